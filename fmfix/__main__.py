@@ -1,0 +1,3 @@
+from fmfix.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""One module for each command. Each has a `run(args)` that returns the exit status."""

@@ -1,0 +1,141 @@
+"""Read and write site files."""
+
+import difflib
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from fmfix.files.text import degrees, number, read_text
+from fmfix.files.toml import LIMIT_MB, read_toml, tidy
+from fusion.site import DEFAULT_FLOOR_M, LEAST_SITES, Geometry, Place, Site, Station
+from hardware.errors import InputError
+from receiver.block import MAX_STATIONS
+
+VERSION = 1
+BAND_MHZ = (64.0, 108.1)  # the OIRT, Japanese and usual FM bands
+FURTHEST_TOWER_M = 400e3  # beyond any radio horizon
+PLACE_KEYS = ("lat", "lon", "height_m")
+
+
+class _Table:
+    """One table of the file, whose errors say where they are."""
+
+    def __init__(self, path: Path, title: str, content: object, keys: Sequence[str]) -> None:
+        self._where = f"{path}: {title}"
+        if not isinstance(content, dict):
+            self.fail("is missing or not a table; write it as in docs/files.md")
+        self.content: dict[str, Any] = content
+        for key in sorted(content.keys() - set(keys)):
+            near = [k for k in keys if key.startswith(k[:3])] or difflib.get_close_matches(key, keys)
+            self.fail(f"has the unknown key {key}; " + (f"did you mean {near[0]}?" if near else f"use {', '.join(keys)}"))
+
+    def fail(self, fault: str) -> NoReturn:
+        raise InputError(f"{self._where} {fault}")
+
+    def number(self, key: str, low: float, high: float, default: float | None = None) -> float:
+        if (given := self.content.get(key, default)) is None:
+            self.fail(f"has no {key}; add it")
+        try:
+            value = number(str(given))
+        except ValueError:
+            self.fail(f"has {key} = {given!r}; write a plain number, without a unit")
+        if not low <= value <= high:
+            meant = [value / unit for unit in (1e3, 1e6) if key == "frequency_mhz" and low <= value / unit <= high]
+            self.fail(f"has {key} = {given}; " + (f"did you mean {meant[0]:g}?" if meant else f"it must be {low:g} to {high:g}"))
+        return value
+
+    def height_m(self, default: float) -> float:
+        return self.number("height_m", -500, 20_000, default)
+
+    def place(self) -> Place:
+        for key in {"lat", "lon"} - self.content.keys():
+            self.fail(f"has no {key}; add it")
+        try:
+            lat, lon = (degrees(str(self.content[axis]), axis) for axis in ("lat", "lon"))
+        except ValueError as error:
+            self.fail(f"has a wrong coordinate: {error}")
+        return Place(lat, lon, self.height_m(0.0))
+
+
+def _station(path: Path, position: int, content: object) -> Station:
+    name = str(content.get("name", "")).strip() if isinstance(content, dict) else ""
+    title = f'station "{name}"' if name else f"station {position}"
+    table = _Table(path, title, content, ("name", "frequency_mhz", *PLACE_KEYS, "bias_m"))
+    frequency_mhz = table.number("frequency_mhz", *BAND_MHZ)
+    bias_m = table.number("bias_m", -1e4, 1e4, 0.0)
+    return Station(name or f"{frequency_mhz:g} MHz", float(round(frequency_mhz * 1e6)), table.place(), bias_m)
+
+
+def check_site(path: Path, site: Site) -> None:
+    stations = site.stations
+    if not LEAST_SITES <= len(stations) <= MAX_STATIONS:
+        raise InputError(f"{path}: has {len(stations)} stations; list {LEAST_SITES} to {MAX_STATIONS}, each under [[station]]")
+    geometry = Geometry(site)
+    for k, station in enumerate(stations):
+        for other in stations[:k]:
+            if other.name == station.name:
+                raise InputError(f'{path}: two stations are named "{station.name}"; rename one')
+            if abs(other.frequency_hz - station.frequency_hz) < 99e3:
+                raise InputError(f'{path}: stations "{other.name}" and "{station.name}" share a frequency; keep the stronger one')
+        if (range_m := geometry.reference_ranges_m[k]) > FURTHEST_TOWER_M:
+            raise InputError(
+                f'{path}: station "{station.name}" is {range_m / 1e3:.0f} km from the reference; '
+                "check the signs and the order of lat and lon (south and west are negative)"
+            )
+    if (sites := geometry.sites(np.arange(len(stations)))) < LEAST_SITES:
+        raise InputError(f"{path}: its stations stand on {sites} masts; add stations until there are {LEAST_SITES}")
+
+
+def read_site(path: Path) -> Site:
+    content = read_toml(path)
+    if content.get("version", VERSION) != VERSION:
+        raise InputError(f"{path}: is a site file of version {content['version']}; upgrade fmfix")
+    top = _Table(path, "the file", content, ("version", "range_floor_m", "reference", "mobile", "station"))
+    reference = _Table(path, "[reference]", content.get("reference"), PLACE_KEYS).place()
+    mobile = _Table(path, "[mobile]", content.get("mobile", {}), ("height_m",))
+    if not isinstance(listed := content.get("station", []), list):
+        top.fail("must open each station with [[station]], in double brackets")
+    stations = tuple(_station(path, k, station) for k, station in enumerate(listed, 1))
+    site = Site(reference, stations, mobile.height_m(reference.height_m), top.number("range_floor_m", 0, 1e4, DEFAULT_FLOOR_M))
+    check_site(path, site)
+    return site
+
+
+def _comment(text: str) -> list[str]:
+    return ["# " + re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in text.splitlines()]
+
+
+def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
+    """`notes` holds a comment for each station."""
+    from tomlkit import string
+
+    def place(p: Place) -> list[str]:
+        return [f"lat = {p.lat:.8f}", f"lon = {p.lon:.8f}", f"height_m = {p.height_m:g}"]
+
+    lines = [*_comment(heading), f"version = {VERSION}"]
+    lines += [f"range_floor_m = {site.range_floor_m:g}  # 1 sigma per station of what no signal shows"]
+    lines += ["", "[reference]", *place(site.reference)]
+    if not math.isclose(site.mobile_height_m, site.reference.height_m):
+        lines += ["", "[mobile]", f"height_m = {site.mobile_height_m:g}"]
+    for k, station in enumerate(site.stations):
+        lines += ["", *_comment(notes[k] if notes else ""), "[[station]]", f"name = {string(station.name).as_string()}"]
+        lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *place(station.place)]
+    return "\n".join(lines) + "\n"
+
+
+def write_biases(path: Path, biases_m: Mapping[int, float]) -> None:
+    """Set bias_m of the stations with these numbers, and leave the rest of the file as it is."""
+    import tomlkit
+
+    document: Any = tomlkit.parse(tidy(read_text(path, LIMIT_MB)))
+    for k, bias_m in biases_m.items():
+        document["station"][k]["bias_m"] = round(bias_m, 2)
+    path = path.resolve()
+    draft = path.with_name(path.name + ".new")  # so that a full disk cannot cost the file
+    draft.write_text(tomlkit.dumps(document), encoding="utf-8")
+    draft.chmod(path.stat().st_mode)
+    draft.replace(path)

@@ -1,0 +1,1 @@
+"""Where fixes go: terminal, files, map and sockets."""

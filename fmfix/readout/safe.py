@@ -1,0 +1,14 @@
+"""Keep users' text as text, wherever it is written."""
+
+
+def printable(text: str) -> str:
+    """One line, with nothing that a terminal would obey or that XML forbids."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
+
+
+def cell(value: object) -> object:
+    """A spreadsheet takes text that opens with one of these signs for a formula."""
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return "'" + text if text.lstrip()[:1] in tuple("=+-@") else text

@@ -1,0 +1,125 @@
+"""Two recordings through the receivers' front end, merged in the order a server would see them."""
+
+import heapq
+import logging
+import math
+import queue
+import threading
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+from fusion.engine import Engine, Tick
+from fusion.fix import Fix
+from fusion.pairing import Timing
+from fusion.site import Site
+from hardware.errors import InputError
+from hardware.recording import Recording
+from hardware.source import Source
+from receiver.bandpass import Bandpass
+from receiver.block import Batch
+from receiver.frontend import Assignment, batches
+from receiver.schedule import covers
+
+log = logging.getLogger(__name__)
+
+AHEAD = 8  # batches that a front end may run ahead of the engine
+
+
+def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[Recording]) -> None:
+    """`stations` holds a description and a frequency of each."""
+    for recording in recordings:
+        centres_hz = sorted({segment.centre_hz for segment in recording.segments})
+        for title, frequency_hz in stations:
+            if not any(covers(recording.span_hz, frequency_hz - centre_hz) for centre_hz in centres_hz):
+                low_hz, high_hz = recording.span_hz
+                spans = ", ".join(f"{(c + low_hz) / 1e6:.2f} to {(c + high_hz) / 1e6:.2f}" for c in centres_hz[:4])
+                raise InputError(
+                    f"{recording.path}: {title} at {frequency_hz / 1e6:g} MHz is outside what was recorded "
+                    f"({spans} MHz); leave it out, or correct --centre or --rate"
+                )
+
+
+def check_site_recorded(site: Site, recordings: Sequence[Recording]) -> None:
+    check_recorded([(f'station "{s.name}"', s.frequency_hz) for s in site.stations], recordings)
+
+
+def comparable_times(reference: Recording, mobile: Recording, search_s: float) -> Recording:
+    """The mobile's recording, without its timestamps if they cannot be right."""
+    if reference.start_s is None or mobile.start_s is None:
+        return mobile
+    later_s = mobile.start_s - reference.start_s
+    if -mobile.seconds - search_s < later_s < reference.seconds + search_s:
+        return mobile
+    log.warning(
+        "%s: stamped %+.0f s from the reference, which leaves no common moment; trying as if both began together",
+        mobile.path, later_s,
+    )
+    return replace(mobile, segments=tuple(replace(segment, time_s=None) for segment in mobile.segments))
+
+
+def _ahead(items: Iterator[Batch]) -> Generator[Batch, None, None]:
+    """The same items, made in another thread. NumPy and the FFTs let go of the interpreter."""
+    made: queue.Queue[Batch | Exception | None] = queue.Queue(AHEAD)
+    unwanted = threading.Event()
+
+    def make() -> None:
+        try:
+            for item in items:
+                made.put(item)
+                if unwanted.is_set():
+                    return
+            made.put(None)
+        except Exception as error:
+            made.put(error)
+
+    thread = threading.Thread(target=make, daemon=True)
+    thread.start()
+    try:
+        while (item := made.get()) is not None:
+            if isinstance(item, Exception):
+                raise item
+            yield item
+    finally:
+        unwanted.set()
+        while not made.empty():
+            made.get()
+        thread.join()
+
+
+def merged_batches(
+    stations_hz: tuple[float, ...], reference: Source, mobile: Source, band: Bandpass, timing: Timing, later_s: float = 0.0
+) -> Generator[Batch, None, None]:
+    """`later_s` is how long after the reference the mobile seems to have started."""
+    ended_s = math.inf
+
+    def timed(stream: Iterator[Batch], start_s: float) -> Iterator[tuple[float, Batch]]:
+        nonlocal ended_s
+        at_s = start_s
+        for batch in stream:
+            at_s = start_s + (batch[0].header.index + batch[0].header.count) / batch[0].header.rate_hz
+            yield at_s, batch
+        ended_s = min(ended_s, at_s)
+
+    with (
+        closing(_ahead(batches(reference, Assignment("reference", "reference", stations_hz, band)))) as ours,
+        closing(_ahead(batches(mobile, Assignment("mobile", "mobile", stations_hz, band)))) as theirs,
+    ):
+        for at_s, batch in heapq.merge(timed(ours, 0.0), timed(theirs, later_s), key=lambda item: item[0]):
+            if at_s > ended_s + timing.search_s:
+                return  # the rest of the longer recording has nothing to match
+            yield batch
+
+
+def recorded_batches(
+    stations_hz: tuple[float, ...], reference: Recording, mobile: Recording, band: Bandpass, timing: Timing
+) -> Generator[Batch, None, None]:
+    later_s = 0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
+    return merged_batches(stations_hz, reference, mobile, band, timing, later_s)
+
+
+def fixes_of(engine: Engine, events: Generator[Batch, None, None] | Generator[Batch | Tick, None, None]) -> Generator[Fix, None, None]:
+    with closing(events):
+        for event in events:
+            yield from engine.feed(event)
+    yield from engine.finish()

@@ -1,0 +1,1 @@
+"""From the blocks of two receivers to a position."""

@@ -1,0 +1,109 @@
+"""The towers and the reference, and their geometry in metres."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymap3d
+
+RADIO_SPEED_M_S = 299_792_458.0 / 1.000315  # in air near the ground
+DEFAULT_FLOOR_M = 100.0  # what published FM field trials saw in range
+MAST_M = 300.0  # antennas closer than this give one bearing and share their reflections
+LEAST_SITES = 3
+_AXIS_M, _ECCENTRICITY2 = 6_378_137.0, 6.69437999014e-3
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    lat: float
+    lon: float
+    height_m: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Station:
+    name: str
+    frequency_hz: float
+    place: Place
+    bias_m: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    reference: Place
+    stations: tuple[Station, ...]
+    mobile_height_m: float
+    range_floor_m: float = DEFAULT_FLOOR_M
+
+    @property
+    def stations_hz(self) -> tuple[float, ...]:
+        return tuple(station.frequency_hz for station in self.stations)
+
+
+def group_masts(towers_m: np.ndarray) -> np.ndarray:
+    """For each antenna, the index of the first antenna on its mast."""
+    masts = np.arange(len(towers_m))
+    for k in range(1, len(towers_m)):
+        near = np.linalg.norm(towers_m[:k, :2] - towers_m[k, :2], axis=1) < MAST_M
+        if near.any():
+            masts[k] = masts[near.argmax()]
+    return masts
+
+
+class Ground:
+    """East and north of an origin, for points at one height above the ellipsoid."""
+
+    def __init__(self, origin: Place, height_m: float) -> None:
+        self.origin, self.height_m = origin, height_m
+        squash = 1 - _ECCENTRICITY2 * np.sin(np.radians(origin.lat)) ** 2
+        radii_m = _AXIS_M / np.sqrt(squash) * np.array([1, (1 - _ECCENTRICITY2) / squash])
+        self._curvature = 1 / (radii_m + height_m)
+
+    def enu_m(self, place: Place) -> np.ndarray:
+        o = self.origin
+        return np.array(pymap3d.geodetic2enu(place.lat, place.lon, place.height_m, o.lat, o.lon, o.height_m))
+
+    def point_m(self, lat: float, lon: float) -> np.ndarray:
+        return self.enu_m(Place(lat, lon, self.height_m))[:2]
+
+    def up_m(self, point_m: np.ndarray) -> tuple[float, np.ndarray]:
+        """The surface's height over the tangent plane, and its slope. Good to 0.2 m within 100 km."""
+        slope = -point_m * self._curvature
+        return self.height_m - self.origin.height_m + float(slope @ point_m) / 2, slope
+
+    def lat_lon(self, point_m: np.ndarray) -> tuple[float, float]:
+        o = self.origin
+        lat, lon, _ = pymap3d.enu2geodetic(*point_m, self.up_m(point_m)[0], o.lat, o.lon, o.height_m)
+        return float(lat), float(lon)
+
+    def to_local_axes(self, lon: float) -> np.ndarray:
+        """Turns a vector from the origin's east and north to those at another longitude."""
+        turn = np.radians((lon - self.origin.lon + 180) % 360 - 180) * np.sin(np.radians(self.origin.lat))
+        return np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
+
+
+class Geometry:
+    """A site in the frame of its reference."""
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self.ground = Ground(site.reference, site.mobile_height_m)
+        self.towers_m = np.array([self.ground.enu_m(station.place) for station in site.stations])
+        self.reference_ranges_m = np.linalg.norm(self.towers_m, axis=1)
+        self.masts = group_masts(self.towers_m)
+        self.biases_m = np.array([station.bias_m for station in site.stations])
+
+    def sites(self, stations: np.ndarray) -> int:
+        return len(set(self.masts[stations].tolist()))
+
+    def differences_m(self, point_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How much further each tower is from a point than from the reference, and the gradients."""
+        up_m, slope = self.ground.up_m(point_m)
+        lines_m = np.array([point_m[0], point_m[1], up_m]) - self.towers_m
+        ranges_m = np.sqrt((lines_m * lines_m).sum(axis=1) + 1e-6)
+        gradients = (lines_m[:, :2] + lines_m[:, 2:] * slope) / ranges_m[:, None]
+        return ranges_m - self.reference_ranges_m, gradients
+
+    def floor_covariance(self, floor_m: float) -> np.ndarray:
+        """The errors that no signal shows. Stations on a mast share the tower's, but not the echo's phase."""
+        same_mast = self.masts[:, None] == self.masts
+        return floor_m**2 * (0.5 * same_mast + 0.5 * np.eye(len(self.masts)))

@@ -1,0 +1,120 @@
+"""A receiver's recent blocks, and the unbroken stretches in them."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from receiver.bandpass import alias_hz
+from receiver.block import Batch, Header
+
+MOST_PIECES_PER_S = 80  # four times what a receiver sends, so tiny blocks cannot fill the memory
+
+
+@dataclass(slots=True)
+class Piece:
+    """One batch. Its rows are the stations."""
+
+    header: Header
+    rows: dict[int, int]  # by the station's number in the site
+    aliases_hz: np.ndarray
+    scales: np.ndarray
+    samples: np.ndarray
+    audio: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict)  # acquisition's cache
+
+    @property
+    def start(self) -> int:
+        return self.header.index
+
+    @property
+    def stop(self) -> int:
+        return self.header.index + self.header.count
+
+
+@dataclass(slots=True)
+class Stretch:
+    """Pieces that follow on without a gap or a retune."""
+
+    pieces: list[Piece]
+
+    @property
+    def header(self) -> Header:
+        return self.pieces[0].header
+
+    @property
+    def rows(self) -> dict[int, int]:
+        return self.pieces[0].rows
+
+    @property
+    def start(self) -> int:
+        return self.pieces[0].start
+
+    @property
+    def stop(self) -> int:
+        return self.pieces[-1].stop
+
+    def aliases_hz(self, stations: Sequence[int]) -> np.ndarray:
+        return self.pieces[0].aliases_hz[[self.rows[s] for s in stations]]
+
+    def take(self, stations: Sequence[int], start: int, stop: int) -> np.ndarray:
+        rows = [self.rows[s] for s in stations]
+        out = np.zeros((len(rows), stop - start), np.float32)
+        for piece in self.pieces:
+            low, high = max(start, piece.start), min(stop, piece.stop)
+            if low < high:
+                part = piece.samples[rows, low - piece.start : high - piece.start]
+                np.multiply(part, piece.scales[rows, None], out=out[:, low - start : high - start])
+        return out
+
+
+class Stream:
+    """Times are the receiver's own: its sample count over its rate."""
+
+    def __init__(self, first: Header, stations_hz: Sequence[float], keep_s: float) -> None:
+        self.latest = first
+        self.rate_hz = first.rate_hz
+        self.end_s = self.first_s = first.index / first.rate_hz
+        self._numbers = {frequency_hz: number for number, frequency_hz in enumerate(stations_hz)}
+        self._keep_s = keep_s
+        self._pieces: deque[Piece] = deque(maxlen=round(MOST_PIECES_PER_S * keep_s))
+
+    def continues(self, header: Header, longest_gap_s: float) -> bool:
+        gap_s = header.index / self.rate_hz - self.end_s
+        return (header.run, header.rate_hz) == (self.latest.run, self.rate_hz) and 0 <= gap_s <= longest_gap_s
+
+    @property
+    def zero_time_s(self) -> float | None:
+        """What the host's clock would have read at sample zero."""
+        time_s = self.latest.time_s
+        return None if time_s is None else time_s - self.latest.index / self.rate_hz
+
+    def add(self, batch: Batch) -> None:
+        self.latest = header = batch[0].header
+        self.end_s = (header.index + header.count) / self.rate_hz
+        if blocks := [b for b in batch if b.header.station_hz in self._numbers]:
+            rows = {self._numbers[b.header.station_hz]: row for row, b in enumerate(blocks)}
+            aliases_hz = np.array([alias_hz(b.header.if_hz, self.rate_hz) for b in blocks])
+            scales = np.array([b.header.scale for b in blocks], np.float32)
+            self._pieces.append(Piece(header, rows, aliases_hz, scales, np.array([b.samples for b in blocks])))
+        self.forget_before(self.end_s - self._keep_s)
+
+    def forget_before(self, time_s: float) -> None:
+        while self._pieces and self._pieces[0].stop < time_s * self.rate_hz:
+            self._pieces.popleft()
+
+    def stretches(self, from_s: float, to_s: float) -> list[Stretch]:
+        """Those that touch this span, oldest first."""
+        start, stop = from_s * self.rate_hz, to_s * self.rate_hz
+        found: list[Stretch] = []
+        for piece in reversed(self._pieces):
+            if piece.stop <= start:
+                break
+            if piece.start >= stop:
+                continue
+            after = found[-1] if found else None
+            if after and (after.start, after.header.tuning, after.rows) == (piece.stop, piece.header.tuning, piece.rows):
+                after.pieces.insert(0, piece)
+            else:
+                found.append(Stretch([piece]))
+        return found[::-1]

@@ -1,0 +1,1 @@
+"""Sources of IQ samples: dongles, rtl_tcp, files and simulated air."""

@@ -1,0 +1,124 @@
+"""Samples in a file, streamed segment by segment."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hardware.errors import InputError
+from hardware.source import SETTLE_S, Chunk
+
+log = logging.getLogger(__name__)
+
+CHUNK_S = 0.0625
+SHORTEST_S = 0.03  # the guard and two measuring windows
+RATES_HZ = (150e3, 100e6)  # one FM channel, to beyond any hobby radio
+
+
+@dataclass(frozen=True, slots=True)
+class Segment:
+    """A stretch of a file at one frequency."""
+
+    start: int
+    centre_hz: float
+    time_s: float | None = None  # UTC
+    settle: int | None = None  # unsettled samples at its start, where the recorder knew
+    index: int | None = None  # the stream's count at `start`, where samples were skipped
+    lost: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    """A Source that reads a file."""
+
+    path: Path
+    dtype: np.dtype  # of one I or Q value
+    rate_hz: float
+    segments: tuple[Segment, ...]
+    count: int
+    offset_bytes: int = 0
+    swapped: bool = False
+    real_side: int = 0  # real samples only: the sign of the half of the spectrum that is upright
+
+    def __post_init__(self) -> None:
+        if not RATES_HZ[0] <= self.rate_hz <= RATES_HZ[1]:
+            raise InputError(
+                f"{self.path}: a rate of {self.rate_hz:g} S/s is outside 150 kS/s to 100 MS/s; "
+                "give the rate of the IQ samples with --rate"
+            )
+        if self.seconds < SHORTEST_S:
+            cause = "is empty" if self.count <= 0 else f"is cut off after {self.seconds * 1e3:.1f} ms"
+            raise InputError(f"{self.path}: the recording {cause}; copy or record it again")
+
+    @property
+    def seconds(self) -> float:
+        return self.count / self.rate_hz
+
+    @property
+    def start_s(self) -> float | None:
+        return self.segments[0].time_s
+
+    @property
+    def span_hz(self) -> tuple[float, float]:
+        half_hz = self.rate_hz / 2
+        return (0.0 if self.real_side > 0 else -half_hz, 0.0 if self.real_side < 0 else half_hz)
+
+    def warn_if_cut_off(self) -> None:
+        if self.segments[-1].start > self.count:
+            log.warning(
+                "%s: cut off at %.2f s, before its metadata ends; using what is there. Copy it again for the rest",
+                self.path,
+                self.seconds,
+            )
+
+    def chunks(self) -> Iterator[Chunk]:
+        step = round(CHUNK_S * self.rate_hz)
+        width = 1 if self.real_side else 2
+        stops = [s.start for s in self.segments[1:]] + [self.count]
+        skipped, origin_s = 0, None
+        with self.path.open("rb") as file:
+            for tuning, (segment, stop) in enumerate(zip(self.segments, stops, strict=True)):
+                if segment.index is not None:
+                    skipped = max(skipped, segment.index - self._first_index - segment.start)
+                if segment.time_s is not None:
+                    origin_s = segment.time_s - (segment.start + skipped) / self.rate_hz
+                at, stop = segment.start, min(stop, self.count)
+                settled_at = at + self._settle(tuning)
+                file.seek(self.offset_bytes + at * width * self.dtype.itemsize)
+                while at < stop:
+                    end = min(stop, at + step, settled_at if at < settled_at else stop)
+                    values = np.fromfile(file, self.dtype, (end - at) * width)
+                    if len(values) < (end - at) * width:
+                        return  # the file shrank while it was read
+                    index = at + skipped
+                    time_s = None if origin_s is None else origin_s + index / self.rate_hz
+                    iq = self._pairs(values)
+                    yield Chunk(iq, index, segment.centre_hz, tuning, time_s, at >= settled_at, segment.lost)
+                    at = end
+
+    @property
+    def _first_index(self) -> int:
+        first = self.segments[0]
+        return 0 if first.index is None else first.index - first.start
+
+    def _settle(self, tuning: int) -> int:
+        segment = self.segments[tuning]
+        if segment.settle is not None:
+            return segment.settle
+        # The first segment of a hopping recording follows a retune too: compare it with the second.
+        other = self.segments[tuning - 1 if tuning else min(1, len(self.segments) - 1)]
+        return round(SETTLE_S * self.rate_hz) if other.centre_hz != segment.centre_hz else 0
+
+    def _pairs(self, values: np.ndarray) -> np.ndarray:
+        if self.real_side or self.dtype != np.uint8:
+            if self.dtype.kind == "f":
+                # Beyond this the bytes are no samples, and their squares would overflow.
+                values = np.where(np.abs(values) < 1e12, values, 0)
+            zero = np.iinfo(self.dtype).max / 2 if self.dtype.kind == "u" else 0
+            values = (values - zero).astype(np.float32)
+        if self.real_side:
+            return np.stack([values, np.zeros_like(values)], axis=1)
+        pairs = values.reshape(-1, 2)
+        return np.ascontiguousarray(pairs[:, ::-1]) if self.swapped else pairs

@@ -1,0 +1,112 @@
+"""Write chunks as SigMF that is whole at every moment."""
+
+import json
+from datetime import UTC, datetime
+from io import FileIO
+from pathlib import Path
+from types import TracebackType
+
+from hardware.errors import InputError
+from hardware.source import Chunk
+
+EXTENSION = {"name": "fmfix", "version": "1.0.0", "optional": True}
+CLOSING = b"\n]}\n"
+
+
+def sigmf_paths(path: Path) -> tuple[Path, Path]:
+    """The metadata and data files that a name stands for."""
+    stem = str(path).removesuffix(".sigmf-meta").removesuffix(".sigmf-data")
+    return Path(stem + ".sigmf-meta"), Path(stem + ".sigmf-data")
+
+
+def refuse_to_overwrite(*paths: Path) -> None:
+    for path in paths:
+        if path.is_file():
+            raise InputError(f"{path}: exists already; choose another name, or add --force to replace it")
+
+
+def write_all(file: FileIO, data: bytes) -> None:
+    """An unbuffered write may be partial, as on a full disk, where only the next one raises."""
+    view = memoryview(data)
+    while view:
+        view = view[file.write(view) :]
+
+
+class SigmfWriter:
+    """Each retune appends one capture to the metadata in a single write, so a kill loses nothing."""
+
+    def __init__(self, path: Path, rate_hz: float, description: str, force: bool = False) -> None:
+        self.meta_path, self.data_path = sigmf_paths(path)
+        if not force:
+            refuse_to_overwrite(self.meta_path, self.data_path)
+        header = {
+            "core:datatype": "cu8",
+            "core:sample_rate": rate_hz,
+            "core:version": "1.2.0",
+            "core:recorder": "fmfix",
+            "core:description": description,
+            "core:extensions": [EXTENSION],
+        }
+        opening = f'{{"global": {json.dumps(header)},\n"annotations": [],\n"captures": ['.encode()
+        self._meta = FileIO(self.meta_path, "w")
+        self._data = FileIO(self.data_path, "w")
+        write_all(self._meta, opening + CLOSING)
+        self._meta_end = len(opening)
+        self._held: list[Chunk] = []  # a guard, until its length is known
+        self._tuning: int | None = None
+        self.count = 0
+
+    def write(self, chunk: Chunk) -> None:
+        if chunk.tuning != self._tuning:
+            if self._held and self._held[0].tuning != chunk.tuning:
+                self._begin_capture()
+            self._held.append(chunk)
+            if chunk.settled:
+                self._begin_capture()
+        else:
+            self._append(chunk)
+
+    def _append(self, chunk: Chunk) -> None:
+        write_all(self._data, chunk.iq.tobytes())
+        self.count += len(chunk.iq)
+
+    def _begin_capture(self) -> None:
+        held, self._held = self._held, []
+        first = held[0]
+        capture: dict[str, object] = {
+            "core:sample_start": self.count,
+            "core:global_index": first.index,
+            "core:frequency": first.centre_hz,
+            "fmfix:settle_samples": sum(len(c.iq) for c in held if not c.settled),
+        }
+        if first.time_s is not None:
+            stamp = datetime.fromtimestamp(first.time_s, UTC)
+            capture["core:datetime"] = stamp.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        if first.lost:
+            capture["fmfix:lost_samples"] = first.lost
+        entry = (b"\n" if self._tuning is None else b",\n") + json.dumps(capture).encode()
+        self._meta.seek(self._meta_end)
+        try:
+            write_all(self._meta, entry + CLOSING)
+        except OSError:
+            # Putting the old ending back needs no new space.
+            self._meta.seek(self._meta_end)
+            self._meta.write(CLOSING)
+            self._meta.truncate()
+            raise
+        self._meta_end += len(entry)
+        self._tuning = first.tuning
+        for chunk in held:
+            self._append(chunk)
+
+    def __enter__(self) -> "SigmfWriter":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        with self._meta, self._data:
+            if self._held and error is None:
+                self._begin_capture()
+            if self._data.tell() % 2:  # a full disk can split a sample
+                self._data.truncate(self._data.tell() - 1)

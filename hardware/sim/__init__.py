@@ -1,0 +1,1 @@
+"""Simulated FM broadcasts and dongles. Nothing here comes off the air."""

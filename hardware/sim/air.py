@@ -1,0 +1,142 @@
+"""The bytes that one simulated dongle delivers."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from hardware.sim import programme
+from hardware.sim.route import Route, ecef_m, shifted
+from hardware.sim.scenario import Scenario, Transmitter
+from hardware.source import BYTE_ZERO
+
+RADIO_SPEED_M_S = 299_792_458.0 / 1.000315
+KNOT_RATE_HZ = 400e3  # phase is worked out this often and joined by lines; the images lie 55 dB down
+PIECE = 32_768  # samples made at once: short enough for a straight path and for the cache
+NOISE_POOL = 1 << 21  # drawing fresh noise would cost more than all the stations
+WARMING_S = 200.0
+NOMINAL_GAIN_DB = 29.7  # fills a quarter of the converter's range
+NOMINAL_RMS = 40.0
+DC_SPIKE = 0.6  # counts
+
+
+class Air:
+    """One receiver's view of a scenario. Time is true time; the crystal has its own."""
+
+    def __init__(self, scenario: Scenario, role: str) -> None:
+        self.scenario = scenario
+        self.rate_hz = scenario.rate_hz
+        self._is_mobile = role == "mobile"
+        self.listener = scenario.mobile if self._is_mobile else scenario.reference
+        self._route = Route(self.listener)
+        self._rng = np.random.default_rng([scenario.seed, 1, self._is_mobile])
+        self._noise = self._rng.standard_normal((2, NOISE_POOL), np.float32)
+        self._towers_m = [ecef_m(t.lat, t.lon, t.height_m) for t in scenario.station]
+        self._carrier_errors_hz = np.random.default_rng([scenario.seed, 2]).uniform(
+            -300, 300, len(scenario.station)
+        )
+        start = self.listener
+        self._walls = [
+            (wall, ecef_m(*shifted(start.lat, start.lon, wall.east_m, wall.north_m), start.height_m))
+            for wall in scenario.reflector * self._is_mobile
+        ]
+        self._centre_hz = self._synthesizer_hz = self._phase = self._scale = 0.0
+        self._locked_at = 0
+        self._noise_rms = float(np.sqrt(self.rate_hz / 200e3 / 2))
+
+    def true_time_s(self, index: float) -> float:
+        """When the sample of this count is taken, losses aside."""
+        own_s = index / self.rate_hz
+        return self.listener.start_s + own_s - self._fast_s(own_s)
+
+    def _fast_s(self, own_s: float) -> float:
+        warmed_s = WARMING_S * (own_s + WARMING_S * np.expm1(-own_s / WARMING_S))
+        return float(1e-6 * (self.listener.crystal_ppm * own_s + self.listener.drift_ppm_s * warmed_s))
+
+    def tune(self, centre_hz: float, index: int, gain_db: float = NOMINAL_GAIN_DB) -> None:
+        """Retune at this sample. The oscillator takes a new phase and some time to lock."""
+        if centre_hz != self._centre_hz:
+            rounding = np.random.default_rng([self.scenario.seed, 3, self._is_mobile, round(centre_hz)])
+            self._centre_hz = centre_hz
+            self._synthesizer_hz = rounding.uniform(-1, 1) * self.listener.synthesizer_hz
+            self._phase = self._rng.uniform()
+            self._locked_at = index + int(self._rng.uniform(0.003, 0.015) * self.rate_hz)
+        levels_db = [t.snr_db for t in self.scenario.station if self._hears(t.frequency_mhz)]
+        levels_db += [level_db for mhz, level_db in self.listener.spurs if self._hears(mhz)]
+        power = sum(10 ** (level_db / 10) for level_db in levels_db) + 2 * self._noise_rms**2
+        self._scale = NOMINAL_RMS / power**0.5 * 10 ** ((gain_db - NOMINAL_GAIN_DB) / 20)
+
+    def _hears(self, frequency_mhz: float) -> bool:
+        return abs(frequency_mhz * 1e6 - self._centre_hz) < 0.47 * self.rate_hz
+
+    def samples(self, index: int, count: int) -> np.ndarray:
+        """(count, 2) bytes, from the sample that the host counts as `index`."""
+        drops = [(round(at_s * self.rate_hz), lost) for at_s, lost in self.listener.drops]
+        cuts = {at for at, _ in drops if index < at < index + count}
+        out = np.empty((count, 2), np.uint8)
+        for start, stop in pairwise(sorted({*range(index, index + count, PIECE), *cuts, index + count})):
+            tick = start + sum(lost for at, lost in drops if at <= start)
+            iq = self._piece(tick, stop - start, max(0, self._locked_at - start))
+            iq *= np.float32(self._scale)
+            iq += np.float32(BYTE_ZERO + 0.5 + DC_SPIKE)
+            np.clip(iq, 0, 255, out=iq)
+            out[start - index : stop - index, 0] = iq[0]
+            out[start - index : stop - index, 1] = iq[1]
+        return out
+
+    def _piece(self, tick: int, count: int, unsettled: int) -> np.ndarray:
+        stride = max(1, round(self.rate_hz / KNOT_RATE_HZ))
+        knots = -(-count // stride) + 1
+        span = (knots - 1) * stride
+        ends_s = np.array([self.true_time_s(tick), self.true_time_s(tick + span)])
+        own_s = np.array([tick, tick + span]) / self.rate_hz
+        oscillator = (self._centre_hz + self._synthesizer_hz) * own_s + self._phase
+        along = np.linspace(0, 1, knots)
+        between = (np.arange(stride, dtype=np.float32) / stride)[:, None]
+        total = np.zeros((2, stride, knots - 1), np.float32)
+        for amplitude, carrier, modulation in self._rays(ends_s, own_s, along):
+            turns = carrier - oscillator
+            phase = turns[0] % 1 + (turns[1] - turns[0]) * along + modulation / (2 * np.pi)
+            start = (2 * np.pi * (phase - np.floor(phase)))[:-1].astype(np.float32)
+            angle = start + between * (2 * np.pi * np.diff(phase)).astype(np.float32)
+            total[0] += np.float32(amplitude) * np.cos(angle)
+            total[1] += np.float32(amplitude) * np.sin(angle)
+        iq = total.transpose(0, 2, 1).reshape(2, -1)[:, :count]
+        if unsettled := min(unsettled, count):
+            wander = np.exp(1j * np.cumsum(self._rng.normal(0, 0.3, unsettled)))
+            slewing = (iq[0, :unsettled] + 1j * iq[1, :unsettled]) * wander
+            iq[:, :unsettled] = slewing.real, slewing.imag
+        for row, at in enumerate(self._rng.integers(0, NOISE_POOL - count, 2)):
+            iq[row] += np.float32(self._noise_rms) * self._noise[row, at : at + count]
+        return iq
+
+    def _rays(
+        self, ends_s: np.ndarray, own_s: np.ndarray, along: np.ndarray
+    ) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+        """Each signal's amplitude, its carrier's turns at the two ends, and its modulation between."""
+        here_m = np.array([self._route.ecef_m(at_s) for at_s in ends_s])
+        for number, station in enumerate(self.scenario.station):
+            off = station.off_s is not None and station.off_s[0] <= ends_s[0] < station.off_s[1]
+            if off or not self._hears(station.frequency_mhz):
+                continue
+            carrier_hz = station.frequency_mhz * 1e6 + self._carrier_errors_hz[number]
+            late_s = self.listener.filter_tilt_ns * 1e-9 * (carrier_hz - self._centre_hz) / self.rate_hz
+            late_s += station.delay_bias_m * self._is_mobile / RADIO_SPEED_M_S
+            for gain, path_m in self._paths(station, self._towers_m[number], here_m):
+                sent_s = ends_s - path_m / RADIO_SPEED_M_S
+                # Stations share no programme and no pilot phase.
+                times_s = sent_s[0] - late_s + 0.01234567 * number + (sent_s[1] - sent_s[0]) * along
+                modulation = programme.phase_rad((self.scenario.seed, number), station.programme, times_s)
+                yield gain * 10 ** (station.snr_db / 20), carrier_hz * sent_s, modulation
+        for frequency_mhz, level_db in self.listener.spurs:
+            if self._hears(frequency_mhz):
+                yield 10 ** (level_db / 20), frequency_mhz * 1e6 * own_s, np.zeros(len(along))
+
+    def _paths(
+        self, station: Transmitter, tower_m: np.ndarray, here_m: np.ndarray
+    ) -> Iterator[tuple[float, np.ndarray]]:
+        yield 1.0, np.linalg.norm(here_m - tower_m, axis=1)
+        for wall, wall_m in self._walls:
+            if not wall.stations or station.name in wall.stations:
+                onward_m = np.linalg.norm(here_m - wall_m, axis=1)
+                yield wall.amplitude, np.linalg.norm(wall_m - tower_m) + onward_m

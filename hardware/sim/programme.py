@@ -1,0 +1,69 @@
+"""A stereo FM broadcast as a phase that can be read at any time, the same in every process."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+TABLE_RATE_HZ = 486_400.0  # puts the pilot and its harmonics on bins of a passage's FFT
+PASSAGE = 32_768  # 67 ms. Passages overlap by half, and each has its own sound and level
+HALF = PASSAGE // 2
+BIN_HZ = TABLE_RATE_HZ / PASSAGE
+PILOT_BIN = 1280
+AUDIO_BINS = np.arange(4, 1010)  # 60 Hz to 15 kHz
+RDS_BINS = np.arange(20, 150)
+# RMS deviations of a loud station.
+MONO_HZ, STEREO_HZ, RDS_HZ = 25e3, 7e3, 1.5e3
+PILOT_PEAK_HZ = 6750.0
+SYLLABLE = 6  # passages
+
+_FADE = np.sin(np.pi * (np.arange(PASSAGE) + 0.5) / PASSAGE).astype(np.float32)
+_PILOT = PILOT_PEAK_HZ / 19e3 * np.sin(2 * np.pi * PILOT_BIN * np.arange(HALF) / PASSAGE).astype(np.float32)
+
+
+def _sound(rng: np.random.Generator, shape: np.ndarray, rms_hz: float) -> np.ndarray:
+    lines = rng.standard_normal(2 * len(shape)).view(np.complex128) * shape
+    return lines * (rms_hz * PASSAGE / np.sqrt(2 * np.sum(np.abs(lines) ** 2)))
+
+
+@lru_cache(maxsize=64)
+def _passage(seed: tuple[int, ...], kind: str, number: int) -> np.ndarray:
+    number += 1 << 32  # a seed cannot be negative
+    rng = np.random.default_rng([*seed, 0, number])
+    held = np.random.default_rng([*seed, 1, number // SYLLABLE])
+    level = held.uniform(0.75, 1.0) if kind == "music" else float(np.clip(held.normal(0.6, 0.5), 0.03, 1))
+    shape = 1 / np.sqrt(1 + AUDIO_BINS * BIN_HZ / 300)
+    shape[held.integers(5, 60) * np.arange(1, 5)] *= 6  # a note, which makes false correlation peaks
+    spectrum = np.zeros(HALF + 1, np.complex64)
+    spectrum[AUDIO_BINS] = _sound(rng, shape, level * MONO_HZ)
+    for carrier, bins, lines in (
+        (2 * PILOT_BIN, AUDIO_BINS, _sound(rng, shape, level * STEREO_HZ)),
+        (3 * PILOT_BIN, RDS_BINS, _sound(rng, np.ones(len(RDS_BINS)), RDS_HZ)),
+    ):
+        spectrum[carrier + bins] = lines * (-1j / np.sqrt(2))
+        spectrum[carrier - bins] = lines.conj() * (-1j / np.sqrt(2))
+    top = 4 * PILOT_BIN
+    spectrum[1:top] /= 1j * BIN_HZ * np.arange(1, top)  # phase is the integral of frequency
+    return fft.irfft(spectrum) * _FADE
+
+
+def _table(seed: tuple[int, ...], kind: str, number: int) -> np.ndarray:
+    if kind == "silence":
+        return _PILOT
+    return _passage(seed, kind, number - 1)[HALF:] + _passage(seed, kind, number)[:HALF] + _PILOT
+
+
+def phase_rad(seed: tuple[int, ...], kind: str, sent_s: np.ndarray) -> np.ndarray:
+    """The modulation's phase at the given rising times."""
+    if kind == "carrier":
+        return np.zeros(len(sent_s), np.float32)
+    place = sent_s * TABLE_RATE_HZ
+    whole = np.floor(place)
+    x = (place - whole).astype(np.float32)
+    first, last = int(whole[0] - 1) // HALF, int(whole[-1] + 2) // HALF
+    table = np.concatenate([_table(seed, kind, number) for number in range(first, last + 1)])
+    at = (whole - (first * HALF + 1)).astype(np.intp)
+    a, b, c, d = (table[k:].take(at) for k in range(4))
+    a, c, d = a - b, c - b, d - b
+    # Cubic Lagrange: a straight line would delay the subcarriers by nanoseconds.
+    return b + x * (c - a / 3 - d / 6 + x * ((a + c) / 2 + x * ((d - a) / 6 - c / 2)))

@@ -1,0 +1,46 @@
+"""Where a simulated receiver is at each moment."""
+
+import numpy as np
+import pymap3d
+
+from hardware.sim.scenario import Listener
+
+STEP_S = 0.005  # a straight line over this is good to a millimetre in a hard turn
+
+
+def shifted(lat: float, lon: float, east_m: float, north_m: float) -> tuple[float, float]:
+    if east_m == north_m == 0:
+        return lat, lon
+    new_lat, new_lon, _ = pymap3d.enu2geodetic(east_m, north_m, 0.0, lat, lon, 0.0)
+    return float(new_lat), float(new_lon)
+
+
+def ecef_m(lat: float, lon: float, height_m: float) -> np.ndarray:
+    return np.array(pymap3d.geodetic2ecef(lat, lon, height_m))
+
+
+class Route:
+    """After its last waypoint a receiver goes straight on."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        points = sorted((w.at_s, w.speed_m_s, w.heading_deg) for w in listener.route) or [(0.0, 0.0, 0.0)]
+        at_s, speed_m_s, heading_deg = np.array(points).T
+        self._times_s = np.arange(0, at_s[-1] + 2 * STEP_S, STEP_S)
+        heading = np.radians(np.interp(self._times_s, at_s, heading_deg))
+        # East is the real part and north the imaginary.
+        self._velocity = np.interp(self._times_s, at_s, speed_m_s) * 1j * np.exp(-1j * heading)
+        steps = (self._velocity[1:] + self._velocity[:-1]) * (STEP_S / 2)
+        self._track = np.concatenate([[0], np.cumsum(steps)])
+
+    def velocity_m_s(self, at_s: float) -> tuple[float, float]:
+        velocity = complex(np.interp(at_s, self._times_s, self._velocity))
+        return velocity.real, velocity.imag
+
+    def place(self, at_s: float) -> tuple[float, float]:
+        beyond_s = max(0.0, at_s - self._times_s[-1])
+        moved = complex(np.interp(at_s, self._times_s, self._track)) + beyond_s * self._velocity[-1]
+        return shifted(self._listener.lat, self._listener.lon, moved.real, moved.imag)
+
+    def ecef_m(self, at_s: float) -> np.ndarray:
+        return ecef_m(*self.place(at_s), self._listener.height_m)

@@ -1,0 +1,75 @@
+"""What is on the air and who listens. These types are also the scenario file's keys."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from hardware.source import DEFAULT_RATE_HZ
+
+Latitude = Annotated[float, Meta(ge=-90, le=90)]
+Longitude = Annotated[float, Meta(ge=-180, le=180)]
+Metres = Annotated[float, Meta(ge=-5e5, le=5e5)]
+Seconds = Annotated[float, Meta(ge=0, le=86_400)]
+Decibels = Annotated[float, Meta(ge=-30, le=90)]
+Megahertz = Annotated[float, Meta(ge=64, le=108.1)]
+
+
+class Table(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, omit_defaults=True):
+    pass
+
+
+class Transmitter(Table, frozen=True, kw_only=True):
+    name: str
+    frequency_mhz: Megahertz
+    lat: Latitude
+    lon: Longitude
+    height_m: Metres = 300.0
+    snr_db: Decibels = 30.0  # in 200 kHz, at both receivers
+    programme: Literal["music", "talk", "silence", "carrier"] = "music"
+    off_s: tuple[Seconds, Seconds] | None = None  # off the air between these times
+    listed: bool = True  # False: an interferer that the site file does not know
+    listed_off_m: tuple[Metres, Metres] = (0.0, 0.0)  # the site file's error, east and north
+    delay_bias_m: Metres = 0.0  # added to the programme's delay at the mobile
+
+
+class Reflector(Table, frozen=True, kw_only=True):
+    east_m: Metres  # from the mobile's starting place
+    north_m: Metres
+    amplitude: Annotated[float, Meta(ge=0, le=2)]
+    stations: tuple[str, ...] = ()  # empty: all
+
+
+class Waypoint(Table, frozen=True, kw_only=True):
+    """Speed and heading change evenly from one waypoint to the next."""
+
+    at_s: Seconds
+    speed_m_s: Annotated[float, Meta(ge=0, le=300)]
+    heading_deg: Annotated[float, Meta(ge=-1e6, le=1e6)]
+
+
+class Listener(Table, frozen=True, kw_only=True):
+    lat: Latitude
+    lon: Longitude
+    height_m: Metres = 10.0
+    crystal_ppm: Annotated[float, Meta(ge=-150, le=150)] = 0.0
+    drift_ppm_s: Annotated[float, Meta(ge=-1, le=1)] = 0.0  # at the start; it fades as the dongle warms
+    synthesizer_hz: Annotated[float, Meta(ge=0, le=2000)] = 400.0  # bound of the rounding per tuning
+    filter_tilt_ns: Annotated[float, Meta(ge=-1e4, le=1e4)] = 0.0  # delay, from edge to edge of the band
+    start_s: Seconds = 0.0
+    clock_error_s: Annotated[float, Meta(ge=-1e6, le=1e6)] = 0.0
+    drops: tuple[tuple[Seconds, Annotated[int, Meta(ge=1, le=10**8)]], ...] = ()  # when, how many samples
+    spurs: tuple[tuple[Megahertz, Decibels], ...] = ()  # the dongle's own
+    route: tuple[Waypoint, ...] = ()
+
+
+class Scenario(Table, frozen=True, kw_only=True):
+    version: Literal[1] = 1
+    seconds: Annotated[float, Meta(ge=0.1, le=86_400)] = 6.0
+    seed: Annotated[int, Meta(ge=0)] = 0
+    rate_hz: Annotated[float, Meta(ge=250e3, le=3.2e6)] = DEFAULT_RATE_HZ
+    start_unix_s: Annotated[float, Meta(ge=0, le=4e9)] = 1_767_268_800.0  # time zero: 2026-01-01, noon UTC
+    range_floor_m: Annotated[float, Meta(ge=0, le=1e4)] = 0.0  # for the site file
+    reference: Listener
+    mobile: Listener
+    station: tuple[Transmitter, ...]
+    reflector: tuple[Reflector, ...] = ()

@@ -1,0 +1,1 @@
+"""From a stream of IQ to timestamped blocks, one station each."""

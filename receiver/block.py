@@ -1,0 +1,59 @@
+"""A block: one station's real IF samples, and when they were taken."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta, Struct
+
+VERSION = 1
+MAX_STATIONS = 16
+MAX_SAMPLES = 1 << 18
+
+Role = Literal["reference", "mobile"]
+Name = Annotated[str, Meta(min_length=1, max_length=64)]
+Count = Annotated[int, Meta(ge=0, le=2**48)]
+Hertz = Annotated[float, Meta(ge=1e4, le=1e10)]
+Time = Annotated[float, Meta(ge=-1e10, le=1e10)]
+
+
+class Header(Struct, frozen=True, kw_only=True, tag="block"):
+    version: int = VERSION
+    role: Role
+    receiver: Name
+    run: Count  # new whenever the sample count starts again
+    station_hz: Hertz
+    centre_hz: Hertz
+    if_hz: Hertz
+    rate_hz: Hertz
+    index: Count  # of the first sample, at rate_hz
+    count: Annotated[int, Meta(ge=1, le=MAX_SAMPLES)]
+    time_s: Time | None  # of the first sample: the host's clock on the wire, UTC in the engine
+    tuning: Count
+    scale: Annotated[float, Meta(ge=0, le=1e15)]
+    bits: Literal[2, 4, 8]
+    lost: Count = 0  # of the source's samples, since the run began
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    header: Header
+    samples: np.ndarray  # int8; below 8 bits, the odd numbers around zero
+
+
+Batch = list[Block]  # the stations of one stretch of one tuning
+
+GAUSSIAN_STEP = {2: 1.0, 4: 0.335}  # of the RMS: the uniform quantizers that distort noise least
+
+
+def quantize(streams: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Integer samples and the scale of each row."""
+    peak = np.maximum(np.maximum(streams.max(axis=1), -streams.min(axis=1)), np.float32(1e-30))
+    if bits == 8:
+        scale = peak / 127
+        scaled = streams * (1 / scale)[:, None]
+        return np.rint(scaled, out=scaled).astype(np.int8), scale
+    half = 1 << (bits - 1)
+    step = np.clip(GAUSSIAN_STEP[bits] * streams.std(axis=1), 1e-30, np.maximum(peak / half, 1e-30))
+    levels = np.clip(np.floor(streams / step[:, None]), -half, half - 1)
+    return (2 * levels + 1).astype(np.int8), step / 2

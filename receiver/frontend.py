@@ -1,0 +1,118 @@
+"""Chunks in, blocks out. The daemon and replay both go through here."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from hardware.source import Chunk, Source
+from receiver.bandpass import Bandpass
+from receiver.block import Batch, Block, Header, Role, quantize
+from receiver.channelizer import Channelizer
+from receiver.schedule import DWELL_S, covers
+from receiver.uplink import Bursts, plan_bursts
+
+BLOCK_S = 0.05  # long enough to batch the FFTs, short enough not to delay a fix
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    """Who a receiver is and what it is to send."""
+
+    role: Role
+    name: str
+    stations_hz: tuple[float, ...]
+    band: Bandpass
+    run: int = 0
+    uplink_kbps: float | None = None
+    dwell_s: float = DWELL_S
+    tunings: int = 1
+
+
+class FrontEnd:
+    def __init__(self, source: Source, job: Assignment) -> None:
+        self._rate_hz, self._span_hz, self._job = source.rate_hz, source.span_hz, job
+        self._channelizer: Channelizer | None = None
+        self._stations_hz: Sequence[float] = ()
+        self._waiting: list[Chunk] = []
+        self._latest: Chunk | None = None
+        self._bits = 8
+
+    def push(self, chunk: Chunk, shift_s: float = 0.0) -> Iterator[Batch]:
+        """`shift_s` takes the chunk's time to the schedule's."""
+        stations_hz = [f for f in self._job.stations_hz if covers(self._span_hz, f - chunk.centre_hz)]
+        if not chunk.settled or not stations_hz:
+            yield from self.flush()
+        elif bursts := self._bursts(len(stations_hz)):
+            time_s = chunk.index / self._rate_hz if chunk.time_s is None else chunk.time_s
+            for part, ends in bursts.select(chunk, self._rate_hz, time_s + shift_s):
+                yield from self._take(part, stations_hz, bursts.bits)
+                if ends:
+                    yield from self.flush()
+        else:
+            yield from self._take(chunk, stations_hz, 8)
+
+    def flush(self) -> Iterator[Batch]:
+        """Send what is left of the present stretch."""
+        yield from self._emit(last=True)
+        self._channelizer = None
+
+    def _bursts(self, stations: int) -> Bursts | None:
+        job = self._job
+        if job.uplink_kbps is None:
+            return None
+        return plan_bursts(job.uplink_kbps, stations, job.band.rate_hz, job.dwell_s, job.tunings)
+
+    def _take(self, chunk: Chunk, stations_hz: Sequence[float], bits: int) -> Iterator[Batch]:
+        latest = self._latest
+        if latest and (chunk.tuning, chunk.index) != (latest.tuning, latest.index + len(latest.iq)):
+            yield from self.flush()
+        if self._channelizer is None:
+            offsets_hz = [f - chunk.centre_hz for f in stations_hz]
+            self._channelizer = Channelizer(self._rate_hz, offsets_hz, self._job.band, chunk.index)
+            self._stations_hz, self._bits = stations_hz, bits
+        self._latest = chunk
+        self._waiting.append(chunk)
+        if sum(len(c.iq) for c in self._waiting) >= BLOCK_S * self._rate_hz:
+            yield from self._emit(last=False)
+
+    def _emit(self, last: bool) -> Iterator[Batch]:
+        channelizer, latest, job = self._channelizer, self._latest, self._job
+        if channelizer is None or latest is None:
+            return
+        index, streams = channelizer.push([c.iq for c in self._waiting], last)
+        self._waiting = []
+        if not streams.shape[1]:
+            return
+        time_s = latest.time_s
+        if time_s is not None:
+            time_s += index / channelizer.rate_hz - latest.index / self._rate_hz
+        samples, scales = quantize(streams, self._bits)
+        yield [
+            Block(
+                Header(
+                    role=job.role,
+                    receiver=job.name,
+                    run=job.run,
+                    station_hz=station_hz,
+                    centre_hz=latest.centre_hz,
+                    if_hz=if_hz,
+                    rate_hz=channelizer.rate_hz,
+                    index=index,
+                    count=len(row),
+                    time_s=time_s,
+                    tuning=latest.tuning,
+                    scale=float(scale),
+                    bits=self._bits,  # type: ignore[arg-type]
+                    lost=latest.lost,
+                ),
+                row,
+            )
+            for station_hz, if_hz, row, scale in zip(self._stations_hz, channelizer.ifs_hz, samples, scales, strict=True)
+        ]
+
+
+def batches(source: Source, job: Assignment) -> Iterator[Batch]:
+    """All the blocks of a source."""
+    front = FrontEnd(source, job)
+    for chunk in source.chunks():
+        yield from front.push(chunk)
+    yield from front.flush()

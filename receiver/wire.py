@@ -1,0 +1,133 @@
+"""What receivers and the server say to each other: MessagePack headers and raw sample frames."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from receiver.block import MAX_STATIONS, VERSION, Batch, Block, Header, Hertz, Name, Role, Time
+
+MAX_FRAME_BYTES = 1 << 19
+MAX_HEADER_BYTES = 2048
+
+Frequencies = Annotated[tuple[Hertz, ...], Meta(min_length=1, max_length=MAX_STATIONS)]
+Remark = Annotated[str, Meta(max_length=400)]
+
+
+class WireError(ValueError):
+    """A message that is not what fmfix sends."""
+
+
+class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
+    """A receiver's greeting, and its answer to every Plan."""
+
+    version: int = VERSION
+    role: Role
+    receiver: Name
+    host_s: Time
+    echo_s: Time | None = None  # the sent_s of the Plan that it answers
+    recorded: bool = False  # its blocks carry a file's times, not its host's
+    start_s: Time | None = None  # of that file
+    thin: bool = False  # it sends bursts
+    trouble: Remark = ""  # why it sends nothing
+
+
+class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
+    """What to listen to and when. Each one also times a round trip."""
+
+    version: int = VERSION
+    stations_hz: Frequencies
+    centres_hz: Frequencies
+    dwell_s: Annotated[float, Meta(ge=0.05, le=10)]
+    if_hz: Hertz
+    rate_hz: Hertz
+    sent_s: Time
+    shift_s: Time = 0.0  # add to the receiver's times to get the reference's
+    play: bool = False  # both receivers are there
+    play_from_s: Time | None = None  # the earlier start of two recordings
+
+
+class Goodbye(Struct, frozen=True, kw_only=True, tag="goodbye"):
+    version: int = VERSION
+
+
+class Refusal(Struct, frozen=True, kw_only=True, tag="refusal"):
+    version: int = VERSION
+    reason: Remark
+
+
+Message = Hello | Plan | Goodbye | Refusal | Batch
+
+
+class _Versioned(Struct):
+    version: int
+
+
+_HEADS = msgspec.msgpack.Decoder(Header | Hello | Plan | Goodbye | Refusal)
+_VERSIONS = msgspec.msgpack.Decoder(_Versioned)
+
+
+def _levels(bits: int) -> np.ndarray:
+    """For each byte, the samples in it, lowest bits first."""
+    codes = np.arange(256)[:, None] >> np.arange(0, 8, bits) & (1 << bits) - 1
+    return (2 * codes - ((1 << bits) - 1)).astype(np.int8)
+
+
+_LEVELS = {bits: _levels(bits) for bits in (2, 4)}
+
+
+def _pack(samples: np.ndarray, bits: int) -> bytes:
+    if bits == 8:
+        return samples.tobytes()
+    codes = ((samples + ((1 << bits) - 1)) // 2).astype(np.uint8)
+    codes = np.pad(codes, (0, -len(codes) % (8 // bits))).reshape(-1, 8 // bits)
+    return np.bitwise_or.reduce(codes << np.arange(0, 8, bits, dtype=np.uint8), axis=1).tobytes()
+
+
+def _unpack(header: Header, frame: bytes) -> np.ndarray:
+    if len(frame) != -(-header.count * header.bits // 8):
+        raise WireError(f"{len(frame)} bytes are not {header.count} samples of {header.bits} bits")
+    if header.bits == 8:
+        return np.frombuffer(frame, np.int8)
+    return _LEVELS[header.bits].take(np.frombuffer(frame, np.uint8), axis=0).ravel()[: header.count]
+
+
+def encode(message: Message) -> list[bytes]:
+    if not isinstance(message, list):
+        return [msgspec.msgpack.encode(message)]
+    pairs = ((msgspec.msgpack.encode(b.header), _pack(b.samples, b.header.bits)) for b in message)
+    return [frame for pair in pairs for frame in pair]
+
+
+def _head(frame: bytes) -> Header | Hello | Plan | Goodbye | Refusal:
+    if len(frame) > MAX_HEADER_BYTES:
+        raise WireError(f"a header of {len(frame)} bytes is over the limit of {MAX_HEADER_BYTES}")
+    try:
+        version = _VERSIONS.decode(frame).version
+        head = _HEADS.decode(frame) if version == VERSION else None
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise WireError(f"not an fmfix message ({str(error)[:100]})") from None
+    if head is None:
+        raise WireError(f"wire version {version} is not {VERSION}; run the same fmfix at both ends")
+    return head
+
+
+def _stretch(h: Header) -> tuple[object, ...]:
+    return h.role, h.receiver, h.run, h.centre_hz, h.rate_hz, h.index, h.count, h.tuning
+
+
+def decode(frames: Sequence[bytes]) -> Message:
+    """Raises WireError, and nothing else, whatever the frames hold."""
+    if not 1 <= len(frames) <= 2 * MAX_STATIONS:
+        raise WireError(f"a message of {len(frames)} frames; the limit is {2 * MAX_STATIONS}")
+    heads = [_head(frame) for frame in frames[::2]]
+    if len(frames) == 1 and not isinstance(heads[0], Header):
+        return heads[0]
+    headers = [head for head in heads if isinstance(head, Header)]
+    if 2 * len(headers) != len(frames):
+        raise WireError("headers and sample frames do not alternate")
+    if len({_stretch(h) for h in headers}) > 1 or len({h.station_hz for h in headers}) < len(headers):
+        raise WireError("the blocks of one message must be different stations over the same samples")
+    return [Block(h, _unpack(h, frame)) for h, frame in zip(headers, frames[1::2], strict=True)]
