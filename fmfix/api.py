@@ -41,7 +41,10 @@ def _open(capture: Capture | File) -> Recording:
     if c.iq_format not in (None, *FORMS):
         raise InputError(f"{c.path}: iq_format {c.iq_format!r} is unknown; use one of {', '.join(FORMS)}")
     start_s = c.start_time.timestamp() if c.start_time else None
-    return open_capture(Path(c.path), Description(c.iq_format, c.rate_hz, c.centre_hz, c.second_centre_hz, start_s, c.if_hz, c.swap_iq))
+    return open_capture(
+        Path(c.path),
+        Description(c.iq_format, c.rate_hz, c.centre_hz, c.second_centre_hz, start_s, c.if_hz, c.swap_iq),
+    )
 
 
 def replay(
@@ -58,7 +61,10 @@ def replay(
 
     Bad input raises InputError at the call, before the first Fix.
     """
-    for name, value, (low, high) in (("interval_s", interval_s, INTERVALS_S), ("search_s", search_s, SEARCHES_S)):
+    for name, value, (low, high) in (
+        ("interval_s", interval_s, INTERVALS_S),
+        ("search_s", search_s, SEARCHES_S),
+    ):
         if not low <= value <= high:
             raise InputError(f"{name} = {value}; it must be {low:g} to {high:g}")
     if start and not (abs(start[0]) <= 90 and abs(start[1]) <= 180):

@@ -30,7 +30,9 @@ class Parser(argparse.ArgumentParser):
 
 
 def _captures(parser: Parser, *files: str) -> None:
-    per_file = f"For one file alone, put its name first: --{files[0]}-rate, --{files[1]}-centre." if files else None
+    per_file = (
+        f"For one file alone, put its name first: --{files[0]}-rate, --{files[1]}-centre." if files else None
+    )
     group = parser.add_argument_group("what a capture's file does not say", per_file)
     for flag, options in CAPTURE_FLAGS.items():
         spellings = [flag, "center"] if flag == "centre" else [flag]
@@ -41,20 +43,38 @@ def _captures(parser: Parser, *files: str) -> None:
 
 def _source(parser: Parser) -> None:
     add = parser.add_argument
-    add("--source", default="rtlsdr", help="rtlsdr[:INDEX or SERIAL] (default), rtl_tcp://HOST:PORT, a file, or sim:SCENARIO")
-    add("--gain", type=between(-10, 60), metavar="DB", help="default: chosen for each tuning, to avoid clipping")
+    add(
+        "--source",
+        default="rtlsdr",
+        help="rtlsdr[:INDEX or SERIAL] (default), rtl_tcp://HOST:PORT, a file, or sim:SCENARIO",
+    )
+    add(
+        "--gain",
+        type=between(-10, 60),
+        metavar="DB",
+        help="default: chosen for each tuning, to avoid clipping",
+    )
     add("--bias-tee", action="store_true", help="power an amplifier through the antenna cable")
     add("--guard-ms", type=between(5, 200), metavar="MS", help="samples left out after a retune")
     _captures(parser)
 
 
 def _search(parser: Parser) -> None:
-    parser.add_argument("--search", type=between(*values.SEARCHES_S), metavar="S", help="how far the two timestamps may be wrong (default 2)")
+    parser.add_argument(
+        "--search",
+        type=between(*values.SEARCHES_S),
+        metavar="S",
+        help="how far the two timestamps may be wrong (default 2)",
+    )
 
 
 def _band(parser: Parser) -> None:
-    parser.add_argument("--if", dest="if_hz", type=hertz, default=10.7e6, metavar="MHZ", help="the IF (default 10.7)")
-    parser.add_argument("--if-rate", type=hertz, default=400e3, metavar="RATE", help="its sample rate (default 400k)")
+    parser.add_argument(
+        "--if", dest="if_hz", type=hertz, default=10.7e6, metavar="MHZ", help="the IF (default 10.7)"
+    )
+    parser.add_argument(
+        "--if-rate", type=hertz, default=400e3, metavar="RATE", help="its sample rate (default 400k)"
+    )
 
 
 def _fusion(parser: Parser) -> None:
@@ -62,7 +82,13 @@ def _fusion(parser: Parser) -> None:
     add("--interval", type=between(*values.INTERVALS_S), metavar="S", help="length of an epoch (default 1)")
     _search(parser)
     add("--start", type=lat_lon, metavar="LAT,LON", help="the known place where the mobile starts")
-    add("--start-radius", type=between(0.01, 1e5), default=1.0, metavar="M", help="how well it is known, 95 %% (default 1)")
+    add(
+        "--start-radius",
+        type=between(0.01, 1e5),
+        default=1.0,
+        metavar="M",
+        help="how well it is known, 95 %% (default 1)",
+    )
     add("--no-track", action="store_true", help="solve each epoch by itself")
     _band(parser)
 
@@ -71,8 +97,20 @@ def _readouts(parser: Parser) -> None:
     add = parser.add_argument_group("readouts").add_argument
     add("--format", choices=FORMATS, help="default: table, or what the ending of --output says")
     add("--output", type=Path, metavar="FILE", help="write there in place of standard output")
-    add("--web", type=values.host_port, nargs="?", const=("127.0.0.1", 8080), metavar="[HOST:]PORT", help="serve the map (default 8080)")
-    add("--nmea-tcp", type=values.host_port, metavar="[HOST:]PORT", help="act as a GPS receiver for gpsd and others")
+    add(
+        "--web",
+        type=values.host_port,
+        nargs="?",
+        const=("127.0.0.1", 8080),
+        metavar="[HOST:]PORT",
+        help="serve the map (default 8080)",
+    )
+    add(
+        "--nmea-tcp",
+        type=values.host_port,
+        metavar="[HOST:]PORT",
+        help="act as a GPS receiver for gpsd and others",
+    )
     add("--nmea-mobile", metavar="NAME", help="the mobile that NMEA follows (default: the first)")
     add("--publish", type=values.endpoint, metavar="ADDRESS", help="send each fix on a ZeroMQ PUB socket")
 
@@ -87,7 +125,13 @@ def _force(parser: Parser) -> None:
 
 def _pair(parser: Parser, count: str | None = None) -> None:
     parser.add_argument("site", type=Path, metavar="SITE")
-    parser.add_argument("reference", type=Path, nargs=count, metavar="REFERENCE", help="a recording, or a log of serve by itself")
+    parser.add_argument(
+        "reference",
+        type=Path,
+        nargs=count,
+        metavar="REFERENCE",
+        help="a recording, or a log of serve by itself",
+    )
     parser.add_argument("mobile", type=Path, nargs="?", metavar="MOBILE", help="a recording")
     _captures(parser, "reference", "mobile")
 
@@ -102,17 +146,36 @@ def _replay(parser: Parser) -> None:
     _pair(parser)
     _fusion(parser)
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="write a page of plots")
-    parser.add_argument("--truth", metavar="FILE|LAT,LON", help="a GPX or NMEA log, or a place, to measure the error by")
-    parser.add_argument("--speed", type=between(0.01, 1e3), help="times real time (default: 1 with a live readout, else flat out)")
+    parser.add_argument(
+        "--truth", metavar="FILE|LAT,LON", help="a GPX or NMEA log, or a place, to measure the error by"
+    )
+    parser.add_argument(
+        "--speed",
+        type=between(0.01, 1e3),
+        help="times real time (default: 1 with a live readout, else flat out)",
+    )
     _readouts(parser)
 
 
 def _serve(parser: Parser) -> None:
     add = parser.add_argument
     add("site", type=Path, metavar="SITE")
-    add("--bind", type=values.endpoint, default=str(values.DEFAULT_PORT), metavar="ADDRESS", help="default 127.0.0.1:5555")
+    add(
+        "--bind",
+        type=values.endpoint,
+        default=str(values.DEFAULT_PORT),
+        metavar="ADDRESS",
+        help="default 127.0.0.1:5555",
+    )
     add("--key", type=Path, metavar="FILE", help="the server's .key_secret")
-    add("--allow", type=Path, nargs="+", action="extend", metavar="FILE", help="receivers' .key files, or folders of them")
+    add(
+        "--allow",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="receivers' .key files, or folders of them",
+    )
     add("--insecure", action="store_true", help="listen beyond loopback without keys")
     add("--rate", type=hertz, default=2.4e6, help="the slowest dongle's sample rate (default 2.4M)")
     add("--log", type=Path, metavar="FILE", help="keep the blocks, for replay")
@@ -125,11 +188,23 @@ def _serve(parser: Parser) -> None:
 def _receive(parser: Parser) -> None:
     add = parser.add_argument
     add("role", choices=("reference", "mobile"))
-    add("--server", type=values.endpoint, action="append", metavar="ADDRESS", help="default 127.0.0.1:5555; a reference may have several")
+    add(
+        "--server",
+        type=values.endpoint,
+        action="append",
+        metavar="ADDRESS",
+        help="default 127.0.0.1:5555; a reference may have several",
+    )
     add("--name", type=values.name, help="default: the role")
     add("--uplink-kbps", type=between(100, 1e7), metavar="KBPS", help="fit a link this thin")
     add("--key", type=Path, metavar="FILE", help="this receiver's .key_secret")
-    add("--server-key", type=Path, action="append", metavar="FILE", help="the .key of each server, or one for all")
+    add(
+        "--server-key",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="the .key of each server, or one for all",
+    )
     _source(parser)
 
 
@@ -158,9 +233,18 @@ def _tdoa(parser: Parser) -> None:
     add = parser.add_argument
     add("a", type=Path, metavar="A")
     add("b", type=Path, metavar="B")
-    add("--frequency", type=hertz, metavar="MHZ", help="the station (default: the centre of a narrow capture)")
+    add(
+        "--frequency", type=hertz, metavar="MHZ", help="the station (default: the centre of a narrow capture)"
+    )
     add("--format", choices=("table", "jsonl"), default="table")
-    add("--plot", type=Path, nargs="?", const=Path("tdoa.png"), metavar="FILE", help="draw the fit (default tdoa.png)")
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("tdoa.png"),
+        metavar="FILE",
+        help="draw the fit (default tdoa.png)",
+    )
     _search(parser)
     _captures(parser, "a", "b")
 
@@ -170,19 +254,34 @@ def _plan(parser: Parser) -> None:
     add("list", type=Path, metavar="LIST", help="the FCC's FM Query text, or a CSV")
     add("--near", type=lat_lon, required=True, metavar="LAT,LON", help="where the reference stands")
     add("--height-m", type=between(-500, 2e4), metavar="M", help="of the receivers, above sea level")
-    add("--radius-km", type=between(0.1, 100), default=10.0, metavar="KM", help="where the mobile goes (default 10)")
+    add(
+        "--radius-km",
+        type=between(0.1, 100),
+        default=10.0,
+        metavar="KM",
+        help="where the mobile goes (default 10)",
+    )
     add("--stations", type=whole(3, 16), metavar="N", help="default: six, or as few as four")
     add("--datum", help="of the list's coordinates, such as NAD27 or EPSG:4230 (default WGS84)")
     add("--scan", nargs="?", const="", metavar="SOURCE", help="keep only what a dongle or a recording hears")
     add("--output", type=Path, metavar="FILE")
-    add("--plot", type=Path, nargs="?", const=Path("plan.png"), metavar="FILE", help="map the expected error (default plan.png)")
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("plan.png"),
+        metavar="FILE",
+        help="map the expected error (default plan.png)",
+    )
     _force(parser)
     _source(parser)
 
 
 def _calibrate(parser: Parser) -> None:
     _pair(parser)
-    parser.add_argument("--at", type=lat_lon, metavar="LAT,LON", help="where the mobile stood (default: beside the reference)")
+    parser.add_argument(
+        "--at", type=lat_lon, metavar="LAT,LON", help="where the mobile stood (default: beside the reference)"
+    )
     _search(parser)
     _band(parser)
 
@@ -194,22 +293,38 @@ def _doctor(parser: Parser) -> None:
 
 
 def _keygen(parser: Parser) -> None:
-    parser.add_argument("names", type=Path, nargs="+", metavar="NAME", help="writes NAME.key and NAME.key_secret")
+    parser.add_argument(
+        "names", type=Path, nargs="+", metavar="NAME", help="writes NAME.key and NAME.key_secret"
+    )
     _force(parser)
 
 
 def _network(parser: Parser) -> None:
     add = parser.add_argument
     add("anchors", type=Path, nargs="?", metavar="ANCHORS.csv", help="name,x,y[,z] or name,lat,lon")
-    add("ranges", type=Path, nargs="?", metavar="RANGES.csv", help="a,b,range_m, and perhaps sigma_m and time")
+    add(
+        "ranges", type=Path, nargs="?", metavar="RANGES.csv", help="a,b,range_m, and perhaps sigma_m and time"
+    )
     add("--demo", action="store_true", help="a simulated network, with no files")
-    add("--method", choices=("central", "drgd"), default="central", help="drgd is the published distributed method")
+    add(
+        "--method",
+        choices=("central", "drgd"),
+        default="central",
+        help="drgd is the published distributed method",
+    )
     add("--robust", action="store_true", help="find and leave out links that lie")
     add("--rejected", type=Path, metavar="FILE", help="write those links there; implies --robust")
     add("--seed", type=whole(0, 2**62), default=0)
     add("--format", choices=("csv", "jsonl", "geojson"), default="csv")
     add("--output", type=Path, metavar="FILE")
-    add("--plot", type=Path, nargs="?", const=Path("network.png"), metavar="FILE", help="draw nodes and links (default network.png)")
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("network.png"),
+        metavar="FILE",
+        help="draw nodes and links (default network.png)",
+    )
 
 
 COMMANDS = {

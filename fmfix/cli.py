@@ -46,7 +46,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
         return BROKEN_PIPE
     except (InputError, OSError) as error:
-        print(printable(str(InputError.of_file(error) if isinstance(error, OSError) else error)), file=sys.stderr)
+        print(
+            printable(str(InputError.of_file(error) if isinstance(error, OSError) else error)),
+            file=sys.stderr,
+        )
         return BAD_INPUT
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -23,7 +23,18 @@ def capture(args: Namespace, path: Path, file: str = "") -> Recording:
         return getattr(args, name) if own is None else own
 
     centre_hz, second_hz, *_ = *(flag("centre") or ()), None, None
-    return open_capture(path, Description(flag("iq_format"), flag("rate"), centre_hz, second_hz, flag("start_time"), flag("capture_if"), flag("swap_iq")))
+    return open_capture(
+        path,
+        Description(
+            flag("iq_format"),
+            flag("rate"),
+            centre_hz,
+            second_hz,
+            flag("start_time"),
+            flag("capture_if"),
+            flag("swap_iq"),
+        ),
+    )
 
 
 def bandpass(args: Namespace) -> Bandpass:

@@ -33,7 +33,9 @@ def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[R
         for title, frequency_hz in stations:
             if not any(covers(recording.span_hz, frequency_hz - centre_hz) for centre_hz in centres_hz):
                 low_hz, high_hz = recording.span_hz
-                spans = ", ".join(f"{(c + low_hz) / 1e6:.2f} to {(c + high_hz) / 1e6:.2f}" for c in centres_hz[:4])
+                spans = ", ".join(
+                    f"{(c + low_hz) / 1e6:.2f} to {(c + high_hz) / 1e6:.2f}" for c in centres_hz[:4]
+                )
                 raise InputError(
                     f"{recording.path}: {title} at {frequency_hz / 1e6:g} MHz is outside what was recorded "
                     f"({spans} MHz); leave it out, or correct --centre or --rate"
@@ -53,7 +55,8 @@ def comparable_times(reference: Recording, mobile: Recording, search_s: float) -
         return mobile
     log.warning(
         "%s: stamped %+.0f s from the reference, which leaves no common moment; trying as if both began together",
-        mobile.path, later_s,
+        mobile.path,
+        later_s,
     )
     return replace(mobile, segments=tuple(replace(segment, time_s=None) for segment in mobile.segments))
 
@@ -88,7 +91,12 @@ def _ahead(items: Iterator[Batch]) -> Generator[Batch, None, None]:
 
 
 def merged_batches(
-    stations_hz: tuple[float, ...], reference: Source, mobile: Source, band: Bandpass, timing: Timing, later_s: float = 0.0
+    stations_hz: tuple[float, ...],
+    reference: Source,
+    mobile: Source,
+    band: Bandpass,
+    timing: Timing,
+    later_s: float = 0.0,
 ) -> Generator[Batch, None, None]:
     """`later_s` is how long after the reference the mobile seems to have started."""
     ended_s = math.inf
@@ -114,12 +122,25 @@ def merged_batches(
 def recorded_batches(
     stations_hz: tuple[float, ...], reference: Recording, mobile: Recording, band: Bandpass, timing: Timing
 ) -> Generator[Batch, None, None]:
-    later_s = 0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
+    later_s = (
+        0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
+    )
     return merged_batches(stations_hz, reference, mobile, band, timing, later_s)
 
 
-def fixes_of(engine: Engine, events: Generator[Batch, None, None] | Generator[Batch | Tick, None, None]) -> Generator[Fix, None, None]:
+def fixes_of(
+    engine: Engine, events: Generator[Batch | Tick, None, None], from_peers: bool = False
+) -> Generator[Fix, None, None]:
+    """The one path of live and replay. Whatever peers send must not stop it."""
     with closing(events):
         for event in events:
-            yield from engine.feed(event)
+            try:
+                fixes = engine.feed(event)
+            except Exception as error:
+                if not from_peers:
+                    raise
+                log.warning("blocks that could not be measured (%r); acquiring again", error)
+                engine.forget_mobiles()
+            else:
+                yield from fixes
     yield from engine.finish()

@@ -14,7 +14,9 @@ from hardware.errors import InputError
 
 def check_nearby(site: Site, flag: str, lat: float, lon: float) -> None:
     if (range_m := np.linalg.norm(Geometry(site).ground.enu_m(Place(lat, lon)))) > FURTHEST_M:
-        raise InputError(f"{flag} is {range_m / 1e3:.0f} km from the reference; check the signs and the order of LAT,LON")
+        raise InputError(
+            f"{flag} is {range_m / 1e3:.0f} km from the reference; check the signs and the order of LAT,LON"
+        )
 
 
 def engine_settings(args: Namespace, site: Site, otherwise: Settings) -> Settings:

@@ -49,7 +49,9 @@ def centres(text: str) -> tuple[float, ...]:
     if re.fullmatch(r"\d+,\d\d?", text):
         return (hertz(text),)  # a decimal comma
     if text.count(",") > 1:
-        raise ArgumentTypeError(f"{text!r} has too many parts; give one frequency, or A,B for librtlsdr-2freq")
+        raise ArgumentTypeError(
+            f"{text!r} has too many parts; give one frequency, or A,B for librtlsdr-2freq"
+        )
     return tuple(hertz(part) for part in text.split(","))
 
 
@@ -74,7 +76,9 @@ def moment(text: str) -> float:
 
 def host_port(text: str) -> tuple[str, int]:
     """PORT, HOST, HOST:PORT or tcp://HOST:PORT. A port alone is on loopback."""
-    found = re.fullmatch(r"(?:tcp://)?(?:(\[[\w:.%]+\]|\*|[\w.-]*[A-Za-z.][\w.-]*)(?::|$)|:)?([0-9]{1,5})?", text.strip())
+    found = re.fullmatch(
+        r"(?:tcp://)?(?:(\[[\w:.%]+\]|\*|[\w.-]*[A-Za-z.][\w.-]*)(?::|$)|:)?([0-9]{1,5})?", text.strip()
+    )
     if not found or not any(found.groups()) or int(found[2] or 0) > 65535:
         raise ArgumentTypeError(f"{text!r} is not an address; write it like 192.168.1.20:{DEFAULT_PORT}")
     host = {None: "127.0.0.1", "localhost": "127.0.0.1", "*": "0.0.0.0"}.get(found[1], found[1])

@@ -110,7 +110,11 @@ def carrier_offset(reference: np.ndarray, mobile: np.ndarray, rate_hz: float) ->
     scores = np.abs(fft.fft(products.astype(np.complex64), size)) * (np.abs(bins_hz) < WIDEST_CARRIER_HZ)
     lag, peak = np.unravel_index(scores.argmax(), scores.shape)
     # The peak's bin is 25 Hz wide; the turn from one half to the other is finer.
-    halves = (products[lag] * phasor(-bins_hz[peak] / rate_hz * np.arange(count)))[: count // 2 * 2].reshape(2, -1).sum(axis=1)
+    halves = (
+        (products[lag] * phasor(-bins_hz[peak] / rate_hz * np.arange(count)))[: count // 2 * 2]
+        .reshape(2, -1)
+        .sum(axis=1)
+    )
     finer_hz = np.angle(halves[1] * halves[0].conj()) / np.pi * rate_hz / count
     return int(lag), float(bins_hz[peak] + finer_hz), float(scores[lag, peak])
 
@@ -134,14 +138,20 @@ def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) 
     if coherence < CONFIRM_COHERENCE:
         return None
     delay_s = mobile_start / mobile_rate_hz + lag / baseband_hz - start / rate_hz
-    return Match((start + count / 2) / rate_hz, delay_s, carrier_hz - (signals[1][1] - signals[0][1]) * rate_hz)
+    return Match(
+        (start + count / 2) / rate_hz, delay_s, carrier_hz - (signals[1][1] - signals[0][1]) * rate_hz
+    )
 
 
-def acquire(reference: Stream, probe: Stretch, station: int, expected_s: float, search_s: float) -> Match | None:
+def acquire(
+    reference: Stream, probe: Stretch, station: int, expected_s: float, search_s: float
+) -> Match | None:
     """Look for a stretch of the mobile's in the reference, within `search_s` of the expected delay."""
     mobile_rate_hz, step = probe.header.rate_hz, _step(reference.rate_hz)
     from_s, to_s = probe.start / mobile_rate_hz, probe.stop / mobile_rate_hz
-    first, heard = _audio(reference.stretches(from_s - expected_s - search_s, to_s - expected_s + search_s), station)
+    first, heard = _audio(
+        reference.stretches(from_s - expected_s - search_s, to_s - expected_s + search_s), station
+    )
     probe_first, audio = _audio([probe], station)
     audio_rate_hz = reference.rate_hz / step
     if min(len(audio), len(heard)) < SHORTEST_S * audio_rate_hz:
@@ -154,5 +164,8 @@ def acquire(reference: Stream, probe: Stretch, station: int, expected_s: float, 
     if abs(delay_s - expected_s) > search_s:
         return None
     shared = [s for s in reference.stretches(from_s - delay_s, to_s - delay_s) if station in s.rows]
-    matches = (_confirm(stretch, probe, station, delay_s) for stretch in sorted(shared, key=lambda s: s.start - s.stop))
+    matches = (
+        _confirm(stretch, probe, station, delay_s)
+        for stretch in sorted(shared, key=lambda s: s.start - s.stop)
+    )
     return next((match for match in matches if match), None)

@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fusion.correlator import Correlator
-from fusion.fix import Ellipse, Fix, ReceiverReport, iso_time
+from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, ReceiverReport, iso_time
 from fusion.locator import Locator, Outcome, Tracking
 from fusion.pairing import SILENT_S, Epoch, Timing
 from fusion.site import LEAST_SITES, Geometry, Site
 from fusion.solver import radius95_m
 from receiver.block import Batch, Role
 
-ELLIPSE_95 = 2.448  # sigmas
 DEFAULT_MOBILE = "mobile"
 
 
@@ -28,7 +27,7 @@ class Settings:
 class Tick:
     """The server's word that time has passed, and who is connected. Silence cannot be seen in blocks."""
 
-    monotonic_s: float
+    monotonic_s: float  # the clock of the blocks' times: UTC at the start, and never stepped
     utc_s: float
     reference: str | None  # "" if all is well, its trouble if not, None if it is not connected
     mobiles: dict[str, str | None]  # likewise; one that is not listed is forgotten
@@ -36,7 +35,7 @@ class Tick:
 
 class Engine:
     def __init__(self, site: Site, settings: Settings, watch: Callable[[Epoch], None] | None = None) -> None:
-        self._geometry, self._settings, self._watch = Geometry(site), settings, watch
+        self._geometry, self.settings, self._watch = Geometry(site), settings, watch
         self._correlator = Correlator(site.stations_hz, settings.timing)
         self._locators: dict[str, Locator] = {}
         self._tick: Tick | None = None
@@ -44,7 +43,6 @@ class Engine:
         self._zero_s = 0.0  # elapsed_s at sample zero of the reference's present run
         self._reference_heard_s = -math.inf
         self._reported_s = -math.inf
-        self._running = False
 
     def skew_s(self, mobile: str) -> float | None:
         """How much later this mobile stamps a moment than the reference does, once known."""
@@ -66,15 +64,18 @@ class Engine:
                     self._zero_s = max(self._zero_s + previous.end_s, now_s - self._first_tick_s) - began_s
                 for locator in self._locators.values():
                     locator.restart()
-            self._reference_heard_s, self._running = now_s, True
-        elif not self._running:
-            return []
+            self._reference_heard_s = now_s
         return fixes + [self._fix(epoch) for epoch in self._correlator.feed(event)]
 
     def finish(self) -> list[Fix]:
         """The fixes of whatever is still open."""
-        self._running = False
         return [self._fix(epoch) for epoch in self._correlator.finish()]
+
+    def forget_mobiles(self) -> None:
+        """Acquire every mobile afresh."""
+        for name in list(self._correlator.mobiles):
+            self._correlator.forget(name)
+        self._locators.clear()
 
     def _pass_time(self, tick: Tick) -> list[Fix]:
         if self._tick is None:
@@ -84,21 +85,33 @@ class Engine:
             correlator.forget(name)
             self._locators.pop(name, None)
         fixes = []
-        if self._running and tick.monotonic_s - self._reference_heard_s > SILENT_S:
+        all_gone = tick.reference is None and set(tick.mobiles.values()) <= {None}
+        if correlator.running and (all_gone or tick.monotonic_s - self._reference_heard_s > SILENT_S):
             fixes = self.finish()
-        if tick.monotonic_s - self._reported_s < self._settings.timing.interval_s:
+        if tick.monotonic_s - self._reported_s < self.settings.timing.interval_s:
             return fixes
         self._reported_s = tick.monotonic_s
         elapsed_s = round(tick.monotonic_s - self._first_tick_s, 3) if correlator.reference else 0.0
         for name in tick.mobiles or [DEFAULT_MOBILE]:
             if name not in correlator.pairings:
-                receivers = self._receivers(name, mobile_heard=tick.mobiles.get(name) == "" and not self._running)
+                receivers = self._receivers(
+                    name, mobile_heard=tick.mobiles.get(name) == "" and not correlator.running
+                )
                 fixes.append(
-                    Fix(status="no_fix", reason=_waiting(receivers), mobile=name, time=iso_time(tick.utc_s), elapsed_s=elapsed_s, receivers=receivers)
+                    Fix(
+                        status="no_fix",
+                        reason=_waiting(receivers),
+                        mobile=name,
+                        time=iso_time(tick.utc_s),
+                        elapsed_s=elapsed_s,
+                        receivers=receivers,
+                    )
                 )
         return fixes
 
-    def _receivers(self, mobile: str, mobile_heard: bool, reference_heard: bool = False) -> tuple[ReceiverReport, ...]:
+    def _receivers(
+        self, mobile: str, mobile_heard: bool, reference_heard: bool = False
+    ) -> tuple[ReceiverReport, ...]:
         tick, locator = self._tick, self._locators.get(mobile)
         crystals_ppm = locator.crystals_ppm if locator else None
 
@@ -113,7 +126,12 @@ class Engine:
             )
 
         return (
-            report("reference", "reference", reference_heard or self._running, tick.reference if tick else ""),
+            report(
+                "reference",
+                "reference",
+                reference_heard or self._correlator.running,
+                tick.reference if tick else "",
+            ),
             report("mobile", mobile, mobile_heard, tick.mobiles.get(mobile) if tick else ""),
         )
 
@@ -121,10 +139,12 @@ class Engine:
         if self._watch:
             self._watch(epoch)
         if epoch.mobile not in self._locators:
-            self._locators[epoch.mobile] = Locator(self._geometry, self._settings.tracking)
+            self._locators[epoch.mobile] = Locator(self._geometry, self.settings.tracking)
         outcome = self._locators[epoch.mobile].locate(epoch)
         receivers = self._receivers(epoch.mobile, epoch.mobile_heard, reference_heard=True)
         zero_time_s = self._correlator.reference.zero_time_s if self._correlator.reference else None
+        if zero_time_s is not None and self._tick:
+            zero_time_s += round(self._tick.utc_s - self._tick.monotonic_s, 2)
         reason = outcome.reason if epoch.mobile_heard or not self._tick else _waiting(receivers)
         return Fix(
             status="no_fix" if outcome.point_m is None else "ok",
@@ -144,8 +164,10 @@ class Engine:
         lat, lon = ground.lat_lon(outcome.point_m)
         turn = ground.to_local_axes(lon)
         variances_m2, axes = np.linalg.eigh(turn @ outcome.covariance_m2 @ turn.T)
-        minor_m, major_m = (round(ELLIPSE_95 * math.sqrt(abs(v)), 3) for v in variances_m2)
-        velocity = [None, None] if outcome.velocity_m_s is None else (turn @ outcome.velocity_m_s).round(3).tolist()
+        minor_m, major_m = (round(ELLIPSE_SIGMAS * math.sqrt(abs(v)), 3) for v in variances_m2)
+        velocity = (
+            [None, None] if outcome.velocity_m_s is None else (turn @ outcome.velocity_m_s).round(3).tolist()
+        )
         return {
             "lat": round(lat, 9),
             "lon": round(lon, 9),
@@ -153,7 +175,11 @@ class Engine:
             "radius95_m": round(radius95_m(outcome.covariance_m2), 3),
             "velocity_east_m_s": velocity[0],
             "velocity_north_m_s": velocity[1],
-            "ellipse": Ellipse(semi_major_m=major_m, semi_minor_m=minor_m, bearing_deg=round(math.degrees(math.atan2(*axes[:, 1])), 1) % 180),
+            "ellipse": Ellipse(
+                semi_major_m=major_m,
+                semi_minor_m=minor_m,
+                bearing_deg=round(math.degrees(math.atan2(*axes[:, 1])), 1) % 180,
+            ),
             "hdop": round(outcome.hdop, 2),
             "checked": outcome.sites > LEAST_SITES,
         }
@@ -161,6 +187,8 @@ class Engine:
 
 def _waiting(receivers: tuple[ReceiverReport, ...]) -> str:
     missing = [
-        f"the {r.role}" + (f' "{r.name}"' if r.name != r.role else "") + f" ({r.link})" for r in receivers if r.link != "ok"
+        f"the {r.role}" + (f' "{r.name}"' if r.name != r.role else "") + f" ({r.link})"
+        for r in receivers
+        if r.link != "ok"
     ]
     return "waiting for " + (" and ".join(missing) or "the first samples")

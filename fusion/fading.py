@@ -9,7 +9,6 @@ from collections import deque
 from fusion.observation import Carrier
 
 MEMORY_S = 4.0
-SWING_S = 0.5  # a level still on the move has further to go: this long at its present rate
 
 
 class Fading:

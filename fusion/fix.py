@@ -1,8 +1,11 @@
 """What fmfix reports: one Fix for each epoch and mobile. These are also the JSON fields."""
 
+import math
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Literal
+
+ELLIPSE_SIGMAS = 2.448  # hold 95 % in two dimensions
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,6 +57,14 @@ class Fix:
     stations: tuple[StationReport, ...] = ()
     receivers: tuple[ReceiverReport, ...] = ()
     error_m: float | None = None  # against the truth, where that is known
+
+    @property
+    def course(self) -> tuple[float, float] | None:
+        """Speed in m/s, and heading in degrees clockwise from north."""
+        east, north = self.velocity_east_m_s, self.velocity_north_m_s
+        if east is None or north is None:
+            return None
+        return math.hypot(east, north), math.degrees(math.atan2(east, north)) % 360
 
 
 def iso_time(unix_s: float | None) -> str | None:

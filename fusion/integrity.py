@@ -33,17 +33,33 @@ class Verdict:
 
 
 class Examination:
-    def __init__(self, geometry: Geometry, stations: np.ndarray, ranges_m: np.ndarray, covariance_m2: np.ndarray, belief: Belief | None) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        stations: np.ndarray,
+        ranges_m: np.ndarray,
+        covariance_m2: np.ndarray,
+        belief: Belief | None,
+    ) -> None:
         self._geometry, self._stations, self._belief = geometry, stations, belief
         self._ranges_m, self._covariance_m2 = ranges_m, covariance_m2
 
     def _passing(self, used: np.ndarray, false_alarm: float = FALSE_ALARM) -> list[Solution]:
         """The positions that fit these stations and that the best does not rule out."""
-        problem = self._geometry, self._stations[used], self._ranges_m[used], self._covariance_m2[used][:, used]
+        problem = (
+            self._geometry,
+            self._stations[used],
+            self._ranges_m[used],
+            self._covariance_m2[used][:, used],
+        )
         limit = chdtri(max(1, used.sum() - LEAST_SITES), false_alarm)
         if belief := self._belief:
             near = refine(*problem, belief.point_m)
-            if near and near.chi2 < limit and sigmas_apart(near, belief.point_m, belief.covariance_m2) < SAME_SIGMAS:
+            if (
+                near
+                and near.chi2 < limit
+                and sigmas_apart(near, belief.point_m, belief.covariance_m2) < SAME_SIGMAS
+            ):
                 return [near]
         solutions = solve(*problem)
         if not solutions or solutions[0].chi2 > limit:
@@ -60,7 +76,9 @@ class Examination:
             return Verdict(None, used, reason)
         for rival in solutions[1:]:
             if (apart_m := float(np.hypot(*(rival.point_m - best.point_m)))) > radius95_m(best.covariance_m2):
-                reason = f"two positions {apart_m / 1e3:.1f} km apart fit equally; add a station, or give --start"
+                reason = (
+                    f"two positions {apart_m / 1e3:.1f} km apart fit equally; add a station, or give --start"
+                )
                 return Verdict(None, used, reason)
         # Three spare stations' worth of trust in the stated variances, against what the residuals say.
         return Verdict(best, used, inflation=max(1.0, (best.chi2 + 3) / used.sum()))
@@ -73,7 +91,11 @@ class Examination:
         doubt = not trusted.all() and self._geometry.sites(self._stations[trusted]) >= LEAST_SITES
         if solutions := self._passing(everyone, READMISSION if doubt else FALSE_ALARM):
             return self._judge(solutions, everyone)
-        if doubt and self._geometry.sites(self._stations[trusted]) > LEAST_SITES and (solutions := self._passing(trusted)):
+        if (
+            doubt
+            and self._geometry.sites(self._stations[trusted]) > LEAST_SITES
+            and (solutions := self._passing(trusted))
+        ):
             return self._judge(solutions, trusted)
 
         masts = self._geometry.masts[self._stations]
@@ -83,7 +105,9 @@ class Examination:
         for choices in (singles, whole_masts, pairs):
             # What remains must still be able to check itself.
             checked = [used for used in choices if self._geometry.sites(self._stations[used]) > LEAST_SITES]
-            fits = sorted(((s, used) for used in checked if (s := self._passing(used))), key=lambda fit: fit[0][0].chi2)
+            fits = sorted(
+                ((s, used) for used in checked if (s := self._passing(used))), key=lambda fit: fit[0][0].chi2
+            )
             if fits:
                 best = fits[0][0][0]
                 rivals = [s[0] for s, _ in fits[1:] if s[0].chi2 < best.chi2 + RIVAL_CHI2]
@@ -93,4 +117,6 @@ class Examination:
         remedy = "check each tower's coordinates, or raise range_floor_m"
         if sites <= LEAST_SITES:
             return Verdict(None, everyone, f"no position fits the {sites} sites; {remedy}")
-        return Verdict(None, everyone, f"the stations disagree, and {sites} sites cannot show which is wrong; {remedy}")
+        return Verdict(
+            None, everyone, f"the stations disagree, and {sites} sites cannot show which is wrong; {remedy}"
+        )

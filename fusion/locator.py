@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fusion.fix import StationReport
+from fusion.fix import ELLIPSE_SIGMAS, StationReport
 from fusion.integrity import SAME_SIGMAS, Belief, Examination, Verdict
 from fusion.observation import Observation
 from fusion.pairing import Epoch
@@ -76,7 +76,9 @@ class Locator:
         if self._tracker and epoch.from_s - self._tracker.at_s > COAST_S:
             self._tracker = None
         void = epoch.shared | epoch.doubted
-        self._recent = [o for o in self._recent if o.station not in void and o.at_s > epoch.to_s - CARRY_S] + fresh
+        self._recent = [
+            o for o in self._recent if o.station not in void and o.at_s > epoch.to_s - CARRY_S
+        ] + fresh
         if not fresh:
             return Outcome(epoch.to_s, self._reports(epoch), _why_nothing(epoch))
 
@@ -84,7 +86,9 @@ class Locator:
         clocks = {o.clock for o in observations}
         fresh = [o for o in fresh if o.clock in clocks]
         if not fresh:
-            return Outcome(epoch.to_s, self._reports(epoch), "samples were lost; waiting to hear every station again")
+            return Outcome(
+                epoch.to_s, self._reports(epoch), "samples were lost; waiting to hear every station again"
+            )
         ranges = epoch_ranges(observations, site.stations_hz, sum(o.at_s for o in fresh) / len(fresh))
         self._learn(observations, ranges)
         stations = ranges.stations
@@ -96,7 +100,13 @@ class Locator:
 
         biases_m2 = self._biases_m2(ranges)
         covariance_m2 = ranges.covariance_m2 + (biases_m2 + np.diag(self._echoes_m2))[stations][:, stations]
-        examination = Examination(self._geometry, stations, ranges_m - self._geometry.biases_m[stations], covariance_m2, self._belief(ranges.at_s))
+        examination = Examination(
+            self._geometry,
+            stations,
+            ranges_m - self._geometry.biases_m[stations],
+            covariance_m2,
+            self._belief(ranges.at_s),
+        )
         verdict = examination.verdict(self._suspects)
         if (solution := verdict.solution) is None:
             return Outcome(epoch.to_s, self._reports(epoch, ranges, verdict), verdict.reason)
@@ -104,13 +114,17 @@ class Locator:
         used = stations[verdict.used]
         newly_out = set(stations[~verdict.used].tolist()) - self._suspects
         self._suspects = (self._suspects - set(used.tolist())) | newly_out
-        outcome = Outcome(ranges.at_s, self._reports(epoch, ranges, verdict), "", solution.point_m, solution.covariance_m2)
+        outcome = Outcome(
+            ranges.at_s, self._reports(epoch, ranges, verdict), "", solution.point_m, solution.covariance_m2
+        )
         outcome.hdop, outcome.sites = solution.hdop, self._geometry.sites(used)
         if self._tracking.enabled:
             if newly_out and not self._anchored:
                 self._tracker = None  # it has been believing that station
             at_s = min(epoch.to_s, fresh[-1].at_s + PREDICT_S)
-            self._track([o for o in fresh if o.station in used], ranges.at_s, at_s, solution, biases_m2, used, outcome)
+            self._track(
+                [o for o in fresh if o.station in used], ranges.at_s, at_s, solution, biases_m2, used, outcome
+            )
         if not self._anchored:
             outcome.covariance_m2 = outcome.covariance_m2 * verdict.inflation
         return outcome
@@ -127,11 +141,15 @@ class Locator:
             by_station[o.station].append(o)
         memory = ECHO_MEMORY if self._tracking.enabled else 0.0
         old_m2 = self._echoes_m2[ranges.stations]
-        self._echoes_m2[ranges.stations] = np.maximum(ranges.echo_m2, memory * old_m2 + (1 - memory) * ranges.echo_m2)
+        self._echoes_m2[ranges.stations] = np.maximum(
+            ranges.echo_m2, memory * old_m2 + (1 - memory) * ranges.echo_m2
+        )
         errors_ppm = []
         for station, heard in by_station.items():
             # The median, since noise bends a phase now and then, and a second path always.
-            self._misfits_m2[station] = (RADIO_SPEED_M_S * sorted(o.misfit_s for o in heard)[(len(heard) - 1) // 2]) ** 2
+            self._misfits_m2[station] = (
+                RADIO_SPEED_M_S * sorted(o.misfit_s for o in heard)[(len(heard) - 1) // 2]
+            ) ** 2
             errors_ppm.append(-1e6 * sum(o.offset_hz for o in heard) / len(heard) / stations_hz[station])
         self._epochs += 1
         share = max(1 / self._epochs, 1 - CRYSTAL_MEMORY)
@@ -141,7 +159,9 @@ class Locator:
     def _biases_m2(self, ranges: Ranges) -> np.ndarray:
         floor_m = self._geometry.site.range_floor_m
         if self._tracking.start and self._tracking.enabled and (self._start or self._anchored):
-            floor_m = max(floor_m, DEFAULT_FLOOR_M)  # against a known place, biases are measured and not assumed
+            floor_m = max(
+                floor_m, DEFAULT_FLOOR_M
+            )  # against a known place, biases are measured and not assumed
         biases_m2 = self._geometry.floor_covariance(floor_m) + np.diag(self._misfits_m2 + LEAST_BIAS_M**2)
         centred_m = ranges.ranges_m - ranges.ranges_m.mean()
         biases_m2[np.ix_(ranges.stations, ranges.stations)] += SCALE_SIGMA**2 * np.outer(centred_m, centred_m)
@@ -150,7 +170,10 @@ class Locator:
     def _start_belief(self) -> Belief | None:
         if not (start := self._start):
             return None
-        return Belief(self._geometry.ground.point_m(start.lat, start.lon), (start.radius95_m / 2.448) ** 2 * np.eye(2))
+        return Belief(
+            self._geometry.ground.point_m(start.lat, start.lon),
+            (start.radius95_m / ELLIPSE_SIGMAS) ** 2 * np.eye(2),
+        )
 
     def _belief(self, at_s: float) -> Belief | None:
         if self._tracker:
@@ -158,22 +181,35 @@ class Locator:
             return Belief(track.point_m, track.covariance_m2 + np.eye(2) * (at_s - self._tracker.at_s) ** 4)
         if start := self._start_belief():
             # Only to choose between two positions, so it may be rough, and stay in force without tracking.
-            return Belief(start.point_m, np.eye(2) * (1e3 + 30 * (at_s - (self._start_s or 0.0))) ** 2 + start.covariance_m2)
+            return Belief(
+                start.point_m,
+                np.eye(2) * (1e3 + 30 * (at_s - (self._start_s or 0.0))) ** 2 + start.covariance_m2,
+            )
         return None
 
     def _track(
-        self, observations: list[Observation], solved_s: float, at_s: float, solution: Solution, biases_m2: np.ndarray, used: np.ndarray, outcome: Outcome
+        self,
+        observations: list[Observation],
+        solved_s: float,
+        at_s: float,
+        solution: Solution,
+        biases_m2: np.ndarray,
+        used: np.ndarray,
+        outcome: Outcome,
     ) -> None:
         """Replace the outcome's position by the filter's, if the two agree."""
         if not observations:
             return
-        for attempt in range(2):
+        for _ in range(2):
+            starting = self._tracker is None
             if self._tracker is None:
                 start, self._start = self._start_belief(), None
                 self._anchored = start is not None
                 from_s = self._start_s if start and self._start_s is not None else observations[0].at_s
                 start = start or Belief(solution.point_m, 100 * solution.covariance_m2 + 1e4 * np.eye(2))
-                self._tracker = Tracker(self._geometry, from_s, start, biases_m2, self._scale, self._tracking.carrier)
+                self._tracker = Tracker(
+                    self._geometry, from_s, start, biases_m2, self._scale, self._tracking.carrier
+                )
             for station in used.tolist():
                 self._tracker.allow_bias(station, biases_m2[station, station])
             try:
@@ -183,7 +219,7 @@ class Locator:
                     break
             except np.linalg.LinAlgError:
                 pass
-            was_start = self._anchored and attempt == 0 and self._epochs_tracked == 0
+            was_start = self._anchored and starting
             self._tracker, self._anchored = None, False
             if was_start:
                 outcome.point_m = None
@@ -191,7 +227,6 @@ class Locator:
                 return
         else:
             return
-        self._epochs_tracked += 1
         track = self._tracker.at(at_s)
         outcome.at_s, outcome.point_m, outcome.covariance_m2 = at_s, track.point_m, track.covariance_m2
         if track.velocity_sigma_m_s < KNOWN_VELOCITY_M_S:
@@ -202,9 +237,9 @@ class Locator:
             values, vectors = np.linalg.eigh(least_m2 - track.covariance_m2)
             outcome.covariance_m2 = track.covariance_m2 + (vectors * np.maximum(values, 0)) @ vectors.T
 
-    _epochs_tracked = 0
-
-    def _reports(self, epoch: Epoch, ranges: Ranges | None = None, verdict: Verdict | None = None) -> tuple[StationReport, ...]:
+    def _reports(
+        self, epoch: Epoch, ranges: Ranges | None = None, verdict: Verdict | None = None
+    ) -> tuple[StationReport, ...]:
         geometry = self._geometry
         rows = {station: row for row, station in enumerate(ranges.stations.tolist())} if ranges else {}
         solution = verdict.solution if verdict else None
@@ -228,7 +263,11 @@ class Locator:
                 continue
             residual_m = None if expected_m is None else round(float(tdoas_m[row] - expected_m[number]), 3)
             used = bool(solution and verdict and verdict.used[row])
-            fault = "no fix" if residual_m is None else f"{abs(residual_m):.0f} m off the others: a misplaced tower, an echo or another transmitter"
+            fault = (
+                "no fix"
+                if residual_m is None
+                else f"{abs(residual_m):.0f} m off the others: a misplaced tower, an echo or another transmitter"
+            )
             reports.append(
                 StationReport(
                     name=station.name,
@@ -243,7 +282,9 @@ class Locator:
         return tuple(reports)
 
 
-def _bias_limit(geometry: Geometry, used: np.ndarray, point_m: np.ndarray, biases_m2: np.ndarray) -> np.ndarray:
+def _bias_limit(
+    geometry: Geometry, used: np.ndarray, point_m: np.ndarray, biases_m2: np.ndarray
+) -> np.ndarray:
     """The covariance of a position from these stations if there were no noise at all."""
     design = np.column_stack([geometry.differences_m(point_m)[1][used], np.ones(len(used))])
     return np.linalg.inv(design.T @ np.linalg.solve(biases_m2[used][:, used], design))[:2, :2]
@@ -253,5 +294,7 @@ def _why_nothing(epoch: Epoch) -> str:
     if not epoch.mobile_heard:
         return f'no samples from the mobile "{epoch.mobile}"'
     if not epoch.shared:
-        return "the two receivers are not on the same stations at the same time; check their clocks and tunings"
+        return (
+            "the two receivers are not on the same stations at the same time; check their clocks and tunings"
+        )
     return "the two receivers' signals do not match; check the antennas, or widen --search"

@@ -7,7 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fusion.acquire import Match
-from fusion.observation import STRAY_S, Carrier, CarrierFit, Lines, Observation, agreeing, delay_lines, fit_carriers, pool
+from fusion.observation import (
+    STRAY_S,
+    Carrier,
+    CarrierFit,
+    Lines,
+    Observation,
+    agreeing,
+    delay_lines,
+    fit_carriers,
+    pool,
+)
 from fusion.stream import Stretch
 from fusion.windows import Measured, Prediction, SpectraCache, measure_windows
 
@@ -57,7 +67,13 @@ class Lock:
 
     @classmethod
     def start(
-        cls, serials: Iterator[int], cache: SpectraCache, pair: tuple[Stretch, Stretch], station: int, station_hz: float, match: Match
+        cls,
+        serials: Iterator[int],
+        cache: SpectraCache,
+        pair: tuple[Stretch, Stretch],
+        station: int,
+        station_hz: float,
+        match: Match,
     ) -> "Lock":
         lock = cls(serials, cache, -match.carrier_hz / station_hz, clock=next(serials))
         lock.at_s, lock.delay_s = match.at_s, match.delay_s
@@ -104,7 +120,9 @@ class Lock:
             heard = count >= max(2, len(measured.times_s) / 5)
             if attempt or not (heard & (np.abs(lines.value) > REMEASURE_S)).any():
                 break
-            guess = Prediction(stations, from_s, expected_s + lines.value * heard, self.rate, guess.carriers_hz)
+            guess = Prediction(
+                stations, from_s, expected_s + lines.value * heard, self.rate, guess.carriers_hz
+            )
         if len(measured.times_s) < 2:
             return []
 
@@ -125,7 +143,9 @@ class Lock:
                 continue
             after_s = float(lines.at_s[row])
             channel.at_s = self.at_s = from_s + after_s
-            channel.delay_s = self.delay_s = float(guess.delays_s[row] + guess.rate * after_s + lines.value[row])
+            channel.delay_s = self.delay_s = float(
+                guess.delays_s[row] + guess.rate * after_s + lines.value[row]
+            )
             channel.variance_s2, channel.misses = float(lines.value_variance[row]), 0
             channel.confirmed |= channel.measured and channel.at_s - channel.first_s > 0.3
             if not channel.measured:
@@ -147,7 +167,9 @@ class Lock:
             )
         return observations
 
-    def _sort_jumps(self, stations: list[int], from_s: float, lines: Lines, jumps_s: np.ndarray, heard: np.ndarray) -> set[int]:
+    def _sort_jumps(
+        self, stations: list[int], from_s: float, lines: Lines, jumps_s: np.ndarray, heard: np.ndarray
+    ) -> set[int]:
         """The rows to believe. A jump that most stations share is lost samples, and starts a new clock."""
         known: dict[int, tuple[float, float, float]] = {}  # gap, variance, limit
         new = []
@@ -155,7 +177,9 @@ class Lock:
             channel = self.channels[stations[row]]
             gap_s = from_s + float(lines.at_s[row]) - channel.at_s
             variance_s2 = channel.variance_s2 + float(lines.value_variance[row]) + channel.wander_s2
-            limit_s = max(STEP_S, 5 * math.sqrt(variance_s2 + (self.rate_variance + MOTION_RATE**2) * gap_s**2))
+            limit_s = max(
+                STEP_S, 5 * math.sqrt(variance_s2 + (self.rate_variance + MOTION_RATE**2) * gap_s**2)
+            )
             if channel.measured:
                 known[row] = gap_s, variance_s2, limit_s
             elif abs(jumps_s[row]) < MATCH_S + limit_s:
@@ -189,7 +213,14 @@ class Lock:
         return {*steady, *new}
 
     def _carrier(
-        self, channel: Channel, key: tuple[int, int], from_s: float, measured: Measured, fit: CarrierFit, row: int, kept: np.ndarray
+        self,
+        channel: Channel,
+        key: tuple[int, int],
+        from_s: float,
+        measured: Measured,
+        fit: CarrierFit,
+        row: int,
+        kept: np.ndarray,
     ) -> Carrier | None:
         """Join this run's phase to the last one's, where no cycle can be missing between them."""
         predicted_hz = channel.carrier_hz

@@ -107,7 +107,9 @@ class CarrierFit:
     cycles: np.ndarray  # station, window: unwrapped
 
 
-def fit_carriers(times_s: np.ndarray, gains: np.ndarray, variances: np.ndarray, kept: np.ndarray) -> CarrierFit:
+def fit_carriers(
+    times_s: np.ndarray, gains: np.ndarray, variances: np.ndarray, kept: np.ndarray
+) -> CarrierFit:
     rows, columns = np.arange(len(kept))[:, None], np.arange(kept.shape[1])
     amplitude = np.abs(gains) + TINY
     units = gains / amplitude * kept
@@ -142,7 +144,9 @@ def pool(spectra: CrossSpectra, fit: WindowDelays, kept: np.ndarray, bands_hz: n
     cross = (share @ (spectra.cross * phasor(turns)))[:, 0]
     reference, mobile = (share @ spectra.reference_power)[:, 0], (share @ spectra.mobile_power)[:, 0]
     shared = np.maximum(cross.real, 0)
-    coherence = np.minimum(shared.sum(axis=1) / (np.sqrt(reference.sum(axis=1) * mobile.sum(axis=1)) + TINY), 0.999999)
+    coherence = np.minimum(
+        shared.sum(axis=1) / (np.sqrt(reference.sum(axis=1) * mobile.sum(axis=1)) + TINY), 0.999999
+    )
     offset_hz = shared @ bands_hz / (shared.sum(axis=1) + TINY)
 
     omega = 2 * np.pi * (bands_hz - offset_hz[:, None])

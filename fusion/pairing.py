@@ -56,7 +56,14 @@ class Epoch:
 
 class Pairing:
     def __init__(
-        self, name: str, stations_hz: tuple[float, ...], timing: Timing, reference: Stream, cache: SpectraCache, serials: Iterator[int], from_s: float
+        self,
+        name: str,
+        stations_hz: tuple[float, ...],
+        timing: Timing,
+        reference: Stream,
+        cache: SpectraCache,
+        serials: Iterator[int],
+        from_s: float,
     ) -> None:
         self._name, self._stations_hz, self._timing = name, stations_hz, timing
         self._reference, self._cache, self._serials = reference, cache, serials
@@ -124,8 +131,12 @@ class Pairing:
         epoch.mobile_heard |= bool(stretches)
         for ours in self._reference.stretches(from_s, to_s + WINDOW_S):
             for theirs in stretches:
-                begins_s = max(from_s, ours.start / ours.header.rate_hz, theirs.start / mobile.rate_hz - delay_s)
-                ends_s = min(to_s + WINDOW_S, ours.stop / ours.header.rate_hz, theirs.stop / mobile.rate_hz - delay_s)
+                begins_s = max(
+                    from_s, ours.start / ours.header.rate_hz, theirs.start / mobile.rate_hz - delay_s
+                )
+                ends_s = min(
+                    to_s + WINDOW_S, ours.stop / ours.header.rate_hz, theirs.stop / mobile.rate_hz - delay_s
+                )
                 if ends_s - begins_s < 2 * WINDOW_S:
                     continue
                 shared = ours.rows.keys() & theirs.rows.keys()
@@ -134,7 +145,9 @@ class Pairing:
                     for station in sorted(shared - lock.channels.keys()):
                         self._join(lock, theirs, station, from_s)
                     observations = lock.follow(ours, theirs, from_s, to_s)
-                    epoch.observations = [o for o in epoch.observations if o.station not in lock.doubted] + observations
+                    epoch.observations = [
+                        o for o in epoch.observations if o.station not in lock.doubted
+                    ] + observations
                     epoch.doubted |= lock.doubted
                     lock.doubted = set()
                     epoch.locked = True
@@ -167,7 +180,10 @@ class Pairing:
         self._searches += 1
         picks = [len(probes) - 2, turn % 3, len(probes) - 1 - turn % 3, len(probes) // 2]
         expected_s = self._stamped_delay_s(mobile) + self.skew_s
-        for pick in dict.fromkeys(min(max(p, 0), len(probes) - 1) for p in (picks if final else picks[:2] + picks[2 + turn % 2 :][:1])):
+        for pick in dict.fromkeys(
+            min(max(p, 0), len(probes) - 1)
+            for p in (picks if final else picks[:2] + picks[2 + turn % 2 :][:1])
+        ):
             probe = probes[pick]
             stations = list(probe.rows)
             for k in range(len(stations) if final else min(len(stations), STATIONS_PER_SEARCH)):
@@ -175,7 +191,9 @@ class Pairing:
                 if match := acquire(self._reference, probe, station, expected_s, self._timing.search_s):
                     around = self._reference.stretches(match.at_s - PROBE_S, match.at_s + PROBE_S)
                     ours = next(s for s in around if s.start <= match.at_s * s.header.rate_hz <= s.stop)
-                    self.lock = Lock.start(self._serials, self._cache, (ours, probe), station, self._stations_hz[station], match)
+                    self.lock = Lock.start(
+                        self._serials, self._cache, (ours, probe), station, self._stations_hz[station], match
+                    )
                     return
 
 

@@ -53,7 +53,9 @@ def _indicators(labels: Sequence[object]) -> np.ndarray:
     return np.eye(len(columns))[[columns[label] for label in labels]]
 
 
-def _echoes(times_s: np.ndarray, misses_m: np.ndarray, variances_m2: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _echoes(
+    times_s: np.ndarray, misses_m: np.ndarray, variances_m2: np.ndarray, which: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Per station: the scatter beyond the noise, and the variance that it leaves in the mean."""
     count = which.sum(axis=0)
     from_s = times_s - which @ (times_s @ which / count)
@@ -61,7 +63,9 @@ def _echoes(times_s: np.ndarray, misses_m: np.ndarray, variances_m2: np.ndarray,
     spread = from_s**2 @ which + 1e-3
     slope2 = ((from_s * misses_m) @ which / spread) ** 2 - 9 * (from_s**2 * variances_m2) @ which / spread**2
     chance = 1 + 4 * np.sqrt(2 / np.maximum(count - 1, 1))
-    scatter = np.maximum(0, (misses_m**2 - (which @ chance) * variances_m2) @ which / np.maximum(count - 1, 1))
+    scatter = np.maximum(
+        0, (misses_m**2 - (which @ chance) * variances_m2) @ which / np.maximum(count - 1, 1)
+    )
     return scatter, scatter / count + SWING_S**2 * np.maximum(slope2, 0) * (scatter > 0)
 
 
@@ -79,7 +83,9 @@ def epoch_ranges(observations: Sequence[Observation], stations_hz: Sequence[floa
     waves_m = np.array([RADIO_SPEED_M_S / stations_hz[observations[k].station] for k in rows])
     tunings = _indicators([o.tuning for o in observations])[rows] * waves_m[:, None]
     dopplers_m_s = -waves_m * np.array([c.frequency_hz for c in carriers])
-    doppler_m2 = waves_m**2 * np.array([c.frequency_sigma_hz**2 + (c.level_per_s / np.pi) ** 2 for c in carriers])
+    doppler_m2 = waves_m**2 * np.array(
+        [c.frequency_sigma_hz**2 + (c.level_per_s / np.pi) ** 2 for c in carriers]
+    )
 
     count, nothing = len(stations), np.zeros((len(t), tunings.shape[1]))
     delay_rows = np.hstack([which, t, t**2 / 2, which * t, which * t**2 / 2, steps, nothing])
@@ -91,11 +97,22 @@ def epoch_ranges(observations: Sequence[Observation], stations_hz: Sequence[floa
 
     scatter_m2 = np.zeros(count)
     for _ in range(4):
-        weighted = design.T / np.concatenate([noise_m2 + which @ scatter_m2, doppler_m2 + LEAST_DOPPLER_M_S**2])
+        weighted = design.T / np.concatenate(
+            [noise_m2 + which @ scatter_m2, doppler_m2 + LEAST_DOPPLER_M_S**2]
+        )
         covariance = np.linalg.inv(weighted @ design + np.diag(prior))
         solution = covariance @ (weighted @ values)
-        solution += covariance @ (weighted @ (values - design @ solution) - prior * solution)  # the inverse's rounding
+        solution += covariance @ (
+            weighted @ (values - design @ solution) - prior * solution
+        )  # the inverse's rounding
         scatter_m2, echo_m2 = _echoes(t[:, 0], delays_m - delay_rows @ solution, noise_m2, which)
         if not scatter_m2.any():
             break
-    return Ranges(at_s, stations, solution[:count], covariance[:count, :count], echo_m2, float(solution[count]) / RADIO_SPEED_M_S)
+    return Ranges(
+        at_s,
+        stations,
+        solution[:count],
+        covariance[:count, :count],
+        echo_m2,
+        float(solution[count]) / RADIO_SPEED_M_S,
+    )

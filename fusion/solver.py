@@ -50,10 +50,18 @@ def closed_form(towers_m: np.ndarray, ranges_m: np.ndarray, covariance_m2: np.nd
         for root in np.roots(np.real(quartic)):
             if abs(root.imag) <= 1e-6 * abs(root):
                 found.append(np.real(basis @ (q / (mu + root.real + 1e-300))))
-    return [towers_m[0] + unit_m * theta[:2] for theta in found if theta[2] > -0.01 and np.isfinite(theta).all()]
+    return [
+        towers_m[0] + unit_m * theta[:2] for theta in found if theta[2] > -0.01 and np.isfinite(theta).all()
+    ]
 
 
-def refine(geometry: Geometry, stations: np.ndarray, ranges_m: np.ndarray, covariance_m2: np.ndarray, point_m: np.ndarray) -> Solution | None:
+def refine(
+    geometry: Geometry,
+    stations: np.ndarray,
+    ranges_m: np.ndarray,
+    covariance_m2: np.ndarray,
+    point_m: np.ndarray,
+) -> Solution | None:
     """The nearest minimum on the ellipsoid at the mobile's height, if there is one within reach."""
     weights = np.linalg.inv(covariance_m2)
     mean = weights.sum(axis=0) / weights.sum()
@@ -84,7 +92,9 @@ def refine(geometry: Geometry, stations: np.ndarray, ranges_m: np.ndarray, covar
     return None
 
 
-def solve(geometry: Geometry, stations: np.ndarray, ranges_m: np.ndarray, covariance_m2: np.ndarray) -> list[Solution]:
+def solve(
+    geometry: Geometry, stations: np.ndarray, ranges_m: np.ndarray, covariance_m2: np.ndarray
+) -> list[Solution]:
     """Each distinct minimum, best first."""
     towers_m = geometry.towers_m[stations, :2]
     starts = closed_form(towers_m, ranges_m + geometry.reference_ranges_m[stations], covariance_m2)

@@ -96,7 +96,9 @@ class Stream:
             rows = {self._numbers[b.header.station_hz]: row for row, b in enumerate(blocks)}
             aliases_hz = np.array([alias_hz(b.header.if_hz, self.rate_hz) for b in blocks])
             scales = np.array([b.header.scale for b in blocks], np.float32)
-            self._pieces.append(Piece(header, rows, aliases_hz, scales, np.array([b.samples for b in blocks])))
+            self._pieces.append(
+                Piece(header, rows, aliases_hz, scales, np.array([b.samples for b in blocks]))
+            )
         self.forget_before(self.end_s - self._keep_s)
 
     def forget_before(self, time_s: float) -> None:
@@ -113,7 +115,11 @@ class Stream:
             if piece.start >= stop:
                 continue
             after = found[-1] if found else None
-            if after and (after.start, after.header.tuning, after.rows) == (piece.stop, piece.header.tuning, piece.rows):
+            if after and (after.start, after.header.tuning, after.rows) == (
+                piece.stop,
+                piece.header.tuning,
+                piece.rows,
+            ):
                 after.pieces.insert(0, piece)
             else:
                 found.append(Stretch([piece]))

@@ -86,4 +86,6 @@ def fit_delays(spectra: CrossSpectra, bands_hz: np.ndarray) -> WindowDelays:
     reference = (spectra.reference_power * g).sum(axis=2) + TINY
     valid = (strength**2 > DETECTION / BINS * both.sum(axis=2) + TINY) & (variance_s2 < WORST_SIGMA_S**2)
     phase_variance = noise[..., 0] / strength**2 + mean**2 * variance_s2
-    return WindowDelays(delay_s, variance_s2, spread * reference, total / reference, phase_variance, valid, weights)
+    return WindowDelays(
+        delay_s, variance_s2, spread * reference, total / reference, phase_variance, valid, weights
+    )

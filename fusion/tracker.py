@@ -67,10 +67,20 @@ class Tracker:
     is a tuning's frequency offset, in as many slots as there are stations.
     """
 
-    def __init__(self, geometry: Geometry, at_s: float, start: Belief, biases_m2: np.ndarray, scale: float, carrier: bool = True) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        at_s: float,
+        start: Belief,
+        biases_m2: np.ndarray,
+        scale: float,
+        carrier: bool = True,
+    ) -> None:
         count = len(geometry.masts)
         self._geometry, self._scale, self._carrier = geometry, scale, carrier
-        self._bias, self._phase, self._aside, self._offset = (MOTION + k * count + np.arange(count) for k in range(4))
+        self._bias, self._phase, self._aside, self._offset = (
+            MOTION + k * count + np.arange(count) for k in range(4)
+        )
         self._waves_m = RADIO_SPEED_M_S / np.array(geometry.site.stations_hz)
         self.at_s = at_s
         self._x = np.zeros(MOTION + 4 * count)
@@ -96,8 +106,12 @@ class Tracker:
         step, noise = _chain(at_s - self.at_s)
         motion = np.kron(step, np.eye(3))
         x = motion @ self._x[:MOTION]
-        p = motion @ self._p[:MOTION, :MOTION] @ motion.T + np.kron(noise[2], np.eye(3)) * max(self._jerk, UNWATCHED)
-        return Track(at_s, x[POINT], p[POINT, POINT], x[VELOCITY], math.sqrt(abs(np.trace(p[VELOCITY, VELOCITY]))))
+        p = motion @ self._p[:MOTION, :MOTION] @ motion.T + np.kron(noise[2], np.eye(3)) * max(
+            self._jerk, UNWATCHED
+        )
+        return Track(
+            at_s, x[POINT], p[POINT, POINT], x[VELOCITY], math.sqrt(abs(np.trace(p[VELOCITY, VELOCITY])))
+        )
 
     def allow_bias(self, station: int, variance_m2: float) -> None:
         """Raise a station's bias to at least this variance."""
@@ -115,7 +129,7 @@ class Tracker:
         for _, group in groupby(observations, lambda o: (o.at_s // SIMULTANEOUS_S, o.tuning, o.clock)):
             self._step(list(group), echoes_m2 * counts, fading)
 
-    def _predict(self, dt_s: float) -> tuple[np.ndarray, np.ndarray]:
+    def _predict(self, dt_s: float) -> np.ndarray:
         """Move on, and return the noise of one unit of jerk apart from the rest."""
         step, noise = _chain(dt_s)
         size = len(self._x)
@@ -125,7 +139,9 @@ class Tracker:
         added[CLOCK:MOTION:3, CLOCK:MOTION:3] = noise.T @ CLOCK_NOISE
         jerk = np.zeros((size, size))
         jerk[0:MOTION:3, 0:MOTION:3] = jerk[1:MOTION:3, 1:MOTION:3] = noise[2]
-        jerk[CLOCK:MOTION:3, CLOCK:MOTION:3] = 0.1 * noise[2] + 1e-3 * noise[1]  # a jolt reaches the crystal too
+        jerk[CLOCK:MOTION:3, CLOCK:MOTION:3] = (
+            0.1 * noise[2] + 1e-3 * noise[1]
+        )  # a jolt reaches the crystal too
 
         travel_m = math.hypot(*self._x[VELOCITY]) * abs(dt_s)
         kept = math.exp(-travel_m / ECHO_DISTANCE_M)
@@ -147,7 +163,7 @@ class Tracker:
         if math.hypot(*(self._x[POINT] - self._path_m)) > RELINEARIZE_M:
             self._path_m = self._x[POINT].copy()
             self._arcs.clear()
-        return jerk, self._p
+        return jerk
 
     def _reset(self, index: int, change: float, sigma: float) -> None:
         self._x[index] += change
@@ -193,7 +209,8 @@ class Tracker:
 
         values = np.concatenate(
             [
-                RADIO_SPEED_M_S * np.array([o.delay_s for o in group]) - self._geometry.biases_m[stations[:n]],
+                RADIO_SPEED_M_S * np.array([o.delay_s for o in group])
+                - self._geometry.biases_m[stations[:n]],
                 -waves_m * [c.phase_cycles for c in carriers],
                 -waves_m * [c.frequency_hz for c in carriers],
             ]
@@ -203,15 +220,21 @@ class Tracker:
         variances = np.concatenate(
             [
                 [(RADIO_SPEED_M_S * o.sigma_s) ** 2 + LEAST_DELAY_M**2 + echoes_m2[o.station] for o in group],
-                (waves_m * [c.phase_sigma_cycles for c in carriers]) ** 2 + LEAST_PHASE_M**2 + radian_m2 * [fading[o.station][0] for o in locked],
-                (waves_m * [c.frequency_sigma_hz for c in carriers]) ** 2 + LEAST_DOPPLER_M_S**2 + radian_m2 * [fading[o.station][1] for o in locked],
+                (waves_m * [c.phase_sigma_cycles for c in carriers]) ** 2
+                + LEAST_PHASE_M**2
+                + radian_m2 * [fading[o.station][0] for o in locked],
+                (waves_m * [c.frequency_sigma_hz for c in carriers]) ** 2
+                + LEAST_DOPPLER_M_S**2
+                + radian_m2 * [fading[o.station][1] for o in locked],
             ]
         )
         return design, values - design @ self._x + design[:, POINT] @ self._path_m, variances, locked
 
-    def _step(self, group: list[Observation], echoes_m2: np.ndarray, fading: dict[int, tuple[float, float]]) -> None:
+    def _step(
+        self, group: list[Observation], echoes_m2: np.ndarray, fading: dict[int, tuple[float, float]]
+    ) -> None:
         dt_s = sum(o.at_s for o in group) / len(group) - self.at_s
-        jerk, _ = self._predict(dt_s)
+        jerk = self._predict(dt_s)
         design, misses, variances, locked = self._model(group, echoes_m2, fading)
         n, m = len(group), len(locked)
 
@@ -240,7 +263,11 @@ class Tracker:
             alone = 1 / inverse.diagonal()  # each row's variance, given all the others
             sigmas = np.abs(pull) * np.sqrt(alone)
             worst = int(sigmas.argmax())
-            if n <= worst < n + m and sigmas[worst] > SLIP_SIGMAS and abs(pull[worst] * alone[worst]) > SLIP_M:
+            if (
+                n <= worst < n + m
+                and sigmas[worst] > SLIP_SIGMAS
+                and abs(pull[worst] * alone[worst]) > SLIP_M
+            ):
                 restart(self._phase[locked[worst - n].station], float(pull[worst] * alone[worst]))
                 self.slips += 1
             elif worst < n and sigmas[worst] > STRAY_SIGMAS:

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.spectra import CrossSpectra, Layout, ReferenceSpectra, cross_spectra, layout_for, phasor, reference_spectra
+from fusion.spectra import (
+    CrossSpectra,
+    Layout,
+    ReferenceSpectra,
+    cross_spectra,
+    layout_for,
+    phasor,
+    reference_spectra,
+)
 from fusion.stream import Stretch
 from fusion.tdoa import WindowDelays, fit_delays
 
@@ -21,7 +29,9 @@ class SpectraCache:
         self._bins = 0
         self.shared = False  # one mobile never asks twice
 
-    def get(self, layout: Layout, stretch: Stretch, stations: Sequence[int], windows: range) -> ReferenceSpectra:
+    def get(
+        self, layout: Layout, stretch: Stretch, stations: Sequence[int], windows: range
+    ) -> ReferenceSpectra:
         key = (tuple(stations), windows)
         if (spectra := self._kept.get(key)) is None:
             samples = stretch.take(stations, windows.start * layout.size, windows.stop * layout.size)

@@ -19,7 +19,9 @@ log = logging.getLogger(__name__)
 
 TWO_FREQ_RATE_HZ = 2e6
 TWO_FREQ_SETTLE_S = 0.1  # it retunes between buffers of 65 ms
-BYTE_SPREAD = 58  # mean distance from BYTE_ZERO: under this in cu8, and 64 or more in some byte of other types
+BYTE_SPREAD = (
+    58  # mean distance from BYTE_ZERO: under this in cu8, and 64 or more in some byte of other types
+)
 
 
 def _npy(path: Path) -> Samples:
@@ -48,7 +50,9 @@ def _raw(path: Path, form: str | None) -> Samples:
 
 
 def _container(path: Path, known: Description) -> tuple[Path, Samples]:
-    if path.suffix == ".sigmf-meta" or (sigmf_paths(path)[0].is_file() and (path.suffix == ".sigmf-data" or not path.exists())):
+    if path.suffix == ".sigmf-meta" or (
+        sigmf_paths(path)[0].is_file() and (path.suffix == ".sigmf-data" or not path.exists())
+    ):
         return sigmf_reader.read_pair(path)
     with path.open("rb") as file:
         opening = file.read(12)
@@ -68,7 +72,9 @@ def _container(path: Path, known: Description) -> tuple[Path, Samples]:
     return path, _raw(path, known.form)
 
 
-def _segments(samples: Samples, known: Description, centre_hz: float, rate_hz: float, count: int) -> tuple[Segment, ...]:
+def _segments(
+    samples: Samples, known: Description, centre_hz: float, rate_hz: float, count: int
+) -> tuple[Segment, ...]:
     if known.second_centre_hz is not None:
         settle = min(round(TWO_FREQ_SETTLE_S * rate_hz), count // 12)
         return (
@@ -81,7 +87,11 @@ def _segments(samples: Samples, known: Description, centre_hz: float, rate_hz: f
     later_s = None if known.start_s is None or first.time_s is None else known.start_s - first.time_s
     higher_hz = centre_hz - first.centre_hz
     moved = (
-        replace(s, centre_hz=s.centre_hz + higher_hz, time_s=None if later_s is None or s.time_s is None else s.time_s + later_s)
+        replace(
+            s,
+            centre_hz=s.centre_hz + higher_hz,
+            time_s=None if later_s is None or s.time_s is None else s.time_s + later_s,
+        )
         for s in rest
     )
     return replace(first, centre_hz=centre_hz, time_s=known.start_s), *moved
@@ -114,7 +124,13 @@ def open_capture(path: Path, given: Description | None = None) -> Recording:
         centre_hz, side = centre_hz - alias_hz, 1 if alias_hz >= 0 else -1
     count = samples.size_bytes // (samples.dtype.itemsize * (1 if samples.real else 2))
     segments = _segments(samples, known, centre_hz, rate_hz, count)
-    recording = Recording(data_path, samples.dtype, rate_hz, segments, count, samples.offset_bytes, bool(known.swap_iq), side)
+    recording = Recording(
+        data_path, samples.dtype, rate_hz, segments, count, samples.offset_bytes, bool(known.swap_iq), side
+    )
     if samples.promised_bytes > samples.size_bytes:
-        log.warning("%s: cut off at %.2f s; using what is there. Copy it again for the rest", data_path, recording.seconds)
+        log.warning(
+            "%s: cut off at %.2f s; using what is there. Copy it again for the rest",
+            data_path,
+            recording.seconds,
+        )
     return recording

@@ -1,6 +1,5 @@
 """Samples in a file, streamed segment by segment."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +8,6 @@ import numpy as np
 
 from hardware.errors import InputError
 from hardware.source import SETTLE_S, Chunk
-
-log = logging.getLogger(__name__)
 
 CHUNK_S = 0.0625
 SHORTEST_S = 0.03  # the guard and two measuring windows
@@ -64,14 +61,6 @@ class Recording:
     def span_hz(self) -> tuple[float, float]:
         half_hz = self.rate_hz / 2
         return (0.0 if self.real_side > 0 else -half_hz, 0.0 if self.real_side < 0 else half_hz)
-
-    def warn_if_cut_off(self) -> None:
-        if self.segments[-1].start > self.count:
-            log.warning(
-                "%s: cut off at %.2f s, before its metadata ends; using what is there. Copy it again for the rest",
-                self.path,
-                self.seconds,
-            )
 
     def chunks(self) -> Iterator[Chunk]:
         step = round(CHUNK_S * self.rate_hz)

@@ -17,7 +17,7 @@ from hardware.recording import Segment
 from hardware.sigmf_writer import sigmf_paths
 
 MAX_META_BYTES = 128 << 20  # two days of hopping
-Count = Annotated[int, Meta(ge=0, le=2**63)]
+Count = Annotated[int, Meta(ge=0, le=2**62)]
 
 
 class Global(Struct):
@@ -95,7 +95,9 @@ def _samples(path: Path, meta: Metadata, offset_bytes: int, size_bytes: int) -> 
     size_bytes -= header_bytes + meta.whole.trailing_bytes
     promised_bytes = segments[-1].start * dtype.itemsize * (1 if found[1] == "r" else 2)
     said = Description(None, meta.whole.rate_hz, segments[0].centre_hz or None, start_s=segments[0].time_s)
-    return Samples(dtype, found[1] == "r", offset_bytes + header_bytes, size_bytes, said, segments, promised_bytes)
+    return Samples(
+        dtype, found[1] == "r", offset_bytes + header_bytes, size_bytes, said, segments, promised_bytes
+    )
 
 
 def read_pair(path: Path) -> tuple[Path, Samples]:
@@ -116,8 +118,12 @@ def read_archive(path: Path) -> Samples:
             metas = [member for member in members if member.name.endswith(".sigmf-meta")]
             datas = [member for member in members if member.name.endswith(".sigmf-data")]
             if len(metas) != 1 or len(datas) != 1 or not (file := archive.extractfile(metas[0])):
-                raise InputError(f"{path}: holds {len(metas)} recordings, not one; unpack it with tar and name one")
+                raise InputError(
+                    f"{path}: holds {len(metas)} recordings, not one; unpack it with tar and name one"
+                )
             meta = _metadata(path, file.read(MAX_META_BYTES + 1))
     except tarfile.TarError as error:
-        raise InputError(f"{path}: not a whole, uncompressed archive ({error}); copy it again or unpack it") from None
+        raise InputError(
+            f"{path}: not a whole, uncompressed archive ({error}); copy it again or unpack it"
+        ) from None
     return _samples(path, meta, datas[0].offset_data, datas[0].size)

@@ -109,7 +109,10 @@ class Channelizer:
             channel = station[:, centre - half : centre + half + 1]
             channel = channel[:, ::-1] if self._alias_bin < 0 else channel
             # Bins beyond the recorded band stay zero; the rest may lie on both sides of the FFT's seam.
-            for low, high in ((max(k - half, -size // 2), min(k + half + 1, 0)), (max(k - half, 0), min(k + half + 1, size // 2))):
+            for low, high in (
+                (max(k - half, -size // 2), min(k + half + 1, 0)),
+                (max(k - half, 0), min(k + half + 1, size // 2)),
+            ):
                 if low < high:
                     part = slice(low - k + half, high - k + half)
                     channel[:, part] = wide[:, low % size : low % size + high - low]

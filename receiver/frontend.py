@@ -106,7 +106,9 @@ class FrontEnd:
                 ),
                 row,
             )
-            for station_hz, if_hz, row, scale in zip(self._stations_hz, channelizer.ifs_hz, samples, scales, strict=True)
+            for station_hz, if_hz, row, scale in zip(
+                self._stations_hz, channelizer.ifs_hz, samples, scales, strict=True
+            )
         ]
 
 

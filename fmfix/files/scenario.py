@@ -18,10 +18,22 @@ ORIGIN = (30.1, -91.5)
 def _dongles(reference: Place, mobile: Place, route: Iterable[Waypoint] = ()) -> tuple[Listener, Listener]:
     """Two plain crystals, still warming up, on hosts whose clocks differ."""
     return (
-        Listener(lat=reference.lat, lon=reference.lon, height_m=reference.height_m, crystal_ppm=24, drift_ppm_s=0.004),
         Listener(
-            lat=mobile.lat, lon=mobile.lon, height_m=mobile.height_m, crystal_ppm=-17, drift_ppm_s=-0.007,
-            start_s=0.021, clock_error_s=0.009, route=tuple(route),
+            lat=reference.lat,
+            lon=reference.lon,
+            height_m=reference.height_m,
+            crystal_ppm=24,
+            drift_ppm_s=0.004,
+        ),
+        Listener(
+            lat=mobile.lat,
+            lon=mobile.lon,
+            height_m=mobile.height_m,
+            crystal_ppm=-17,
+            drift_ppm_s=-0.007,
+            start_s=0.021,
+            clock_error_s=0.009,
+            route=tuple(route),
         ),
     )
 
@@ -29,10 +41,15 @@ def _dongles(reference: Place, mobile: Place, route: Iterable[Waypoint] = ()) ->
 def town(moving: bool) -> Scenario:
     """The towers of the published experiment, on four stations that need two tunings."""
     stations = []
-    for k, (mhz, east_m, north_m) in enumerate([(100.7, 0, 0), (100.9, 0, 72e3), (101.1, 72e3, 72e3), (103.3, 50e3, 0)], 1):
+    for k, (mhz, east_m, north_m) in enumerate(
+        [(100.7, 0, 0), (100.9, 0, 72e3), (101.1, 72e3, 72e3), (103.3, 50e3, 0)], 1
+    ):
         lat, lon = shifted(*ORIGIN, east_m, north_m)
         stations.append(Transmitter(name=f"E{k}", frequency_mhz=mhz, lat=lat, lon=lon))
-    circling = [Waypoint(at_s=0, speed_m_s=12, heading_deg=60), Waypoint(at_s=3600, speed_m_s=12, heading_deg=21_660)]
+    circling = [
+        Waypoint(at_s=0, speed_m_s=12, heading_deg=60),
+        Waypoint(at_s=3600, speed_m_s=12, heading_deg=21_660),
+    ]
     places = Place(*shifted(*ORIGIN, 28e3, 40e3), 10.0), Place(*shifted(*ORIGIN, 40e3, 25e3), 10.0)
     reference, mobile = _dongles(*places, circling if moving else ())
     return Scenario(reference=reference, mobile=mobile, station=tuple(stations))
@@ -44,8 +61,12 @@ def scenario_of(site: Site, mobile_at: tuple[float, float] | None) -> Scenario:
     reference, mobile = _dongles(site.reference, Place(lat, lon, site.mobile_height_m))
     stations = tuple(
         Transmitter(
-            name=s.name, frequency_mhz=s.frequency_hz / 1e6, lat=s.place.lat, lon=s.place.lon,
-            height_m=s.place.height_m, delay_bias_m=s.bias_m,
+            name=s.name,
+            frequency_mhz=s.frequency_hz / 1e6,
+            lat=s.place.lat,
+            lon=s.place.lon,
+            height_m=s.place.height_m,
+            delay_bias_m=s.bias_m,
         )
         for s in site.stations
     )
@@ -55,12 +76,18 @@ def scenario_of(site: Site, mobile_at: tuple[float, float] | None) -> Scenario:
 def site_of(scenario: Scenario) -> Site:
     """What its user would believe, errors and all."""
     stations = tuple(
-        Station(t.name, float(round(t.frequency_mhz * 1e6)), Place(*shifted(t.lat, t.lon, *t.listed_off_m), t.height_m))
+        Station(
+            t.name,
+            float(round(t.frequency_mhz * 1e6)),
+            Place(*shifted(t.lat, t.lon, *t.listed_off_m), t.height_m),
+        )
         for t in scenario.station
         if t.listed
     )
     base = scenario.reference
-    return Site(Place(base.lat, base.lon, base.height_m), stations, scenario.mobile.height_m, scenario.range_floor_m)
+    return Site(
+        Place(base.lat, base.lon, base.height_m), stations, scenario.mobile.height_m, scenario.range_floor_m
+    )
 
 
 def read_scenario(path: Path) -> Scenario:
@@ -83,5 +110,8 @@ def scenario_text(scenario: Scenario) -> str:
     content = msgspec.json.decode(msgspec.json.encode(scenario))
     for role in ("reference", "mobile"):
         # A reader fills gaps from the built-in scene, so a default must be spelled out.
-        content[role] = {key: getattr(getattr(scenario, role), key) for key in ("crystal_ppm", "drift_ppm_s", "start_s", "clock_error_s")} | content[role]
+        content[role] = {
+            key: getattr(getattr(scenario, role), key)
+            for key in ("crystal_ppm", "drift_ppm_s", "start_s", "clock_error_s")
+        } | content[role]
     return tomlkit.dumps({"version": scenario.version} | content)

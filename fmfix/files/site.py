@@ -31,7 +31,10 @@ class _Table:
         self.content: dict[str, Any] = content
         for key in sorted(content.keys() - set(keys)):
             near = [k for k in keys if key.startswith(k[:3])] or difflib.get_close_matches(key, keys)
-            self.fail(f"has the unknown key {key}; " + (f"did you mean {near[0]}?" if near else f"use {', '.join(keys)}"))
+            self.fail(
+                f"has the unknown key {key}; "
+                + (f"did you mean {near[0]}?" if near else f"use {', '.join(keys)}")
+            )
 
     def fail(self, fault: str) -> NoReturn:
         raise InputError(f"{self._where} {fault}")
@@ -44,8 +47,13 @@ class _Table:
         except ValueError:
             self.fail(f"has {key} = {given!r}; write a plain number, without a unit")
         if not low <= value <= high:
-            meant = [value / unit for unit in (1e3, 1e6) if key == "frequency_mhz" and low <= value / unit <= high]
-            self.fail(f"has {key} = {given}; " + (f"did you mean {meant[0]:g}?" if meant else f"it must be {low:g} to {high:g}"))
+            meant = [
+                value / unit for unit in (1e3, 1e6) if key == "frequency_mhz" and low <= value / unit <= high
+            ]
+            self.fail(
+                f"has {key} = {given}; "
+                + (f"did you mean {meant[0]:g}?" if meant else f"it must be {low:g} to {high:g}")
+            )
         return value
 
     def height_m(self, default: float) -> float:
@@ -73,21 +81,27 @@ def _station(path: Path, position: int, content: object) -> Station:
 def check_site(path: Path, site: Site) -> None:
     stations = site.stations
     if not LEAST_SITES <= len(stations) <= MAX_STATIONS:
-        raise InputError(f"{path}: has {len(stations)} stations; list {LEAST_SITES} to {MAX_STATIONS}, each under [[station]]")
+        raise InputError(
+            f"{path}: has {len(stations)} stations; list {LEAST_SITES} to {MAX_STATIONS}, each under [[station]]"
+        )
     geometry = Geometry(site)
     for k, station in enumerate(stations):
         for other in stations[:k]:
             if other.name == station.name:
                 raise InputError(f'{path}: two stations are named "{station.name}"; rename one')
             if abs(other.frequency_hz - station.frequency_hz) < 99e3:
-                raise InputError(f'{path}: stations "{other.name}" and "{station.name}" share a frequency; keep the stronger one')
+                raise InputError(
+                    f'{path}: stations "{other.name}" and "{station.name}" share a frequency; keep the stronger one'
+                )
         if (range_m := geometry.reference_ranges_m[k]) > FURTHEST_TOWER_M:
             raise InputError(
                 f'{path}: station "{station.name}" is {range_m / 1e3:.0f} km from the reference; '
                 "check the signs and the order of lat and lon (south and west are negative)"
             )
     if (sites := geometry.sites(np.arange(len(stations)))) < LEAST_SITES:
-        raise InputError(f"{path}: its stations stand on {sites} masts; add stations until there are {LEAST_SITES}")
+        raise InputError(
+            f"{path}: its stations stand on {sites} masts; add stations until there are {LEAST_SITES}"
+        )
 
 
 def read_site(path: Path) -> Site:
@@ -100,7 +114,12 @@ def read_site(path: Path) -> Site:
     if not isinstance(listed := content.get("station", []), list):
         top.fail("must open each station with [[station]], in double brackets")
     stations = tuple(_station(path, k, station) for k, station in enumerate(listed, 1))
-    site = Site(reference, stations, mobile.height_m(reference.height_m), top.number("range_floor_m", 0, 1e4, DEFAULT_FLOOR_M))
+    site = Site(
+        reference,
+        stations,
+        mobile.height_m(reference.height_m),
+        top.number("range_floor_m", 0, 1e4, DEFAULT_FLOOR_M),
+    )
     check_site(path, site)
     return site
 
@@ -122,7 +141,12 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
     if not math.isclose(site.mobile_height_m, site.reference.height_m):
         lines += ["", "[mobile]", f"height_m = {site.mobile_height_m:g}"]
     for k, station in enumerate(site.stations):
-        lines += ["", *_comment(notes[k] if notes else ""), "[[station]]", f"name = {string(station.name).as_string()}"]
+        lines += [
+            "",
+            *_comment(notes[k] if notes else ""),
+            "[[station]]",
+            f"name = {string(station.name).as_string()}",
+        ]
         lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *place(station.place)]
     return "\n".join(lines) + "\n"
 

@@ -16,7 +16,9 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DIGITS = str.maketrans({"−": "-", "–": "-", " ": "", "\xa0": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
+_DIGITS = str.maketrans(
+    {"−": "-", "–": "-", " ": "", "\xa0": "", "\u202f": "", "\u2009": "", "'": "", "’": ""}
+)
 
 
 def _decode(path: Path, raw: bytes) -> str:
@@ -27,7 +29,9 @@ def _decode(path: Path, raw: bytes) -> str:
     if abs(even - odd) > len(raw[:400]) / 4:
         return raw.decode("utf-16-be" if even > odd else "utf-16-le", "replace")
     if b"\0" in raw[:4096].rstrip(b"\0") or raw.startswith(b"PK\3\4"):
-        raise InputError(f"{path}: is not a text file; check the order of the files, or save it as text or CSV")
+        raise InputError(
+            f"{path}: is not a text file; check the order of the files, or save it as text or CSV"
+        )
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -43,7 +47,9 @@ def read_text(path: Path, limit_mb: int) -> str:
     except OSError as error:
         raise InputError.of_file(error, path) from None
     if large or len(raw) > limit_mb << 20:
-        raise InputError(f"{path}: is over the limit of {limit_mb} MB; check that it is the right file, or cut it down")
+        raise InputError(
+            f"{path}: is over the limit of {limit_mb} MB; check that it is the right file, or cut it down"
+        )
     text = re.sub(r"\r+\n?", "\n", _decode(path, raw)).replace("\ufeff", "").rstrip("\0\x1a")
     if not text.strip():
         raise InputError(f"{path}: is empty; copy or save it again")
@@ -56,7 +62,9 @@ def number(text: str, decimal_comma: bool | None = None) -> float:
     if "," in text and "." in text:
         decimal_comma = text.rindex(",") > text.rindex(".")
     grouping = "." if decimal_comma else ","
-    if decimal_comma is not None and re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+([.,]\d*)?", text):
+    if decimal_comma is not None and re.fullmatch(
+        rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+([.,]\d*)?", text
+    ):
         text = text.replace(grouping, "")
     value = float(text.replace(",", ".").replace("_", "!"))
     if not math.isfinite(value):
@@ -68,11 +76,9 @@ def degrees(text: str, axis: str) -> float:
     """A latitude or longitude (`axis` "lat" or "lon"), decimal or in degrees, minutes and seconds."""
     letters, limit = ("NS", 90) if axis == "lat" else ("EW", 180)
     plain = text.strip().replace("−", "-").replace("–", "-").replace(",", ".")
-    try:
-        value = number(plain.replace(" ", "!").replace("'", "!")) if "E" not in plain or "." in plain.partition("E")[0] and "E-" in plain else math.nan
-    except ValueError:
-        value = math.nan
-    if math.isnan(value):
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+|E[-+]\d+)?", plain):
+        value = float(plain)
+    else:
         plain = re.sub(r"(?<=\d)\s*(?:deg|d)(.*\d)m(?:(.*\d)s)?", r" \1 \2", plain, flags=re.I).upper()
         sides = re.findall(r"[^\W\dº]", plain)
         parts = [float(part) for part in re.findall(r"\d+(?:\.\d*)?", plain)]

@@ -35,7 +35,14 @@ def tidy(text: str) -> str:
             line, begun = found[1] + found[2].lower() + found[3] + _value(found[4]), True
         elif found := re.fullmatch(r"(\s*\[+\s*[A-Za-z][\w.]*\s*\]+);?(.*)", line):
             line, begun = found[1].lower() + found[2], True
-        elif line.strip() and line.lstrip()[0] != "#" and (line.lstrip()[0] == ";" or not (begun or "=" in line or re.match(r"\s*(\[|range_floor)", line))):
+        elif (
+            line.strip()
+            and line.lstrip()[0] != "#"
+            and (
+                line.lstrip()[0] == ";"
+                or not (begun or "=" in line or re.match(r"\s*(\[|range_floor)", line))
+            )
+        ):
             line = "# " + line  # a title, or a comment as in an INI file
         lines.append(line)
     return "\n".join(lines)

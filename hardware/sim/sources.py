@@ -35,7 +35,9 @@ class SimulatedCapture:
             while index < stop:
                 end = min(stop, settled_at if index < settled_at else index + 4 * BUFFER)
                 time_s = air.scenario.start_unix_s + host_s + index / self.rate_hz
-                yield Chunk(air.samples(index, end - index), index, centre_hz, slot, time_s, index >= settled_at)
+                yield Chunk(
+                    air.samples(index, end - index), index, centre_hz, slot, time_s, index >= settled_at
+                )
                 index = end
             slot += 1
 
@@ -77,7 +79,7 @@ class SimulatedTuner:
         count = min([BUFFER] + [at - self._index for at, _, _ in self._retunes])
         iq = self._air.samples(self._index, count)
         self._index += count
-        return Delivery(iq, time.monotonic(), skipped)
+        return Delivery(iq, self._zero_s + self._air.true_time_s(self._index), skipped)
 
     def close(self) -> None:
         self._retunes.clear()

@@ -1,0 +1,74 @@
+"""fmfix replay"""
+
+import logging
+import time
+from argparse import Namespace
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from fmfix.files.site import read_site
+from fmfix.files.truth import read_truth
+from fmfix.inputs import open_inputs
+from fmfix.options import refuse_inputs_as_outputs, stop_signal
+from fmfix.readout.hub import open_readouts
+from fmfix.readout.progress import progress_bar
+from fmfix.settings import engine_settings
+from fusion.engine import Engine
+from fusion.pairing import Epoch
+
+log = logging.getLogger(__name__)
+
+
+def run(args: Namespace) -> int:
+    site = read_site(args.site)
+    inputs = open_inputs(args, site)
+    settings = engine_settings(args, site, inputs.settings)
+    truth = read_truth(args.truth) if args.truth else None
+    read = [args.site, args.reference, args.mobile, *inputs.paths, Path(args.truth) if truth else None]
+    refuse_inputs_as_outputs(read, [args.output, args.report])
+    title, report, matched = f"replay of {(args.mobile or args.reference).name}", None, False
+    if args.report:
+        from fmfix.readout.report import Report
+
+        report = Report(site, title, truth)
+
+    def watch(epoch: Epoch) -> None:
+        nonlocal matched
+        matched |= bool(epoch.observations)
+        if report:
+            report.watch(epoch)
+
+    speed = args.speed or (1.0 if args.web or args.nmea_tcp or args.publish else None)
+    with ExitStack() as stack:
+        stop = stack.enter_context(stop_signal())
+        hub = stack.enter_context(
+            open_readouts(args, site, title, settings.timing.interval_s / (speed or 1), bool(truth))
+        )
+        bar = None if hub.panel else stack.enter_context(progress_bar("replaying"))
+        began_s, scored = time.monotonic(), False
+        for fix in stack.enter_context(closing(inputs.fixes(Engine(site, settings, watch)))):
+            if stop.wait(max(0.0, began_s + fix.elapsed_s / speed - time.monotonic()) if speed else 0):
+                break
+            fix = truth.scored(fix) if truth else fix
+            scored |= fix.error_m is not None
+            hub.show(fix)
+            if report:
+                report.add(fix)
+            if bar:
+                bar(inputs.share)
+            elif hub.panel:
+                hub.panel.progress = inputs.share
+        if hub.panel:
+            hub.panel.progress = None
+        if not matched and not stop.is_set():
+            log.warning("%s", inputs.explain_no_match(settings))
+        if truth and not scored and hub.exit_code == 0:
+            log.warning(
+                "%s: covers none of the fixes' times; check its date, or give --start-time", args.truth
+            )
+        if report:
+            report.write(args.report)
+        if args.web and not stop.is_set():
+            log.info("the recording has ended; the map stays up until Ctrl-C")
+            stop.wait()
+    return hub.exit_code

@@ -1,0 +1,99 @@
+"""The log of `serve`: everything that its engine was fed, in order.
+
+After the line MAGIC come records, each a 32-bit little-endian length and MessagePack. The first is
+the Opening. Each of the rest is a Tick, or the frames of one wire message.
+"""
+
+import logging
+from collections.abc import Generator
+from dataclasses import dataclass
+from io import FileIO
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from fusion.engine import Settings, Tick
+from hardware.errors import InputError
+from hardware.sigmf_writer import write_all
+from receiver import wire
+from receiver.block import MAX_STATIONS, Batch
+
+log = logging.getLogger(__name__)
+
+NAME = b"fmfix-log "
+MAGIC = NAME + b"1\n"
+LONGEST_RECORD = (MAX_STATIONS + 1) * wire.MAX_FRAME_BYTES
+
+
+@dataclass(frozen=True, slots=True)
+class Opening:
+    stations_hz: tuple[float, ...]
+    settings: Settings
+
+
+class LogWriter:
+    """A full disk ends the log, and not the fixes."""
+
+    def __init__(self, path: Path, opening: Opening) -> None:
+        self._path, self._file = path, FileIO(path, "w")
+        write_all(self._file, MAGIC)
+        self._record(opening)
+
+    def _record(self, content: object) -> None:
+        data = msgspec.msgpack.encode(content)
+        write_all(self._file, len(data).to_bytes(4, "little") + data)
+
+    def write(self, event: Batch | Tick) -> None:
+        if self._file.closed:
+            return
+        try:
+            self._record(event if isinstance(event, Tick) else wire.encode(event))
+        except OSError as error:
+            log.warning("%s. Going on without a log", InputError.of_file(error, self._path))
+            self.close()
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _record(file: BinaryIO) -> bytes:
+    size = int.from_bytes(file.read(4), "little")
+    if size > LONGEST_RECORD or len(data := file.read(size)) < size:
+        raise ValueError("cut off")
+    return data
+
+
+class LogReader:
+    def __init__(self, path: Path) -> None:
+        self.path, self.share = path, 0.0
+        with path.open("rb") as file:
+            magic = file.read(len(MAGIC))
+            if magic != MAGIC:
+                remedy = (
+                    "upgrade fmfix"
+                    if magic.startswith(NAME)
+                    else "for recordings, name the reference's and the mobile's"
+                )
+                raise InputError(f"{path}: is not a log of this fmfix serve; {remedy}")
+            try:
+                self.opening = msgspec.msgpack.decode(_record(file), type=Opening)
+            except (ValueError, msgspec.DecodeError):
+                raise InputError(f"{path}: the log is cut off at its start; copy it again") from None
+            self._start = file.tell()
+
+    def events(self) -> Generator[Batch | Tick, None, None]:
+        decoder: msgspec.msgpack.Decoder[Tick | list[bytes]] = msgspec.msgpack.Decoder(Tick | list[bytes])
+        size = self.path.stat().st_size
+        with self.path.open("rb") as file:
+            file.seek(self._start)
+            while (at := file.tell()) < size:
+                self.share = at / size
+                try:
+                    record = decoder.decode(_record(file))
+                    event = record if isinstance(record, Tick) else wire.decode(record)
+                except (ValueError, msgspec.DecodeError):
+                    log.warning("%s: cut off or damaged at byte %d; using what comes before", self.path, at)
+                    return
+                if isinstance(event, Tick | list):
+                    yield event

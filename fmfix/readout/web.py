@@ -1,0 +1,134 @@
+"""Serve the map and the latest fixes."""
+
+import ipaddress
+import logging
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.resources import files
+from urllib.parse import parse_qs, urlsplit
+
+from fmfix.readout.formats import json_text
+from fmfix.readout.sockets import listen
+from fusion.fix import Fix
+from fusion.site import Site
+
+log = logging.getLogger(__name__)
+
+TRAIL = 600  # points of each mobile
+MOST_MOBILES = 128
+FILES = {"index.html": "text/html", "map.css": "text/css"} | dict.fromkeys(
+    ("app.js", "map.js", "geo.js"), "text/javascript"
+)
+POLICY = "default-src 'self'; img-src 'self' data: https://tile.openstreetmap.org; frame-ancestors 'none'"
+WAITING = Fix(
+    status="no_fix", reason="waiting for the first samples", mobile="mobile", time=None, elapsed_s=0.0
+)
+
+
+@dataclass(slots=True)
+class _Mobile:
+    latest: Fix
+    last_good: Fix | None = None
+    good_s: float = 0.0
+    trail: deque[tuple[int, float | None, float | None]] = field(default_factory=lambda: deque(maxlen=TRAIL))
+
+
+class Web:
+    def __init__(self, address: tuple[str, int], site: Site, title: str, interval_s: float) -> None:
+        self._about = {"title": title, "site": site, "interval_s": interval_s, "run": time.time()}
+        self._mobiles: dict[str, _Mobile] = {}
+        self._latest, self._serial = WAITING, 0
+        self._lock = threading.Lock()
+        listener = listen("--web", *address)
+        self._server = ThreadingHTTPServer(address, _handler(self), bind_and_activate=False)
+        self._server.socket.close()
+        self._server.socket = listener
+        self.loopback = ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+        threading.Thread(target=self._server.serve_forever, args=(0.1,), daemon=True).start()
+        log.info("map at http://%s:%d/", address[0], listener.getsockname()[1])
+
+    def show(self, fix: Fix) -> None:
+        with self._lock:
+            self._latest, self._serial = fix, self._serial + 1
+            mobile = self._mobiles[fix.mobile] = self._mobiles.pop(fix.mobile, None) or _Mobile(fix)
+            mobile.latest = fix
+            if fix.status == "ok":
+                mobile.last_good, mobile.good_s = fix, time.monotonic()
+                mobile.trail.append((self._serial, fix.lat, fix.lon))
+            # Until a mobile connects, the server speaks of one by the default name.
+            if fix.mobile != WAITING.mobile and (unmet := self._mobiles.get(WAITING.mobile)):
+                if not unmet.trail and unmet.latest.elapsed_s < fix.elapsed_s - 3:
+                    del self._mobiles[WAITING.mobile]
+            if len(self._mobiles) > MOST_MOBILES:
+                del self._mobiles[next(iter(self._mobiles))]
+
+    def answer(self, route: str, query: dict[str, list[str]]) -> object | None:
+        with self._lock:
+            if route == "/api/fix":
+                if "mobile" not in query:
+                    return self._latest
+                mobile = self._mobiles.get(query["mobile"][0])
+                return mobile.latest if mobile else None
+            if route != "/page/state":
+                return None
+            text = query.get("after", [""])[0][:18]
+            after = int(text) if text.isdecimal() else 0
+            mobiles = [
+                {
+                    "latest": m.latest,
+                    "good": m.last_good,
+                    "age_s": time.monotonic() - m.good_s,
+                    "trail": [point[1:] for point in m.trail if point[0] > after],
+                }
+                for _, m in sorted(self._mobiles.items())
+            ]
+            return self._about | {"serial": self._serial, "mobiles": mobiles}
+
+    def close(self) -> None:
+        self._server.shutdown()
+        self._server.server_close()
+
+
+def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def handle(self) -> None:
+            with suppress(OSError, ValueError):  # a browser that went away, or an address that is none
+                super().handle()
+
+        def do_GET(self) -> None:
+            url, host = (
+                urlsplit(self.path),
+                urlsplit("//" + self.headers.get("Host", "localhost")).hostname or "",
+            )
+            name = url.path[1:] or "index.html"
+            # Another name for loopback is a foreign page trying to read the position.
+            if web.loopback and host not in ("localhost", "::1", self.connection.getsockname()[0]):
+                self._send(HTTPStatus.FORBIDDEN, "text/plain", b"open this page as localhost\n")
+            elif name in FILES:
+                self._send(HTTPStatus.OK, FILES[name], (files("fmfix.readout") / "page" / name).read_bytes())
+            elif (answer := web.answer(url.path, parse_qs(url.query))) is not None:
+                self._send(HTTPStatus.OK, "application/json", json_text(answer).encode())
+            else:
+                self._send(HTTPStatus.NOT_FOUND, "text/plain", b"no such page or mobile\n")
+
+        def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+            self.send_response(status)
+            self.send_header("Content-Type", f"{kind}; charset=utf-8")
+            self.send_header("Content-Length", str(len(body)))
+            self.send_header("Cache-Control", "no-store")
+            self.send_header("Content-Security-Policy", POLICY)
+            self.send_header("X-Content-Type-Options", "nosniff")
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, format: str, *args: object) -> None:
+            log.debug(format, *args)
+
+    return Handler

@@ -1,0 +1,57 @@
+"""What one receiver can tell of a station by itself: its level, its carrier and its pilot."""
+
+import numpy as np
+from scipy import fft
+
+from receiver.bandpass import CHANNEL_HZ
+
+PILOT_HZ = 19e3
+BIN_HZ = 5e3
+QUIET_SHARE = 0.1  # of a band that lies between stations, even in a city
+CORE_HZ = 60e3  # a station's own power lies within this, and its neighbour's does not
+CARRIER_REACH_HZ = 110e3  # the channel, and a plain crystal's error
+
+
+def clipped_share(iq: np.ndarray) -> float:
+    """Of a dongle's bytes."""
+    return float(np.mean((iq == 0) | (iq == 255)))
+
+
+def power_spectrum(samples: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets from the centre, rising, and the mean power at each."""
+    size = min(len(samples), round(rate_hz / BIN_HZ))
+    frames = (samples - samples.mean())[: len(samples) // size * size].reshape(-1, size) * np.blackman(size)
+    power = (np.abs(fft.fft(frames)) ** 2).mean(axis=0)
+    return fft.fftshift(fft.fftfreq(size, 1 / rate_hz)), fft.fftshift(power) + 1e-30
+
+
+def level_db(offsets_hz: np.ndarray, power: np.ndarray, offset_hz: float) -> float:
+    """A station's power over the noise in its channel. Medians, so that a spur is no station."""
+    flat = power[np.abs(offsets_hz) < 0.85 * offsets_hz[-1]]
+    noise = np.quantile(flat[flat > 1e-6 * np.median(power)], QUIET_SHARE)
+    smooth = np.median([np.roll(power, k) for k in range(-3, 4)], axis=0)
+    excess = (smooth[np.abs(offsets_hz - offset_hz) <= CORE_HZ] - noise).sum()
+    return float(10 * np.log10(max(excess / noise * (offsets_hz[1] - offsets_hz[0]) / CHANNEL_HZ, 0.01)))
+
+
+def discriminate(samples: np.ndarray, rate_hz: float, offset_hz: float) -> tuple[np.ndarray, float]:
+    """A station's frequency from moment to moment, in Hz from `offset_hz`, and the rate of those values."""
+    size = fft.prev_fast_len(len(samples))
+    bin_hz = rate_hz / size
+    centre, half = round(offset_hz / bin_hz), min(size // 2, round(CARRIER_REACH_HZ / bin_hz))
+    channel = fft.ifft(fft.fft(samples[:size])[(centre + np.r_[0:half, -half:0]) % size]).astype(complex)
+    channel_rate_hz = 2 * half * bin_hz
+    turns = np.angle(channel[1:] * channel[:-1].conj()) / (2 * np.pi)
+    return turns * channel_rate_hz + centre * bin_hz - offset_hz, channel_rate_hz
+
+
+def line_strength(frequency_hz: np.ndarray, rate_hz: float, line_hz: float) -> float:
+    """The power of a tone in the discriminator's output, over that of its surroundings."""
+    power = np.abs(fft.rfft((frequency_hz - frequency_hz.mean()) * np.hanning(len(frequency_hz)))) ** 2
+    apart_hz = np.abs(fft.rfftfreq(len(frequency_hz), 1 / rate_hz) - line_hz)
+    near = apart_hz <= 3e-4 * line_hz + rate_hz / len(frequency_hz)
+    return (
+        float(power[near].max() / (np.median(power[apart_hz < 0.04 * line_hz]) + 1e-30))
+        if near.any()
+        else 0.0
+    )
