@@ -38,7 +38,7 @@ def _captures(parser: Parser, *files: str) -> None:
         spellings = [flag, "center"] if flag == "centre" else [flag]
         group.add_argument(*(f"--{s}" for s in spellings), **options)
         for file in files:
-            group.add_argument(*(f"--{file}-{s}" for s in spellings), **options | {"help": argparse.SUPPRESS})
+            group.add_argument(*(f"--{file}-{s}" for s in spellings), **dict(options, help=argparse.SUPPRESS))
 
 
 def _source(parser: Parser) -> None:

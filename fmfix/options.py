@@ -22,7 +22,7 @@ def capture(args: Namespace, path: Path, file: str = "") -> Recording:
         own = getattr(args, f"{file}_{name}", None)
         return getattr(args, name) if own is None else own
 
-    centre_hz, second_hz, *_ = *(flag("centre") or ()), None, None
+    centre_hz, second_hz, *_ = *tuple(flag("centre") or []), None, None
     return open_capture(
         path,
         Description(

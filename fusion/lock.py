@@ -123,7 +123,7 @@ class Lock:
             guess = Prediction(
                 stations, from_s, expected_s + lines.value * heard, self.rate, guess.carriers_hz
             )
-        if len(measured.times_s) < 2:
+        if measured is None or len(measured.times_s) < 2:
             return []
 
         pooled = pool(measured.spectra, measured.fit, kept, measured.bands_hz)

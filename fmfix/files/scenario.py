@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from fmfix.files.site import check_site
 from fmfix.files.toml import read_toml
-from fusion.site import Place, Site, Station
+from fusion.site import Geometry, Place, Site, Station
 from hardware.errors import InputError
 from hardware.sim.route import shifted
 from hardware.sim.scenario import Listener, Scenario, Transmitter, Waypoint
@@ -55,9 +56,13 @@ def town(moving: bool) -> Scenario:
     return Scenario(reference=reference, mobile=mobile, station=tuple(stations))
 
 
-def scenario_of(site: Site, mobile_at: tuple[float, float] | None) -> Scenario:
-    """Each station's delay gets a bias drawn from the site's own range_floor_m when it is simulated."""
-    lat, lon = mobile_at or shifted(site.reference.lat, site.reference.lon, 1500, -1000)
+def scenario_of(site: Site, seed: int) -> Scenario:
+    """The mobile stands near the reference. Each delay is off by its bias_m and a draw from range_floor_m."""
+    covariance_m2 = Geometry(site).floor_covariance(site.range_floor_m)
+    biases_m = np.random.default_rng(seed).multivariate_normal(
+        [s.bias_m for s in site.stations], covariance_m2
+    )
+    lat, lon = shifted(site.reference.lat, site.reference.lon, 1500, -1000)
     reference, mobile = _dongles(site.reference, Place(lat, lon, site.mobile_height_m))
     stations = tuple(
         Transmitter(
@@ -66,9 +71,9 @@ def scenario_of(site: Site, mobile_at: tuple[float, float] | None) -> Scenario:
             lat=s.place.lat,
             lon=s.place.lon,
             height_m=s.place.height_m,
-            delay_bias_m=s.bias_m,
+            delay_bias_m=round(float(bias_m), 2),
         )
-        for s in site.stations
+        for s, bias_m in zip(site.stations, biases_m, strict=True)
     )
     return Scenario(reference=reference, mobile=mobile, station=stations, range_floor_m=site.range_floor_m)
 

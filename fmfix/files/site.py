@@ -148,6 +148,7 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
             f"name = {string(station.name).as_string()}",
         ]
         lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *place(station.place)]
+        lines += [f"bias_m = {station.bias_m}"] if station.bias_m else []
     return "\n".join(lines) + "\n"
 
 

@@ -55,7 +55,7 @@ class Web:
     def show(self, fix: Fix) -> None:
         with self._lock:
             self._latest, self._serial = fix, self._serial + 1
-            mobile = self._mobiles[fix.mobile] = self._mobiles.pop(fix.mobile, None) or _Mobile(fix)
+            self._mobiles[fix.mobile] = mobile = self._mobiles.pop(fix.mobile, _Mobile(fix))
             mobile.latest = fix
             if fix.status == "ok":
                 mobile.last_good, mobile.good_s = fix, time.monotonic()

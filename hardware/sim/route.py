@@ -38,9 +38,18 @@ class Route:
         return velocity.real, velocity.imag
 
     def place(self, at_s: float) -> tuple[float, float]:
-        beyond_s = max(0.0, at_s - self._times_s[-1])
-        moved = complex(np.interp(at_s, self._times_s, self._track)) + beyond_s * self._velocity[-1]
+        moved = complex(self._moved_m(np.asarray(at_s)))
         return shifted(self._listener.lat, self._listener.lon, moved.real, moved.imag)
+
+    def places(self, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = self._moved_m(times_s)
+        return pymap3d.enu2geodetic(
+            moved.real, moved.imag, 0 * times_s, self._listener.lat, self._listener.lon, 0.0
+        )[:2]
+
+    def _moved_m(self, times_s: np.ndarray) -> np.ndarray:
+        beyond_s = np.maximum(0.0, times_s - self._times_s[-1])
+        return np.interp(times_s, self._times_s, self._track) + beyond_s * self._velocity[-1]
 
     def ecef_m(self, at_s: float) -> np.ndarray:
         return ecef_m(*self.place(at_s), self._listener.height_m)

@@ -1,0 +1,93 @@
+"""fmfix serve"""
+
+import logging
+import math
+import re
+import time
+from argparse import Namespace
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+import zmq
+
+from fmfix.files.block_log import LogWriter, Opening
+from fmfix.files.keys import AllowedKeys, read_key
+from fmfix.files.site import read_site
+from fmfix.options import bandpass, refuse_inputs_as_outputs, stop_signal
+from fmfix.readout.hub import open_readouts
+from fmfix.readout.sockets import bind
+from fmfix.replaying import fixes_of
+from fmfix.settings import engine_settings
+from fusion.engine import Engine, Settings, Tick
+from fusion.server import Server, router
+from hardware.errors import InputError
+from hardware.rtl2832 import true_rate_hz
+from hardware.sigmf_writer import refuse_to_overwrite
+from receiver.block import Batch
+from receiver.schedule import plan_schedule
+from receiver.wire import Plan
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def _listening(args: Namespace) -> Iterator[zmq.Socket]:
+    local = re.match(r"ipc://|tcp://(127(\.\d+){3}|\[::1\]):", args.bind)
+    if bool(args.key) != bool(args.allow) or not (local or args.key or args.insecure):
+        raise InputError(
+            f"--bind {args.bind}: needs both --key and --allow, with keys from fmfix keygen; "
+            "on a network that you trust, give --insecure in their place"
+        )
+    with ExitStack() as stack:
+        context = zmq.Context()
+        stack.callback(context.destroy, 0)
+        sock = router(context)
+        if args.key:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            allowed = AllowedKeys(args.allow)
+            sock.curve_secretkey, sock.curve_server = read_key(args.key, "secret"), True
+            authenticator = ThreadAuthenticator(context)
+            authenticator.start()
+            stack.callback(authenticator.stop)
+            authenticator.configure_curve_callback("*", allowed)
+        bind(sock, "--bind", args.bind)
+        yield sock
+
+
+def _logged(events: Iterator[Batch | Tick], writer: LogWriter) -> Generator[Batch | Tick, None, None]:
+    with closing(writer):
+        for event in events:
+            writer.write(event)
+            yield event
+
+
+def run(args: Namespace) -> int:
+    site, band = read_site(args.site), bandpass(args)
+    settings = engine_settings(args, site, Settings())
+    schedule = plan_schedule(site.stations_hz, true_rate_hz(args.rate))
+    refuse_inputs_as_outputs([args.site, args.key, *(args.allow or ())], [args.output, args.log])
+    if args.log and not args.force:
+        refuse_to_overwrite(args.log)
+    plan = Plan(
+        stations_hz=site.stations_hz,
+        centres_hz=schedule.centres_hz,
+        dwell_s=schedule.dwell_s,
+        if_hz=band.if_hz,
+        rate_hz=band.rate_hz,
+        sent_s=0.0,
+    )
+    engine = Engine(site, settings)
+    with (
+        stop_signal() as stop,
+        _listening(args) as sock,
+        open_readouts(args, site, "fmfix", settings.timing.interval_s) as hub,
+    ):
+        log.info("listening on %s", sock.getsockopt_string(zmq.LAST_ENDPOINT))
+        until_s = time.monotonic() + (args.seconds or math.inf)
+        events = Server(sock, plan, engine.skew_s).events(lambda: stop.is_set() or time.monotonic() > until_s)
+        if args.log:
+            events = _logged(events, LogWriter(args.log, Opening(site.stations_hz, settings)))
+        for fix in fixes_of(engine, events, from_peers=True):
+            hub.show(fix)
+    return hub.exit_code

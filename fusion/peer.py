@@ -1,0 +1,38 @@
+"""What the server knows of one receiver, and of its host's clock."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+from receiver.wire import Hello
+
+ROUND_TRIPS = 32
+STEP_S = 0.02  # a smaller change of the offset is left to the signals, which know better
+QUICK_PINGS, QUICK_S, PING_S = 5, 0.05, 0.5
+
+
+@dataclass(slots=True)
+class Peer:
+    hello: Hello
+    heard_s: float
+    pinged_s: float = -math.inf
+    pings: int = 0
+    offset_s: float | None = None  # add to its host's clock to get the server's
+    shift_s: float = 0.0
+    _trips: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=ROUND_TRIPS))
+
+    def ping_due(self, now_s: float) -> bool:
+        return now_s - self.pinged_s >= (QUICK_S if self.pings < QUICK_PINGS else PING_S)
+
+    def greet(self, hello: Hello, now_s: float) -> None:
+        """The quickest round trip is the most even one. An offset that it cannot explain is a step."""
+        self.hello = hello
+        if hello.echo_s is None or not 0 <= (trip_s := now_s - hello.echo_s) < 30:
+            return
+        offset_s = now_s - trip_s / 2 - hello.host_s
+        if self._trips and abs(offset_s - min(self._trips)[1]) > (trip_s + min(self._trips)[0]) / 2 + STEP_S:
+            self._trips.clear()
+        self._trips.append((trip_s, offset_s))
+        best_s = min(self._trips)[1]
+        if self.offset_s is None or len(self._trips) <= QUICK_PINGS or abs(best_s - self.offset_s) > STEP_S:
+            self.offset_s = best_s

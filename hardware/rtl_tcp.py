@@ -1,0 +1,92 @@
+"""A dongle behind the rtl_tcp program."""
+
+import socket
+import struct
+import threading
+import time
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+from hardware.errors import DeviceError, InputError
+from hardware.rtl2832 import Backlog, true_rate_hz
+from hardware.source import Delivery
+
+FREQUENCY, RATE, GAIN_MODE, GAIN, BIAS_TEE = 1, 2, 3, 4, 14
+BUFFER_BYTES = 32_768
+GUARD_S = 0.09  # nothing marks a retune: the command, the I2C writes, the lock, and a buffer of 55 ms
+START_S = 0.3  # of samples at rtl_tcp's own rate, which may still be on their way
+TIMEOUT_S = 2.0
+GAINS_DB = tuple(float(gain) for gain in range(0, 50, 3))  # the driver takes its nearest
+
+
+class RtlTcp:
+    """A Tuner."""
+
+    gains_db = GAINS_DB
+
+    def __init__(self, url: str, rate_hz: float, bias_tee: bool = False) -> None:
+        self.rate_hz, self._bias_tee = true_rate_hz(rate_hz), bias_tee
+        self._gain_db: float | None = None
+        self._stopped = f"{url}: the stream has stopped; check its dongle, and start rtl_tcp again"
+        try:
+            parts = urlsplit(url.removeprefix("rtl_tcp:"))
+            address = parts.hostname or "127.0.0.1", parts.port or 1234
+            began_s = time.monotonic()
+            self._socket = socket.create_connection(address, TIMEOUT_S)
+        except ValueError:
+            raise InputError(f"{url}: is not an address; write it like rtl_tcp://192.168.1.20:1234") from None
+        except OSError as error:
+            raise DeviceError(
+                f"{url}: cannot connect ({error.strerror or error}); start rtl_tcp -a ADDRESS there"
+            ) from None
+        self.guard_s = GUARD_S + min(0.05, time.monotonic() - began_s)  # connecting takes one round trip
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._file = self._socket.makefile("rb")
+        greeting = b""
+        with suppress(OSError):
+            greeting = self._file.read(12)
+        if greeting[:4] != b"RTL0":
+            self._file.close()
+            self._socket.close()
+            raise DeviceError(
+                f"{url}: does not greet like rtl_tcp; check the port, and that no other client uses it"
+            )
+        self._backlog = Backlog(self.rate_hz, BUFFER_BYTES, self._stopped)
+        self._send(RATE, round(rate_hz))
+        self._send(GAIN_MODE, 1)
+        if bias_tee:
+            self._send(BIAS_TEE, 1)
+        self._reader = threading.Thread(target=self._stream, daemon=True)
+        self._reader.start()
+
+    def _send(self, command: int, value: int) -> None:
+        try:
+            self._socket.sendall(struct.pack(">Bi", command, value))
+        except OSError:
+            raise DeviceError(self._stopped) from None
+
+    def _stream(self) -> None:
+        ready_s = time.monotonic() + START_S
+        with suppress(OSError):
+            while len(data := self._file.read(BUFFER_BYTES)) == BUFFER_BYTES:
+                if time.monotonic() > ready_s:
+                    self._backlog.put(data)
+        self._backlog.ended = True
+
+    def tune(self, centre_hz: float, gain_db: float) -> None:
+        self._send(FREQUENCY, round(centre_hz))
+        if gain_db != self._gain_db:
+            self._send(GAIN, round(10 * gain_db))
+            self._gain_db = gain_db
+
+    def read(self, timeout_s: float) -> Delivery | None:
+        return self._backlog.get(timeout_s)
+
+    def close(self) -> None:
+        with suppress(OSError, DeviceError):
+            if self._bias_tee:
+                self._send(BIAS_TEE, 0)
+            self._socket.shutdown(socket.SHUT_RDWR)
+        self._reader.join(TIMEOUT_S)
+        self._file.close()
+        self._socket.close()

@@ -1,0 +1,165 @@
+"""The receiver's daemon: a source, the front end, and a link to each server."""
+
+import logging
+import secrets
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from threading import Event
+
+import zmq
+from msgspec.structs import replace
+
+from hardware.errors import DeviceError, InputError
+from hardware.recording import Recording
+from hardware.source import Tuner
+from receiver import wire
+from receiver.bandpass import Bandpass
+from receiver.block import Batch, Role
+from receiver.frontend import Assignment, FrontEnd
+from receiver.hopping import Hopper
+from receiver.link import Link
+from receiver.schedule import Schedule, covers
+
+log = logging.getLogger(__name__)
+
+REOPEN_S = 0.5
+LINGER_MS = 2000
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    role: Role
+    name: str
+    uplink_kbps: float | None = None
+    gain_db: float | None = None
+    guard_s: float | None = None
+
+
+def _work(plan: wire.Plan | None) -> tuple[object, ...] | None:
+    """The part of a plan that a running front end cannot follow if it changes."""
+    return (plan.stations_hz, plan.centres_hz, plan.dwell_s, plan.if_hz, plan.rate_hz) if plan else None
+
+
+class Daemon:
+    def __init__(self, options: Options, links: list[Link], stop: Event) -> None:
+        self._options, self._links, self._stop = options, links, stop
+        self._hello = wire.Hello(
+            role=options.role, receiver=options.name, host_s=0.0, thin=options.uplink_kbps is not None
+        )
+        self._plan: wire.Plan | None = None
+        self._full = False
+
+    def _exchange(self) -> None:
+        for link in self._links:
+            other = link.plan and self._plan and _work(link.plan) != _work(self._plan)
+            link.exchange(
+                replace(self._hello, trouble="it serves another server's stations") if other else self._hello
+            )
+        plans = [link.plan for link in self._links if link.plan]
+        # The present plan stands while any server wants it, and while none answers.
+        self._plan = next(
+            (p for p in plans if _work(p) == _work(self._plan)), plans[0] if plans else self._plan
+        )
+
+    def _wait(self, seconds: float) -> None:
+        until_s = time.monotonic() + seconds
+        self._exchange()
+        while (left_s := until_s - time.monotonic()) > 0 and not self._stop.is_set():
+            zmq.select([link.socket for link in self._links], [], [], min(max(left_s, 0.001), 0.02))
+            self._exchange()
+
+    def _send(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            frames = wire.encode(batch)
+            for link in self._links:
+                if _work(link.plan) == _work(self._plan) and not link.send(frames) and not self._full:
+                    self._full = True
+                    log.warning(
+                        "%s: blocks are being dropped; if the link is thin, give --uplink-kbps", link.address
+                    )
+
+    def _assignment(self, plan: wire.Plan) -> Assignment:
+        try:
+            band = Bandpass(plan.if_hz, plan.rate_hz)
+        except ValueError as error:
+            raise InputError(f"the server's plan: {error}") from None
+        o = self._options
+        kbps = o.uplink_kbps and o.uplink_kbps / len(self._links)
+        return Assignment(
+            o.role,
+            o.name,
+            plan.stations_hz,
+            band,
+            secrets.randbits(47),
+            kbps,
+            plan.dwell_s,
+            len(plan.centres_hz),
+        )
+
+    def listen(self, open_tuner: Callable[[], Tuner]) -> None:
+        """Until stopped. A tuner that fails at the start is bad input; later, it is waited for."""
+        tuner: Tuner | None = open_tuner()
+        while tuner or not self._stop.is_set():
+            try:
+                with closing(tuner or open_tuner()) as tuner:
+                    self._hello = replace(self._hello, trouble="")
+                    while not self._stop.is_set():
+                        self._follow_plan(tuner)
+                return
+            except DeviceError as error:
+                tuner = None
+                if not self._hello.trouble:
+                    log.warning("%s. Waiting for it", error)
+                    self._hello = replace(self._hello, trouble=str(error)[:400])
+                self._wait(REOPEN_S)
+
+    def _follow_plan(self, tuner: Tuner) -> None:
+        self._exchange()
+        if (plan := self._plan) is None:
+            tuner.read(0.02)
+            return
+        hopper = Hopper(
+            tuner, Schedule(plan.centres_hz, plan.dwell_s), self._options.gain_db, self._options.guard_s
+        )
+        if any(not any(covers(hopper.span_hz, f - c) for c in plan.centres_hz) for f in plan.stations_hz):
+            log.warning(
+                "some stations lie outside this dongle's band; give serve the same --rate, %.0f",
+                tuner.rate_hz,
+            )
+        front = FrontEnd(hopper, self._assignment(plan))
+        while self._plan and _work(self._plan) == _work(plan) and not self._stop.is_set():
+            hopper.shift_s = self._plan.shift_s
+            for chunk in hopper.step():
+                self._send(front.push(chunk, hopper.shift_s))
+            self._exchange()
+
+    def play(self, recording: Recording) -> None:
+        """At real speed, once the server has both receivers."""
+        self._hello = replace(self._hello, recorded=True, start_s=recording.start_s)
+        while not (self._plan and self._plan.play):
+            if self._stop.is_set():
+                return
+            self._wait(0.01)
+        plan, began_s = self._plan, time.monotonic()
+        for station_hz in plan.stations_hz:
+            if not any(covers(recording.span_hz, station_hz - s.centre_hz) for s in recording.segments):
+                raise InputError(
+                    f"{recording.path}: the server's station at {station_hz / 1e6:g} MHz is outside what was recorded; "
+                    "leave it out of the site file, or correct --centre or --rate"
+                )
+        if recording.start_s is not None and plan.play_from_s is not None:
+            began_s += recording.start_s - plan.play_from_s
+        front = FrontEnd(recording, self._assignment(plan))
+        for chunk in recording.chunks():
+            self._wait(began_s + (chunk.index + len(chunk.iq)) / recording.rate_hz - time.monotonic())
+            if self._stop.is_set():
+                return
+            self._send(front.push(chunk, self._plan.shift_s))
+        self._send(front.flush())
+
+    def close(self) -> None:
+        for link in self._links:
+            link.send(wire.encode(wire.Goodbye()))
+            link.socket.close(LINGER_MS if link.plan else 0)

@@ -1,0 +1,111 @@
+"""Drive a tuner through the schedule, and label each sample with its tuning."""
+
+import logging
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hardware.source import Chunk, Delivery, Tuner
+from receiver import gain
+from receiver.sample_clock import SampleClock
+from receiver.schedule import Schedule
+
+log = logging.getLogger(__name__)
+
+POLL_S = 0.02
+EARLY_S = 0.002  # what the sample clock can be wrong by on the early side
+JUDGED_SAMPLES = 4096
+
+
+@dataclass(frozen=True, slots=True)
+class Hop:
+    centre_hz: float
+    from_s: float
+    settled_s: float
+
+
+class Hopper:
+    """A Source, on this host's monotonic clock. Add `shift_s` to that to get the schedule's time."""
+
+    def __init__(
+        self, tuner: Tuner, schedule: Schedule, gain_db: float | None = None, guard_s: float | None = None
+    ) -> None:
+        self._tuner, self._schedule = tuner, schedule
+        self._guard_s = tuner.guard_s if guard_s is None else guard_s
+        self.rate_hz, self.span_hz = tuner.rate_hz, (-tuner.rate_hz / 2, tuner.rate_hz / 2)
+        self.shift_s = 0.0
+        first_db = min(tuner.gains_db, key=lambda g: abs(g - (gain.FIRST_DB if gain_db is None else gain_db)))
+        self.gains_db = dict.fromkeys(schedule.centres_hz, first_db)
+        self._trials = Counter(dict.fromkeys(schedule.centres_hz, gain.TRIALS if gain_db is None else 0))
+        self._clock = SampleClock(tuner.rate_hz)
+        self._hops: deque[Hop] = deque()
+        self._index = self._tuning = self.lost = 0
+        self._warned_s = -math.inf
+
+    @property
+    def gains_chosen(self) -> bool:
+        return not self._trials.total()
+
+    def _tune(self, centre_hz: float) -> None:
+        # While buffers lag, samples may have been lost, and then the hop comes earlier in the count.
+        from_s = time.monotonic() - EARLY_S - self._clock.lag_s
+        self._tuner.tune(centre_hz, self.gains_db[centre_hz])
+        self._hops.append(Hop(centre_hz, from_s, time.monotonic() + self._guard_s))
+
+    def step(self) -> list[Chunk]:
+        """Retune if it is time, and wait briefly for samples."""
+        now_s = time.monotonic() + self.shift_s
+        slot = self._schedule.slot(now_s)
+        if not self._hops or self._hops[-1].centre_hz != self._schedule.centre_hz(slot):
+            self._tune(self._schedule.centre_hz(slot))
+        delivery = self._tuner.read(min(POLL_S, max(0.001, (slot + 1) * self._schedule.dwell_s - now_s)))
+        return list(self._label(delivery)) if delivery else []
+
+    def chunks(self) -> Iterator[Chunk]:
+        while True:
+            yield from self.step()
+
+    def _count_losses(self, delivery: Delivery) -> None:
+        self._index += delivery.skipped
+        if missing := delivery.skipped + self._clock.arrive(
+            self._index + len(delivery.iq), delivery.arrived_s
+        ):
+            self.lost += missing
+            self._tuning += 1
+            if delivery.arrived_s > self._warned_s + 10:
+                self._warned_s = delivery.arrived_s
+                log.warning(
+                    "overrun: %d samples lost so far; close other programs, or lower --rate", self.lost
+                )
+
+    def _label(self, delivery: Delivery) -> Iterator[Chunk]:
+        self._count_losses(delivery)
+        clock, hops, first = self._clock, self._hops, self._index
+        end = first + len(delivery.iq)
+        while (at := self._index) < end:
+            while len(hops) > 1 and clock.index(hops[1].from_s) <= at:
+                hops.popleft()
+                self._tuning += 1
+            hop, stop = hops[0], min(end, math.ceil(clock.index(hops[1].from_s))) if len(hops) > 1 else end
+            settled_at = math.ceil(clock.index(hop.settled_s))
+            settled = at >= settled_at
+            self._index = stop if settled else min(stop, settled_at)
+            iq = delivery.iq[at - first : self._index - first]
+            if settled and self._trials[hop.centre_hz]:
+                settled = False
+                if len(hops) == 1 and len(iq) >= JUDGED_SAMPLES:
+                    self._try_gain(
+                        hop.centre_hz,
+                        gain.better_gain_db(iq, self.gains_db[hop.centre_hz], self._tuner.gains_db),
+                    )
+            yield Chunk(iq, at, hop.centre_hz, self._tuning, clock.time_s(at), settled, self.lost)
+
+    def _try_gain(self, centre_hz: float, gain_db: float) -> None:
+        if gain_db == self.gains_db[centre_hz]:
+            self._trials[centre_hz] = 0
+        else:
+            self._trials[centre_hz] -= 1
+            self.gains_db[centre_hz] = gain_db
+            self._tune(centre_hz)
