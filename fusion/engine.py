@@ -47,7 +47,7 @@ class Engine:
     def skew_s(self, mobile: str) -> float | None:
         """How much later this mobile stamps a moment than the reference does, once known."""
         pairing = self._correlator.pairings.get(mobile)
-        return pairing.skew_s if pairing and (pairing.lock or pairing.skew_s) else None
+        return float(pairing.skew_s) if pairing and (pairing.lock or pairing.skew_s) else None
 
     def feed(self, event: Batch | Tick) -> list[Fix]:
         if isinstance(event, Tick):

@@ -1,6 +1,7 @@
 """The towers and the reference, and their geometry in metres."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymap3d
@@ -62,7 +63,7 @@ class Ground:
         o = self.origin
         return np.array(pymap3d.geodetic2enu(place.lat, place.lon, place.height_m, o.lat, o.lon, o.height_m))
 
-    def point_m(self, lat: float, lon: float) -> np.ndarray:
+    def point_m(self, lat: Any, lon: Any) -> np.ndarray:
         return self.enu_m(Place(lat, lon, self.height_m))[:2]
 
     def up_m(self, point_m: np.ndarray) -> tuple[float, np.ndarray]:

@@ -44,10 +44,6 @@ class Hopper:
         self._index = self._tuning = self.lost = 0
         self._warned_s = -math.inf
 
-    @property
-    def gains_chosen(self) -> bool:
-        return not self._trials.total()
-
     def _tune(self, centre_hz: float) -> None:
         # While buffers lag, samples may have been lost, and then the hop comes earlier in the count.
         from_s = time.monotonic() - EARLY_S - self._clock.lag_s
@@ -63,8 +59,9 @@ class Hopper:
         delivery = self._tuner.read(min(POLL_S, max(0.001, (slot + 1) * self._schedule.dwell_s - now_s)))
         return list(self._label(delivery)) if delivery else []
 
-    def chunks(self) -> Iterator[Chunk]:
-        while True:
+    def chunks(self, seconds: float = math.inf) -> Iterator[Chunk]:
+        until_s = time.monotonic() + seconds
+        while time.monotonic() < until_s:
             yield from self.step()
 
     def _count_losses(self, delivery: Delivery) -> None:

@@ -1,0 +1,1 @@
+"""Measurements, all on simulated air. Run each as python -m benchmarks.NAME."""

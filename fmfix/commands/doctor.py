@@ -1,0 +1,134 @@
+"""fmfix doctor: each check on a line, and each failure with its remedy."""
+
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+
+from fmfix.files.site import read_site
+from fmfix.listening import HEARD_DB, listen
+from fmfix.readout.safe import printable
+from fmfix.sources import is_dongle, open_source
+from fusion.site import Site
+from hardware import dongle
+from hardware.errors import InputError
+from hardware.recording import Recording
+from hardware.source import DEFAULT_RATE_HZ, Tuner
+from receiver.gain import CLIPPED
+from receiver.hopping import Hopper
+from receiver.schedule import Schedule
+
+Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the subject; what was found
+LOSS_REMEDY = "use a USB port without a hub, close other programs, or give --rate 2.048M here and to serve"
+WORST_PPM = 150.0
+
+
+def _usb(args: Namespace) -> Iterator[Finding]:
+    dongle.driver()
+    yield "ok", "library", "librtlsdr loads, and has all that pyrtlsdr needs"
+    if dongle.KERNEL_DRIVER.exists():
+        yield (
+            "note",
+            "driver",
+            "the kernel's TV driver may hold the dongle; blacklist dvb_usb_rtl28xxu in /etc/modprobe.d",
+        )
+    else:
+        yield "ok", "driver", "the kernel's TV driver is not loaded"
+    serials = dongle.serials()
+    yield "ok", "dongles", ", ".join(f"{k} (serial {serial})" for k, serial in enumerate(serials))
+    if len(set(serials)) < len(serials):
+        yield (
+            "note",
+            "dongles",
+            "two share a serial number; choose by index, or change one with rtl_eeprom -s",
+        )
+    with closing(
+        dongle.Dongle(args.source.partition(":")[2], args.rate or DEFAULT_RATE_HZ, counter=True)
+    ) as tuner:
+        yield "ok", "permissions", "the dongle opens"
+        yield _counted_losses(tuner, args.seconds)
+
+
+def _counted_losses(tuner: Tuner, seconds: float) -> Finding:
+    """The chip's counter wraps at 256, so a gap's length is known only as a least value."""
+    gaps = lost = count = 0
+    last, until_s = None, time.monotonic() + seconds
+    while time.monotonic() < until_s:
+        if delivery := tuner.read(0.1):
+            values = delivery.iq.ravel()
+            if last is not None:
+                missing = np.diff(values, prepend=last) - np.uint8(1)
+                gaps += int(np.count_nonzero(missing)) + bool(delivery.skipped)
+                lost += int(missing.sum()) // 2 + delivery.skipped
+            last, count = values[-1], count + len(delivery.iq)
+    if gaps or not count:
+        return "FAIL", "samples", f"{count} came, and at least {lost} were lost in {gaps} gaps; {LOSS_REMEDY}"
+    return "ok", "samples", f"none lost of {count}"
+
+
+def _timed_losses(tuner: Tuner, seconds: float) -> Finding:
+    hopper = Hopper(tuner, Schedule((100e6,)), gain_db=0.0)
+    count = sum(len(chunk.iq) for chunk in hopper.chunks(seconds))
+    if hopper.lost or not count:
+        return (
+            "FAIL",
+            "samples",
+            f"{count} came, and about {hopper.lost} were lost; use a wired network, or run fmfix beside the dongle",
+        )
+    return "ok", "samples", f"{count} came on time"
+
+
+def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
+    heard = listen(args, args.source, site.stations_hz)
+    for station in site.stations:
+        if (h := heard.get(station.frequency_hz)) is None:
+            yield (
+                "FAIL",
+                station.name,
+                "outside what was received; correct --centre, or leave the station out",
+            )
+            continue
+        text = f"{station.frequency_hz / 1e6:g} MHz, {h.level_db:.0f} dB, {h.clipped:.2%} clipped"
+        text += "" if h.gain_db is None else f" at gain {h.gain_db:g} dB"
+        if h.level_db < HEARD_DB:
+            yield "FAIL", station.name, f"{text}: too weak; raise the antenna, or choose another station"
+            continue
+        text += f", crystal {h.crystal_ppm:+.0f} ppm"
+        if h.clipped > 10 * CLIPPED:
+            yield "FAIL", station.name, f"{text}: overloaded; lower --gain, or fit an attenuator"
+        elif abs(h.crystal_ppm) > WORST_PPM:
+            yield "FAIL", station.name, f"{text}: off frequency; check its frequency_mhz"
+        else:
+            yield "ok", station.name, text
+
+
+def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
+    if is_dongle(args.source):
+        yield from _usb(args)
+    elif isinstance(source := open_source(args, args.source), Recording):
+        yield (
+            "ok",
+            "recording",
+            f"{source.seconds:.1f} s at {source.rate_hz:.0f} S/s, {source.segments[-1].lost} samples marked lost",
+        )
+    else:
+        with closing(source()) as tuner:
+            yield _timed_losses(tuner, args.seconds)
+    if site:
+        yield from _stations(args, site)
+    else:
+        yield "note", "stations", "name a site file to check them too"
+
+
+def run(args: Namespace) -> int:
+    site, failed = read_site(args.site) if args.site else None, False
+    try:
+        for verdict, subject, text in _findings(args, site):
+            failed |= verdict == "FAIL"
+            print(printable(f"{verdict:5} {subject:12} {text}"), flush=True)
+    except InputError as error:
+        print(printable(f"FAIL  {error}"))
+        return 1
+    return int(failed)

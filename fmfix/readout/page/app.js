@@ -1,0 +1,134 @@
+// Ask the server for news, and show it. Names reach the page only as textContent.
+import { MapView } from "./map.js";
+
+const POLL_MS = 300;
+const TRAIL = 3600;
+const $ = (id) => document.getElementById(id);
+const fixed = (value, digits, unit = "") => (value == null ? "–" : value.toFixed(digits) + unit);
+
+let state = null;
+let heardMs = 0;
+let connected = false;
+let mode = "everything";
+let trails = new Map();
+
+const map = new MapView($("map"), $("tiles"), (panned) => setMode(panned || mode === "everything" ? "free" : mode));
+
+function element(tag, ...children) {
+  const node = document.createElement(tag);
+  node.append(...children);
+  return node;
+}
+
+function row(name, trouble, ...figures) {
+  return element("tr", element("td", name, element("small", trouble ?? "")), ...figures.map((text) => element("td", text)));
+}
+
+function mobilesNow() {
+  return state.mobiles.map((mobile) => {
+    const ageS = mobile.age_s + (performance.now() - heardMs) / 1000;
+    const stale = !connected || mobile.latest.status !== "ok" || ageS > 2 * state.interval_s + 1;
+    return { ...mobile, ageS, stale, trail: trails.get(mobile.latest.mobile) };
+  });
+}
+
+const chosenOf = (mobiles) => mobiles.find((mobile) => mobile.latest.mobile === $("choice").value) ?? mobiles[0];
+
+function showFigures({ good, ageS, stale }) {
+  $("position").textContent = good ? `${good.lat.toFixed(7)}, ${good.lon.toFixed(7)}` : "–";
+  $("position").classList.toggle("stale", stale && good != null);
+  const [east, north] = [good?.velocity_east_m_s, good?.velocity_north_m_s];
+  const speed = east == null ? null : Math.hypot(east, north);
+  const figures = {
+    "Radius, 95 %": fixed(good?.radius95_m, 2, " m"),
+    Speed: fixed(speed, 1, " m/s"),
+    Heading: fixed(speed >= 0.3 ? Math.round((Math.atan2(east, north) * 180) / Math.PI + 360) % 360 : null, 0, "°"),
+    Age: fixed(good ? ageS : null, 1, " s"),
+    HDOP: fixed(good?.hdop, 1),
+    ...(good?.error_m == null ? {} : { "True error": fixed(good.error_m, 2, " m") }),
+  };
+  $("figures").replaceChildren(...Object.entries(figures).map(([name, text]) => element("div", element("dt", name), element("dd", text))));
+}
+
+function showPanel(chosen) {
+  const word = !connected ? "reconnecting" : !chosen?.good ? "no fix" : chosen.stale ? "stale" : "live";
+  $("state").textContent = word;
+  $("state").classList.toggle("live", word === "live");
+  $("reason").textContent = chosen ? chosen.latest.reason ?? "" : "waiting for the first samples";
+  showFigures(chosen ?? {});
+  const { stations = [], receivers = [] } = chosen?.latest ?? {};
+  $("stations").replaceChildren(...state.site.stations.map(({ name }, k) => {
+    const s = stations[k] ?? {};
+    return row(name, s.reason, fixed(s.snr_db, 1), fixed(s.tdoa_ns, 1), fixed(s.residual_m, 2));
+  }));
+  $("receivers").replaceChildren(...receivers.map((r) => row(r.name, r.link === "ok" ? "" : r.link, fixed(r.crystal_ppm, 1), `${r.lost_samples}`)));
+}
+
+function render() {
+  if (!state) return;
+  const mobiles = mobilesNow();
+  const chosen = chosenOf(mobiles);
+  const { site } = state;
+  if (mode === "follow" && chosen?.good) map.centreOn(chosen.good);
+  if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.good ?? [])]);
+  map.draw(site, mobiles, chosen);
+  showPanel(chosen);
+}
+
+function setMode(next) {
+  mode = next;
+  for (const id of ["follow", "everything"]) $(id).setAttribute("aria-pressed", mode === id);
+  render();
+}
+
+function take(news) {
+  if (state && news.run !== state.run) {
+    state = null; // another server: ask again from the start
+    trails = new Map();
+    return;
+  }
+  [state, heardMs] = [news, performance.now()];
+  const names = news.mobiles.map((mobile) => mobile.latest.mobile);
+  trails = new Map(news.mobiles.map(({ trail }, k) => {
+    const points = trail.map(([lat, lon]) => ({ lat, lon }));
+    return [names[k], [...(trails.get(names[k]) ?? []), ...points].slice(-TRAIL)];
+  }));
+  if (JSON.stringify(names) !== JSON.stringify([...$("choice").options].map((option) => option.value))) {
+    const before = $("choice").value;
+    $("choice").replaceChildren(...names.map((name) => new Option(name, name, false, name === before)));
+    $("choice").hidden = names.length < 2;
+  }
+  document.title = $("title").textContent = news.title;
+}
+
+async function poll() {
+  try {
+    const answer = await fetch(`page/state?after=${state?.serial ?? 0}`, { signal: AbortSignal.timeout(3000) });
+    take(await answer.json());
+    connected = true;
+  } catch {
+    connected = false;
+  }
+  setTimeout(poll, connected ? POLL_MS : 1000);
+  render();
+}
+
+$("follow").onclick = () => {
+  const good = state && chosenOf(mobilesNow())?.good;
+  if (good) map.centreOn(good, Math.max(300, 6 * good.radius95_m));
+  setMode("follow");
+};
+$("everything").onclick = () => setMode("everything");
+for (const [id, factor] of [["closer", 2], ["further", 0.5]]) {
+  $(id).onclick = () => {
+    map.zoom(factor);
+    setMode(mode === "follow" ? mode : "free");
+  };
+}
+$("streets").onchange = () => {
+  map.streets = $("streets").checked;
+  $("credit").hidden = !map.streets;
+  render();
+};
+$("choice").onchange = window.onresize = render;
+poll();

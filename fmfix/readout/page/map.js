@@ -1,0 +1,159 @@
+// The map: a view that pans and zooms, a grid with a scale, and what stands on it.
+import { hyperbola, project, worldWidthM } from "./geo.js";
+
+const TILE_PX = 256;
+const DEEPEST_TILES = 19;
+const wrapped = (dx) => dx - Math.round(dx);
+
+function shape(tag, attributes, text = "") {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.textContent = text;
+  return node;
+}
+
+export class MapView {
+  centre = { x: 0.5, y: 0.5 };
+  worldPx = TILE_PX;
+  streets = false;
+  #tiles = new Map();
+  #pointers = new Map();
+
+  constructor(svg, tileLayer, onMove) {
+    Object.assign(this, { svg, tileLayer });
+    svg.onwheel = (event) => {
+      event.preventDefault();
+      this.zoom(2 ** (-Math.sign(event.deltaY) / 2), event.offsetX, event.offsetY);
+      onMove(false);
+    };
+    svg.onpointerdown = (event) => {
+      svg.setPointerCapture(event.pointerId);
+      this.#pointers.set(event.pointerId, event);
+    };
+    svg.onpointerup = svg.onpointercancel = (event) => this.#pointers.delete(event.pointerId);
+    svg.onpointermove = (event) => this.#pointers.has(event.pointerId) && onMove(this.#drag(event));
+  }
+
+  #drag(event) {
+    const before = this.#pointers.get(event.pointerId);
+    this.#pointers.set(event.pointerId, event);
+    const other = [...this.#pointers.values()].find((pointer) => pointer !== event);
+    if (other) {
+      const apart = (pointer) => Math.hypot(pointer.x - other.x, pointer.y - other.y) + 1;
+      this.zoom(apart(event) / apart(before));
+      return false;
+    }
+    this.centre.x -= (event.x - before.x) / this.worldPx;
+    this.centre.y -= (event.y - before.y) / this.worldPx;
+    return true;
+  }
+
+  get size() { return [this.svg.clientWidth, this.svg.clientHeight]; }
+  get pxPerM() { return this.worldPx / worldWidthM(this.centre.y); }
+
+  zoom(factor, x = this.size[0] / 2, y = this.size[1] / 2) {
+    const worldPx = Math.min(2 ** 33, Math.max(2 ** 12, this.worldPx * factor));
+    const change = 1 / this.worldPx - 1 / worldPx;
+    this.centre.x += (x - this.size[0] / 2) * change;
+    this.centre.y += (y - this.size[1] / 2) * change;
+    this.worldPx = worldPx;
+  }
+
+  centreOn(place, widthM) {
+    this.centre = project(place);
+    if (widthM) this.zoom(Math.min(...this.size) / widthM / this.pxPerM);
+  }
+
+  fit(places) {
+    const points = places.map(project);
+    const xs = points.map((p) => points[0].x + wrapped(p.x - points[0].x));
+    const ys = points.map((p) => p.y);
+    const [left, right, top, bottom] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
+    this.centre = { x: (left + right) / 2, y: (top + bottom) / 2 };
+    this.zoom(Math.min((this.size[0] - 120) / (right - left), (this.size[1] - 160) / (bottom - top)) / this.worldPx);
+  }
+
+  #px(place) {
+    const { x, y } = project(place);
+    return [wrapped(x - this.centre.x) * this.worldPx + this.size[0] / 2, (y - this.centre.y) * this.worldPx + this.size[1] / 2];
+  }
+
+  #line(places, kind) {
+    return shape("polyline", { class: kind, points: places.map((place) => this.#px(place).join()).join(" ") });
+  }
+
+  #labelled(place, text, tag, attributes) {
+    const group = shape("g", { transform: `translate(${this.#px(place)})` });
+    group.append(shape(tag, attributes), shape("text", { y: 23, "text-anchor": "middle" }, text));
+    return group;
+  }
+
+  #grid(origin) {
+    const [width, height] = this.size;
+    const decade = 10 ** Math.floor(Math.log10(130 / this.pxPerM));
+    const stepM = [5, 2, 1].map((k) => k * decade).find((m) => m * this.pxPerM <= 130) ?? decade;
+    const step = stepM * this.pxPerM;
+    const [x0, y0] = this.#px(origin);
+    let d = "";
+    for (let x = x0 % step; x < width; x += step) d += `M${x} 0V${height}`;
+    for (let y = y0 % step; y < height; y += step) d += `M0 ${y}H${width}`;
+    const label = stepM < 1000 ? `${+stepM.toPrecision(1)} m` : `${stepM / 1000} km`;
+    return [
+      shape("path", { class: "grid", d: this.streets ? "" : d }),
+      shape("path", { class: "scale", d: `M14 ${height - 20}v6h${step}v-6` }),
+      shape("text", { id: "scale", x: 20, y: height - 20 }, label),
+    ];
+  }
+
+  #drawTiles() {
+    const level = Math.min(DEEPEST_TILES, Math.round(Math.log2(this.worldPx / TILE_PX)));
+    const [count, [width, height], wanted] = [2 ** level, this.size, new Map()];
+    const side = this.worldPx / count;
+    const [left, top] = [this.centre.x * this.worldPx - width / 2, this.centre.y * this.worldPx - height / 2];
+    for (let x = Math.floor(left / side); this.streets && x * side < left + width; x++) {
+      for (let y = Math.max(0, Math.floor(top / side)); y < count && y * side < top + height; y++) {
+        const src = `https://tile.openstreetmap.org/${level}/${((x % count) + count) % count}/${y}.png`;
+        const image = this.#tiles.get(src) ?? Object.assign(new Image(), { src, alt: "" });
+        Object.assign(image.style, { left: `${x * side - left}px`, top: `${y * side - top}px`, width: `${side}px` });
+        wanted.set(src, image);
+      }
+    }
+    this.#tiles = wanted;
+    this.tileLayer.replaceChildren(...wanted.values());
+  }
+
+  #hyperbolae(site, fix) {
+    const used = site.stations.map((s, k) => ({ ...s, ...fix.stations[k] })).filter((s) => s.used);
+    const pairs = used.flatMap((one, k) => used.slice(0, k).map((other) => [one, other]));
+    return pairs.map(([a, b]) => this.#line(hyperbola(fix, a.place, b.place, a.residual_m - b.residual_m), "hyperbola"));
+  }
+
+  #mobile({ good, trail, stale }) {
+    const group = shape("g", { class: stale ? "mobile stale" : "mobile" });
+    const { semi_major_m, semi_minor_m, bearing_deg } = good.ellipse;
+    const transform = `translate(${this.#px(good)}) rotate(${bearing_deg})`;
+    group.append(
+      this.#line(trail, "trail"),
+      shape("ellipse", { class: "ellipse", rx: semi_minor_m * this.pxPerM, ry: semi_major_m * this.pxPerM, transform }),
+      this.#labelled(good, good.mobile + (stale ? " (stale)" : ""), "circle", { class: "marker", r: 7 }),
+    );
+    return group;
+  }
+
+  draw(site, mobiles, chosen) {
+    this.#drawTiles();
+    const [grid, ...scale] = this.#grid(site.reference);
+    const towers = site.stations.map((station, k) => {
+      const kind = chosen?.latest.stations[k]?.used ? "tower" : "tower unused";
+      return this.#labelled(station.place, station.name, "path", { class: kind, d: "M0-11L10 8H-10Z" });
+    });
+    this.svg.replaceChildren(
+      grid,
+      ...(chosen?.good && !chosen.stale ? this.#hyperbolae(site, chosen.good) : []),
+      ...towers,
+      this.#labelled(site.reference, "reference", "rect", { class: "reference", x: -6, y: -6, width: 12, height: 12 }),
+      ...mobiles.filter((mobile) => mobile.good).map((mobile) => this.#mobile(mobile)),
+      ...scale,
+    );
+  }
+}

@@ -1,0 +1,91 @@
+"""Figures with matplotlib, which is an extra."""
+
+import io
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmfix.readout.safe import printable
+from fusion.observation import Observation, Profile
+from hardware.errors import InputError
+
+BLUE, ORANGE, GREEN, GREY, RED = "#1565d8", "#d9822b", "#14794a", "#8793a0", "#c62828"
+STYLE: Any = {
+    "text.parse_math": False,  # a name with a dollar sign is no formula
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.titlesize": 10,
+    "grid.color": "#e6eaef",
+    "legend.frameon": False,
+}
+FORMS = ("png", "svg", "pdf", "jpg")
+SAMPLE_S = 2.5e-6
+
+
+def require(flag: str, path: Path | None = None) -> None:
+    """Called before the work, so that none is wasted."""
+    if path and path.suffix.lower()[1:] not in FORMS:
+        raise InputError(f"{path}: {flag} writes {', '.join(FORMS)}; end the name in one of them")
+    try:
+        import matplotlib
+    except ImportError:
+        raise InputError(
+            f"{flag} needs matplotlib; install it into fmfix's environment: pip install matplotlib"
+        ) from None
+    matplotlib.rcParams.update(STYLE)
+
+
+def figure(width: float, height: float, rows: int = 1, columns: int = 1) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    made = Figure((width, height), layout="constrained")
+    return made, made.subplots(rows, columns)
+
+
+def label(axes: Any, name: str, point: Any, size: int = 9) -> None:
+    axes.annotate(printable(name), point, xytext=(5, 5), textcoords="offset points", fontsize=size)
+
+
+def save(made: Any, target: Path | io.BytesIO) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph|Matplotlib currently"
+        )  # a name in a script that the font lacks
+        made.savefig(target, dpi=140)
+
+
+def draw_spectra(spectrum: Any, coherence: Any, profile: Profile, names: tuple[str, str]) -> None:
+    bands_khz = profile.bands_hz / 1e3
+    for power, name, colour in zip(
+        (profile.reference_power, profile.mobile_power), names, (GREY, BLUE), strict=True
+    ):
+        spectrum.plot(bands_khz, 10 * np.log10(power / power.max() + 1e-9), color=colour, label=name)
+    spectrum.set(title="Spectrum", xlabel="kHz from the carrier", ylabel="dB")
+    spectrum.legend(loc="lower center")
+    both = profile.reference_power.astype(float) * profile.mobile_power + 1e-300
+    coherence.plot(bands_khz, np.abs(profile.cross).astype(float) ** 2 / both, color=BLUE)
+    coherence.set(title="Coherence", xlabel="kHz from the carrier", ylim=(0, 1.05))
+
+
+def draw_phase(axes: Any, observation: Observation) -> None:
+    """With the two streams aligned to the nearest sample, so the slope is what remains of the delay."""
+    profile = observation.profile
+    rest_s = (observation.delay_s + SAMPLE_S / 2) % SAMPLE_S - SAMPLE_S / 2
+    line = np.degrees(-2 * np.pi * profile.bands_hz * rest_s)
+    used = profile.weights > 0
+    axes.plot(profile.bands_hz / 1e3, line, color=ORANGE, label=f"fit, {rest_s * 1e9:+.0f} ns")
+    axes.plot(
+        profile.bands_hz[used] / 1e3,
+        (line + np.angle(profile.cross, deg=True))[used],
+        ".",
+        color=BLUE,
+        markersize=4,
+    )
+    axes.set(title="Cross-spectrum phase", xlabel="kHz from the carrier", ylabel="degrees")
+    axes.legend()

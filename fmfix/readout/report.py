@@ -1,0 +1,166 @@
+"""One self-contained page on a replay: how a field trial is judged."""
+
+import base64
+import io
+from collections import Counter
+from dataclasses import replace
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmfix.files.truth import Truth
+from fmfix.readout import plots
+from fmfix.readout.plots import BLUE, GREY, ORANGE, RED
+from fmfix.readout.safe import printable
+from fusion.fix import Fix
+from fusion.observation import Observation, Profile
+from fusion.pairing import Epoch
+from fusion.site import Ground, Place, Site
+
+STYLE = """
+body { max-width: 1100px; margin: 0 auto; padding: 24px; font: 15px/1.45 system-ui, sans-serif; color: #1c2733 }
+h1 { font-size: 24px } h2 { margin-top: 32px; border-top: 1px solid #dbe1e8; padding-top: 16px; font-size: 19px }
+h3 { margin-bottom: 4px } img { width: 100% } small, dt { color: #62707e; font-weight: 400; font-size: 13px }
+dl { display: flex; flex-wrap: wrap; gap: 12px 36px } dd { margin: 0; font-size: 21px }
+"""
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _image(figure: Any, about: str) -> str:
+    png = io.BytesIO()
+    plots.save(figure, png)
+    return f'<img alt="{about}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def _column(items: list[Any], name: str) -> np.ndarray:
+    return np.array([getattr(item, name) for item in items], float)  # None becomes a gap
+
+
+class Report:
+    def __init__(self, site: Site, title: str, truth: Truth | None) -> None:
+        plots.require("--report")
+        self._site, self._title, self._truth = site, title, truth
+        self._fixes: dict[str, list[Fix]] = {}
+        self._spectra: dict[tuple[str, int], tuple[Profile, Observation]] = {}  # the sum, and the latest
+
+    def watch(self, epoch: Epoch) -> None:
+        for o in epoch.observations:
+            total = p = o.profile
+            if before := self._spectra.get((epoch.mobile, o.station)):
+                total = replace(
+                    p,
+                    **{
+                        n: getattr(p, n) + getattr(before[0], n)
+                        for n in ("cross", "reference_power", "mobile_power")
+                    },
+                )
+            self._spectra[epoch.mobile, o.station] = total, o
+
+    def add(self, fix: Fix) -> None:
+        self._fixes.setdefault(fix.mobile, []).append(fix)
+
+    def write(self, path: Path) -> None:
+        heard = {name: fixes for name, fixes in self._fixes.items() if any(f.stations for f in fixes)}
+        body = "".join(self._mobile(name, fixes) for name, fixes in (heard or self._fixes).items())
+        title = f"fmfix {_text(self._title)}"
+        path.write_text(
+            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style><h1>{title}</h1>{body or "No epochs."}</html>\n',
+            "utf-8",
+        )
+
+    def _mobile(self, name: str, fixes: list[Fix]) -> str:
+        good = [fix for fix in fixes if fix.status == "ok"]
+        scored = [fix for fix in good if fix.error_m is not None]
+        errors_m, radii_m = _column(scored, "error_m"), _column(scored, "radius95_m")
+        figures = {"Epochs with a fix": f"{len(good)} of {len(fixes)}"}
+        if good:
+            figures["Median radius, 95 %"] = f"{np.median(_column(good, 'radius95_m')):.2f} m"
+        if scored:
+            figures["Median error"] = f"{np.median(errors_m):.2f} m"
+            figures["Worst error"] = f"{errors_m.max():.2f} m"
+            figures["Within their radius"] = f"{np.mean(errors_m <= radii_m):.0%} of {len(scored)}"
+        parts = [
+            f"<h2>{_text(name)}</h2><dl>",
+            *(f"<div><dt>{k}</dt><dd>{v}</dd></div>" for k, v in figures.items()),
+            "</dl>",
+        ]
+        for reason, count in Counter(fix.reason for fix in fixes if fix.reason).most_common(5):
+            parts.append(f"<p>No fix in {count} of the epochs: {_text(reason)}</p>")
+        if good:
+            parts.append(self._track(fixes, good))
+        if scored:
+            parts.append(_errors(errors_m, radii_m))
+        parts.append(
+            "<h2>Stations</h2><small>Spectrum and coherence are means. The phase is of the last measurement.</small>"
+        )
+        return "".join(parts + [self._station(name, k, fixes) for k in range(len(self._site.stations))])
+
+    def _track(self, fixes: list[Fix], good: list[Fix]) -> str:
+        figure, (track, radius) = plots.figure(11, 4.2, 1, 2)
+        ground = Ground(Place(good[0].lat or 0.0, good[0].lon or 0.0), 0.0)
+        if places := [place for fix in good if self._truth and (place := self._truth.place(fix))]:
+            track.plot(
+                *ground.point_m(*np.array(places).T),
+                "+-",
+                color=ORANGE,
+                markersize=9,
+                linewidth=1,
+                label="truth",
+            )
+        track.plot(
+            *ground.point_m(_column(fixes, "lat"), _column(fixes, "lon")),
+            ".-",
+            color=BLUE,
+            linewidth=1,
+            label="fixes",
+        )
+        track.set(
+            title=f"Track, from {good[0].lat:.6f}, {good[0].lon:.6f}", xlabel="east, m", ylabel="north, m"
+        )
+        track.set_aspect("equal", "datalim")
+        times_s = _column(fixes, "elapsed_s")
+        radius.plot(times_s, _column(fixes, "radius95_m"), ".-", color=BLUE, label="radius, 95 %")
+        if places:
+            radius.plot(times_s, _column(fixes, "error_m"), ".-", color=ORANGE, label="error")
+        radius.set(
+            title="Radius and error" if places else "Radius", xlabel="elapsed, s", ylabel="m", ylim=(0, None)
+        )
+        track.legend()
+        radius.legend()
+        return _image(figure, "The track, and the radius over time")
+
+    def _station(self, mobile: str, number: int, fixes: list[Fix]) -> str:
+        station, fixes = self._site.stations[number], [fix for fix in fixes if fix.stations]
+        reports = [fix.stations[number] for fix in fixes]
+        remark = f"{station.frequency_hz / 1e6:g} MHz, used in {sum(r.used for r in reports)} of {len(reports)} epochs"
+        remark += next((f"; {r.reason}" for r in reversed(reports) if r.reason), "")
+        heading = f"<h3>{_text(station.name)} <small>{_text(remark)}</small></h3>"
+        if (mobile, number) not in self._spectra:
+            return heading
+        total, latest = self._spectra[mobile, number]
+        figure, (spectrum, coherence, phase, residual) = plots.figure(11, 2.3, 1, 4)
+        plots.draw_spectra(spectrum, coherence, total, ("reference", "mobile"))
+        plots.draw_phase(phase, latest)
+        colours = [BLUE if report.used else RED for report in reports]
+        residual.axhline(0, color=GREY, linewidth=1)
+        residual.scatter(_column(fixes, "elapsed_s"), _column(reports, "residual_m"), 10, colours)
+        residual.set(title="Residual", xlabel="elapsed, s", ylabel="m")
+        return heading + _image(figure, "Spectrum, coherence, phase and residual")
+
+
+def _errors(errors_m: np.ndarray, radii_m: np.ndarray) -> str:
+    figure, (spread, coverage) = plots.figure(11, 3, 1, 2)
+    shares = np.linspace(0, 100, len(errors_m) + 1)
+    spread.step([0, *np.sort(errors_m)], shares, where="post", color=ORANGE)
+    spread.set(title="Distribution of the error", xlabel="error, m", ylabel="% of fixes within")
+    coverage.step([0, *np.sort(errors_m / radii_m)], shares, where="post", color=ORANGE)
+    coverage.plot([1], [95], "x", color=BLUE, label="what the radius promises")
+    coverage.set(title="Coverage of the radius", xlabel="error / radius", ylabel="% of fixes within")
+    coverage.legend(loc="lower right")
+    return _image(figure, "The error's distribution, and the radius's coverage")

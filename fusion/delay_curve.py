@@ -1,0 +1,41 @@
+"""One station's delay over time, with no site and no position."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.observation import Observation
+from fusion.ranges import DRIFT_M_S2
+from fusion.site import RADIO_SPEED_M_S
+
+RATE_SIGMA = 100e-6  # of two plain crystals, before it is measured
+LEAST_SIGMA_S = 0.1e-9
+
+
+@dataclass(frozen=True, slots=True)
+class DelayCurve:
+    at_s: float
+    delay_s: float
+    sigma_s: float
+    rate: float | None  # None: one measurement has no slope
+    rate_sigma: float | None
+    misses_s: np.ndarray
+
+
+def fit_curve(observations: Sequence[Observation]) -> DelayCurve:
+    """A parabola through observations of one clock, stated at their weighted mean time."""
+    times_s, delays_s, sigmas_s = np.array([(o.at_s, o.delay_s, o.sigma_s) for o in observations]).T
+    sigmas_s = np.hypot(sigmas_s, LEAST_SIGMA_S)
+    at_s, base_s = (float(np.average(values, weights=sigmas_s**-2)) for values in (times_s, delays_s))
+    design = np.vander(times_s - at_s, 3, increasing=True) * (1, 1, 0.5)
+    prior = np.diag([0, RATE_SIGMA**-2, (RADIO_SPEED_M_S / DRIFT_M_S2) ** 2])
+    weighted = design.T / sigmas_s**2
+    covariance = np.linalg.inv(weighted @ design + prior)
+    solution = covariance @ weighted @ (delays_s - base_s)
+    misses_s = delays_s - base_s - design @ solution
+    excess = max(1.0, float(np.sum((misses_s / sigmas_s) ** 2)) / max(1, len(times_s) - 2))
+    sigma_s, rate_sigma, _ = np.sqrt(excess * covariance.diagonal()).tolist()
+    misfit_s = float(np.median([o.misfit_s for o in observations]))
+    slope = (float(solution[1]), rate_sigma) if len(times_s) > 1 else (None, None)
+    return DelayCurve(at_s, base_s + float(solution[0]), float(np.hypot(sigma_s, misfit_s)), *slope, misses_s)
