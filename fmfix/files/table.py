@@ -1,0 +1,101 @@
+"""Tables, however a spreadsheet saved them: any separator, either decimal mark, a title on top."""
+
+import csv
+import io
+import logging
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NoReturn
+
+from fmfix.files.text import degrees, number
+from hardware.errors import InputError
+
+log = logging.getLogger(__name__)
+
+SEPARATORS = ",;\t| "
+TITLE_ROWS = 50
+Row = tuple[int, dict[str, str]]  # its line, and its cells by column
+
+
+def cells_of(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
+    try:
+        for cells in reader:
+            yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise InputError(f"{path}: line {reader.line_num}: {error}; check its quotation marks") from None
+
+
+def _decimal_comma(rows: Sequence[Row], columns: Sequence[str], separator: str) -> bool | None:
+    """Judged by the numbers that can be read in only one way."""
+    marks = set()
+    for _, cells in rows:
+        for column in columns:
+            text = cells.get(column, "")
+            if not re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", text):
+                marks.update(re.findall(r"\d([.,])\d+$", text))
+    return marks == {","} if len(marks) == 1 else False if separator == "," and not marks else None
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    path: Path
+    columns: set[str]
+    rows: list[Row]
+    decimal_comma: bool | None
+
+    def fail(self, row: Row, fault: str) -> NoReturn:
+        raise InputError(f"{self.path}: line {row[0]}: {fault}")
+
+    def text(self, row: Row, column: str) -> str:
+        return row[1].get(column) or self.fail(row, f"{column} is empty; fill it in, or delete the line")
+
+    def number(self, row: Row, column: str, unit: str = "m") -> float:
+        text = self.text(row, column)
+        try:
+            return number(text.lower().removesuffix(unit), self.decimal_comma)
+        except ValueError:
+            self.fail(row, f"{column} is {text[:40]!r}; write a plain number")
+
+    def degrees(self, row: Row, axis: str) -> float:
+        parts = [self.text(row, axis), *(row[1].get(f"{axis}_{part}", "") for part in ("min", "sec", "side"))]
+        try:
+            return degrees(" ".join(parts), axis)
+        except ValueError as error:
+            self.fail(row, str(error))
+
+
+def read_table(path: Path, text: str, names: Mapping[str, str], needs: Sequence[Sequence[str]], numeric: Sequence[str]) -> Table:
+    """`names` gives each column's other headings. The header is the first row with one of the sets in `needs`."""
+    known = {re.sub(r"[\W_]", "", name): column for column, others in names.items() for name in (*others.split(), column)}
+
+    def columns_of(cells: list[str]) -> list[str | None]:
+        return [known.get(re.sub(r"[\W_]", "", cell.lower())) for cell in cells]
+
+    for separator in SEPARATORS:
+        lines = cells_of(path, text, separator)
+        for _, heading in islice(lines, TITLE_ROWS):
+            header = columns_of(heading)
+            if any(set(need) <= set(header) for need in needs):
+                rows = list(_rows(path, lines, heading, header))
+                if not rows:
+                    raise InputError(f"{path}: has a header and no rows; add them")
+                return Table(path, set(filter(None, header)), rows, _decimal_comma(rows, numeric, separator))
+    raise InputError(f"{path}: no header found; name the columns {' or '.join(','.join(need) for need in needs)} in its first row")
+
+
+def _rows(path: Path, lines: Iterator[tuple[int, list[str]]], heading: list[str], header: list[str | None]) -> Iterator[Row]:
+    places = {column: place for place, column in reversed(list(enumerate(header))) if column}
+    for line, cells in lines:
+        filled = len(cells) - cells.count("")
+        if not filled or cells == heading or (filled == 1 and cells[0][:1] == "#"):
+            continue
+        if filled == 1:
+            log.warning("%s: line %d holds only %r; passed over as a remark", path, line, "".join(cells)[:40])
+        elif any(cells[len(header) :]):
+            raise InputError(f"{path}: line {line}: has more cells than the header; put quotation marks around any that holds the separator")
+        else:
+            yield line, {column: cells[place] for column, place in places.items() if place < len(cells)}

@@ -1,0 +1,1 @@
+"""Choose the stations of a site from a list of transmitters."""
