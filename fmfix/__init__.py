@@ -8,19 +8,29 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fmfix.api import Capture, replay
+    from fmfix.sensor_network import NetworkResult, Node, RejectedLink, locate_network
     from fusion.fix import Fix
     from hardware.errors import InputError
 
-__all__ = ["Capture", "Fix", "InputError", "replay"]
+__all__ = [
+    "Capture",
+    "Fix",
+    "InputError",
+    "NetworkResult",
+    "Node",
+    "RejectedLink",
+    "locate_network",
+    "replay",
+]
 
-_HOMES = {"Capture": "fmfix.api", "Fix": "fusion.fix", "InputError": "hardware.errors", "replay": "fmfix.api"}
+_HOMES = {"Capture": "fmfix.api", "replay": "fmfix.api", "Fix": "fusion.fix", "InputError": "hardware.errors"}
 
 
 def __getattr__(name: str) -> object:
     # Late, so that `fmfix --help` loads no numerical library.
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'fmfix' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_HOMES.get(name, "fmfix.sensor_network")), name)
 
 
 def __dir__() -> list[str]:

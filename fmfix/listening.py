@@ -69,7 +69,7 @@ def listen_with(tuner: Tuner, args: Namespace, stations_hz: Sequence[float]) -> 
 
 def listen_to(recording: Recording, stations_hz: Sequence[float]) -> dict[float, Hearing]:
     heard: dict[float, Hearing] = {}
-    left = {segment.centre_hz for segment in recording.segments}
+    left = set(recording.centres_hz)
     for centre_hz, iq in first_stretches(recording.chunks(), round(LISTEN_S * recording.rate_hz)):
         if centre_hz in left and len(iq) > 0.02 * recording.rate_hz:
             left.remove(centre_hz)

@@ -29,7 +29,7 @@ AHEAD = 8  # batches that a front end may run ahead of the engine
 def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[Recording]) -> None:
     """`stations` holds a description and a frequency of each."""
     for recording in recordings:
-        centres_hz = sorted({segment.centre_hz for segment in recording.segments})
+        centres_hz = recording.centres_hz
         for title, frequency_hz in stations:
             if not any(covers(recording.span_hz, frequency_hz - centre_hz) for centre_hz in centres_hz):
                 low_hz, high_hz = recording.span_hz

@@ -19,6 +19,8 @@ WHITENING_HZ = 60.0
 SHORTEST_S = 0.010
 CONFIRM_S = 0.020
 CONFIRM_COHERENCE = 0.15  # noise alone reaches 0.08 over CONFIRM_S
+REPEAT_S = 1e-3  # 19 periods of the pilot
+REPEATING = 0.85  # a signal this like itself after REPEAT_S is dead air, and matches at any delay
 WIDEST_CARRIER_HZ = 33e3  # two crystals 300 ppm apart
 
 
@@ -119,6 +121,13 @@ def carrier_offset(reference: np.ndarray, mobile: np.ndarray, rate_hz: float) ->
     return int(lag), float(bins_hz[peak] + finer_hz), float(scores[lag, peak])
 
 
+def self_likeness(signal: np.ndarray, lag: int) -> float:
+    signal = signal.astype(complex)
+    return float(
+        abs(np.vdot(signal[:-lag], signal[lag:])) / (np.vdot(signal[lag:], signal[lag:]).real + 1e-300)
+    )
+
+
 def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) -> Match | None:
     rate_hz, mobile_rate_hz = reference.header.rate_hz, mobile.header.rate_hz
     step = _step(rate_hz)
@@ -135,7 +144,8 @@ def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) 
         for s, at, n in ((reference, start, count), (mobile, mobile_start, count + 2 * margin))
     ]
     lag, carrier_hz, coherence = carrier_offset(signals[0][0], signals[1][0], baseband_hz)
-    if coherence < CONFIRM_COHERENCE:
+    likeness = np.prod([self_likeness(signal, round(REPEAT_S * baseband_hz)) for signal, _ in signals]) ** 0.5
+    if coherence < CONFIRM_COHERENCE or likeness > REPEATING * coherence:
         return None
     delay_s = mobile_start / mobile_rate_hz + lag / baseband_hz - start / rate_hz
     return Match(

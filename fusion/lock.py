@@ -30,6 +30,7 @@ MOTION_RATE = 0.15e-6  # 45 m/s
 RATE_WALK = 0.1e-6  # per root second: a plain crystal in a draught
 FORGET_S = 2.0  # a station unheard for this long is acquired again
 ARC_GAP_S = 0.03
+LEAST_SNR = 0.3  # what is fainter may be the image of another station, with that one's delay
 FOREIGN_HZ = 30e3  # coherent power centred further off than this is the next channel's
 
 
@@ -127,7 +128,7 @@ class Lock:
             return []
 
         pooled = pool(measured.spectra, measured.fit, kept, measured.bands_hz)
-        heard &= np.abs(pooled.offset_hz) < FOREIGN_HZ
+        heard &= (np.abs(pooled.offset_hz) < FOREIGN_HZ) & (pooled.snr > LEAST_SNR)
         jumps_s = guess.delays_s + lines.value - expected_s
         accepted = self._sort_jumps(stations, from_s, lines, jumps_s, heard)
         carriers = fit_carriers(measured.times_s, measured.gains, measured.fit.phase_variance, kept)

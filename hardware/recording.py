@@ -58,6 +58,10 @@ class Recording:
         return self.segments[0].time_s
 
     @property
+    def centres_hz(self) -> tuple[float, ...]:
+        return tuple(sorted({segment.centre_hz for segment in self.segments}))
+
+    @property
     def span_hz(self) -> tuple[float, float]:
         half_hz = self.rate_hz / 2
         return (0.0 if self.real_side > 0 else -half_hz, 0.0 if self.real_side < 0 else half_hz)

@@ -38,6 +38,9 @@ class Source(Protocol):
     def span_hz(self) -> tuple[float, float]:
         """The offsets from a chunk's centre that hold signal."""
 
+    @property
+    def centres_hz(self) -> tuple[float, ...]: ...
+
     def chunks(self) -> Iterator[Chunk]: ...
 
 

@@ -95,7 +95,6 @@ class Daemon:
             secrets.randbits(47),
             kbps,
             plan.dwell_s,
-            len(plan.centres_hz),
         )
 
     def listen(self, open_tuner: Callable[[], Tuner]) -> None:
@@ -144,7 +143,7 @@ class Daemon:
             self._wait(0.01)
         plan, began_s = self._plan, time.monotonic()
         for station_hz in plan.stations_hz:
-            if not any(covers(recording.span_hz, station_hz - s.centre_hz) for s in recording.segments):
+            if not any(covers(recording.span_hz, station_hz - c) for c in recording.centres_hz):
                 raise InputError(
                     f"{recording.path}: the server's station at {station_hz / 1e6:g} MHz is outside what was recorded; "
                     "leave it out of the site file, or correct --centre or --rate"

@@ -7,7 +7,7 @@ from hardware.source import Chunk, Source
 from receiver.bandpass import Bandpass
 from receiver.block import Batch, Block, Header, Role, quantize
 from receiver.channelizer import Channelizer
-from receiver.schedule import DWELL_S, covers
+from receiver.schedule import DWELL_S, stations_of
 from receiver.uplink import Bursts, plan_bursts
 
 BLOCK_S = 0.05  # long enough to batch the FFTs, short enough not to delay a fix
@@ -24,7 +24,6 @@ class Assignment:
     run: int = 0
     uplink_kbps: float | None = None
     dwell_s: float = DWELL_S
-    tunings: int = 1
 
 
 class FrontEnd:
@@ -35,10 +34,11 @@ class FrontEnd:
         self._waiting: list[Chunk] = []
         self._latest: Chunk | None = None
         self._bits = 8
+        self._centres_hz = source.centres_hz
 
     def push(self, chunk: Chunk, shift_s: float = 0.0) -> Iterator[Batch]:
         """`shift_s` takes the chunk's time to the schedule's."""
-        stations_hz = [f for f in self._job.stations_hz if covers(self._span_hz, f - chunk.centre_hz)]
+        stations_hz = stations_of(chunk.centre_hz, self._centres_hz, self._span_hz, self._job.stations_hz)
         if not chunk.settled or not stations_hz:
             yield from self.flush()
         elif bursts := self._bursts(len(stations_hz)):
@@ -59,7 +59,7 @@ class FrontEnd:
         job = self._job
         if job.uplink_kbps is None:
             return None
-        return plan_bursts(job.uplink_kbps, stations, job.band.rate_hz, job.dwell_s, job.tunings)
+        return plan_bursts(job.uplink_kbps, stations, job.band.rate_hz, job.dwell_s, len(self._centres_hz))
 
     def _take(self, chunk: Chunk, stations_hz: Sequence[float], bits: int) -> Iterator[Batch]:
         latest = self._latest

@@ -35,7 +35,7 @@ class Hopper:
         self._tuner, self._schedule = tuner, schedule
         self._guard_s = tuner.guard_s if guard_s is None else guard_s
         self.rate_hz, self.span_hz = tuner.rate_hz, (-tuner.rate_hz / 2, tuner.rate_hz / 2)
-        self.shift_s = 0.0
+        self.centres_hz, self.shift_s = schedule.centres_hz, 0.0
         first_db = min(tuner.gains_db, key=lambda g: abs(g - (gain.FIRST_DB if gain_db is None else gain_db)))
         self.gains_db = dict.fromkeys(schedule.centres_hz, first_db)
         self._trials = Counter(dict.fromkeys(schedule.centres_hz, gain.TRIALS if gain_db is None else 0))

@@ -29,6 +29,22 @@ def covers(span_hz: tuple[float, float], offset_hz: float) -> bool:
     return span_hz[0] + OCCUPIED_HZ <= offset_hz <= span_hz[1] - OCCUPIED_HZ
 
 
+def stations_of(
+    centre_hz: float, centres_hz: Sequence[float], span_hz: tuple[float, float], stations_hz: Sequence[float]
+) -> list[float]:
+    """Those to cut from this tuning. One that two tunings hold is taken from the better, so it has one bias."""
+
+    def best_hz(station_hz: float) -> float | None:
+        holding = [c for c in (centre_hz, *centres_hz) if covers(span_hz, station_hz - c)]
+        return min(
+            holding,
+            key=lambda c: (abs(station_hz - c) < CHANNEL_HZ / 2 - 1, abs(station_hz - c), c),
+            default=None,
+        )
+
+    return [station_hz for station_hz in stations_hz if best_hz(station_hz) == centre_hz]
+
+
 def _centre_hz(stations_hz: Sequence[float], reach_hz: float) -> float | None:
     """The centre nearest the middle that keeps the DC spike out of every channel."""
     first, last = (stations_hz[-1] - reach_hz) / GRID_HZ, (stations_hz[0] + reach_hz) / GRID_HZ

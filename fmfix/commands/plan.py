@@ -32,12 +32,27 @@ def _plot(path: Path, chosen: Sequence[Candidate], site: Site, radius_m: float) 
     errors_m = choice.MEDIAN_OF_RMS * choice.rms_error_m(choice.information(chosen, points_m).sum(axis=0))
     figure, axes = plots.figure(7.5, 6.2)
     levels_m = [0, 60, 80, 100, 150, 200, 300, 500, 1000, 2000]
-    colours = ["#2f9e8f", "#56b39a", "#86c8a0", "#b7dca8", "#e2ecb2", "#fae7a8", "#f7c98f", "#efa47f", "#e08273", "#d9d0d0"]
-    filled = axes.contourf(axis_km, axis_km, errors_m.reshape(121, 121), levels_m, colors=colours, extend="max")
+    colours = [
+        "#2f9e8f",
+        "#56b39a",
+        "#86c8a0",
+        "#b7dca8",
+        "#e2ecb2",
+        "#fae7a8",
+        "#f7c98f",
+        "#efa47f",
+        "#e08273",
+        "#d9d0d0",
+    ]
+    filled = axes.contourf(
+        axis_km, axis_km, errors_m.reshape(121, 121), levels_m, colors=colours, extend="max"
+    )
     figure.colorbar(filled, label="median error expected, m")
     edge_km = radius_m / 1e3 * np.exp(2j * np.pi * np.linspace(0, 1, 90))
     axes.plot(edge_km.real, edge_km.imag, "k--", [0], [0], "ks", *towers_km.T, "k^", linewidth=1)
-    for name, point_km in zip(["reference", *(s.name for s in site.stations)], [(0, 0), *towers_km], strict=True):
+    for name, point_km in zip(
+        ["reference", *(s.name for s in site.stations)], [(0, 0), *towers_km], strict=True
+    ):
         plots.label(axes, name, point_km)
     axes.set(xlabel="east, km", ylabel="north, km", aspect="equal")
     plots.save(figure, path)
@@ -57,7 +72,9 @@ def _candidates(args: Namespace, radius_m: float) -> tuple[list[Candidate], str]
         from fmfix.listening import HEARD_DB, listen
 
         heard = listen(args, args.scan or args.source, [c.record.frequency_hz for c in found])
-        kept = reception.heard_only(found, {hz: h.level_db for hz, h in heard.items() if h.level_db >= HEARD_DB})
+        kept = reception.heard_only(
+            found, {hz: h.level_db for hz, h in heard.items() if h.level_db >= HEARD_DB}
+        )
         found, left_out["not heard in the scan"] = kept, len(found) - len(kept)
     causes = "".join(f", {count} {cause}" for cause, count in left_out.most_common() if count)
     return found, f"of {len(records)} records nearby, {len(found)} are fit{causes}"
@@ -69,7 +86,10 @@ def run(args: Namespace) -> int:
         refuse_to_overwrite(args.output)
     if args.plot:
         plots.require("--plot", args.plot)
-    radius_m, rate_hz = 1e3 * args.radius_km, DEFAULT_RATE_HZ if args.scan or not args.rate else true_rate_hz(args.rate)
+    radius_m, rate_hz = (
+        1e3 * args.radius_km,
+        DEFAULT_RATE_HZ if args.scan or not args.rate else true_rate_hz(args.rate),
+    )
     found, summary = _candidates(args, radius_m)
     where = f"{args.near[0]:g},{args.near[1]:g}"
     reference = Place(*args.near, proposal.ground_height_m(found) if args.height_m is None else args.height_m)

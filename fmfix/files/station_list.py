@@ -15,13 +15,23 @@ from hardware.errors import InputError
 log = logging.getLogger(__name__)
 
 LIMIT_MB = 48  # the whole of the USA is about 11
-UNLICENSED = re.compile(r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|propos|cancel|expir|silent|closed|unlic")
+UNLICENSED = re.compile(
+    r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|propos|cancel|expir|silent|closed|unlic"
+)
 COLUMNS = {
     "name": "call callsign station stationname transmitter site sitename programme program",
     "frequency": "freq frequencymhz freqmhz mhz frequencykhz freqkhz frequencyhz frequenz fréquence frecuencia",
     "lat": "latitude latdeg latd latdegrees latitudedeg latitudedegrees latitudedms",
     "lon": "longitude long lng londeg lond londegrees longitudedeg longitudedegrees longitudedms",
-    **{f"{axis}_{part}": " ".join(axis + word for word in words) for axis in ("lat", "lon") for part, words in (("min", ("m", "minutes")), ("sec", ("s", "seconds")), ("side", ("dir", "direction", "ns", "ew")))},
+    **{
+        f"{axis}_{part}": " ".join(axis + word for word in words)
+        for axis in ("lat", "lon")
+        for part, words in (
+            ("min", ("m", "minutes")),
+            ("sec", ("s", "seconds")),
+            ("side", ("dir", "direction", "ns", "ew")),
+        )
+    },
     "height_m": "height amsl amslm altitude altitudem antennaheight antennaheightm",
     "haat_m": "haat",
     "erp_kw": "erp power powerkw kw",
@@ -64,23 +74,46 @@ def _fcc_record(row: tuple[int, list[str]]) -> Record:
     lat, lon = degrees(" ".join(f[18:22]), "lat"), degrees(" ".join(f[22:26]), "lon")
     serial = int(f[36]) if len(f) > 36 and f[36].isdecimal() else 0
     frequency_hz = _hertz(number(f[1].lower().removesuffix("mhz")))
-    return Record(f[0], frequency_hz, lat, lon, largest(30, 31), largest(15, 16), largest(13, 14), f[2].upper(), f[8].upper() == "LIC", serial)
+    return Record(
+        f[0],
+        frequency_hz,
+        lat,
+        lon,
+        largest(30, 31),
+        largest(15, 16),
+        largest(13, 14),
+        f[2].upper(),
+        f[8].upper() == "LIC",
+        serial,
+    )
 
 
 def _csv_record(table: Table, row: Row) -> Record:
     def optional(column: str, unit: str) -> float | None:
-        return table.number(row, column, unit) if row[1].get(column, "").lower() not in ("", "-", "na", "n/a") else None
+        return (
+            table.number(row, column, unit)
+            if row[1].get(column, "").lower() not in ("", "-", "na", "n/a")
+            else None
+        )
 
     frequency_hz = _hertz(table.number(row, "frequency", "mhz"))
     erp_w, service = optional("erp_w", "w"), row[1].get("service", "").upper()
     return Record(
-        row[1].get("name") or f"{frequency_hz / 1e6:g} MHz", frequency_hz, table.degrees(row, "lat"), table.degrees(row, "lon"),
-        optional("height_m", "m"), optional("haat_m", "m"), optional("erp_kw", "kw") if erp_w is None else erp_w / 1e3,
-        service if service in ("FS", "FB", "FX", "FL") else "FM", not UNLICENSED.match(row[1].get("status", "").lower()),
+        row[1].get("name") or f"{frequency_hz / 1e6:g} MHz",
+        frequency_hz,
+        table.degrees(row, "lat"),
+        table.degrees(row, "lon"),
+        optional("height_m", "m"),
+        optional("haat_m", "m"),
+        optional("erp_kw", "kw") if erp_w is None else erp_w / 1e3,
+        service if service in ("FS", "FB", "FX", "FL") else "FM",
+        not UNLICENSED.match(row[1].get("status", "").lower()),
     )
 
 
-def _readable(path: Path, rows: Iterable[tuple[int, Item]], parse: Callable[[tuple[int, Item]], Record]) -> list[Record]:
+def _readable(
+    path: Path, rows: Iterable[tuple[int, Item]], parse: Callable[[tuple[int, Item]], Record]
+) -> list[Record]:
     """A national list always has a few broken records. They are counted, and the first is named."""
     records, faults, first = [], 0, f"{path}: has no records"
     for row in rows:
@@ -103,6 +136,16 @@ def read_list(path: Path) -> list[Record]:
     if found := re.search(r"\d *MHz[ \"]*([|;,\t])[ \"]*F[A-Z][ \"]*\1[ \"]*\d{3}\b", text[:100_000], re.I):
         # Its own form has no quoting, and a licensee's name may hold a quotation mark.
         rows = cells_of(path, text.replace('"', "") if found[1] == "|" else text, found[1])
-        return _readable(path, (row for row in rows if "mhz" in "".join(row[1][1:3]).lower() and len(row[1]) > 2), _fcc_record)
-    table = read_table(path, text, COLUMNS, [("frequency", "lat", "lon")], ("frequency", "lat", "lon", "height_m", "haat_m", "erp_kw", "erp_w"))
+        return _readable(
+            path,
+            (row for row in rows if "mhz" in "".join(row[1][1:3]).lower() and len(row[1]) > 2),
+            _fcc_record,
+        )
+    table = read_table(
+        path,
+        text,
+        COLUMNS,
+        [("frequency", "lat", "lon")],
+        ("frequency", "lat", "lon", "height_m", "haat_m", "erp_kw", "erp_w"),
+    )
     return _readable(path, table.rows, lambda row: _csv_record(table, row))

@@ -68,9 +68,15 @@ class Table:
             self.fail(row, str(error))
 
 
-def read_table(path: Path, text: str, names: Mapping[str, str], needs: Sequence[Sequence[str]], numeric: Sequence[str]) -> Table:
+def read_table(
+    path: Path, text: str, names: Mapping[str, str], needs: Sequence[Sequence[str]], numeric: Sequence[str]
+) -> Table:
     """`names` gives each column's other headings. The header is the first row with one of the sets in `needs`."""
-    known = {re.sub(r"[\W_]", "", name): column for column, others in names.items() for name in (*others.split(), column)}
+    known = {
+        re.sub(r"[\W_]", "", name): column
+        for column, others in names.items()
+        for name in (*others.split(), column)
+    }
 
     def columns_of(cells: list[str]) -> list[str | None]:
         return [known.get(re.sub(r"[\W_]", "", cell.lower())) for cell in cells]
@@ -84,10 +90,14 @@ def read_table(path: Path, text: str, names: Mapping[str, str], needs: Sequence[
                 if not rows:
                     raise InputError(f"{path}: has a header and no rows; add them")
                 return Table(path, set(filter(None, header)), rows, _decimal_comma(rows, numeric, separator))
-    raise InputError(f"{path}: no header found; name the columns {' or '.join(','.join(need) for need in needs)} in its first row")
+    raise InputError(
+        f"{path}: no header found; name the columns {' or '.join(','.join(need) for need in needs)} in its first row"
+    )
 
 
-def _rows(path: Path, lines: Iterator[tuple[int, list[str]]], heading: list[str], header: list[str | None]) -> Iterator[Row]:
+def _rows(
+    path: Path, lines: Iterator[tuple[int, list[str]]], heading: list[str], header: list[str | None]
+) -> Iterator[Row]:
     places = {column: place for place, column in reversed(list(enumerate(header))) if column}
     for line, cells in lines:
         filled = len(cells) - cells.count("")
@@ -96,6 +106,8 @@ def _rows(path: Path, lines: Iterator[tuple[int, list[str]]], heading: list[str]
         if filled == 1:
             log.warning("%s: line %d holds only %r; passed over as a remark", path, line, "".join(cells)[:40])
         elif any(cells[len(header) :]):
-            raise InputError(f"{path}: line {line}: has more cells than the header; put quotation marks around any that holds the separator")
+            raise InputError(
+                f"{path}: line {line}: has more cells than the header; put quotation marks around any that holds the separator"
+            )
         else:
             yield line, {column: cells[place] for column, place in places.items() if place < len(cells)}

@@ -44,7 +44,10 @@ def choose(found: Sequence[Candidate], count: int, radius_m: float, rate_hz: flo
     """`count` stations on as many masts, or one on each mast if there are fewer. Swaps from several starts."""
     masts = group_masts(np.array([c.point_m for c in found]))
     count = min(count, len(set(masts.tolist())))
-    known, frequencies_hz = information(found, area_points_m(radius_m)), [c.record.frequency_hz for c in found]
+    known, frequencies_hz = (
+        information(found, area_points_m(radius_m)),
+        [c.record.frequency_hz for c in found],
+    )
 
     @lru_cache(maxsize=None)
     def tunings(chosen: frozenset[int]) -> int:
@@ -71,7 +74,9 @@ def choose(found: Sequence[Candidate], count: int, radius_m: float, rate_hz: flo
     windows = (above_hz >= 0) & (above_hz <= 2 * USABLE * rate_hz - CHANNEL_HZ)
     results = []
     for cost, chosen in [grown(anywhere), *sorted(map(grown, windows))[:STARTS]]:
-        while (swap := min(best_addition(chosen[:k] + chosen[k + 1 :], anywhere) for k in range(count)))[0] < cost * 0.9999:
+        while (swap := min(best_addition(chosen[:k] + chosen[k + 1 :], anywhere) for k in range(count)))[
+            0
+        ] < cost * 0.9999:
             cost, chosen = swap
         results.append((cost, chosen))
     return sorted((found[k] for k in min(results)[1]), key=lambda c: c.record.frequency_hz)

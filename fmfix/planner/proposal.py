@@ -35,7 +35,9 @@ def refusals(site: Site, radius_m: float) -> list[str]:
     geometry, stations = Geometry(site), np.arange(len(site.stations))
     covariance_m2 = geometry.floor_covariance(site.range_floor_m)
     return [
-        Examination(geometry, stations, geometry.differences_m(point_m)[0], covariance_m2, None).verdict(set()).reason
+        Examination(geometry, stations, geometry.differences_m(point_m)[0], covariance_m2, None)
+        .verdict(set())
+        .reason
         for point_m in area_points_m(radius_m)
     ]
 
@@ -43,7 +45,9 @@ def refusals(site: Site, radius_m: float) -> list[str]:
 def expectation(chosen: Sequence[Candidate], radius_m: float) -> tuple[float, float]:
     """The median error and the 95 % radius, each at a typical point of the area."""
     total = information(chosen, area_points_m(radius_m)).sum(axis=0)
-    return MEDIAN_OF_RMS * float(np.median(rms_error_m(total))), float(np.median([radius95_m(c) for c in covariances_m2(total)]))
+    return MEDIAN_OF_RMS * float(np.median(rms_error_m(total))), float(
+        np.median([radius95_m(c) for c in covariances_m2(total)])
+    )
 
 
 def reasons(chosen: Sequence[Candidate], radius_m: float) -> list[str]:
@@ -53,5 +57,6 @@ def reasons(chosen: Sequence[Candidate], radius_m: float) -> list[str]:
     return [
         f"{math.hypot(*c.point_m) / 1e3:.0f} km away, bearing {math.degrees(math.atan2(*c.point_m)) % 360:.0f}, about {c.snr_db:.0f} dB; without it "
         + (f"the error is {factor - 1:.0%} larger" if factor < 100 else "there is no position")
+        + c.contested * "; a rival on its frequency may win at the edge of the area"
         for c, factor in zip(chosen, growth, strict=True)
     ]

@@ -16,7 +16,7 @@ NOISE_DBU = 16.0  # a whip at head height, amid a town's electrical noise
 BEST_SNR_DB = 35.0  # eight bits allow no more
 HEARD_DBU = 45.0  # leaves 20 dB for hills and walls, which the estimate does not know
 EDGE_DBU = 35.0  # the same, at the far side of the area
-RIVAL_DB = 20.0  # "far stronger"
+RIVAL_DB = 10.0  # a second transmitter this much weaker only adds noise to a delay
 NEIGHBOUR_DB = 30.0  # what the channel filter is made for
 SILENT_SERVICES = ("FS", "FA", "FR")  # standby antennas, and allotments without a transmitter
 
@@ -26,6 +26,7 @@ class Candidate:
     record: Record
     point_m: np.ndarray  # east and north of the reference
     snr_db: float
+    contested: bool = False  # at the edge of the area, a rival on its frequency may be the stronger
 
 
 def field_dbu(erp_kw: np.ndarray, haat_m: np.ndarray, range_m: np.ndarray) -> np.ndarray:
@@ -49,13 +50,17 @@ def on_wgs84(records: Sequence[Record], datum: str) -> list[Record]:
     try:
         import pyproj
     except ImportError:
-        raise InputError("--datum needs pyproj; install it into fmfix's environment: pip install pyproj") from None
+        raise InputError(
+            "--datum needs pyproj; install it into fmfix's environment: pip install pyproj"
+        ) from None
     try:
         source = pyproj.CRS({"WGS84": "EPSG:4326"}.get(datum.upper(), datum.upper()))
     except pyproj.exceptions.CRSError:
         source = None
     if source is None or not source.is_geographic:
-        raise InputError(f"--datum {datum}: is no datum of latitudes and longitudes; give one like NAD27, ED50 or EPSG:4277")
+        raise InputError(
+            f"--datum {datum}: is no datum of latitudes and longitudes; give one like NAD27, ED50 or EPSG:4277"
+        )
     transformer = pyproj.Transformer.from_crs(source, "EPSG:4326", always_xy=True)
     lons, lats = transformer.transform([r.lon for r in records], [r.lat for r in records])
     return [replace(r, lat=lat, lon=lon) for r, lat, lon in zip(records, lats, lons, strict=True)]
@@ -67,11 +72,15 @@ def _on_air(records: Sequence[Record]) -> list[Record]:
     for r in sorted(records, key=lambda r: r.serial):
         if r.licensed and r.service not in SILENT_SERVICES:
             # Without serials, one name at two places is two transmitters of one programme.
-            newest[r.name.lower(), r.frequency_hz, r.service, r.serial > 0 or (round(r.lat, 3), round(r.lon, 3))] = r
+            newest[
+                r.name.lower(), r.frequency_hz, r.service, r.serial > 0 or (round(r.lat, 3), round(r.lon, 3))
+            ] = r
     return list(newest.values())
 
 
-def candidates(records: Sequence[Record], near: tuple[float, float], radius_m: float, by_ear: bool = False) -> tuple[list[Candidate], Counter[str]]:
+def candidates(
+    records: Sequence[Record], near: tuple[float, float], radius_m: float, by_ear: bool = False
+) -> tuple[list[Candidate], Counter[str]]:
     """At most one on each frequency, and how many were left out for each cause. `by_ear`: a scan will judge the level."""
     on_air = _on_air(records)
     left_out = Counter({"not licensed, standby or superseded": len(records) - len(on_air)})
@@ -88,14 +97,19 @@ def candidates(records: Sequence[Record], near: tuple[float, float], radius_m: f
         apart_hz = np.abs(frequencies_hz - record.frequency_hz)
         rivals = fields_dbu[(apart_hz < 150e3) & (np.arange(len(on_air)) != k)]
         margins_db = field - rivals.max(axis=0, initial=-np.inf)
-        if record.service == "FB" or margins_db[0] < RIVAL_DB or margins_db.min() < RIVAL_DB / 2:
+        if record.service == "FB" or margins_db[0] < RIVAL_DB:
             left_out["on a shared frequency"] += 1
         elif fields_dbu[apart_hz < 250e3, 0].max() > field[0] + NEIGHBOUR_DB:
             left_out["beside a much stronger station"] += 1
         else:
-            found.append(Candidate(record, points_m[k], min(BEST_SNR_DB, float(field[0]) - NOISE_DBU)))
+            snr_db = float(min(BEST_SNR_DB, field[0] - NOISE_DBU, margins_db[0]))
+            found.append(Candidate(record, points_m[k], snr_db, bool(margins_db.min() < 0)))
     return found, +left_out
 
 
 def heard_only(found: Sequence[Candidate], levels_db: Mapping[float, float]) -> list[Candidate]:
-    return [replace(c, snr_db=levels_db[c.record.frequency_hz]) for c in found if c.record.frequency_hz in levels_db]
+    return [
+        replace(c, snr_db=levels_db[c.record.frequency_hz])
+        for c in found
+        if c.record.frequency_hz in levels_db
+    ]

@@ -16,7 +16,7 @@ class SimulatedCapture:
     """A Source that hops on its host's clock, right or wrong."""
 
     def __init__(self, scenario: Scenario, role: str, centres_hz: Sequence[float], dwell_s: float) -> None:
-        self._air, self._centres_hz, self._dwell_s = Air(scenario, role), centres_hz, dwell_s
+        self._air, self.centres_hz, self._dwell_s = Air(scenario, role), tuple(centres_hz), dwell_s
         self.rate_hz = scenario.rate_hz
         self.span_hz = (-self.rate_hz / 2, self.rate_hz / 2)
 
@@ -27,9 +27,9 @@ class SimulatedCapture:
         slot, index = math.floor(host_s / self._dwell_s), 0
         while index < total:
             stop = total
-            if len(self._centres_hz) > 1:
+            if len(self.centres_hz) > 1:
                 stop = min(total, round(((slot + 1) * self._dwell_s - host_s) * self.rate_hz))
-            centre_hz = self._centres_hz[slot % len(self._centres_hz)]
+            centre_hz = self.centres_hz[slot % len(self.centres_hz)]
             air.tune(centre_hz, index)
             settled_at = index + round(SETTLE_S * self.rate_hz)
             while index < stop:

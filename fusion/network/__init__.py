@@ -1,0 +1,1 @@
+"""Locate the nodes of a sensor network from the ranges between them."""

@@ -1,0 +1,55 @@
+"""How far each node, and each link's fitted length, may be off."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtri
+
+from fusion.network.least_squares import DENSE, Normal, stiffness
+from fusion.network.links import Links
+
+DRAWS, AT_ONCE = 256, 32  # for large networks: the radii are then good to 4 %
+
+
+@dataclass(frozen=True, slots=True)
+class Spread:
+    """For a link of weight one having variance one."""
+
+    nodes_m2: np.ndarray  # node, axis, axis
+    links_m2: np.ndarray
+
+
+def spread_of(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Generator) -> Spread:
+    """A link of weight zero takes no part in the fit, but gets its variance."""
+    axes, units = points_m.shape[1], links.lines(points_m)[0]
+    normal = Normal(links, free, axes)
+    solve = normal.factor(stiffness(links, units), 1e-12 * links.weights.mean())
+    if normal.size <= DENSE:
+        full = np.zeros((links.nodes * axes,) * 2)
+        places = np.flatnonzero(np.repeat(free, axes))
+        full[np.ix_(places, places)] = solve(np.eye(normal.size)) if normal.size else 0
+        blocks = full.reshape(links.nodes, axes, links.nodes, axes)
+        nodes_m2 = np.einsum("ikil->ikl", blocks)
+        between_m2 = nodes_m2[links.a] + nodes_m2[links.b] - 2 * blocks[links.a, :, links.b]
+        return Spread(nodes_m2, np.einsum("ek,ekl,el->e", units, between_m2, units))
+    nodes_m2, links_m2 = np.zeros((links.nodes, axes, axes)), np.zeros(len(units))
+    for _ in range(DRAWS // AT_ONCE):
+        # What noise of the stated size would do to the solution.
+        pulls = [
+            links.pull(units * (np.sqrt(links.weights) * rng.normal(size=len(units)))[:, None])[free].ravel()
+            for _ in range(AT_ONCE)
+        ]
+        moves_m = np.zeros((links.nodes, axes, AT_ONCE))
+        moves_m[free] = solve(np.array(pulls).T).reshape(-1, axes, AT_ONCE)
+        nodes_m2 += moves_m @ moves_m.transpose(0, 2, 1) / DRAWS
+        links_m2 += (np.einsum("ek,ekd->ed", units, moves_m[links.a] - moves_m[links.b]) ** 2).sum(
+            axis=1
+        ) / DRAWS
+    return Spread(nodes_m2, links_m2)
+
+
+def radii95_m(covariances_m2: np.ndarray, degrees: float) -> np.ndarray:
+    """By Satterthwaite's approximation. `degrees` is how many spare ranges the variance was judged from."""
+    total_m2 = np.maximum(np.trace(covariances_m2, axis1=1, axis2=2), 1e-150)
+    axes = np.clip(total_m2**2 / ((covariances_m2**2).sum(axis=(1, 2)) + 1e-300), 1, 3)
+    return np.sqrt(total_m2 * fdtri(axes, degrees, 0.95))
