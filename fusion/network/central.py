@@ -9,7 +9,7 @@ from fusion.network.links import Links
 from fusion.network.start import scaled_map
 
 SMALL = 300  # free nodes, up to which an escape may move them all
-PATIENCE, BLIND_PATIENCE, LARGE_PATIENCE, MOST_ESCAPES = 40, 8, 8, 150
+PATIENCE, BLIND_PATIENCE, LARGE_PATIENCE, MOST_ESCAPES = 100, 10, 8, 400
 
 
 def relax(links: Links, free: np.ndarray, points_m: np.ndarray, axes: int, steps: int) -> np.ndarray:
@@ -37,22 +37,30 @@ def _escape(
     links: Links, free: np.ndarray, points_m: np.ndarray, turn: int, rng: np.random.Generator
 ) -> np.ndarray:
     axes = points_m.shape[1]
-    if turn % 4 == 3:
+    if turn % 8 == 7:
         start_m = relax(links, free, escapes.kick(links, free, points_m, rng), axes, 10)
+    elif turn % 2:
+        start_m = relax(links, free, escapes.fold(links, free, points_m, rng), axes, 10)
     else:
+        if turn % 4 == 2 and free.sum() <= SMALL:  # forget the region's shape
+            points_m = points_m + rng.normal(size=points_m.shape) * free[:, None] * points_m.std(axis=0)
         start_m = relax(links, free, escapes.lift(links, free, points_m, rng), axes, 60 if turn < 8 else 200)
     start_m = descend(links, free, start_m, 1e-3)
     flipped_m = escapes.flip(links, free, start_m)
-    return start_m if flipped_m is None else descend(links, free, flipped_m, 1e-3)
+    return start_m if flipped_m is None else flipped_m
 
 
-def _mend(
-    links: Links, region: np.ndarray, points_m: np.ndarray, turn: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Escape in a region with the rest held, and keep the result in each separate patch that it improves."""
+def _widened(links: Links, free: np.ndarray, region: np.ndarray, hops: int) -> np.ndarray:
+    for _ in range(hops):
+        region = free & (region | (links.graph @ region > 0))
+    return region
+
+
+def _mend(links: Links, region: np.ndarray, points_m: np.ndarray, trial_m: np.ndarray) -> np.ndarray:
+    """Descend from a trial in a region with the rest held, and keep it in each separate patch that it improves."""
     nodes, local = links.around(region)
     loose, before_m = region[nodes], points_m[nodes]
-    after_m = _escape(local, loose, before_m, turn, rng)
+    after_m = descend(local, loose, trial_m[nodes], 1e-4)
     patches = connected_components(local.only(loose[local.a] & loose[local.b]).graph, directed=False)[1]
     gains = np.bincount(
         patches[np.where(loose[local.a], local.a, local.b)],
@@ -68,33 +76,33 @@ def solve(
     links: Links, free: np.ndarray, start_m: np.ndarray, stated: bool, rng: np.random.Generator
 ) -> np.ndarray:
     """`stated`: the weights come from known sigmas, so a good fit can be recognized."""
-    points_m, small = descend(links, free, start_m), free.sum() <= SMALL
-    cost, degrees, failures = links.costs(points_m).sum(), noise.freedom(links, free, points_m.shape[1]), 0
+    small, degrees, failures = free.sum() <= SMALL, noise.freedom(links, free, start_m.shape[1]), 0
+    points_m = descend(links, free, start_m, 1e-5 if small else 1e-2)
+    cost = settled = links.costs(points_m).sum()
     for turn in range(MOST_ESCAPES):
         if is_exact(links, cost):
-            break
+            return points_m
         variance = noise.typical_variance(links, free, points_m)
-        trial_m = None if failures else escapes.flip(links, free, points_m, 2 * variance)
-        if trial_m is None:
+        if not failures and (trial_m := escapes.flip(links, free, points_m, 2 * variance)) is not None:
+            region = _widened(links, free, (trial_m != points_m).any(axis=1), 2)
+        else:
             region = noise.strained(links, free, points_m, variance)
-            doubted = region.any() or (stated and not noise.fits_stated_noise(cost, degrees))
+            doubted = region.any() or (small and stated and not noise.fits_stated_noise(cost, degrees))
             # Sigmas that are stated far too large cannot tell a good fit from a fold.
             blind = small and not (stated and cost > degrees / 3)
             if failures >= ((PATIENCE if small else LARGE_PATIENCE) if doubted else BLIND_PATIENCE * blind):
                 break
-            if small and (turn % 2 or not region.any()):
-                region = free
-            elif not region.any():
-                break
-            for _ in range(1 + turn // 2 % 4):
-                region = free & (region | (links.graph @ region > 0))
-            trial_m = _mend(links, region, points_m, turn // 2, rng)
-            if links.costs(trial_m).sum() > cost - 0.1 * variance:
-                failures += 1
-                continue
-        trial_m = descend(links, free, trial_m)
-        gain = cost - links.costs(trial_m).sum()
-        failures = 0 if gain > min(0.5 * variance, 0.01 * cost) else failures + 1
-        if gain > 0:
-            points_m, cost = trial_m, cost - gain
-    return points_m
+            whole = small and (turn % 2 or not region.any())
+            region = free if whole else _widened(links, free, region, 1 + turn // 2 % 4)
+            nodes, local = links.around(region)
+            trial_m = points_m.copy()
+            trial_m[nodes] = _escape(local, region[nodes], points_m[nodes], turn // 2, rng)
+        points_m = _mend(links, region, points_m, trial_m)
+        gain = cost - links.costs(points_m).sum()
+        failures = 0 if gain > min(2 * variance, 0.01 * cost) else failures + 1
+        # Settling the whole network is the dear step, so it waits until much has changed.
+        if cost - gain < (0.99 if small else 0.7) * settled:
+            points_m = descend(links, free, points_m, 1e-5 if small else 1e-2)
+            settled = links.costs(points_m).sum()
+        cost = links.costs(points_m).sum()
+    return points_m if small and cost == settled else descend(links, free, points_m)

@@ -17,7 +17,7 @@ from fusion.network.start import from_anchors
 MOST_NODES = 1000
 AGREEMENT = 0.01  # what consensus leaves of the differences between nodes
 CHECK_EVERY, MOST_STEPS = 25, 6000
-PATIENCE, BLIND_PATIENCE = 30, 9
+PATIENCE, BLIND_PATIENCE = 60, 18
 
 
 @dataclass(slots=True)
@@ -128,9 +128,11 @@ class Drgd:
         return best_m
 
     def _flatten(self, links: Links, free: np.ndarray, lifted_m: np.ndarray, axes: int) -> np.ndarray:
-        for keep in (1.0, 0.8, 0.6, 0.5, 0.4):
-            lifted_m[:, axes:] *= keep
-            lifted_m = self.descend(links, free, lifted_m, 1e-2, 200 if keep == 1 else CHECK_EVERY).copy()
+        lifted_m = self.descend(links, free, lifted_m, 1e-2, 600)
+        for keep in np.linspace(0.9, 0.3, 8):
+            lifted_m = self.descend(
+                links, free, np.hstack([lifted_m[:, :axes], keep * lifted_m[:, axes:]]), 1e-2, CHECK_EVERY
+            )
         return lifted_m[:, :axes]
 
     def solve(
@@ -143,7 +145,9 @@ class Drgd:
             doubted = unfit or self._gossip.largest(noise.strained(links, free, points_m, cost / degrees))
             if failures >= (PATIENCE if doubted else BLIND_PATIENCE):
                 break
-            trial_m: np.ndarray | None = escapes.kick(links, free, points_m, rng)
+            trial_m: np.ndarray | None = (escapes.kick if turn % 2 else escapes.fold)(
+                links, free, points_m, rng
+            )
             if turn % 3 == 0:
                 trial_m = escapes.flip(
                     links,
@@ -152,7 +156,9 @@ class Drgd:
                     rng.exponential(size=links.nodes) * links.per_node(links.costs(points_m)),
                 )
             if trial_m is None or turn % 3 == 1:
-                trial_m = self._flatten(links, free, escapes.lift(links, free, points_m, rng), axes)
+                # Now and then from a new map, since a whole wing may be folded over.
+                base_m = self.first_map(links, free, points_m, rng) if failures > 6 and turn % 2 else points_m
+                trial_m = self._flatten(links, free, escapes.lift(links, free, base_m, rng), axes)
             trial_m = self.descend(links, free, trial_m, 1e-3)
             turn, failures = turn + 1, failures + 1
             if self._cost(links, trial_m) < 0.995 * cost:

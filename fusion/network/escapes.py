@@ -22,6 +22,21 @@ def lift(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Ge
     return np.hstack([points_m, height_m * rng.normal(size=(links.nodes, EXTRA_AXES)) * free[:, None]])
 
 
+def fold(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Mirror the nodes around a strained one, in a plane through a few of its neighbours."""
+    strain = links.per_node(links.costs(points_m)) * free + 1e-300 * free
+    wing = np.arange(links.nodes) == rng.choice(links.nodes, p=strain / strain.sum())
+    hinge_m = points_m[rng.choice(np.flatnonzero(links.graph @ wing + wing), points_m.shape[1])]
+    normal = np.linalg.svd(hinge_m - hinge_m[0] + 1e-9 * links.typical_m * rng.normal(size=hinge_m.shape))[2][
+        -1
+    ]
+    heights_m = (points_m - hinge_m[0]) @ normal
+    side = free & (heights_m * rng.choice([-1, 1]) > -1e-6 * links.typical_m)
+    for _ in range(rng.integers(1, 5)):
+        wing = side & (wing | (links.graph @ wing > 0))
+    return points_m - 2 * (wing * heights_m)[:, None] * normal
+
+
 def mirrored(links: Links, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each node's best place on the other side of its neighbours, and how much more it costs there."""
     ends, count, axes = links.ends, links.nodes, points_m.shape[1]

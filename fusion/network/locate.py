@@ -1,16 +1,16 @@
 """One network at one moment: solve it, and say what each position is worth."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from fusion.network import central, escapes, least_squares, noise, rigidity, robust
 from fusion.network.drgd import Drgd, Traffic
 from fusion.network.links import Links
 from fusion.network.uncertainty import radii95_m, spread_of
 
-MIRROR_CHI2 = 9.2  # a mirror image is ruled out when it is a hundred times less likely
+MIRROR_CHI2 = 14.0  # a hundred times less likely, and some more since the neighbours can give a little
 KNOWN_DEGREES = 1e6
 
 
@@ -71,29 +71,23 @@ def _fit(
 
 def _judge(links: Links, free: np.ndarray, placing: Placing, stated: bool, rng: np.random.Generator) -> float:
     """Fill in statuses and radii from the honest links. Returns the variance of a link of weight one."""
-    axes = placing.points_m.shape[1]
-    statuses = np.where(rigidity.well_linked(links, free, axes + 1), "ambiguous", "too_few_links").astype(
-        object
-    )
+    axes, points_m = placing.points_m.shape[1], np.nan_to_num(placing.points_m)
+    statuses = np.full(links.nodes, "too_few_links", object)
+    statuses[rigidity.well_linked(links, free, axes + 1)] = "ambiguous"
     statuses[~rigidity.reachable(links, free)] = "cut_off"
-    known, variance = rigidity.pinned(links, free, axes, rng) & (statuses == "ambiguous"), 1.0
-    while (known & free).any():
+    known, variance = rigidity.pinned(links, free, axes, rng), 1.0
+    while (located := known & free).any():
         firm = links.only(known[links.a] & known[links.b])
-        points_m, located = np.nan_to_num(placing.points_m), known & free
-        degrees, cost = noise.freedom(firm, located, axes), firm.costs(points_m).sum()
-        variance = max(cost / degrees, noise.least_variance(firm), stated)
-        covariances_m2 = variance * spread_of(firm, located, points_m, rng).nodes_m2
-        placing.radii95_m = radii95_m(covariances_m2, KNOWN_DEGREES if stated else degrees)
-        placing.strained = bool(
-            noise.strained(
-                firm, located, points_m, 2 * max(noise.typical_variance(firm, located, points_m), stated)
-            ).any()
-        )
-        placing.strained |= stated and cost > 4 * degrees
-        # Neighbours nearly in a line allow a mirror image, the more so as they can give a little themselves.
-        places_m, extra = escapes.mirrored(firm, points_m)
-        far = np.linalg.norm(places_m - points_m, axis=1) > 1.5 * placing.radii95_m + 1e-3 * links.typical_m
-        if not (unsure := located & far & (extra < 1.5 * MIRROR_CHI2 * variance)).any():
+        degrees, costs = noise.freedom(firm, located, axes), firm.costs(points_m)
+        variance = max(costs.sum() / degrees, noise.least_variance(firm), stated)
+        if not (unsure := located & _may_mirror(firm, points_m, variance)).any():
+            typical = max(noise.typical_variance(firm, located, points_m), stated)
+            strained = noise.strained(firm, located, points_m, 2 * typical)
+            # Where a link lies or the solver is stuck, the network's mean miss says too little.
+            variances = np.maximum(variance, firm.per_node(costs) * strained)[:, None, None]
+            covariances_m2 = variances * spread_of(firm, located, points_m, rng).nodes_m2
+            placing.radii95_m = radii95_m(covariances_m2, KNOWN_DEGREES if stated else degrees)
+            placing.strained = bool(strained.any() or (stated and costs.sum() > 4 * degrees))
             break
         known &= ~unsure
         known &= rigidity.pinned(links.only(known[links.a] & known[links.b]), free, axes, rng)
@@ -102,10 +96,18 @@ def _judge(links: Links, free: np.ndarray, placing: Placing, stated: bool, rng: 
     return variance
 
 
-def locate(
+def _may_mirror(links: Links, points_m: np.ndarray, variance: float) -> np.ndarray:
+    """Neighbours nearly in a line allow a second position: one that fits too, beyond a ridge that does not."""
+    places_m, extra = escapes.mirrored(links, points_m)
+    moves_m = (places_m - points_m)[links.ends]
+    along_m = (np.vstack([links.lines(points_m)[0]] * 2) * moves_m).sum(axis=1)
+    expected = np.bincount(links.ends, np.tile(links.weights, 2) * along_m**2, links.nodes)
+    return (extra < MIRROR_CHI2 * variance) & (expected > MIRROR_CHI2 * variance)
+
+
+def _locate(
     links: Links, free: np.ndarray, start_m: np.ndarray, method: Method, rng: np.random.Generator
 ) -> Placing:
-    """`start_m` holds the anchors, any first guesses, and NaN elsewhere."""
     axes, weights = start_m.shape[1], links.weights.copy()
     points_m, lying, traffic = (
         np.where(free[:, None], np.nan, start_m),
@@ -132,3 +134,32 @@ def locate(
     )
     placing.sigmas_m = np.sqrt(variance / weights)
     return placing
+
+
+def locate(
+    links: Links, free: np.ndarray, start_m: np.ndarray, method: Method, rng: np.random.Generator
+) -> Placing:
+    """`start_m` holds the anchors, any first guesses, and NaN elsewhere."""
+    if links.nodes <= central.SMALL:
+        return _locate(links, free, start_m, method, rng)
+    # Neighbours that are near in memory too make a large network much quicker.
+    order = reverse_cuthill_mckee(links.graph, symmetric_mode=True)
+    place = np.argsort(order)
+    turn = np.argsort(place[links.a], kind="stable")
+    p = _locate(
+        replace(links, a=place[links.a], b=place[links.b]).only(turn),
+        free[order],
+        start_m[order],
+        method,
+        rng,
+    )
+    back = np.argsort(turn)
+    return Placing(
+        p.points_m[place],
+        p.radii95_m[place],
+        p.statuses[place],
+        p.lying[back],
+        p.sigmas_m[back],
+        p.strained,
+        p.traffic,
+    )

@@ -8,7 +8,7 @@ from scipy.special import fdtri
 from fusion.network.least_squares import DENSE, Normal, stiffness
 from fusion.network.links import Links
 
-DRAWS, AT_ONCE = 256, 32  # for large networks: the radii are then good to 4 %
+DRAWS, AT_ONCE = 160, 32  # for large networks: the radii are then good to 5 %
 
 
 @dataclass(frozen=True, slots=True)

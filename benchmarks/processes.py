@@ -1,0 +1,151 @@
+"""Real fmfix processes on simulated air. The tests use them too."""
+
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import msgspec
+
+from fmfix.files.scenario import scenario_text, site_of, town
+from fmfix.files.site import site_text
+from fmfix.simulation import truth_of
+from fusion.fix import Fix
+
+FMFIX = (sys.executable, "-m", "fmfix")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return sock.getsockname()[1]
+
+
+def wait_for(condition, seconds=30, about=lambda: ""):
+    until_s = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > until_s:
+            raise TimeoutError(f"not within {seconds} s\n{about()}")
+        time.sleep(0.02)
+    return result
+
+
+class Process:
+    """Keeps each line of its output with the time at which it came."""
+
+    def __init__(self, command, env=None):
+        pipe = subprocess.PIPE
+        self.popen = subprocess.Popen(
+            list(map(str, command)),
+            stdout=pipe,
+            stderr=pipe,
+            env=os.environ | (env or {}),
+            text=True,
+            errors="replace",
+        )
+        self.out, self.err = [], []
+        self._readers = [
+            threading.Thread(target=self._read, args=pair, daemon=True)
+            for pair in ((self.popen.stdout, self.out), (self.popen.stderr, self.err))
+        ]
+        for reader in self._readers:
+            reader.start()
+
+    @staticmethod
+    def _read(pipe, lines):
+        with pipe:
+            for line in pipe:
+                lines.append((time.time(), line))
+
+    @property
+    def text(self):
+        return "".join(line for _, line in self.err + self.out)
+
+    def says(self, words, seconds=30):
+        wait_for(lambda: words in self.text, seconds, lambda: self.text[-3000:])
+        return self
+
+    def wait(self, seconds=30):
+        code = self.popen.wait(seconds)
+        for reader in self._readers:
+            reader.join(5)
+        return code
+
+    def stop(self):
+        self.popen.terminate()
+        return self.wait()
+
+    def kill(self):
+        self.popen.kill()
+        self.wait()
+
+    def cpu_s(self):
+        fields = Path(f"/proc/{self.popen.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+class Field:
+    """A folder with a scene that began just now, and the processes that listen to it."""
+
+    def __init__(self, folder, scenario=None):
+        self.folder, self.processes = folder, []
+        self.address = f"127.0.0.1:{free_port()}"
+        self.site, self.air = folder / "live-site.toml", folder / "air.toml"
+        self.set_scene(scenario or town(moving=True))
+
+    def set_scene(self, scenario):
+        self.scenario = msgspec.structs.replace(scenario, start_unix_s=time.time())
+        self.truth = truth_of(self.scenario, 600)
+        self.site.write_text(site_text(site_of(self.scenario), "simulated"), "utf-8")
+        self.air.write_text(scenario_text(self.scenario), "utf-8")
+
+    def start(self, *command, env=None):
+        self.processes.append(Process(command, env))
+        return self.processes[-1]
+
+    def serve(self, *flags, site=None, before=()):
+        return self.start(
+            *before, *FMFIX, "serve", site or self.site, "--bind", self.address, "--format", "jsonl", *flags
+        ).says("listening")
+
+    def receive(self, role, *flags, source=None, env=None, before=()):
+        return self.start(
+            *before,
+            *FMFIX,
+            "receive",
+            role,
+            "--server",
+            self.address,
+            "--source",
+            source or f"sim:{self.air}",
+            *flags,
+            env=env,
+        )
+
+    def epochs(self, server, after_s=0.0):
+        return [
+            msgspec.json.decode(line, type=Fix)
+            for at_s, line in list(server.out)
+            if at_s > after_s and line.endswith("\n")
+        ]
+
+    def fixes(self, server, after_s=0.0, mobile=None):
+        return [
+            self.truth.scored(f)
+            for f in self.epochs(server, after_s)
+            if f.status == "ok" and mobile in (None, f.mobile)
+        ]
+
+    def await_fixes(self, server, count=1, after_s=0.0, mobile=None, seconds=30):
+        wait_for(
+            lambda: len(self.fixes(server, after_s, mobile)) >= count,
+            seconds,
+            lambda: "\n".join(p.text[-1500:] for p in self.processes),
+        )
+        return self.fixes(server, after_s, mobile)
+
+    def close(self):
+        for process in self.processes:
+            process.kill()

@@ -1,0 +1,63 @@
+import os
+import shutil
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from benchmarks.processes import Field
+from fmfix.cli import main
+
+RECORDINGS = Path(__file__).parent.parent / "recordings"
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process."""
+
+    def run(*arguments):
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as exit:
+            code = exit.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """Runs a command that must fail as bad input does, and returns its one line."""
+
+    def run(*arguments):
+        result = cli(*arguments)
+        assert (result.code, result.out, result.err.count("\n")) == (2, "", 1), result
+        return result.err
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def pair():
+    """The arguments that replay the shipped recordings."""
+    return [RECORDINGS / name for name in ("site.toml", "reference.sigmf-meta", "mobile.sigmf-meta")]
+
+
+@pytest.fixture
+def field(tmp_path):
+    with closing(Field(tmp_path)) as made:
+        yield made
+
+
+@pytest.fixture(scope="session")
+def program():
+    """The path of a system program. Without it a test is skipped, except in CI."""
+
+    def find(name):
+        if path := shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin"):
+            return path
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+    return find

@@ -1,0 +1,135 @@
+"""The map in a real browser, and NMEA in the real gpsd."""
+
+import json
+import socket
+import time
+import urllib.error
+import urllib.request
+from contextlib import closing
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from benchmarks.processes import FMFIX, free_port, wait_for
+from benchmarks.scenes import with_station
+from fmfix.files.scenario import town
+from fmfix.readout.sockets import NmeaTcp
+from fusion.fix import Ellipse, Fix, StationReport, iso_time
+
+HOSTILE = "<img src=x onerror=alert(1)>"
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+
+@pytest.fixture
+def page(program):
+    with (
+        sync_playwright() as playwright,
+        closing(playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)) as browser,
+    ):
+        page = browser.new_page()
+        page.requests, page.errors = [], []
+        page.on("request", lambda request: page.requests.append(request.url))
+        page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("dialog", lambda dialog: page.errors.append(dialog.message))
+        yield page
+
+
+def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
+    field.set_scene(with_station(town(moving=True), 0, name=HOSTILE))
+    port = free_port()
+    url, command = (
+        f"http://127.0.0.1:{port}/",
+        (*FMFIX, "demo", "--scenario", field.air, "--web", port, "--seconds", 100),
+    )
+    demo = field.start(*command).says("map at")
+    page.goto(url)
+    expect(page.locator("#state")).to_have_text("live", timeout=30_000)
+
+    def marker():
+        return page.evaluate("document.querySelector('.marker').parentNode.getAttribute('transform')")
+
+    page.click("#follow")
+    page.mouse.move(300, 300)
+    page.mouse.down()
+    page.mouse.move(310, 310)  # a drag holds the view still
+    page.mouse.up()
+    before = marker()
+    wait_for(lambda: marker() != before, 10)
+    expect(page.locator(".hyperbola")).to_have_count(6)
+    expect(page.locator("#stations td").first).to_have_text(HOSTILE)
+    expect(page.locator("svg text", has_text=HOSTILE)).to_have_count(1)
+    assert page.locator("img").count() == 0
+    assert page.errors == []
+    assert all(request.startswith(url) for request in page.requests)
+    assert page.request.get(url + "api/fix").json()["stations"][0]["name"] == HOSTILE
+    with pytest.raises(urllib.error.HTTPError, match="403"):
+        urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+            urllib.request.Request(url + "api/fix", headers={"Host": "evil.example"})
+        )
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+    demo.stop()
+    expect(page.locator(".mobile.stale")).to_have_count(1)
+    field.start(*command)
+    expect(page.locator("#state")).to_have_text("live", timeout=30_000)
+    field.processes[-1].stop()
+
+
+def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_path):
+    site, report = tmp_path / "site.toml", tmp_path / "report.html"
+    site.write_text(pair[0].read_text().replace("E1", HOSTILE).replace("E2", "$\\\\x$"))
+    assert (
+        cli("replay", site, *pair[1:], "--report", report, "--truth", pair[0].with_name("truth.gpx")).code
+        == 0
+    )
+    page.goto(report.as_uri())
+    expect(page.locator("h3").first).to_contain_text(HOSTILE)
+    expect(page.locator("dl")).to_contain_text("Within their radius")
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+    assert (page.requests, page.errors) == ([report.as_uri()], [])
+
+
+@pytest.mark.parametrize(("lat", "lon"), [(48.1234567, 11.7654321), (-33.8567891, -70.6512345)])
+def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
+    nmea_port, gpsd_port = free_port(), free_port()
+    good = {
+        "status": "ok",
+        "lat": lat,
+        "lon": lon,
+        "height_m": 12.0,
+        "radius95_m": 5.0,
+        "hdop": 1.1,
+        "velocity_east_m_s": 3.0,
+        "velocity_north_m_s": -4.0,
+        "ellipse": Ellipse(semi_major_m=6.0, semi_minor_m=3.0, bearing_deg=30.0),
+        "stations": (StationReport(name="A", used=True),) * 4,
+    }
+    with closing(NmeaTcp(("127.0.0.1", nmea_port), None)) as nmea:
+        field.start(
+            program("gpsd"), "-N", "-n", "-b", "-D", 3, "-S", gpsd_port, f"tcp://127.0.0.1:{nmea_port}"
+        ).says("running with effective user")
+        with socket.create_connection(("127.0.0.1", gpsd_port), 10) as client:
+            client.sendall(b'?WATCH={"enable":true,"json":true}\n')
+            for k in range(12):
+                nmea.show(
+                    Fix(
+                        mobile="m",
+                        time=iso_time(time.time() + k),
+                        elapsed_s=k,
+                        **good if k < 8 else {"status": "no_fix"},
+                    )
+                )
+                time.sleep(0.1)
+            reports = [r for r in map(json.loads, client.recv(1 << 20).splitlines()) if r["class"] == "TPV"]
+    last = [report for report in reports if report["mode"] >= 2][-1]
+    assert (last["lat"], last["lon"]) == pytest.approx((lat, lon), abs=1e-7)
+    assert (last["speed"], last["track"]) == pytest.approx((5.0, 143.1), abs=0.05)
+    assert reports[-1]["mode"] == 1 and "lat" not in reports[-1]
