@@ -193,3 +193,24 @@ def _with_fault(scene, fault, rng):
         "off the air": with_station(scene, 0, off_s=(when_s, 100.0)),
         "misplaced tower": with_station(scene, 0, listed_off_m=(float(off_m.real), float(off_m.imag))),
     }.get(fault, scene)
+
+
+def biased_drive(seed, seconds=60):
+    """A town drive with turns and a stop, in one tuning, with every delay up to 100 m off."""
+    rng = np.random.default_rng(seed)
+    turns = route(
+        (0, 8, 0),
+        (4, 15, 0),
+        (9, 8, 90),
+        (18, 20, 90),
+        (25, 0, 90),
+        (28, 0, 90),
+        (33, 10, 0),
+        (42, 22, -20),
+        (50, 9, -150),
+        (60, 14, -270),
+    )
+    scene = with_mobile(ring(seconds, seed=seed, range_floor_m=60), route=turns)
+    return replace(
+        scene, station=tuple(replace(t, delay_bias_m=rng.uniform(-100, 100)) for t in scene.station)
+    )

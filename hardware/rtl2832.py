@@ -30,22 +30,23 @@ class Backlog:
             max(2, round(BACKLOG_S * rate_hz * 2 / buffer_bytes))
         )
         self._skipped, self._stopped = 0, stopped
-        self._latest_s = time.monotonic()
+        self._waited_s = 0.0  # not wall time, which also passes while the host is suspended
         self.ended = False
 
     def put(self, data: bytes) -> None:
-        self._latest_s = time.monotonic()
         iq = np.frombuffer(data, np.uint8, len(data) // 2 * 2).reshape(-1, 2)
         try:
-            self._queue.put_nowait(Delivery(iq, self._latest_s, self._skipped))
+            self._queue.put_nowait(Delivery(iq, time.monotonic(), self._skipped))
             self._skipped = 0
         except queue.Full:
             self._skipped += len(iq)
 
     def get(self, timeout_s: float) -> Delivery | None:
         try:
-            return self._queue.get(timeout=timeout_s)
+            delivery, self._waited_s = self._queue.get(timeout=timeout_s), 0.0
+            return delivery
         except queue.Empty:
-            if self.ended or time.monotonic() - self._latest_s > STALLED_S:
+            self._waited_s += timeout_s
+            if self.ended or self._waited_s > STALLED_S:
                 raise DeviceError(self._stopped) from None
             return None

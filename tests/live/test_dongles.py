@@ -146,7 +146,7 @@ def test_a_killed_recording_is_valid_sigmf_with_its_overrun_marked_and_replays(f
     paths = [field.folder / f"{role}.sigmf-data" for role in roles]
     wait_for(lambda: all(path.exists() and path.stat().st_size > 12e6 for path in paths))
     recorders[1].popen.send_signal(signal.SIGSTOP)
-    time.sleep(1)
+    time.sleep(2.5)
     recorders[1].popen.send_signal(signal.SIGCONT)
     recorders[1].says("overrun")
     time.sleep(1)
@@ -155,8 +155,8 @@ def test_a_killed_recording_is_valid_sigmf_with_its_overrun_marked_and_replays(f
 
     recording = sigmf.fromfile(str(paths[1].with_suffix(".sigmf-meta")))
     recording.validate()
-    # Stopped for a second, of which the driver's buffers held 0.44.
-    assert 0.3 < recording.get_captures()[-1]["fmfix:lost_samples"] / 2.4e6 < 1.5
+    # Stopped for 2.5 s, of which buffers on the way hold at most one.
+    assert 1.4 < recording.get_captures()[-1]["fmfix:lost_samples"] / 2.4e6 < 3.5
     assert np.isin(np.fromfile(paths[0], np.uint8, offset=8_000_000), (0, 255)).mean() < 1e-3
     result = cli(
         "replay",

@@ -63,14 +63,20 @@ int rtlsdr_close(dongle *d) {
     return 0;
 }
 
+static uint32_t take(dongle *d, unsigned char *buffer, uint32_t length) {
+    uint32_t have = 0;
+    for (ssize_t got; have < length && (got = recv(d->bus, buffer + have, length - have, 0)) > 0;) have += got;
+    return have;
+}
+
 static void *fill(void *argument) {
     dongle *d = argument;
     unsigned char count = 0;
     for (uint32_t turn = 1; d->streaming; turn++) {
         int full = d->filled - d->emptied == d->buffers;
         unsigned char *buffer = d->ring + (size_t)(full ? d->buffers : d->filled % d->buffers) * d->length;
-        if (getenv("STANDIN_LOSSY") && turn % 50 == 0) count += recv(d->bus, buffer, 188, MSG_WAITALL);
-        if (recv(d->bus, buffer, d->length, MSG_WAITALL) != d->length) break;
+        if (getenv("STANDIN_LOSSY") && turn % 50 == 0) count += take(d, buffer, 188);
+        if (take(d, buffer, d->length) != d->length) break;
         for (uint32_t k = 0; d->counting && k < d->length; k++) buffer[k] = count++;
         d->filled += !full;
     }

@@ -1,0 +1,110 @@
+import csv
+import io
+import json
+from dataclasses import replace
+
+import gpxpy
+import pynmea2
+import pytest
+from rich.console import Console
+
+import fmfix
+from fmfix.files.truth import read_truth
+from fmfix.readout.formats import make_format
+from fmfix.readout.nmea import sentences
+from fmfix.readout.output import Output
+from fmfix.readout.panel import LivePanel
+
+HOSTILE = "<img src=x onerror=alert(1)>[red]\x1b[2J&"
+
+
+@pytest.fixture(scope="module")
+def fixes(pair):
+    first, second = fmfix.replay(*pair)
+    first = replace(first, stations=(replace(first.stations[0], name=HOSTILE), *first.stations[1:]))
+    lost = fmfix.Fix(
+        status="no_fix", reason="waiting, for now", mobile="mobile", time=second.time, elapsed_s=1.5
+    )
+    return [first, lost, second]
+
+
+def unclosed(name, fixes, folder):
+    """The file as a kill would leave it."""
+    output = Output(make_format(name, False, None), folder / name)
+    for fix in fixes:
+        output.show(fix)
+    text = (folder / name).read_text()
+    output.close()
+    assert (folder / name).read_text() == text
+    return text
+
+
+def test_gpx_has_a_new_segment_after_a_gap(fixes, tmp_path):
+    (track,) = gpxpy.parse(unclosed("gpx", fixes, tmp_path)).tracks
+    assert [[(p.latitude, p.longitude) for p in s.points] for s in track.segments] == [
+        [(f.lat, f.lon)] for f in fixes[::2]
+    ]
+    assert track.segments[0].points[0].source.startswith("<img src=x onerror=alert(1)>")
+    assert gpxpy.parse(unclosed("gpx", [], tmp_path)).tracks == []
+
+
+def test_geojson_puts_longitude_first(fixes, tmp_path):
+    geometries = [
+        feature["geometry"] for feature in json.loads(unclosed("geojson", fixes, tmp_path))["features"]
+    ]
+    assert geometries[:2] == [{"type": "Point", "coordinates": [fixes[0].lon, fixes[0].lat, 10.0]}, None]
+
+
+def test_csv_keeps_a_formula_as_text_and_a_negative_number_as_a_number(fixes, tmp_path):
+    rows = list(
+        csv.DictReader(io.StringIO(unclosed("csv", [replace(f, mobile="=1+1") for f in fixes], tmp_path)))
+    )
+    assert (rows[0]["mobile"], float(rows[0]["lon"]), rows[1]["reason"]) == (
+        "'=1+1",
+        fixes[0].lon,
+        "waiting, for now",
+    )
+
+
+@pytest.mark.parametrize(("lat", "lon"), [(-33.5, 151.25), (0.9999999999, -179.9999999999), (51.0, -0.001)])
+def test_nmea_reads_back(fixes, lat, lon):
+    gga, rmc, gst = (
+        pynmea2.parse(line, check=True) for line in sentences(replace(fixes[0], lat=lat, lon=lon)).split()
+    )
+    assert (gga.latitude, gga.longitude, rmc.latitude, rmc.longitude) == pytest.approx(
+        (lat, lon) * 2, abs=2e-8
+    )
+    assert (rmc.spd_over_grnd, rmc.true_course) == pytest.approx((12 * 3600 / 1852, 60), abs=0.5)
+    assert gst.std_dev_major == pytest.approx(fixes[0].ellipse.semi_major_m / 2.448, abs=0.01)
+    assert rmc.datetime.isoformat().startswith("2026-01-01T12:00:01")
+
+
+def test_no_fix_is_an_invalid_nmea_fix_without_a_position(fixes):
+    gga, rmc = (pynmea2.parse(line, check=True) for line in sentences(fixes[1]).split())
+    assert (gga.is_valid, rmc.is_valid, gga.lat, rmc.lat) == (False, False, "", "")
+
+
+@pytest.mark.parametrize("name", ["gpx", "nmea"])
+def test_a_phones_log_gives_the_truth_between_its_points(fixes, tmp_path, name):
+    logged = [
+        replace(fixes[0], lat=lat, lon=lon, time=time)
+        for lat, lon, time in [(-10, 179.9, "2026-01-01T23:59:59Z"), (-11, -179.9, "2026-01-02T00:00:03Z")]
+    ]
+    unclosed(name, logged, tmp_path)
+    truth = read_truth(str(tmp_path / name))
+    assert truth.place(replace(fixes[0], time="2026-01-02T00:00:00Z")) == pytest.approx((-10.25, 179.95))
+    assert truth.place(fixes[0]) is None
+
+
+def test_the_panel_shows_names_as_text_and_what_it_waits_for(fixes):
+    screen = io.StringIO()
+    panel = LivePanel("fmfix", Console(file=screen, width=140))
+    panel.show(fixes[0])
+    panel.show(replace(fixes[1], mobile="bike"))
+    panel.close()
+    text = screen.getvalue()
+    assert "<img src=x onerror=alert(1)>[red]" in text and "\x1b" not in text
+    assert all(
+        words in text
+        for words in (f"{fixes[0].lat:.7f}", "12.0 m/s", "heading 60", "ppm", "waiting, for now")
+    )

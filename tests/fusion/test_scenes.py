@@ -1,0 +1,82 @@
+"""The whole chain on simulated air."""
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from benchmarks import scenes
+from benchmarks.scenes import FAULTS, random_scene, ring, route, run, with_mobile, with_station
+from fmfix.files.scenario import town
+from fusion.engine import Settings
+from fusion.locator import Start, Tracking
+from fusion.pairing import Timing
+from hardware.sim.route import Route
+
+
+def right(fixes, least, within_m):
+    good = [fix for fix in fixes if fix.status == "ok"]
+    assert len(good) >= least, [fix.reason for fix in fixes]
+    assert all(fix.error_m < min(within_m, 2.5 * fix.radius95_m) for fix in good), [
+        (f.error_m, f.radius95_m) for f in good
+    ]
+    return good
+
+
+# Beyond one scene of each fault: a station at the edge of a second tuning (26), and dead air heard first (15).
+@pytest.mark.parametrize("seed", [*range(len(FAULTS)), 15, 26])
+def test_each_fault_leaves_the_fixes_right(seed):
+    fault, scene = random_scene(seed)
+    right(run(replace(scene, seconds=4)), 3, 150 if fault == "reflectors" else 25)
+
+
+def test_a_dropped_sample_does_not_move_the_fix():
+    right(run(with_mobile(replace(town(False), seconds=3), drops=((1.4, 1),))), 3, 1.5)
+
+
+def test_a_misplaced_tower_is_left_out_and_named():
+    last = right(run(with_station(ring(2), 3, listed_off_m=(2400, 1800))), 2, 1)[-1]
+    assert [(s.name, "off the others" in s.reason) for s in last.stations if not s.used] == [("D", True)]
+
+
+def test_recordings_with_no_common_moment_give_no_fix():
+    assert {fix.status for fix in run(with_mobile(ring(1.5), start_s=5, clock_error_s=-5))} == {"no_fix"}
+
+
+def test_half_a_second_gives_a_fix():
+    right(run(ring(0.5)), 1, 2)
+
+
+def test_a_wider_search_finds_a_worse_timestamp():
+    scene = with_mobile(ring(4), start_s=2.6, clock_error_s=-2.6)
+    right(run(scene, Settings(Timing(search_s=3))), 1, 2)
+
+
+def test_a_car_that_brakes_to_a_stop_in_a_turn_is_followed():
+    scene = with_mobile(ring(5), route=route((0, 20, 0), (1, 20, 0), (4, 0, 50)))
+    for fix in right(run(scene), 5, 1):
+        velocity_m_s = Route(scene.mobile).velocity_m_s(fix.elapsed_s)
+        assert (fix.velocity_east_m_s, fix.velocity_north_m_s) == pytest.approx(velocity_m_s, abs=0.5)
+
+
+def test_a_bias_that_stays_does_not_shrink_the_radius():
+    fixes = right(run(with_station(ring(4, range_floor_m=50), 0, delay_bias_m=60)), 4, 60)
+    assert fixes[-1].radius95_m > 0.95 * fixes[0].radius95_m
+
+
+def test_from_a_known_place_the_carrier_outdoes_biased_delays():
+    scene = scenes.biased_drive(seed=0, seconds=6)
+    right(run(scene, Settings(tracking=Tracking(start=Start(scene.mobile.lat, scene.mobile.lon)))), 6, 2)
+    assert np.median([fix.error_m for fix in run(replace(scene, seconds=1))]) > 10
+
+
+def test_a_start_in_the_wrong_place_gives_no_wrong_fix():
+    scene = ring(3)
+    fixes = run(scene, Settings(tracking=Tracking(start=Start(scene.mobile.lat + 0.02, scene.mobile.lon))))
+    assert "--start" in fixes[0].reason
+    right(fixes, 2, 2)
+
+
+def test_without_tracking_epochs_are_independent():
+    fixes = right(run(ring(3), Settings(tracking=Tracking(enabled=False))), 3, 1.5)
+    assert fixes[-1].radius95_m == pytest.approx(fixes[0].radius95_m, rel=0.25)
+    assert [s.snr_db for s in fixes[-1].stations] == pytest.approx([30] * 6, abs=1)
