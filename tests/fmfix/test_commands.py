@@ -8,7 +8,7 @@ import sigmf
 from msgspec.structs import replace
 
 import fmfix
-from benchmarks.scenes import with_mobile
+from benchmarks.scenes import ring, with_mobile
 from fmfix.commands.simulate import write_pair
 from fmfix.files.scenario import read_scenario, scenario_text, town
 from fmfix.files.truth import read_truth
@@ -58,14 +58,14 @@ def test_a_scenario_file_reads_back(tmp_path):
 
 
 def test_calibration_takes_out_filters_that_differ_by_100_ns(cli, tmp_path):
-    away = with_mobile(replace(town(False), seconds=3), filter_tilt_ns=100)
+    away = with_mobile(ring(3), filter_tilt_ns=100)
     write_pair(away, tmp_path / "away")
     write_pair(
         replace(with_mobile(away, lat=away.reference.lat, lon=away.reference.lon), seed=1),
         tmp_path / "beside",
     )
     site = tmp_path / "away/site.toml"
-    site.write_text(site.read_text().replace('"E2"', '"E2"  # on the hill'))
+    site.write_text(site.read_text().replace('"B"', '"B"  # on the hill'))
 
     def errors_m():
         truth = read_truth(str(tmp_path / "away/truth.gpx"))
@@ -74,7 +74,7 @@ def test_calibration_takes_out_filters_that_differ_by_100_ns(cli, tmp_path):
             for fix in fmfix.replay(site, tmp_path / "away/reference", tmp_path / "away/mobile")
         ]
 
-    assert min(errors_m()) > 2
+    assert min(errors_m()) > 4
     before = site.read_text()
     assert "--at" in cli("calibrate", site, tmp_path / "away/reference", tmp_path / "away/mobile").err
     assert site.read_text() == before

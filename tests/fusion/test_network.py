@@ -109,12 +109,12 @@ def test_a_node_that_cannot_be_pinned_down_is_reported_as_that():
     ]
 
 
-def test_a_node_that_stands_still_serves_as_an_anchor():
+@pytest.mark.parametrize("drift_m", [0, 1])
+def test_nodes_that_stand_still_serve_as_anchors_and_one_that_has_crept_is_not_trusted(drift_m):
     follower = Follower(FREE, ANCHORS_M, Method(stated=True), np.random.default_rng(0))
-    follower.step(links_of([(3, 0), (3, 1), (3, 2)]))
-    later = [(3, 0), (3, 1), (4, 1), (4, 2), (4, 3)]
-    placing = follower.step(links_of(later))
-    assert placing.statuses[3:5].tolist() == ["ok", "ok"]
-    assert placing.points_m[4] == pytest.approx(POINTS_M[4], abs=1e-6)
-    moved_m = POINTS_M + np.outer(np.arange(len(POINTS_M)) == 3, (1, 1))
-    assert "ok" not in follower.step(links_of(later, moved_m)).statuses
+    follower.step(links_of([(node, anchor) for node in range(3, 8) for anchor in range(3)]))
+    later_m = POINTS_M.copy()
+    later_m[7], later_m[3] = (9, 5), later_m[3] - drift_m
+    placing = follower.step(links_of([(7, 3), (7, 4), (7, 5), (7, 6)], later_m))  # no anchor is in reach
+    assert (placing.statuses[7] == "ok") == (not drift_m)
+    assert drift_m or placing.points_m[7] == pytest.approx((9, 5), abs=1e-6)

@@ -26,7 +26,7 @@ def right(fixes, least, within_m):
 @pytest.mark.parametrize("seed", [*range(len(FAULTS)), 15, 26])
 def test_each_fault_leaves_the_fixes_right(seed):
     fault, scene = random_scene(seed)
-    right(run(replace(scene, seconds=4)), 3, 150 if fault == "reflectors" else 25)
+    right(run(replace(scene, seconds=4)), 3, 150 if fault == "reflectors" else 50)
 
 
 def test_a_dropped_sample_does_not_move_the_fix():

@@ -1,3 +1,4 @@
+from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
@@ -43,8 +44,8 @@ def test_it_equals_the_literal_chain_however_the_input_is_cut(band, mirrored, se
         bin_hz = offset_hz - (if_hz - band.if_hz)
         taps = channel_taps(RATE_HZ)
         shifted = taps * np.exp(2j * np.pi * bin_hz / RATE_HZ * (np.arange(len(taps)) - len(taps) // 2))
-        up_hz = round(if_hz - offset_hz, 3)
-        turns = (round(up_hz * 1000) * first % round(RATE_HZ * 1000)) / 1000 / RATE_HZ + up_hz * n / RATE_HZ
+        up = Fraction(if_hz - offset_hz).limit_denominator(1000) / round(RATE_HZ)
+        turns = float(up * first % 1) + float(up) * n
         literal = (signal.fftconvolve(samples, shifted, "same") * np.exp(2j * np.pi * turns)).real[::step]
         expected = literal[index - first // step :][: len(stream)]
         assert len(stream) > 0.98 * len(literal)

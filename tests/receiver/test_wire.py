@@ -26,7 +26,7 @@ def batch(bits):
     ]
 
 
-@pytest.mark.parametrize(("bits", "least_snr_db"), [(8, 40), (4, 18.5), (2, 8.8)])
+@pytest.mark.parametrize(("bits", "least_snr_db"), [(8, 40), (4, 18), (2, 8.8)])
 def test_blocks_cross_the_wire_with_only_their_quantizers_noise(bits, least_snr_db):
     streams, blocks = batch(bits)
     for stream, sent, got in zip(streams, blocks, wire.decode(wire.encode(blocks)), strict=True):

@@ -1,0 +1,186 @@
+"""Writes the table of docs/performance.md. Needs Debian's gnuradio package."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+from scipy import fft
+
+from benchmarks import fleet, scenes
+from benchmarks.processes import FMFIX, Field
+from benchmarks.tables import hardware, publish
+from fmfix.commands.simulate import write_pair
+from fmfix.files.scenario import site_of, town
+from fmfix.replaying import fixes_of
+from fusion.engine import Engine, Settings
+from hardware.sigmf_reader import parse_time_s
+from hardware.source import to_complex
+from receiver.bandpass import Bandpass
+from receiver.channelizer import Channelizer, channel_taps
+from receiver.frontend import BLOCK_S
+
+RATE_HZ, SECONDS = 2_400_000, 5
+FOUR_HZ, TWELVE_HZ = [-900e3, -300e3, 100e3, 700e3], np.linspace(-1e6, 1e6, 12).tolist()
+
+
+def least_s(function, clock=time.process_time, runs=5):
+    times_s = []
+    for _ in range(runs):
+        began_s = clock()
+        function()
+        times_s.append(clock() - began_s)
+    return min(times_s)
+
+
+def row(what, measured, target, met):
+    return [what, measured, target, "yes" if met else "**no**"]
+
+
+def channelizer(folder):
+    iq = np.random.default_rng(0).integers(0, 256, (SECONDS * RATE_HZ, 2), np.uint8)
+    samples = to_complex(iq)
+
+    def ours(offsets_hz):
+        made = Channelizer(RATE_HZ, offsets_hz, Bandpass(), 0)
+        for part in np.split(iq, round(SECONDS / BLOCK_S)):
+            made.push([part])
+
+    def bare():
+        for part in np.array_split(
+            samples[: len(samples) // 8192 * 8192].reshape(-1, 8192), round(SECONDS / BLOCK_S)
+        ):
+            fft.fft(part)
+
+    samples.tofile(folder / "samples")
+    np.save(folder / "taps.npy", channel_taps(RATE_HZ))
+    command = [
+        "/usr/bin/python3",
+        "-I",
+        Path(__file__).with_name("gnu_radio.py"),
+        folder / "samples",
+        folder / "taps.npy",
+    ]
+    theirs = min(
+        float(subprocess.check_output([*command, kind, *map(str, FOUR_HZ)]).split()[-1])
+        for kind in ("fir", "fft") * 3
+    )
+    four, twelve, floor = least_s(lambda: ours(FOUR_HZ)), least_s(lambda: ours(TWELVE_HZ)), least_s(bare)
+    ms = 1e3 / SECONDS
+    yield row(
+        "Channelizer, four stations, beside GNU Radio",
+        f"{theirs / four:.1f} times as fast ({four * ms:.0f} and {theirs * ms:.0f} ms a second)",
+        "2 times",
+        theirs > 2 * four,
+    )
+    yield row(
+        "The same, beside one bare FFT pass",
+        f"{four / floor:.1f} times its cost ({floor * ms:.1f} ms a second)",
+        "within 3 times",
+        four < 3 * floor,
+    )
+    yield row(
+        "Twelve stations, beside four",
+        f"{twelve / four:.2f} times the cost",
+        "within 2 times",
+        twelve < 2 * four,
+    )
+
+
+def fusion():
+    scene = replace(scenes.ring(10), station=scenes.ring().station[:2] + scenes.ring().station[3:5])
+    site = site_of(scene)
+    batches = list(scenes.batches_of(scene, site, Settings()))
+    pace = scene.seconds / least_s(
+        lambda: list(fixes_of(Engine(site, Settings()), (batch for batch in batches)))
+    )
+    yield row(
+        "Fusion of one mobile, four stations heard all the time",
+        f"{pace:.0f} times real time",
+        "15 times",
+        pace > 15,
+    )
+
+
+def replay(folder):
+    peaks_mb = []
+    for seconds in (6, 60):
+        write_pair(replace(town(moving=True), seconds=seconds), folder)
+        os.sync()
+        # The peak is read in the process itself, since a child inherits its parent's.
+        code = "import sys; from fmfix.cli import main; assert not main(); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        command, outputs = (
+            [
+                sys.executable,
+                "-c",
+                code,
+                "replay",
+                *(folder / n for n in ("site.toml", "reference", "mobile")),
+            ],
+            [],
+        )
+        pace = seconds / least_s(
+            lambda: outputs.append(subprocess.check_output(command)), time.perf_counter, 3
+        )  # noqa: B023
+        peaks_mb.append(max(int(output.split()[-1]) for output in outputs) / 1024)
+    measured = f"{pace:.0f} times real time, {peaks_mb[1]:.0f} MB ({peaks_mb[0]:.0f} MB for 6 s)"
+    yield row(
+        "`replay` of a 60 s pair, wall time",
+        measured,
+        "8 times, under 300 MB",
+        pace > 8 and peaks_mb[1] < 300,
+    )
+
+
+def live(folder):
+    with closing(Field(folder)) as field:
+        made = fleet.thin_batches(field.scenario)
+        results = {count: fleet.serve_fleet(field, made, count) for count in (10, 25, 50)}
+        loads = ", ".join(f"{count}: {load:.0%}" for count, (load, _, _) in results.items())
+        _, share, lag_s = results[50]
+        measured = (
+            f"share of a core for {loads}. With 50, {share:.0%} of epochs fixed, each within {lag_s:.2f} s"
+        )
+        yield row(
+            "Mobiles on one `serve`, at 500 kbit/s", measured, "50, in proportion", share > 0.98 and lag_s < 1
+        )
+
+        server = field.serve()
+        began_s = time.time()
+        field.receive("reference")
+        field.receive("mobile")
+        field.await_fixes(server, 10)
+        times_s = [
+            (at_s, parse_time_s(fix.time))
+            for (at_s, _), fix in zip(server.out, field.epochs(server), strict=False)
+            if fix.status == "ok"
+        ]
+        first_s, lag_s = times_s[0][0] - began_s, max(at_s - ended_s for at_s, ended_s in times_s)
+        yield row("First fix after both receivers' processes start", f"{first_s:.2f} s", "2 s", first_s < 2)
+        yield row("From an epoch's end to its fix, worst of ten", f"{lag_s:.2f} s", "0.3 s", lag_s < 0.3)
+
+
+def start_up():
+    ours, numpy = (
+        least_s(lambda command=command: subprocess.check_output(command), time.perf_counter)
+        for command in ([*FMFIX, "--help"], [sys.executable, "-c", "import numpy"])
+    )
+    yield row(
+        "`fmfix --help`, beside `import numpy`",
+        f"{ours / numpy:.2f} times the time",
+        "within 2 times",
+        ours < 2 * numpy,
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        rows = [*channelizer(Path(name)), *fusion(), *replay(Path(name)), *live(Path(name)), *start_up()]
+    publish(
+        "performance.md", "speed", ["What", "Measured", "Target", "Met"], rows, f"Measured on {hardware()}."
+    )
