@@ -60,9 +60,11 @@ def sdp(net):
     gram = cvxpy.Variable((count + 2, count + 2), PSD=True)
     weights = np.sqrt(links.weights) / links.ranges_m
     misses = cvxpy.multiply(weights / weights.mean(), rows @ cvxpy.vec(gram, order="C") - links.ranges_m**2)
+    # The quicker solver at each size. A tighter tolerance makes SCS slower, and no better.
+    solver = {"solver": "CLARABEL"} if count < 50 else {"solver": "SCS", "eps": 1e-3}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(misses)), [gram[:2, :2] == np.eye(2)]).solve(solver="SCS")
+        cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(misses)), [gram[:2, :2] == np.eye(2)]).solve(**solver)
     return np.vstack([net.truth_m[~net.free], gram.value[2:, :2]])
 
 

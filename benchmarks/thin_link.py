@@ -42,7 +42,7 @@ def namespace(name):
 class Wire:
     """Two tunnel devices. Each packet between them is delayed, or lost."""
 
-    def __init__(self, spaces, subnet, delay_s):
+    def __init__(self, spaces, subnet, delay_s, control):
         self._ends, self.carried, self._open = [], [0, 0], True
         for host, space in enumerate(spaces, 1):
             self._ends.append(os.open("/dev/net/tun", os.O_RDWR))
@@ -54,6 +54,7 @@ class Wire:
             ip("link", "set", name, "netns", space)
             ip("-n", space, "address", "add", f"10.77.{subnet}.{host}/24", "dev", name)
             ip("-n", space, "link", "set", name, "up")
+            ip("-n", space, "route", "add", f"10.77.{subnet}.{3 - host}", "dev", name, "congctl", control)
         self._thread = threading.Thread(target=self._carry, args=(delay_s, random.Random(subnet)))
         self._thread.start()
 
@@ -77,7 +78,7 @@ class Wire:
             os.close(end)
 
 
-def trial(delay_s):
+def trial(delay_s, control):
     with ExitStack() as stack:
         hub, wires = stack.enter_context(namespace("server")), []
         field = stack.enter_context(closing(Field(Path(stack.enter_context(tempfile.TemporaryDirectory())))))
@@ -93,7 +94,7 @@ def trial(delay_s):
         )
         for subnet, role in enumerate(("reference", "mobile")):
             space = stack.enter_context(namespace(role))
-            wires.append(stack.enter_context(closing(Wire((hub, space), subnet, delay_s))))
+            wires.append(stack.enter_context(closing(Wire((hub, space), subnet, delay_s, control))))
             field.address = f"10.77.{subnet}.1:5555"
             field.receive(
                 role,
@@ -118,6 +119,7 @@ def trial(delay_s):
     errors_m = [fix.error_m for fix in fixes]
     return [
         f"{1e3 * delay_s:.0f}",
+        control,
         f"{len(fixes)} of {len(epochs)}",
         f"{np.median(errors_m):.2f}",
         f"{max(errors_m):.2f}",
@@ -129,17 +131,11 @@ def trial(delay_s):
 if __name__ == "__main__":
     header = [
         "Delay each way, ms",
+        "TCP",
         "Epochs with a fix",
         "Median error, m",
         "Worst, m",
         "Median lateness, s",
         "Uplink used, kbit/s",
     ]
-    control = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
-    publish(
-        "performance.md",
-        "link",
-        header,
-        [trial(0.05), trial(0.1)],
-        f"TCP's congestion control was {control}.",
-    )
+    publish("performance.md", "link", header, [trial(0.05, "cubic"), trial(0.1, "cubic"), trial(0.1, "bbr")])

@@ -3,12 +3,11 @@
 import heapq
 import logging
 import math
-import queue
-import threading
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
+from fmfix.worker import in_worker
 from fusion.engine import Engine, Tick
 from fusion.fix import Fix
 from fusion.pairing import Timing
@@ -23,7 +22,7 @@ from receiver.schedule import covers
 
 log = logging.getLogger(__name__)
 
-AHEAD = 8  # batches that a front end may run ahead of the engine
+WORTH_A_WORKER = 30_000_000  # samples; fewer are done before a second process has started
 
 
 def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[Recording]) -> None:
@@ -61,35 +60,6 @@ def comparable_times(reference: Recording, mobile: Recording, search_s: float) -
     return replace(mobile, segments=tuple(replace(segment, time_s=None) for segment in mobile.segments))
 
 
-def _ahead(items: Iterator[Batch]) -> Generator[Batch, None, None]:
-    """The same items, made in another thread. NumPy and the FFTs let go of the interpreter."""
-    made: queue.Queue[Batch | Exception | None] = queue.Queue(AHEAD)
-    unwanted = threading.Event()
-
-    def make() -> None:
-        try:
-            for item in items:
-                made.put(item)
-                if unwanted.is_set():
-                    return
-            made.put(None)
-        except Exception as error:
-            made.put(error)
-
-    thread = threading.Thread(target=make, daemon=True)
-    thread.start()
-    try:
-        while (item := made.get()) is not None:
-            if isinstance(item, Exception):
-                raise item
-            yield item
-    finally:
-        unwanted.set()
-        while not made.empty():
-            made.get()
-        thread.join()
-
-
 def merged_batches(
     stations_hz: tuple[float, ...],
     reference: Source,
@@ -109,14 +79,12 @@ def merged_batches(
             yield at_s, batch
         ended_s = min(ended_s, at_s)
 
-    with (
-        closing(_ahead(batches(reference, Assignment("reference", "reference", stations_hz, band)))) as ours,
-        closing(_ahead(batches(mobile, Assignment("mobile", "mobile", stations_hz, band)))) as theirs,
-    ):
-        for at_s, batch in heapq.merge(timed(ours, 0.0), timed(theirs, later_s), key=lambda item: item[0]):
-            if at_s > ended_s + timing.search_s:
-                return  # the rest of the longer recording has nothing to match
-            yield batch
+    ours = batches(reference, Assignment("reference", "reference", stations_hz, band))
+    theirs = batches(mobile, Assignment("mobile", "mobile", stations_hz, band))
+    for at_s, batch in heapq.merge(timed(ours, 0.0), timed(theirs, later_s), key=lambda item: item[0]):
+        if at_s > ended_s + timing.search_s:
+            return  # the rest of the longer recording has nothing to match
+        yield batch
 
 
 def recorded_batches(
@@ -125,7 +93,12 @@ def recorded_batches(
     later_s = (
         0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
     )
-    return merged_batches(stations_hz, reference, mobile, band, timing, later_s)
+    job = stations_hz, reference, mobile, band, timing, later_s
+    return (
+        in_worker(merged_batches, *job)
+        if min(reference.count, mobile.count) > WORTH_A_WORKER
+        else merged_batches(*job)
+    )
 
 
 def fixes_of(

@@ -6,6 +6,7 @@ from fusion.pairing import Epoch, Pairing, Timing
 from fusion.stream import Stream
 from fusion.windows import SpectraCache
 from receiver.block import Batch
+from receiver.heap import keep_freed_memory
 
 LONGEST_GAP_S = 30.0  # after a longer one, a receiver is treated as having started again
 
@@ -13,6 +14,7 @@ LONGEST_GAP_S = 30.0  # after a longer one, a receiver is treated as having star
 class Correlator:
     def __init__(self, stations_hz: tuple[float, ...], timing: Timing) -> None:
         self._stations_hz, self._timing = stations_hz, timing
+        keep_freed_memory()
         self._serials = itertools.count(1)
         self._cache = SpectraCache()
         self.reference: Stream | None = None

@@ -16,10 +16,12 @@ from scipy import fft
 
 from hardware.source import BYTE_ZERO
 from receiver.bandpass import CHANNEL_HZ, Bandpass, alias_hz
+from receiver.heap import keep_freed_memory
 
 PASS_HZ = 86e3  # flat to here, and REJECTION_DB down at the channel's edge
 REJECTION_DB = 70.0  # a neighbour 30 dB stronger ends 40 dB down
 FRAME_S = 0.004  # the overlap costs under a tenth, and a frame stays in the cache
+LANES = 4  # frames that the FFT does at once; an odd one out costs as much
 LARGEST_RATIO = 8192  # odd rates are met to about 60 ppm; a block states its exact rate
 
 
@@ -44,6 +46,7 @@ class Channelizer:
     """Turns an unbroken run of samples, starting at `index`, into one real stream per station."""
 
     def __init__(self, rate_hz: float, offsets_hz: Sequence[float], band: Bandpass, index: int) -> None:
+        keep_freed_memory()
         ratio = Fraction(band.rate_hz / rate_hz).limit_denominator(LARGEST_RATIO)
         self._up, self._down = up, down = ratio.numerator, ratio.denominator
         self.rate_hz = rate_hz * up / down
@@ -59,8 +62,13 @@ class Channelizer:
         self._bins = [round(offset_hz / bin_hz) for offset_hz in offsets_hz]
         room = min(abs(self._alias_bin), self._size_out // 2 - abs(self._alias_bin))
         self._half = min(int(CHANNEL_HZ / 2 / bin_hz), room, self._size // 2 - 1)
-        self._gain = _response(rate_hz, self._size)[np.arange(-self._half, self._half + 1)]
-        self._gain = self._gain * np.float32(up / down / 2)
+        around = np.arange(-self._half, self._half + 1)
+        # For real and imaginary parts in turn, so that one multiplication also conjugates a mirrored zone.
+        gain = np.zeros((self._size_out // 2 + 1, 2), np.float32)
+        gain[abs(self._alias_bin) + around] = np.outer(
+            _response(rate_hz, self._size)[around], (1, np.sign(self._alias_bin))
+        )
+        self._gain = gain.ravel() * np.float32(up / down / 2)
         zone_hz = round(band.if_hz / band.rate_hz) * self.rate_hz
         # A station between two bins lands beside the nominal IF.
         self.ifs_hz = [
@@ -75,7 +83,7 @@ class Channelizer:
     def push(self, parts: Sequence[np.ndarray], last: bool = False) -> tuple[int, np.ndarray]:
         """The index of the first output sample, and (stations, n) float32."""
         filled = len(self._held) + sum(len(part) for part in parts)
-        frames = max(0, (filled - self._size) // self._hop + 1)
+        frames = max(0, (filled - self._size) // self._hop + 1) // LANES * LANES
         if last:
             frames = max(0, -(-(filled - 2 * self._reach) // self._hop))
         buffer = np.empty((max(filled, (frames - 1) * self._hop + self._size), 2), np.float32)
@@ -104,22 +112,20 @@ class Channelizer:
         wide = fft.fft(sliding_window_view(samples, size)[:: self._hop][:frames])
         narrow = np.zeros((len(self._bins), frames, self._size_out // 2 + 1), np.complex64)
         centre = abs(self._alias_bin)
+        channels = narrow[:, :, centre - half : centre + half + 1]
         starts = (self._frame * self._hop % size + self._hop * np.arange(frames)) % size
-        for station, k in zip(narrow, self._bins, strict=True):
-            channel = station[:, centre - half : centre + half + 1]
-            channel = channel[:, ::-1] if self._alias_bin < 0 else channel
+        turns = (self._alias_bin - np.array(self._bins))[:, None, None] * starts[:, None] % size / size
+        phases = np.exp(2j * np.pi * turns).astype(np.complex64)
+        for channel, k, phase in zip(
+            channels[:, :, :: -1 if self._alias_bin < 0 else 1], self._bins, phases, strict=True
+        ):
             # Bins beyond the recorded band stay zero; the rest may lie on both sides of the FFT's seam.
-            for low, high in (
-                (max(k - half, -size // 2), min(k + half + 1, 0)),
-                (max(k - half, 0), min(k + half + 1, size // 2)),
-            ):
+            first, stop = max(k - half, -size // 2), min(k + half + 1, size // 2)
+            for low, high in ((first, min(stop, 0)), (max(first, 0), stop)):
                 if low < high:
-                    part = slice(low - k + half, high - k + half)
-                    channel[:, part] = wide[:, low % size : low % size + high - low]
-            turns = (self._alias_bin - k) * starts % size / size
-            station[:, centre - half : centre + half + 1] *= self._gain  # symmetric, so either way round
-            station *= np.exp(2j * np.pi * turns).astype(np.complex64)[:, None]
-        if self._alias_bin < 0:
-            np.conjugate(narrow, out=narrow)
+                    channel[:, low - k + half : high - k + half] = (
+                        wide[:, low % size : low % size + high - low] * phase
+                    )
+        narrow.view(np.float32)[...] *= self._gain
         out = fft.irfft(narrow, self._size_out)[:, :, self._skip : self._skip + self._hop_out]
         return out.reshape(len(self._bins), -1)

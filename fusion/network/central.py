@@ -9,7 +9,7 @@ from fusion.network.links import Links
 from fusion.network.start import scaled_map
 
 SMALL = 300  # free nodes, up to which an escape may move them all
-PATIENCE, BLIND_PATIENCE, LARGE_PATIENCE, MOST_ESCAPES = 100, 10, 8, 400
+PATIENCE, SHORT_PATIENCE, MOST_ESCAPES = 100, 10, 400
 
 
 def relax(links: Links, free: np.ndarray, points_m: np.ndarray, axes: int, steps: int) -> np.ndarray:
@@ -87,10 +87,13 @@ def solve(
             region = _widened(links, free, (trial_m != points_m).any(axis=1), 2)
         else:
             region = noise.strained(links, free, points_m, variance)
-            doubted = region.any() or (small and stated and not noise.fits_stated_noise(cost, degrees))
             # Sigmas that are stated far too large cannot tell a good fit from a fold.
-            blind = small and not (stated and cost > degrees / 3)
-            if failures >= ((PATIENCE if small else LARGE_PATIENCE) if doubted else BLIND_PATIENCE * blind):
+            fitting = stated and cost > degrees / 3 and noise.fits_stated_noise(cost, degrees)
+            if not small or fitting:
+                patience = SHORT_PATIENCE * region.any()
+            else:
+                patience = PATIENCE if region.any() or (stated and cost > degrees) else SHORT_PATIENCE
+            if failures >= patience:
                 break
             whole = small and (turn % 2 or not region.any())
             region = free if whole else _widened(links, free, region, 1 + turn // 2 % 4)
