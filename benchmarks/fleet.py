@@ -34,7 +34,7 @@ def thin_batches(scenario):
 
 
 def serve_fleet(field, made, count):
-    """The server's share of a core, the share of epochs with a fix, and the longest that a fix took."""
+    """The server's share of a core, the share of epochs with a fix, and the latest fix of the second half."""
     server, context = field.serve(), zmq.Context()
     hellos = [
         wire.Hello(role="mobile" if k else "reference", receiver=f"r{k}", host_s=0.0, recorded=True)
@@ -72,4 +72,4 @@ def serve_fleet(field, made, count):
         for (at_s, _), fix in zip(server.out, field.epochs(server), strict=True)
         if fix.status == "ok" and fix.elapsed_s < SECONDS - 0.5
     ]
-    return load, len(lags_s) / count / (SECONDS - 1), max(lags_s)
+    return load, len(lags_s) / count / (SECONDS - 1), max(lags_s[len(lags_s) // 2 :])

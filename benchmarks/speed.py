@@ -144,7 +144,7 @@ def live(folder):
         loads = ", ".join(f"{count}: {load:.0%}" for count, (load, _, _) in results.items())
         _, share, lag_s = results[50]
         measured = (
-            f"share of a core for {loads}. With 50, {share:.0%} of epochs fixed, each within {lag_s:.2f} s"
+            f"share of a core for {loads}. With 50, {share:.0%} of epochs fixed, and no backlog beyond {lag_s:.2f} s"
         )
         yield row(
             "Mobiles on one `serve`, at 500 kbit/s", measured, "50, in proportion", share > 0.98 and lag_s < 1

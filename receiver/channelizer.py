@@ -62,13 +62,15 @@ class Channelizer:
         self._bins = [round(offset_hz / bin_hz) for offset_hz in offsets_hz]
         room = min(abs(self._alias_bin), self._size_out // 2 - abs(self._alias_bin))
         self._half = min(int(CHANNEL_HZ / 2 / bin_hz), room, self._size // 2 - 1)
-        around = np.arange(-self._half, self._half + 1)
-        # For real and imaginary parts in turn, so that one multiplication also conjugates a mirrored zone.
-        gain = np.zeros((self._size_out // 2 + 1, 2), np.float32)
-        gain[abs(self._alias_bin) + around] = np.outer(
-            _response(rate_hz, self._size)[around], (1, np.sign(self._alias_bin))
+        # A mirrored zone is made upright half a band away, and turned over by a sign on every other sample.
+        mirrored = self._alias_bin < 0
+        self._centre = self._alias_bin + mirrored * self._size_out // 2
+        self._signs = (1 - 2 * mirrored * (np.arange(self._skip, self._skip + self._hop_out) % 2)).astype(
+            np.float32
         )
-        self._gain = gain.ravel() * np.float32(up / down / 2)
+        around, gain = np.arange(-self._half, self._half + 1), np.zeros(self._size_out // 2 + 1, np.float32)
+        gain[self._centre + around] = _response(rate_hz, self._size)[around] * (up / down / 2)
+        self._gain = np.repeat(gain, 2)  # for real and imaginary parts
         zone_hz = round(band.if_hz / band.rate_hz) * self.rate_hz
         # A station between two bins lands beside the nominal IF.
         self.ifs_hz = [
@@ -110,22 +112,25 @@ class Channelizer:
             return np.zeros((len(self._bins), 0), np.float32)
         size, half = self._size, self._half
         wide = fft.fft(sliding_window_view(samples, size)[:: self._hop][:frames])
-        narrow = np.zeros((len(self._bins), frames, self._size_out // 2 + 1), np.complex64)
-        centre = abs(self._alias_bin)
-        channels = narrow[:, :, centre - half : centre + half + 1]
         starts = (self._frame * self._hop % size + self._hop * np.arange(frames)) % size
         turns = (self._alias_bin - np.array(self._bins))[:, None, None] * starts[:, None] % size / size
         phases = np.exp(2j * np.pi * turns).astype(np.complex64)
-        for channel, k, phase in zip(
-            channels[:, :, :: -1 if self._alias_bin < 0 else 1], self._bins, phases, strict=True
-        ):
+        out = np.empty((len(self._bins), frames, self._hop_out), np.float32)
+        for stream, k, phase in zip(out, self._bins, phases, strict=True):
+            narrow, moved = np.zeros((frames, self._size_out // 2 + 1), np.complex64), self._centre - k
             # Bins beyond the recorded band stay zero; the rest may lie on both sides of the FFT's seam.
             first, stop = max(k - half, -size // 2), min(k + half + 1, size // 2)
             for low, high in ((first, min(stop, 0)), (max(first, 0), stop)):
                 if low < high:
-                    channel[:, low - k + half : high - k + half] = (
-                        wide[:, low % size : low % size + high - low] * phase
+                    np.multiply(
+                        wide[:, low % size : low % size + high - low],
+                        phase,
+                        out=narrow[:, low + moved : high + moved],
                     )
-        narrow.view(np.float32)[...] *= self._gain
-        out = fft.irfft(narrow, self._size_out)[:, :, self._skip : self._skip + self._hop_out]
+            narrow.view(np.float32)[...] *= self._gain
+            np.multiply(
+                fft.irfft(narrow, self._size_out)[:, self._skip : self._skip + self._hop_out],
+                self._signs,
+                out=stream,
+            )
         return out.reshape(len(self._bins), -1)
