@@ -1,4 +1,4 @@
-"""Run by the system's Python: gnu_radio.py SAMPLES.cf32 TAPS.npy fir|fft OFFSET_HZ... Prints its CPU seconds."""
+"""For the system's Python: gnu_radio.py SAMPLES TAPS.npy fir|fft OFFSET_HZ... prints CPU seconds."""
 
 import sys
 import time

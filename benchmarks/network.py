@@ -121,7 +121,10 @@ def noisy():
             rmse = np.median([rmse_m(net, p.points_m) for net, p in pairs]) / reach
             ratios = np.concatenate([errors_m(net, p.points_m) / p.radii95_m[net.free] for net, p in pairs])
             name += f" ({np.median([p.traffic.rounds for _, p in pairs]):.1e} rounds)" * distributed
-            held = f"{np.mean(ratios[np.isfinite(ratios)] <= 1):.1%} of the {np.isfinite(ratios).mean():.1%} placed"
+            held = (
+                f"{np.mean(ratios[np.isfinite(ratios)] <= 1):.1%} of the {np.isfinite(ratios).mean():.1%}"
+                " placed"
+            )
             rows.append(
                 [
                     "",
@@ -243,7 +246,10 @@ def _large(nodes):
     placing, seconds = timed(solved, net, stated=True)
     ratios = errors_m(net, placing.points_m) / placing.radii95_m[net.free]
     pinned = rigidity.pinned(net.links, net.free, 2, rng)[net.free].mean()
-    held = f"{np.mean(ratios[np.isfinite(ratios)] <= 1):.1%} of the {np.isfinite(ratios).mean():.1%} placed ({pinned:.1%} can be)"
+    held = (
+        f"{np.mean(ratios[np.isfinite(ratios)] <= 1):.1%} of the {np.isfinite(ratios).mean():.1%} placed"
+        f" ({pinned:.1%} can be)"
+    )
     return len(net.lying), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, held
 
 

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,12 @@ from receiver.frontend import BLOCK_S
 
 RATE_HZ, SECONDS = 2_400_000, 5
 FOUR_HZ, TWELVE_HZ = [-900e3, -300e3, 100e3, 700e3], np.linspace(-1e6, 1e6, 12).tolist()
+# The peak memory of the command and of its worker, added up.
+PEAKS = (
+    "import resource; from fmfix.cli import main; assert not main();"
+    "own = open('/proc/self/status').read().split('VmHWM:')[1].split()[0];"
+    "print(int(own) + resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 
 
 def least_s(function, clock=time.process_time, runs=5):
@@ -112,22 +119,13 @@ def replay(folder):
     for seconds in (6, 60):
         write_pair(replace(town(moving=True), seconds=seconds), folder)
         os.sync()
-        # The peak is read in the process itself, since a child inherits its parent's.
-        code = "import sys; from fmfix.cli import main; assert not main(); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        command, outputs = (
-            [
-                sys.executable,
-                "-c",
-                code,
-                "replay",
-                *(folder / n for n in ("site.toml", "reference", "mobile")),
-            ],
-            [],
-        )
+        files = (folder / name for name in ("site.toml", "reference", "mobile"))
         pace = seconds / least_s(
-            lambda: outputs.append(subprocess.check_output(command)), time.perf_counter, 3
-        )  # noqa: B023
-        peaks_mb.append(max(int(output.split()[-1]) for output in outputs) / 1024)
+            run := partial(subprocess.check_output, [sys.executable, "-c", PEAKS, "replay", *files]),
+            time.perf_counter,
+            3,
+        )
+        peaks_mb.append(int(run().split()[-1]) / 1024)
     measured = f"{pace:.0f} times real time, {peaks_mb[1]:.0f} MB ({peaks_mb[0]:.0f} MB for 6 s)"
     yield row(
         "`replay` of a 60 s pair, wall time",
@@ -144,7 +142,8 @@ def live(folder):
         loads = ", ".join(f"{count}: {load:.0%}" for count, (load, _, _) in results.items())
         _, share, lag_s = results[50]
         measured = (
-            f"share of a core for {loads}. With 50, {share:.0%} of epochs fixed, and no backlog beyond {lag_s:.2f} s"
+            f"share of a core for {loads}. With 50, {share:.0%} of epochs fixed, and no backlog beyond"
+            f" {lag_s:.2f} s"
         )
         yield row(
             "Mobiles on one `serve`, at 500 kbit/s", measured, "50, in proportion", share > 0.98 and lag_s < 1
@@ -167,7 +166,7 @@ def live(folder):
 
 def start_up():
     ours, numpy = (
-        least_s(lambda command=command: subprocess.check_output(command), time.perf_counter)
+        least_s(partial(subprocess.check_output, command), time.perf_counter)
         for command in ([*FMFIX, "--help"], [sys.executable, "-c", "import numpy"])
     )
     yield row(

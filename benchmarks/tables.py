@@ -11,7 +11,10 @@ DOCS = Path(__file__).parent.parent / "docs"
 def hardware():
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    return (
+        f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, Python"
+        f" {platform.python_version()}"
+    )
 
 
 def publish(doc, name, header, rows, note=""):

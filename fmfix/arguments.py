@@ -37,8 +37,9 @@ def _captures(parser: Parser, *files: str) -> None:
     for flag, options in CAPTURE_FLAGS.items():
         spellings = [flag, "center"] if flag == "centre" else [flag]
         group.add_argument(*(f"--{s}" for s in spellings), **options)
+        hidden: dict = options | {"help": argparse.SUPPRESS}
         for file in files:
-            group.add_argument(*(f"--{file}-{s}" for s in spellings), **dict(options, help=argparse.SUPPRESS))
+            group.add_argument(*(f"--{file}-{s}" for s in spellings), **hidden)
 
 
 def _source(parser: Parser) -> None:

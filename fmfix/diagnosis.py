@@ -15,7 +15,8 @@ from receiver import survey
 from receiver.bandpass import Bandpass
 
 USUAL_RATES_HZ = 1e3 * np.array(
-    [192, 240, 250, 256, 300, 500, 960, 1000, 1024, 1200, 1400, 1440, 1536, 1800, 1920, 2000, 2048, 2160, 2400, 2500, 2560, 2880, 3000, 3200, 4000, 5000, 6000, 8000, 10_000]
+    [192, 240, 250, 256, 300, 500, 960, 1000, 1024, 1200, 1400, 1440, 1536, 1800,
+     1920, 2000, 2048, 2160, 2400, 2500, 2560, 2880, 3000, 3200, 4000, 5000, 6000, 8000, 10_000]
 )  # fmt: skip
 PILOT_STRENGTH = 100.0  # noise reaches 10
 LISTEN_S = 0.2
@@ -88,6 +89,7 @@ def why_no_match(
             names = " and ".join(str(r.path) for r, swap in zip(pair, swaps, strict=True) if swap)
             return f"{names}: matches only with I and Q swapped; change --{flag}swap-iq"
     return (
-        f"{reference.path} and {mobile.path}: nothing matches, and neither swapped I and Q nor a wrong rate shows. "
-        f"Most likely they have no common moment within {search_s:g} s; widen --search, or check --start-time and --centre"
+        f"{reference.path} and {mobile.path}: nothing matches, and neither swapped I and Q nor a wrong rate"
+        f" shows. Most likely they have no common moment within {search_s:g} s; widen --search, or check"
+        " --start-time and --centre"
     )

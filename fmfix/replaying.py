@@ -53,7 +53,8 @@ def comparable_times(reference: Recording, mobile: Recording, search_s: float) -
     if -mobile.seconds - search_s < later_s < reference.seconds + search_s:
         return mobile
     log.warning(
-        "%s: stamped %+.0f s from the reference, which leaves no common moment; trying as if both began together",
+        "%s: stamped %+.0f s from the reference, which leaves no common moment; trying as if both began"
+        " together",
         mobile.path,
         later_s,
     )

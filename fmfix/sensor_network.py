@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Node:
-    """The position is x, y and perhaps z in metres, or lat and lon, as the anchors' is. Only "anchor" and "ok" have one."""
+    """Only "anchor" and "ok" have a position: x, y and perhaps z in metres, or else lat and lon."""
 
     name: str
     status: Literal["anchor", "ok", "too_few_links", "cut_off", "ambiguous"]
@@ -76,7 +76,8 @@ def solve_survey(survey: Survey, method: str, robust: bool, seed: int) -> tuple[
         raise InputError(f"method = {method!r}; it must be central or drgd")
     if method == "drgd" and len(survey.names) > MOST_NODES:
         raise InputError(
-            f"drgd is simulated for at most {MOST_NODES} nodes, not {len(survey.names)}; use the default method"
+            f"drgd is simulated for at most {MOST_NODES} nodes, not {len(survey.names)}; use the default"
+            " method"
         )
     free = np.isnan(survey.anchors_m[:, 0])
     follower = Follower(
@@ -103,9 +104,10 @@ def solve_survey(survey: Survey, method: str, robust: bool, seed: int) -> tuple[
         strained |= placing.strained
     if strained and not robust:
         log.warning("some ranges miss by more than the noise explains; --robust finds links that lie")
-    return NetworkResult(
-        nodes=tuple(nodes), rejected=tuple(rejected), rounds=rounds, messages=messages
-    ), placing
+    return (
+        NetworkResult(nodes=tuple(nodes), rejected=tuple(rejected), rounds=rounds, messages=messages),
+        placing,
+    )
 
 
 def locate_network(

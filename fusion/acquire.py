@@ -39,7 +39,7 @@ def _step(rate_hz: float) -> int:
 
 
 def baseband(samples: np.ndarray, alias: float, step: int) -> tuple[np.ndarray, float]:
-    """The channel at OVERSAMPLING times the audio rate, and where its centre is left, in cycles per IF sample."""
+    """The channel at OVERSAMPLING times the audio rate, and its leftover offset in cycles per sample."""
     audio_size = fft.next_fast_len(-(-len(samples) // step))
     size, half = audio_size * step, audio_size * OVERSAMPLING // 2
     centre = round(alias * size)

@@ -37,5 +37,7 @@ def fit_curve(observations: Sequence[Observation]) -> DelayCurve:
     excess = max(1.0, float(np.sum((misses_s / sigmas_s) ** 2)) / max(1, len(times_s) - 2))
     sigma_s, rate_sigma, _ = np.sqrt(excess * covariance.diagonal()).tolist()
     misfit_s = float(np.median([o.misfit_s for o in observations]))
-    slope = (float(solution[1]), rate_sigma) if len(times_s) > 1 else (None, None)
+    slope: tuple[float | None, float | None] = (
+        (float(solution[1]), rate_sigma) if len(times_s) > 1 else (None, None)
+    )
     return DelayCurve(at_s, base_s + float(solution[0]), float(np.hypot(sigma_s, misfit_s)), *slope, misses_s)

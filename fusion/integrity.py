@@ -70,8 +70,8 @@ class Examination:
         best = solutions[0]
         if best.hdop > WORST_HDOP:
             reason = (
-                f"the towers are nearly in a line from here, or the mobile is far outside them (HDOP {min(best.hdop, 999):.0f}); "
-                "add a station in another direction"
+                "the towers are nearly in a line from here, or the mobile is far outside them (HDOP"
+                f" {min(best.hdop, 999):.0f}); add a station in another direction"
             )
             return Verdict(None, used, reason)
         for rival in solutions[1:]:

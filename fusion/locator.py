@@ -8,7 +8,7 @@ import numpy as np
 
 from fusion.fix import ELLIPSE_SIGMAS, StationReport
 from fusion.integrity import SAME_SIGMAS, Belief, Examination, Verdict
-from fusion.observation import Observation
+from fusion.observation import Observation, with_fair_sigmas
 from fusion.pairing import Epoch
 from fusion.ranges import Ranges, comparable, epoch_ranges
 from fusion.site import DEFAULT_FLOOR_M, LEAST_SITES, RADIO_SPEED_M_S, Geometry
@@ -70,7 +70,7 @@ class Locator:
         self._tracker, self._start_s, self._recent = None, None, []
 
     def locate(self, epoch: Epoch) -> Outcome:
-        fresh, site = epoch.observations, self._geometry.site
+        fresh, site = with_fair_sigmas(epoch.observations), self._geometry.site
         if self._start_s is None and epoch.mobile_heard:
             self._start_s = epoch.from_s
         if self._tracker and epoch.from_s - self._tracker.at_s > COAST_S:
@@ -266,7 +266,10 @@ class Locator:
             fault = (
                 "no fix"
                 if residual_m is None
-                else f"{abs(residual_m):.0f} m off the others: a misplaced tower, an echo or another transmitter"
+                else (
+                    f"{abs(residual_m):.0f} m off the others: a misplaced tower, an echo or another"
+                    " transmitter"
+                )
             )
             reports.append(
                 StationReport(

@@ -164,6 +164,7 @@ class Lock:
                     float(pooled.offset_hz[row]),
                     self._carrier(channel, arc_key, from_s, measured, carriers, row, kept[row]),
                     pooled.profiles[row],
+                    int(count[row]),
                 )
             )
         return observations

@@ -1,6 +1,6 @@
 """What a run of windows says of one station: a delay, and the carrier's phase and frequency."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,21 @@ class Observation:
     offset_hz: float  # of the station from its nominal frequency, at the reference
     carrier: Carrier | None
     profile: Profile
+    windows: int
+
+
+def with_fair_sigmas(observations: list[Observation]) -> list[Observation]:
+    """A few windows cannot show how an echo swings the delay. Judge a short run by its station's longest."""
+    longest = {o.station: o for o in sorted(observations, key=lambda o: o.windows)}
+    return [
+        (
+            replace(o, sigma_s=max(o.sigma_s, model.sigma_s * (model.windows / o.windows) ** 0.5))
+            if 2 * o.windows < model.windows
+            else o
+        )
+        for o in observations
+        for model in [longest[o.station]]
+    ]
 
 
 @dataclass(frozen=True, slots=True)

@@ -35,7 +35,7 @@ def router(context: zmq.Context) -> zmq.Socket:
 
 
 class Server:
-    """`skew_s` gives how much later a mobile stamps a moment than the reference does, once the signals show it."""
+    """`skew_s` gives how much later a mobile stamps a moment than the reference does, once known."""
 
     def __init__(self, sock: zmq.Socket, plan: wire.Plan, skew_s: Callable[[str], float | None]) -> None:
         self._socket, self._plan, self._skew_s = sock, plan, skew_s

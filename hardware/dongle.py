@@ -33,9 +33,15 @@ def driver() -> Any:
 def _explained(name: str, error: OSError) -> DeviceError:
     cause = f"does not answer ({error}); replug it, without a hub or a long cable"
     if error.errno == NO_ACCESS:
-        cause = "no permission to open it; install the udev rules (apt install rtl-sdr), join the plugdev group and replug it"
+        cause = (
+            "no permission to open it; install the udev rules (apt install rtl-sdr), join the plugdev group"
+            " and replug it"
+        )
     elif error.errno == BUSY:
-        cause = "is held by another program or by the kernel; close that program, or run: sudo rmmod dvb_usb_rtl28xxu"
+        cause = (
+            "is held by another program or by the kernel; close that program, or run: sudo rmmod"
+            " dvb_usb_rtl28xxu"
+        )
     return DeviceError(f"{name}: {cause}")
 
 
@@ -56,7 +62,8 @@ def choose(choice: str, found: list[str]) -> int:
     """A serial number comes before an index, since serials are digits too."""
     if found.count(choice) > 1:
         raise DeviceError(
-            f"rtlsdr:{choice}: two dongles have this serial; choose by index, or change one with rtl_eeprom -s"
+            f"rtlsdr:{choice}: two dongles have this serial; choose by index, or change one with"
+            " rtl_eeprom -s"
         )
     if choice in found:
         return found.index(choice)

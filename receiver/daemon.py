@@ -145,8 +145,8 @@ class Daemon:
         for station_hz in plan.stations_hz:
             if not any(covers(recording.span_hz, station_hz - c) for c in recording.centres_hz):
                 raise InputError(
-                    f"{recording.path}: the server's station at {station_hz / 1e6:g} MHz is outside what was recorded; "
-                    "leave it out of the site file, or correct --centre or --rate"
+                    f"{recording.path}: the server's station at {station_hz / 1e6:g} MHz is outside what was"
+                    " recorded; leave it out of the site file, or correct --centre or --rate"
                 )
         if recording.start_s is not None and plan.play_from_s is not None:
             began_s += recording.start_s - plan.play_from_s

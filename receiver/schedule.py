@@ -32,7 +32,7 @@ def covers(span_hz: tuple[float, float], offset_hz: float) -> bool:
 def stations_of(
     centre_hz: float, centres_hz: Sequence[float], span_hz: tuple[float, float], stations_hz: Sequence[float]
 ) -> list[float]:
-    """Those to cut from this tuning. One that two tunings hold is taken from the better, so it has one bias."""
+    """Those to cut from this tuning. Where two tunings hold one, the better takes it, for a single bias."""
 
     def best_hz(station_hz: float) -> float | None:
         holding = [c for c in (centre_hz, *centres_hz) if covers(span_hz, station_hz - c)]

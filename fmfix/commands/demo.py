@@ -29,9 +29,8 @@ START_S = 30.0  # for the processes to start, on the slowest host
 LISTENING = "listening on "
 # A child ends with its standard input, so not even a killed demo leaves one behind.
 CHILD = (
-    "import os, signal, sys, threading; from fmfix.cli import main; "
-    "threading.Thread(target=lambda: (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM)), daemon=True).start(); "
-    "sys.exit(main())"
+    "import os, signal, sys, threading; from fmfix.cli import main; threading.Thread(target=lambda:"
+    " (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM)), daemon=True).start(); sys.exit(main())"
 )
 
 

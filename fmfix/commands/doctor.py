@@ -75,7 +75,10 @@ def _timed_losses(tuner: Tuner, seconds: float) -> Finding:
         return (
             "FAIL",
             "samples",
-            f"{count} came, and about {hopper.lost} were lost; use a wired network, or run fmfix beside the dongle",
+            (
+                f"{count} came, and about {hopper.lost} were lost; use a wired network, or run fmfix beside"
+                " the dongle"
+            ),
         )
     return "ok", "samples", f"{count} came on time"
 
@@ -111,7 +114,10 @@ def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
         yield (
             "ok",
             "recording",
-            f"{source.seconds:.1f} s at {source.rate_hz:.0f} S/s, {source.segments[-1].lost} samples marked lost",
+            (
+                f"{source.seconds:.1f} s at {source.rate_hz:.0f} S/s, {source.segments[-1].lost} samples"
+                " marked lost"
+            ),
         )
     else:
         with closing(source()) as tuner:

@@ -92,19 +92,32 @@ def run(args: Namespace) -> int:
     )
     found, summary = _candidates(args, radius_m)
     where = f"{args.near[0]:g},{args.near[1]:g}"
-    reference = Place(*args.near, proposal.ground_height_m(found) if args.height_m is None else args.height_m)
-    fault = f"nothing is in range of {where}: {summary}; check --near (south and west are negative), or use a list of that region"
+    reference = Place(
+        args.near[0],
+        args.near[1],
+        proposal.ground_height_m(found) if args.height_m is None else args.height_m,
+    )
+    fault = (
+        f"nothing is in range of {where}: {summary}; check --near (south and west are negative), or use a"
+        " list of that region"
+    )
     # Translators and low-power stations are listed less surely, so they only fill in.
     for pool in filter(None, ([c for c in found if c.record.service == "FM"], found)):
         chosen = choice.choose(pool, args.stations or WANTED, radius_m, rate_hz)
         if len(chosen) < (needed := args.stations or LEAST):
-            fault = f"only {len(chosen)} of the {needed} sites needed are in range of {where}: {summary}; try a smaller --radius-km, or --scan"
+            fault = (
+                f"only {len(chosen)} of the {needed} sites needed are in range of {where}: {summary}; try a"
+                " smaller --radius-km, or --scan"
+            )
             continue
         site = proposal.site_of(chosen, reference)
         refusals = proposal.refusals(site, radius_m)
         if (covered := refusals.count("") / len(refusals)) >= 0.5:
             break
-        fault = f"these towers cannot give a position around {where}: {max(filter(None, refusals), key=refusals.count)}"
+        fault = (
+            f"these towers cannot give a position around {where}:"
+            f" {max(filter(None, refusals), key=refusals.count)}"
+        )
     else:
         log.warning("%s: %s", args.list, fault)
         return 1
@@ -112,12 +125,16 @@ def run(args: Namespace) -> int:
     error_m, radius95_m = proposal.expectation(chosen, radius_m)
     tunings = len(plan_schedule(site.stations_hz, rate_hz).centres_hz)
     outlook = (
-        f"{len(chosen)} stations in {tunings} tuning{'s' * (tunings > 1)}. Expected error within {args.radius_km:g} km: "
-        f"{error_m:.0f} m (median), 95 % radius {radius95_m:.0f} m, if each range is {site.range_floor_m:g} m off."
+        f"{len(chosen)} stations in {tunings} tuning{'s' * (tunings > 1)}. Expected error within"
+        f" {args.radius_km:g} km: {error_m:.0f} m (median), 95 % radius {radius95_m:.0f} m, if each range is"
+        f" {site.range_floor_m:g} m off."
         + (f" No fix in {1 - covered:.0%} of that area." if covered < 1 else "")
     )
     notes = proposal.reasons(chosen, radius_m)
-    heading = f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and height above sea level under [reference]."
+    heading = (
+        f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"
+        " height above sea level under [reference]."
+    )
     if args.output:
         args.output.write_text(site_text(site, heading, notes), "utf-8")
     else:

@@ -93,7 +93,8 @@ def run(args: Namespace) -> int:
     else:
         print(f"station     {station_hz / 1e6:g} MHz")
         print(
-            f"delay       {1e9 * curve.delay_s:.2f} ns (B after A, by each file's own samples, at {curve.at_s:.3f} s of A)"
+            f"delay       {1e9 * curve.delay_s:.2f} ns (B after A, by each file's own samples, at"
+            f" {curve.at_s:.3f} s of A)"
         )
         print(f"sigma       {1e9 * curve.sigma_s:.2f} ns")
         print(

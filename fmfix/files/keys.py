@@ -31,7 +31,8 @@ def read_key(path: Path, kind: str) -> bytes:
     ):
         return found[1].encode()
     raise InputError(
-        f"{path}: holds no {kind} key; name the .key{'_secret' * (kind == 'secret')} file that fmfix keygen wrote"
+        f"{path}: holds no {kind} key; name the .key{'_secret' * (kind == 'secret')} file that fmfix keygen"
+        " wrote"
     )
 
 

@@ -80,7 +80,8 @@ def _anchors(path: Path) -> tuple[list[str], np.ndarray, Ground | None]:
         points_m = ground.enu_m(Place(lats, lons)).T
         if np.abs(points_m).max() > WIDEST_M:
             raise InputError(
-                f"{path}: its anchors lie over 200 km from their middle; check the signs, and the order of lat and lon"
+                f"{path}: its anchors lie over 200 km from their middle; check the signs, and the order of"
+                " lat and lon"
             )
         points_m = points_m[:, :2]
     return [cells["name"] for _, cells in table.rows], points_m, ground
@@ -90,7 +91,8 @@ def _check_spread(path: Path, points_m: np.ndarray) -> None:
     count, axes = points_m.shape
     if count <= axes:
         raise InputError(
-            f"{path}: only {count} of its anchors are in the ranges; {axes + 1} are needed, named alike in both files"
+            f"{path}: only {count} of its anchors are in the ranges; {axes + 1} are needed, named alike in"
+            " both files"
         )
     spreads_m = np.linalg.svd(points_m - points_m.mean(axis=0), compute_uv=False)
     if spreads_m[-1] <= FLAT * spreads_m[0]:

@@ -82,7 +82,8 @@ def check_site(path: Path, site: Site) -> None:
     stations = site.stations
     if not LEAST_SITES <= len(stations) <= MAX_STATIONS:
         raise InputError(
-            f"{path}: has {len(stations)} stations; list {LEAST_SITES} to {MAX_STATIONS}, each under [[station]]"
+            f"{path}: has {len(stations)} stations; list {LEAST_SITES} to {MAX_STATIONS}, each under"
+            " [[station]]"
         )
     geometry = Geometry(site)
     for k, station in enumerate(stations):
@@ -91,7 +92,8 @@ def check_site(path: Path, site: Site) -> None:
                 raise InputError(f'{path}: two stations are named "{station.name}"; rename one')
             if abs(other.frequency_hz - station.frequency_hz) < 99e3:
                 raise InputError(
-                    f'{path}: stations "{other.name}" and "{station.name}" share a frequency; keep the stronger one'
+                    f'{path}: stations "{other.name}" and "{station.name}" share a frequency; keep the'
+                    " stronger one"
                 )
         if (range_m := geometry.reference_ranges_m[k]) > FURTHEST_TOWER_M:
             raise InputError(

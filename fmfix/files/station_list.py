@@ -20,7 +20,9 @@ UNLICENSED = re.compile(
 )
 COLUMNS = {
     "name": "call callsign station stationname transmitter site sitename programme program",
-    "frequency": "freq frequencymhz freqmhz mhz frequencykhz freqkhz frequencyhz frequenz fréquence frecuencia",
+    "frequency": (
+        "freq frequencymhz freqmhz mhz frequencykhz freqkhz frequencyhz frequenz fréquence frecuencia"
+    ),
     "lat": "latitude latdeg latd latdegrees latitudedeg latitudedegrees latitudedms",
     "lon": "longitude long lng londeg lond londegrees longitudedeg longitudedegrees longitudedms",
     **{

@@ -71,7 +71,7 @@ class Table:
 def read_table(
     path: Path, text: str, names: Mapping[str, str], needs: Sequence[Sequence[str]], numeric: Sequence[str]
 ) -> Table:
-    """`names` gives each column's other headings. The header is the first row with one of the sets in `needs`."""
+    """`names` gives each column's other headings. The header is the first row that meets one of `needs`."""
     known = {
         re.sub(r"[\W_]", "", name): column
         for column, others in names.items()
@@ -91,7 +91,8 @@ def read_table(
                     raise InputError(f"{path}: has a header and no rows; add them")
                 return Table(path, set(filter(None, header)), rows, _decimal_comma(rows, numeric, separator))
     raise InputError(
-        f"{path}: no header found; name the columns {' or '.join(','.join(need) for need in needs)} in its first row"
+        f"{path}: no header found; name the columns {' or '.join(','.join(need) for need in needs)} in its"
+        " first row"
     )
 
 
@@ -107,7 +108,8 @@ def _rows(
             log.warning("%s: line %d holds only %r; passed over as a remark", path, line, "".join(cells)[:40])
         elif any(cells[len(header) :]):
             raise InputError(
-                f"{path}: line {line}: has more cells than the header; put quotation marks around any that holds the separator"
+                f"{path}: line {line}: has more cells than the header; put quotation marks around any that"
+                " holds the separator"
             )
         else:
             yield line, {column: cells[place] for column, place in places.items() if place < len(cells)}

@@ -1,7 +1,7 @@
 """The set of stations with the least expected error, in the fewest tunings."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def rms_error_m(total: np.ndarray) -> np.ndarray:
 
 
 def choose(found: Sequence[Candidate], count: int, radius_m: float, rate_hz: float) -> list[Candidate]:
-    """`count` stations on as many masts, or one on each mast if there are fewer. Swaps from several starts."""
+    """`count` stations on as many masts, or one on every mast. Found by swaps from several starts."""
     masts = group_masts(np.array([c.point_m for c in found]))
     count = min(count, len(set(masts.tolist())))
     known, frequencies_hz = (
@@ -49,7 +49,7 @@ def choose(found: Sequence[Candidate], count: int, radius_m: float, rate_hz: flo
         [c.record.frequency_hz for c in found],
     )
 
-    @lru_cache(maxsize=None)
+    @cache
     def tunings(chosen: frozenset[int]) -> int:
         return len(plan_schedule([frequencies_hz[k] for k in chosen], rate_hz).centres_hz)
 

@@ -55,7 +55,8 @@ def reasons(chosen: Sequence[Candidate], radius_m: float) -> list[str]:
     total = known.sum(axis=0)
     growth = np.median(rms_error_m(total - known), axis=1) / np.median(rms_error_m(total))
     return [
-        f"{math.hypot(*c.point_m) / 1e3:.0f} km away, bearing {math.degrees(math.atan2(*c.point_m)) % 360:.0f}, about {c.snr_db:.0f} dB; without it "
+        f"{math.hypot(*c.point_m) / 1e3:.0f} km away, bearing"
+        f" {math.degrees(math.atan2(*c.point_m)) % 360:.0f}, about {c.snr_db:.0f} dB; without it "
         + (f"the error is {factor - 1:.0%} larger" if factor < 100 else "there is no position")
         + c.contested * "; a rival on its frequency may win at the edge of the area"
         for c, factor in zip(chosen, growth, strict=True)

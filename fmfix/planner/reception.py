@@ -30,7 +30,7 @@ class Candidate:
 
 
 def field_dbu(erp_kw: np.ndarray, haat_m: np.ndarray, range_m: np.ndarray) -> np.ndarray:
-    """Plane-earth loss, fitted to the FCC's 60 dBu distances for its classes of station, and capped by free space."""
+    """Plane-earth loss, fitted to the FCC's 60 dBu distances by class, and capped by free space."""
     range_km = np.maximum(range_m / 1e3, 0.5)
     ground = 71.5 - 0.08 * range_km + 20 * np.log10(np.maximum(haat_m, 30)) - 40 * np.log10(range_km)
     return 10 * np.log10(np.maximum(erp_kw, 1e-6)) + np.minimum(ground, 106.9 - 20 * np.log10(range_km))
@@ -43,7 +43,7 @@ def offsets_m(records: Sequence[Record], near: tuple[float, float]) -> np.ndarra
 
 def nearby(records: Sequence[Record], near: tuple[float, float]) -> list[Record]:
     ranges_m = np.linalg.norm(offsets_m(records, near), axis=1)
-    return [records[k] for k in np.flatnonzero(ranges_m < 0.95 * FURTHEST_TOWER_M)]
+    return [records[k] for k in np.flatnonzero(ranges_m < 0.95 * FURTHEST_TOWER_M).tolist()]
 
 
 def on_wgs84(records: Sequence[Record], datum: str) -> list[Record]:
@@ -59,7 +59,8 @@ def on_wgs84(records: Sequence[Record], datum: str) -> list[Record]:
         source = None
     if source is None or not source.is_geographic:
         raise InputError(
-            f"--datum {datum}: is no datum of latitudes and longitudes; give one like NAD27, ED50 or EPSG:4277"
+            f"--datum {datum}: is no datum of latitudes and longitudes; give one like NAD27, ED50 or"
+            " EPSG:4277"
         )
     transformer = pyproj.Transformer.from_crs(source, "EPSG:4326", always_xy=True)
     lons, lats = transformer.transform([r.lon for r in records], [r.lat for r in records])
@@ -81,7 +82,7 @@ def _on_air(records: Sequence[Record]) -> list[Record]:
 def candidates(
     records: Sequence[Record], near: tuple[float, float], radius_m: float, by_ear: bool = False
 ) -> tuple[list[Candidate], Counter[str]]:
-    """At most one on each frequency, and how many were left out for each cause. `by_ear`: a scan will judge the level."""
+    """At most one on each frequency, and the rest counted by cause. `by_ear`: a scan judges the level."""
     on_air = _on_air(records)
     left_out = Counter({"not licensed, standby or superseded": len(records) - len(on_air)})
     points_m = offsets_m(on_air, near)[:, :2]

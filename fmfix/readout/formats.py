@@ -109,8 +109,9 @@ class Gpx(Format):
         names = escape(printable(", ".join(s.name for s in fix.stations if s.used)))
         time = f"<time>{fix.time}</time>" if fix.time else ""
         return (
-            f'{text}<trkpt lat="{fix.lat:.9f}" lon="{fix.lon:.9f}"><ele>{fix.height_m}</ele>{time}'
-            f"<desc>radius95_m {fix.radius95_m}</desc><src>{names}</src><fix>2d</fix><hdop>{fix.hdop}</hdop></trkpt>\n"
+            f'{text}<trkpt lat="{fix.lat:.9f}"'
+            f' lon="{fix.lon:.9f}"><ele>{fix.height_m}</ele>{time}<desc>radius95_m'
+            f" {fix.radius95_m}</desc><src>{names}</src><fix>2d</fix><hdop>{fix.hdop}</hdop></trkpt>\n"
         )
 
 

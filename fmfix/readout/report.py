@@ -20,8 +20,9 @@ from fusion.pairing import Epoch
 from fusion.site import Ground, Place, Site
 
 STYLE = """
-body { max-width: 1100px; margin: 0 auto; padding: 24px; font: 15px/1.45 system-ui, sans-serif; color: #1c2733 }
-h1 { font-size: 24px } h2 { margin-top: 32px; border-top: 1px solid #dbe1e8; padding-top: 16px; font-size: 19px }
+body { max-width: 1100px; margin: 0 auto; padding: 24px;
+       font: 15px/1.45 system-ui, sans-serif; color: #1c2733 }
+h1 { font-size: 24px } h2 { margin-top: 32px; border-top: 1px solid #dbe1e8; padding-top: 16px }
 h3 { margin-bottom: 4px } img { width: 100% } small, dt { color: #62707e; font-weight: 400; font-size: 13px }
 dl { display: flex; flex-wrap: wrap; gap: 12px 36px } dd { margin: 0; font-size: 21px }
 """
@@ -69,8 +70,10 @@ class Report:
         body = "".join(self._mobile(name, fixes) for name, fixes in (heard or self._fixes).items())
         title = f"fmfix {_text(self._title)}"
         path.write_text(
-            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-            f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style><h1>{title}</h1>{body or "No epochs."}</html>\n',
+            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport"'
+            ' content="width=device-width">'
+            '<link rel="icon"'
+            f' href="data:,"><title>{title}</title><style>{STYLE}</style><h1>{title}</h1>{body or "No epochs."}</html>\n',
             "utf-8",
         )
 
@@ -97,7 +100,8 @@ class Report:
         if scored:
             parts.append(_errors(errors_m, radii_m))
         parts.append(
-            "<h2>Stations</h2><small>Spectrum and coherence are means. The phase is of the last measurement.</small>"
+            "<h2>Stations</h2><small>Spectrum and coherence are means. The phase is of the last"
+            " measurement.</small>"
         )
         return "".join(parts + [self._station(name, k, fixes) for k in range(len(self._site.stations))])
 
@@ -138,7 +142,10 @@ class Report:
     def _station(self, mobile: str, number: int, fixes: list[Fix]) -> str:
         station, fixes = self._site.stations[number], [fix for fix in fixes if fix.stations]
         reports = [fix.stations[number] for fix in fixes]
-        remark = f"{station.frequency_hz / 1e6:g} MHz, used in {sum(r.used for r in reports)} of {len(reports)} epochs"
+        remark = (
+            f"{station.frequency_hz / 1e6:g} MHz, used in {sum(r.used for r in reports)} of {len(reports)}"
+            " epochs"
+        )
         remark += next((f"; {r.reason}" for r in reversed(reports) if r.reason), "")
         heading = f"<h3>{_text(station.name)} <small>{_text(remark)}</small></h3>"
         if (mobile, number) not in self._spectra:

@@ -61,9 +61,9 @@ class Web:
                 mobile.last_good, mobile.good_s = fix, time.monotonic()
                 mobile.trail.append((self._serial, fix.lat, fix.lon))
             # Until a mobile connects, the server speaks of one by the default name.
-            if fix.mobile != WAITING.mobile and (unmet := self._mobiles.get(WAITING.mobile)):
-                if not unmet.trail and unmet.latest.elapsed_s < fix.elapsed_s - 3:
-                    del self._mobiles[WAITING.mobile]
+            unmet = self._mobiles.get(WAITING.mobile, mobile)
+            if unmet is not mobile and not (unmet.trail or unmet.latest.stations):
+                del self._mobiles[WAITING.mobile]
             if len(self._mobiles) > MOST_MOBILES:
                 del self._mobiles[next(iter(self._mobiles))]
 

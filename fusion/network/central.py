@@ -57,7 +57,7 @@ def _widened(links: Links, free: np.ndarray, region: np.ndarray, hops: int) -> n
 
 
 def _mend(links: Links, region: np.ndarray, points_m: np.ndarray, trial_m: np.ndarray) -> np.ndarray:
-    """Descend from a trial in a region with the rest held, and keep it in each separate patch that it improves."""
+    """Descend from a trial with all but a region held. Keep it in each patch that it improves."""
     nodes, local = links.around(region)
     loose, before_m = region[nodes], points_m[nodes]
     after_m = descend(local, loose, trial_m[nodes], 1e-4)
@@ -90,7 +90,7 @@ def solve(
             # Sigmas that are stated far too large cannot tell a good fit from a fold.
             fitting = stated and cost > degrees / 3 and noise.fits_stated_noise(cost, degrees)
             if not small or fitting:
-                patience = SHORT_PATIENCE * region.any()
+                patience = SHORT_PATIENCE if region.any() else 0
             else:
                 patience = PATIENCE if region.any() or (stated and cost > degrees) else SHORT_PATIENCE
             if failures >= patience:

@@ -8,7 +8,7 @@ EXTRA_AXES = 2
 
 
 def kick(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The published escape: a step of random size down the gradient of a random subset of each node's links."""
+    """The published escape: a random step down the gradient of a random subset of each node's links."""
     units, misses_m = links.lines(points_m)
     pulls_m = units * misses_m[:, None]
     chosen = rng.uniform(size=(len(links.ends), 1)) < 0.5

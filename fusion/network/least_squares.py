@@ -48,7 +48,7 @@ class Normal:
             (self._signs * blocks[self._links]).ravel(),
             self.size**2 if dense else len(self._pattern[0]),
         )
-        values[self._diagonal] += ridge
+        values[self._diagonal] = values[self._diagonal] + ridge
         if dense:
             lu, pivots, _ = lapack.dgetrf(values.reshape(self.size, self.size).T, overwrite_a=True)
             return lambda right: lapack.dgetrs(lu, pivots, right)[0]

@@ -1,4 +1,4 @@
-"""Measured links, and sums over them. Points are (node, axis); `free` marks the nodes that are not anchors."""
+"""Measured links, and sums over them. Points are (node, axis); `free` marks all but the anchors."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,6 +1,7 @@
 """One network at one moment: solve it, and say what each position is worth."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
@@ -44,7 +45,7 @@ def _fit(
     first_map, descend, solve = central.first_map, least_squares.descend, central.solve
     if method.distributed:
         drgd = Drgd(links, traffic)
-        first_map, descend, solve = drgd.first_map, drgd.descend, drgd.solve  # type: ignore[assignment]
+        first_map, descend, solve = drgd.first_map, drgd.descend, drgd.solve
     lying = np.zeros(len(links.a), bool)
     if np.isnan(points_m).any():
         # A gross liar would spoil even the start.
@@ -60,7 +61,7 @@ def _fit(
         return points_m, links.weights, lying
 
     for turn in range(2):
-        points_m = robust.resistant_fit(links, free, points_m, lambda *problem: descend(*problem, 1e-3))
+        points_m = robust.resistant_fit(links, free, points_m, partial(descend, tolerance=1e-3))
         if not method.stated:
             links = links.weighted(noise.weights_by_range(links, points_m, robust.plausible(links) & ~lying))
         points_m, lying = robust.name_liars(links, free, points_m, method.stated, descend, rng)
@@ -97,7 +98,7 @@ def _judge(links: Links, free: np.ndarray, placing: Placing, stated: bool, rng: 
 
 
 def _may_mirror(links: Links, points_m: np.ndarray, variance: float) -> np.ndarray:
-    """Neighbours nearly in a line allow a second position: one that fits too, beyond a ridge that does not."""
+    """Neighbours nearly in a line allow a second position that fits, beyond a ridge that does not."""
     places_m, extra = escapes.mirrored(links, points_m)
     moves_m = (places_m - points_m)[links.ends]
     along_m = (np.vstack([links.lines(points_m)[0]] * 2) * moves_m).sum(axis=1)

@@ -47,7 +47,10 @@ def test_an_output_never_replaces_an_input(refused, pair, tmp_path):
 
 
 def test_help_loads_no_numerical_library():
-    code = "import sys, fmfix.cli; fmfix.cli.make_parser().format_help(); print({'numpy', 'scipy', 'rtlsdr', 'zmq'} & set(sys.modules))"
+    code = (
+        "import sys, fmfix.cli; fmfix.cli.make_parser().format_help(); print({'numpy', 'scipy', 'rtlsdr',"
+        " 'zmq'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

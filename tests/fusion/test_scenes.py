@@ -9,6 +9,7 @@ from benchmarks.scenes import FAULTS, random_scene, ring, route, run, with_mobil
 from fmfix.files.scenario import town
 from fusion.engine import Settings
 from fusion.locator import Start, Tracking
+from fusion.observation import Observation, with_fair_sigmas
 from fusion.pairing import Timing
 from hardware.sim.route import Route
 
@@ -22,7 +23,7 @@ def right(fixes, least, within_m):
     return good
 
 
-# Beyond one scene of each fault: a station at the edge of a second tuning (26), and dead air heard first (15).
+# One scene of each fault, then dead air heard first (15) and a station at a second tuning's edge (26).
 @pytest.mark.parametrize("seed", [*range(len(FAULTS)), 15, 26])
 def test_each_fault_leaves_the_fixes_right(seed):
     fault, scene = random_scene(seed)
@@ -80,3 +81,11 @@ def test_without_tracking_epochs_are_independent():
     fixes = right(run(ring(3), Settings(tracking=Tracking(enabled=False))), 3, 1.5)
     assert fixes[-1].radius95_m == pytest.approx(fixes[0].radius95_m, rel=0.25)
     assert [s.snr_db for s in fixes[-1].stations] == pytest.approx([30] * 6, abs=1)
+
+
+def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
+    def heard(windows, sigma_s):
+        return Observation(0, 0.0, 0.0, sigma_s, 0.0, 1, (1e8, 1e8), 100.0, 0.0, None, None, windows)
+
+    fair = with_fair_sigmas([heard(2, 1e-9), heard(50, 20e-9), heard(49, 5e-9)])
+    assert [o.sigma_s for o in fair] == pytest.approx([100e-9, 20e-9, 5e-9])

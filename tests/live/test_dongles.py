@@ -165,7 +165,7 @@ def test_a_killed_recording_is_valid_sigmf_with_its_overrun_marked_and_replays(f
         "--format",
         "jsonl",
         "--truth",
-        "{0.lat},{0.lon}".format(field.scenario.mobile),
+        f"{field.scenario.mobile.lat},{field.scenario.mobile.lon}",
     )
     fixes = [fix for fix in map(json.loads, result.out.splitlines()) if fix["status"] == "ok"]
     assert len(fixes) >= 2

@@ -40,12 +40,11 @@ def test_live_and_replay_agree_and_the_log_gives_the_same_fixes(field, pair, cli
 def shifted_clocks(seconds):
     """A command that runs fmfix on a host whose two clocks are this far off, and jump again on SIGUSR1."""
     code = (
-        f"import signal, sys, time; off = [{seconds}] * 2; wall, steady = time.time, time.monotonic;"
-        "import hardware.sim.sources as air, types, queue, threading;"
-        "air.time = types.SimpleNamespace(time=lambda: wall(), monotonic=lambda: steady() + off[1], sleep=time.sleep);"
-        "time.time = lambda: wall() + off[0]; time.monotonic = lambda: steady() + off[1];"
-        "signal.signal(signal.SIGUSR1, lambda *_: off.__setitem__(0, off[0] + 7200));"
-        "from fmfix.cli import main; sys.exit(main(sys.argv[4:]))"
+        f"import signal, sys, time; off = [{seconds}] * 2; wall, steady = time.time, time.monotonic;import"
+        " hardware.sim.sources as air, types, queue, threading;air.time = types.SimpleNamespace(time=lambda:"
+        " wall(), monotonic=lambda: steady() + off[1], sleep=time.sleep);time.time = lambda: wall() +"
+        " off[0]; time.monotonic = lambda: steady() + off[1];signal.signal(signal.SIGUSR1, lambda *_:"
+        " off.__setitem__(0, off[0] + 7200));from fmfix.cli import main; sys.exit(main(sys.argv[4:]))"
     )
     return sys.executable, "-c", code
 

@@ -18,7 +18,7 @@ def test_stations_take_the_fewest_tunings_and_keep_off_the_dc_spike(mhz, tunings
     centres_hz = plan_schedule([1e6 * m for m in mhz], 2.4e6).centres_hz
     nearest_hz = np.abs(1e6 * np.array(mhz)[:, None] - centres_hz).min(axis=1)
     assert len(centres_hz) == tunings
-    assert 99e3 < nearest_hz.min() and nearest_hz.max() < 1.01e6
+    assert nearest_hz.min() > 99e3 and nearest_hz.max() < 1.01e6
 
 
 def test_a_station_at_the_edge_of_one_tuning_is_taken_from_the_other():
