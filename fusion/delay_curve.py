@@ -1,5 +1,6 @@
 """One station's delay over time, with no site and no position."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from fusion.ranges import DRIFT_M_S2
 from fusion.site import RADIO_SPEED_M_S
 
 RATE_SIGMA = 100e-6  # of two plain crystals, before it is measured
-LEAST_SIGMA_S = 0.1e-9
+LEAST_SIGMA_S = 0.3e-9  # the estimator's own bias on a real station, which does not average away
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,4 +41,10 @@ def fit_curve(observations: Sequence[Observation]) -> DelayCurve:
     slope: tuple[float | None, float | None] = (
         (float(solution[1]), rate_sigma) if len(times_s) > 1 else (None, None)
     )
-    return DelayCurve(at_s, base_s + float(solution[0]), float(np.hypot(sigma_s, misfit_s)), *slope, misses_s)
+    return DelayCurve(
+        at_s,
+        base_s + float(solution[0]),
+        float(math.hypot(sigma_s, misfit_s, LEAST_SIGMA_S)),
+        *slope,
+        misses_s,
+    )

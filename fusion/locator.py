@@ -1,6 +1,5 @@
 """Turn one mobile's epochs into positions."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
@@ -13,6 +12,7 @@ from fusion.pairing import Epoch
 from fusion.ranges import Ranges, comparable, epoch_ranges
 from fusion.site import DEFAULT_FLOOR_M, LEAST_SITES, RADIO_SPEED_M_S, Geometry
 from fusion.solver import Solution, sigmas_apart
+from fusion.station_reports import Delays, station_reports
 from fusion.tracker import Tracker
 
 CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last one, up to this old
@@ -240,49 +240,11 @@ class Locator:
     def _reports(
         self, epoch: Epoch, ranges: Ranges | None = None, verdict: Verdict | None = None
     ) -> tuple[StationReport, ...]:
-        geometry = self._geometry
-        rows = {station: row for row, station in enumerate(ranges.stations.tolist())} if ranges else {}
-        solution = verdict.solution if verdict else None
+        delays = None
         if ranges:
-            tdoas_m = ranges.ranges_m / self._scale
-            # Without a position the clocks' offset is unknown, so the delays are given about their mean.
-            tdoas_m = tdoas_m - (solution.offset_m if solution else tdoas_m.mean())
             variances_m2 = ranges.covariance_m2.diagonal() + self._echoes_m2[ranges.stations]
-        expected_m = geometry.differences_m(solution.point_m)[0] + geometry.biases_m if solution else None
-        reports = []
-        for number, station in enumerate(geometry.site.stations):
-            snrs = [o.snr for o in self._recent if o.station == number]
-            snr_db = round(10 * math.log10(sum(snrs) / len(snrs) + 1e-6), 1) if snrs else None
-            if (row := rows.get(number)) is None:
-                reason = "not received by both at once"
-                if snrs:
-                    reason = "heard only across a loss of samples"
-                elif number in epoch.shared:
-                    reason = "no programme in common: off the air, dead air or too weak"
-                reports.append(StationReport(name=station.name, reason=reason, snr_db=snr_db))
-                continue
-            residual_m = None if expected_m is None else round(float(tdoas_m[row] - expected_m[number]), 3)
-            used = bool(solution and verdict and verdict.used[row])
-            fault = (
-                "no fix"
-                if residual_m is None
-                else (
-                    f"{abs(residual_m):.0f} m off the others: a misplaced tower, an echo or another"
-                    " transmitter"
-                )
-            )
-            reports.append(
-                StationReport(
-                    name=station.name,
-                    used=used,
-                    reason=None if used else fault,
-                    tdoa_ns=round(1e9 * float(tdoas_m[row]) / RADIO_SPEED_M_S, 2),
-                    sigma_ns=round(1e9 * math.sqrt(abs(variances_m2[row])) / RADIO_SPEED_M_S, 2),
-                    snr_db=snr_db,
-                    residual_m=residual_m,
-                )
-            )
-        return tuple(reports)
+            delays = Delays(ranges.stations, ranges.ranges_m / self._scale, variances_m2)
+        return station_reports(self._geometry, self._recent, epoch.shared, delays, verdict)
 
 
 def _bias_limit(

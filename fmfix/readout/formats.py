@@ -47,22 +47,18 @@ class Jsonl(Format):
 class Table(Format):
     def __init__(self, truth: bool) -> None:
         self._truth = truth
-        self.opening = (
-            "elapsed_s  mobile             lat          lon  radius95_m  speed_m_s  heading  stations"
-        )
-        self.opening += "  error_m\n" if truth else "\n"
+        self.opening = "elapsed_s mobile           lat          lon radius95_m   m/s heading  used"
+        self.opening += " error\n" if truth else "\n"
 
     def entry(self, fix: Fix) -> str:
-        line = f"{fix.elapsed_s:9.2f}  {printable(fix.mobile):10}"
+        line = f"{fix.elapsed_s:9.2f} {printable(fix.mobile):8}"
         if fix.status != "ok":
-            return f"{line}  no fix: {printable(fix.reason or '')}\n"
+            return f"{line} no fix: {printable(fix.reason or '')}\n"
         speed, heading = course_text(fix)
         used = f"{sum(s.used for s in fix.stations)}/{len(fix.stations)}"
-        line += (
-            f" {fix.lat:11.7f} {fix.lon:12.7f}  {fix.radius95_m:10.2f}  {speed:>9}  {heading:>7}  {used:>8}"
-        )
+        line += f" {fix.lat:11.7f} {fix.lon:12.7f} {fix.radius95_m:10.2f} {speed:>5} {heading:>7} {used:>5}"
         if self._truth:
-            line += "        -" if fix.error_m is None else f"  {fix.error_m:7.2f}"
+            line += "     -" if fix.error_m is None else f" {fix.error_m:5.2f}"
         return line + "\n"
 
 

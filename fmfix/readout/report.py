@@ -70,10 +70,9 @@ class Report:
         body = "".join(self._mobile(name, fixes) for name, fixes in (heard or self._fixes).items())
         title = f"fmfix {_text(self._title)}"
         path.write_text(
-            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport"'
-            ' content="width=device-width">'
-            '<link rel="icon"'
-            f' href="data:,"><title>{title}</title><style>{STYLE}</style><h1>{title}</h1>{body or "No epochs."}</html>\n',
+            '<!doctype html><html lang="en"><meta charset="utf-8"><link rel="icon" href="data:,">'
+            f'<meta name="viewport" content="width=device-width"><title>{title}</title>'
+            f"<style>{STYLE}</style><h1>{title}</h1>{body or 'No epochs.'}</html>\n",
             "utf-8",
         )
 
