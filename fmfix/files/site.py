@@ -108,7 +108,7 @@ def check_site(path: Path, site: Site) -> None:
 
 def read_site(path: Path) -> Site:
     content = read_toml(path)
-    if content.get("version", VERSION) != VERSION:
+    if str(content.get("version", VERSION)) not in ("1", "1.0"):
         raise InputError(f"{path}: is a site file of version {content['version']}; upgrade fmfix")
     top = _Table(path, "the file", content, ("version", "range_floor_m", "reference", "mobile", "station"))
     reference = _Table(path, "[reference]", content.get("reference"), PLACE_KEYS).place()

@@ -4,6 +4,7 @@ import codecs
 import logging
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 from hardware.errors import InputError
@@ -35,6 +36,10 @@ def _decode(path: Path, raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
+        text = raw.decode(errors="replace")
+        if 2 * text.count("\ufffd") < len(re.findall(r"[^\0-\x7f]", text)):
+            log.warning("%s: has bytes that are not UTF-8; if names look wrong, save it again", path)
+            return text
         log.warning("%s: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8", path)
         return raw.decode("cp1252", "replace")
 
@@ -58,7 +63,7 @@ def read_text(path: Path, limit_mb: int) -> str:
 
 def number(text: str, decimal_comma: bool | None = None) -> float:
     """A finite number. `decimal_comma` says which mark the rest of the file uses, where that is known."""
-    text = text.strip().translate(_DIGITS)
+    text = unicodedata.normalize("NFKC", text.strip().translate(_DIGITS))
     if "," in text and "." in text:
         decimal_comma = text.rindex(",") > text.rindex(".")
     grouping = "." if decimal_comma else ","
@@ -83,6 +88,7 @@ def degrees(text: str, axis: str) -> float:
         sides = re.findall(r"[^\W\dº]", plain)
         parts = [float(part) for part in re.findall(r"\d+(?:\.\d*)?", plain)]
         whole = all(part.is_integer() for part in parts[:-1]) and all(part < 60.0001 for part in parts[1:])
+        whole &= not re.search(r"[()]|-\s*$", plain)  # an accountant's minus must not be lost
         if not (1 <= len(parts) <= 3 and whole and len(sides) <= 1 and set(sides) <= set(letters)):
             example = "30.46 or 30°27'36\"N" if axis == "lat" else "-91.21 or 91°12'36\"W"
             raise ValueError(f"{text!r} is no {axis}; write it like {example}")

@@ -39,7 +39,7 @@ def tidy(text: str) -> str:
             line.strip()
             and line.lstrip()[0] != "#"
             and (
-                line.lstrip()[0] == ";"
+                line.lstrip()[0] in ";`"
                 or not (begun or "=" in line or re.match(r"\s*(\[|range_floor)", line))
             )
         ):

@@ -40,6 +40,7 @@ WAYS = {
         r"name|lat|lon|frequency\w*|station|reference", lambda m: m[0].upper(), text
     ).encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n  \n")).encode(),
+    "a stray byte": lambda text: ("# Grüße, Käthe ".encode() + b"\xeb\n" + text.encode()),
     "a title": lambda text: ("My towers, May 2026\n\n" + text).encode(),
     "a word processor's signs": lambda text: re.sub(r'"(.*)"', r"“\1”", text).replace("-", "−").encode(),
     "degrees and minutes": lambda text: (
@@ -116,6 +117,12 @@ def test_a_station_outside_the_recording_is_named(refused, pair, tmp_path):
 )
 def test_degrees_in_any_notation(text):
     assert degrees(text, "lon") == pytest.approx(-91.21)
+
+
+@pytest.mark.parametrize("text", ["(91.21)", "91.21-"])
+def test_an_accountants_minus_is_not_read_as_east(text):
+    with pytest.raises(ValueError, match="write it like"):
+        degrees(text, "lon")
 
 
 def test_a_list_past_the_limit_is_refused_unread(tmp_path):
