@@ -113,11 +113,9 @@ def noise():
     publish("accuracy.md", "epoch", header, by_epoch)
 
 
-def _street(seed, speed_m_s):
+def _street(seed, speed_m_s, floor_m):
     rng = np.random.default_rng(seed)
-    scene = scenes.ring(
-        10, seed=seed, reflector=scenes.walls(rng, "ABCDEF"), range_floor_m=5 if speed_m_s else 50
-    )
+    scene = scenes.ring(10, seed=seed, reflector=scenes.walls(rng, "ABCDEF"), range_floor_m=floor_m)
     scene = scenes.with_mobile(scene, route=scenes.route((0, speed_m_s, rng.uniform(0, 360))))
     return under(
         scene, [Settings(tracking=t) for t in (Tracking(enabled=False), Tracking(carrier=False), Tracking())]
@@ -126,13 +124,13 @@ def _street(seed, speed_m_s):
 
 def reflectors():
     rows = []
-    for title, speed_m_s in (("Driving, 12 m/s", 12), ("Walking, 1.4 m/s", 1.4), ("Standing", 0)):
-        results = in_parallel(_street, [(seed, speed_m_s) for seed in range(8)])
+    for speed_m_s, floor_m in ((12, 5), (1.4, 5), (1.4, 50), (0, 50)):
+        results = in_parallel(_street, [(seed, speed_m_s, floor_m) for seed in range(8)])
         for k, name in enumerate(("each epoch alone", "tracked, delays only", "tracked with the carrier")):
             errors_m, radii_m = errors_and_radii_m([fix for runs in results for fix in runs[k]])
             rows.append(
                 [
-                    title * (k == 0),
+                    f"{speed_m_s} m/s, floor {floor_m} m" * (k == 0),
                     name,
                     f"{len(errors_m)} of 80",
                     f"{np.median(errors_m):.1f}",

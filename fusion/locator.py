@@ -20,6 +20,8 @@ COAST_S = 30.0  # without a fix for longer, the track starts again
 LEAST_BIAS_M = 0.03
 SCALE_SIGMA = 2e-6  # the towers' carriers give the crystals' absolute error this well
 ECHO_MEMORY = 0.6  # per epoch: an echo at its turning point looks calm, but is not
+SLOW_MEMORY = 0.9
+DISCREDITED = 4.0  # a bias this much larger in variance than the filter took it for
 CRYSTAL_MEMORY = 0.9
 PREDICT_S = 0.3  # the furthest that a fix is carried beyond the last observation
 KNOWN_VELOCITY_M_S = 3.0
@@ -61,7 +63,7 @@ class Locator:
         self._recent: list[Observation] = []
         self._suspects: set[int] = set()
         count = len(geometry.masts)
-        self._echoes_m2, self._misfits_m2 = np.zeros(count), np.zeros(count)
+        self._echoes_m2, self._slow_m2, self._misfits_m2 = np.zeros((3, count))
         self._epochs = 0
         self.crystals_ppm: tuple[float, float] | None = None  # reference, mobile
 
@@ -119,7 +121,11 @@ class Locator:
         )
         outcome.hdop, outcome.sites = solution.hdop, self._geometry.sites(used)
         if self._tracking.enabled:
-            if newly_out and not self._anchored:
+            discredited = (
+                self._tracker
+                and (self._slow_m2 > DISCREDITED * self._tracker.biases_m2.diagonal())[used].any()
+            )
+            if (newly_out or discredited) and not self._anchored:
                 self._tracker = None  # it has been believing that station
             at_s = min(epoch.to_s, fresh[-1].at_s + PREDICT_S)
             self._track(
@@ -144,6 +150,8 @@ class Locator:
         self._echoes_m2[ranges.stations] = np.maximum(
             ranges.echo_m2, memory * old_m2 + (1 - memory) * ranges.echo_m2
         )
+        self._slow_m2 *= SLOW_MEMORY * self._tracking.enabled
+        self._slow_m2[ranges.stations] = np.maximum(self._slow_m2[ranges.stations], ranges.slow_m2)
         errors_ppm = []
         for station, heard in by_station.items():
             # The median, since noise bends a phase now and then, and a second path always.
@@ -159,10 +167,11 @@ class Locator:
     def _biases_m2(self, ranges: Ranges) -> np.ndarray:
         floor_m = self._geometry.site.range_floor_m
         if self._tracking.start and self._tracking.enabled and (self._start or self._anchored):
-            floor_m = max(
-                floor_m, DEFAULT_FLOOR_M
-            )  # against a known place, biases are measured and not assumed
-        biases_m2 = self._geometry.floor_covariance(floor_m) + np.diag(self._misfits_m2 + LEAST_BIAS_M**2)
+            # Against a known place, biases are measured and not assumed.
+            floor_m = max(floor_m, DEFAULT_FLOOR_M)
+        biases_m2 = self._geometry.floor_covariance(floor_m) + np.diag(
+            self._misfits_m2 + self._slow_m2 + LEAST_BIAS_M**2
+        )
         centred_m = ranges.ranges_m - ranges.ranges_m.mean()
         biases_m2[np.ix_(ranges.stations, ranges.stations)] += SCALE_SIGMA**2 * np.outer(centred_m, centred_m)
         return biases_m2

@@ -20,6 +20,8 @@ LOOSE = 1e6
 LEAST_SIGMA_M = 0.02
 LEAST_DOPPLER_M_S = 0.3  # what a change of acceleration within the epoch leaves unmodelled
 SWING_S = 0.4  # an echo that moves a delay by v in a second has it about this times v from its mean
+SLOW_SWING_S = 1.0  # the same, for one that moves it in a straight line for a whole epoch
+STRAIGHT = 0.6  # of the scatter, explained by that line
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +33,7 @@ class Ranges:
     ranges_m: np.ndarray
     covariance_m2: np.ndarray
     echo_m2: np.ndarray  # the variance that passing echoes add; not in the covariance
+    slow_m2: np.ndarray  # likewise, of echoes that change too slowly to average out
     rate: float  # of the mobile's clock against the reference's
 
 
@@ -55,8 +58,8 @@ def _indicators(labels: Sequence[object]) -> np.ndarray:
 
 def _echoes(
     times_s: np.ndarray, misses_m: np.ndarray, variances_m2: np.ndarray, which: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Per station: the scatter beyond the noise, and the variance that it leaves in the mean."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per station: the scatter beyond the noise, what it leaves in the mean, and what a slow echo may add."""
     count = which.sum(axis=0)
     from_s = times_s - which @ (times_s @ which / count)
     misses_m = misses_m - which @ (misses_m @ which / count)
@@ -66,7 +69,9 @@ def _echoes(
     scatter = np.maximum(
         0, (misses_m**2 - (which @ chance) * variances_m2) @ which / np.maximum(count - 1, 1)
     )
-    return scatter, scatter / count + SWING_S**2 * np.maximum(slope2, 0) * (scatter > 0)
+    slope2 = np.maximum(slope2, 0) * (scatter > 0)
+    straight = slope2 * spread > STRAIGHT * (misses_m**2 @ which)
+    return scatter, scatter / count + SWING_S**2 * slope2, SLOW_SWING_S**2 * slope2 * straight
 
 
 def epoch_ranges(observations: Sequence[Observation], stations_hz: Sequence[float], at_s: float) -> Ranges:
@@ -105,7 +110,7 @@ def epoch_ranges(observations: Sequence[Observation], stations_hz: Sequence[floa
         solution += covariance @ (
             weighted @ (values - design @ solution) - prior * solution
         )  # the inverse's rounding
-        scatter_m2, echo_m2 = _echoes(t[:, 0], delays_m - delay_rows @ solution, noise_m2, which)
+        scatter_m2, echo_m2, slow_m2 = _echoes(t[:, 0], delays_m - delay_rows @ solution, noise_m2, which)
         if not scatter_m2.any():
             break
     return Ranges(
@@ -114,5 +119,6 @@ def epoch_ranges(observations: Sequence[Observation], stations_hz: Sequence[floa
         solution[:count],
         covariance[:count, :count],
         echo_m2,
+        slow_m2,
         float(solution[count]) / RADIO_SPEED_M_S,
     )

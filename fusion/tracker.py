@@ -86,7 +86,7 @@ class Tracker:
         self._x = np.zeros(MOTION + 4 * count)
         self._p = np.diag(np.array([*FIRST_SIGMAS, *np.zeros(4 * count)]) ** 2)
         self._x[POINT], self._p[POINT, POINT] = start.point_m, start.covariance_m2
-        self._biases_m2 = biases_m2.copy()
+        self.biases_m2, self._lately_m2 = biases_m2.copy(), biases_m2.diagonal().copy()
         self._p[np.ix_(self._bias, self._bias)] = biases_m2
         self._p[self._aside, self._aside] = geometry.site.range_floor_m**2
         # Gradients are taken along a path that only the velocity moves. Were they taken at each new
@@ -100,7 +100,6 @@ class Tracker:
         self._slot_of: dict[int, int] = {}
         self._fading = [Fading() for _ in range(count)]
         self._jerk = UNWATCHED if carrier else LIVELY
-        self.slips = 0
 
     def at(self, at_s: float) -> Track:
         step, noise = _chain(at_s - self.at_s)
@@ -114,9 +113,10 @@ class Tracker:
         )
 
     def allow_bias(self, station: int, variance_m2: float) -> None:
-        """Raise a station's bias to at least this variance."""
-        more_m2 = max(0.0, variance_m2 - self._biases_m2[station, station])
-        self._biases_m2[station, station] += more_m2
+        """Raise a station's bias to at least this variance. It falls again only as the mobile moves on."""
+        self._lately_m2[station] = variance_m2
+        more_m2 = max(0.0, variance_m2 - self.biases_m2[station, station])
+        self.biases_m2[station, station] += more_m2
         self._p[self._bias[station], self._bias[station]] += more_m2
 
     def update(self, observations: Sequence[Observation], echoes_m2: np.ndarray) -> None:
@@ -147,7 +147,10 @@ class Tracker:
         kept = math.exp(-travel_m / ECHO_DISTANCE_M)
         move[self._bias, self._bias] = kept
         biases = slice(self._bias[0], self._bias[-1] + 1)
-        added[biases, biases] = (1 - kept**2) * self._biases_m2
+        np.fill_diagonal(
+            self.biases_m2, kept**2 * self.biases_m2.diagonal() + (1 - kept**2) * self._lately_m2
+        )
+        added[biases, biases] = (1 - kept**2) * self.biases_m2
         if self._slot_of:
             stations, slots = np.array(list(self._slot_of.items())).T
             phases = self._phase[stations]
@@ -269,7 +272,6 @@ class Tracker:
                 and abs(pull[worst] * alone[worst]) > SLIP_M
             ):
                 restart(self._phase[locked[worst - n].station], float(pull[worst] * alone[worst]))
-                self.slips += 1
             elif worst < n and sigmas[worst] > STRAY_SIGMAS:
                 variances[worst] += (pull[worst] * alone[worst]) ** 2
             elif m and self._jerk < WILD and _strained(misses[n:], pull[n:], inverse[n:, n:]):

@@ -88,7 +88,9 @@ def read_table(
             if any(set(need) <= set(header) for need in needs):
                 rows = list(_rows(path, lines, heading, header))
                 if rows and not re.search(r"\d", "".join(rows[0][1].get(c, "") for c in numeric)):
-                    log.warning("%s: line %d has no numbers; passed over as a row of units", path, rows.pop(0)[0])
+                    log.warning(
+                        "%s: line %d has no numbers; passed over as a row of units", path, rows.pop(0)[0]
+                    )
                 if not rows:
                     raise InputError(f"{path}: has a header and no rows; add them")
                 return Table(path, set(filter(None, header)), rows, _decimal_comma(rows, numeric, separator))

@@ -40,7 +40,7 @@ WAYS = {
         r"name|lat|lon|frequency\w*|station|reference", lambda m: m[0].upper(), text
     ).encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n  \n")).encode(),
-    "a stray byte": lambda text: ("# Grüße, Käthe ".encode() + b"\xeb\n" + text.encode()),
+    "a stray byte": lambda text: "# Grüße, Käthe ".encode() + b"\xeb\n" + text.encode(),
     "a title": lambda text: ("My towers, May 2026\n\n" + text).encode(),
     "a word processor's signs": lambda text: re.sub(r'"(.*)"', r"“\1”", text).replace("-", "−").encode(),
     "degrees and minutes": lambda text: (

@@ -89,3 +89,10 @@ def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
 
     fair = with_fair_sigmas([heard(2, 1e-9), heard(50, 20e-9), heard(49, 5e-9)])
     assert [o.sigma_s for o in fair] == pytest.approx([100e-9, 20e-9, 5e-9])
+
+
+def test_a_walker_among_slow_echoes_is_not_held_to_a_first_wrong_position():
+    rng = np.random.default_rng(3)
+    scene = ring(7, seed=3, reflector=scenes.walls(rng, "ABCDEF"), range_floor_m=5)
+    last = run(with_mobile(scene, route=route((0, 1.4, rng.uniform(0, 360)))))[-1]
+    assert last.error_m < min(20, last.radius95_m)
