@@ -4,45 +4,73 @@ import logging
 import math
 import time
 from argparse import Namespace
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
+import numpy as np
+
 from fmfix.files.site import read_site
-from fmfix.options import stop_signal
+from fmfix.options import refuse_inputs_as_outputs, stop_signal
+from fmfix.replaying import check_site_recorded
 from fmfix.sources import guard_s, open_source
 from hardware.errors import InputError
 from hardware.recording import Recording
 from hardware.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
+from hardware.source import BYTE_ZERO, Chunk
+from receiver.gain import WANTED_RMS
 from receiver.hopping import Hopper
 from receiver.schedule import plan_schedule
 
 log = logging.getLogger(__name__)
 
 
+def _heard(hopper: Hopper) -> Iterator[Chunk]:
+    # With no server, two recorders hop together only by their hosts' UTC.
+    hopper.shift_s = time.time() - time.monotonic()
+    begun = False
+    for chunk in hopper.chunks():
+        if begun := begun or chunk.settled:
+            yield replace(chunk, time_s=(chunk.time_s or 0.0) + hopper.shift_s)
+
+
+def _copied(recording: Recording) -> Iterator[Chunk]:
+    """As bytes, with one gain for each tuning, as a dongle would have."""
+    gains: dict[float, float] = {}
+    for chunk in recording.chunks():
+        if chunk.iq.dtype != np.uint8:
+            if chunk.settled and (rms := float(chunk.iq.std(dtype=float))):
+                gains.setdefault(chunk.centre_hz, WANTED_RMS / rms)
+            counts = np.rint(chunk.iq * gains.get(chunk.centre_hz, 0.0) + BYTE_ZERO)
+            chunk = replace(chunk, iq=np.clip(counts, 0, 255).astype(np.uint8))
+        yield chunk
+
+
 def run(args: Namespace) -> int:
-    site, open_tuner = read_site(args.site), open_source(args, args.source)
-    if isinstance(open_tuner, Recording):
-        raise InputError(f"{args.source}: is a recording already; replay it, or name a dongle with --source")
+    site, source, paths = read_site(args.site), open_source(args, args.source), sigmf_paths(args.out)
     if not args.force:
-        refuse_to_overwrite(*sigmf_paths(args.out))
-    description = (
-        "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcast stations"
-    )
-    with stop_signal() as stop, closing(open_tuner()) as tuner:
-        hopper = Hopper(tuner, plan_schedule(site.stations_hz, tuner.rate_hz), args.gain, guard_s(args))
-        # With no server, two recorders hop together only by their hosts' UTC.
-        hopper.shift_s = time.time() - time.monotonic()
-        wanted = (args.seconds or math.inf) * tuner.rate_hz
+        refuse_to_overwrite(*paths)
+    with ExitStack() as stack:
+        stop = stack.enter_context(stop_signal())
+        if isinstance(source, Recording):
+            check_site_recorded(site, [source])
+            refuse_inputs_as_outputs([source.path], list(paths))
+            rate_hz, chunks, about = source.rate_hz, _copied(source), f"A copy of {source.path.name}"
+        else:
+            tuner = stack.enter_context(closing(source()))
+            hopper = Hopper(tuner, plan_schedule(site.stations_hz, tuner.rate_hz), args.gain, guard_s(args))
+            rate_hz, chunks = tuner.rate_hz, _heard(hopper)
+            about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
+        lost = 0
         try:
-            with SigmfWriter(args.out, tuner.rate_hz, description, args.force) as writer:
-                log.info(
-                    "recording to %s at %.1f MB/s; Ctrl-C ends it", writer.data_path, 2e-6 * tuner.rate_hz
-                )
-                while writer.count < wanted and not stop.is_set():
-                    for chunk in hopper.step():
-                        if chunk.settled or writer.count:
-                            writer.write(replace(chunk, time_s=(chunk.time_s or 0.0) + hopper.shift_s))
+            with SigmfWriter(args.out, rate_hz, about, args.force) as writer:
+                log.info("recording to %s at %.1f MB/s; Ctrl-C ends it", writer.data_path, 2e-6 * rate_hz)
+                for chunk in chunks:
+                    writer.write(chunk)
+                    lost = chunk.lost
+                    if stop.is_set() or writer.count >= (args.seconds or math.inf) * rate_hz:
+                        break
         except OSError as error:
-            raise InputError.of_file(error, sigmf_paths(args.out)[1]) from None
-    log.info("recorded %.1f s; %d samples lost", writer.count / tuner.rate_hz, hopper.lost)
+            raise InputError.of_file(error, paths[1]) from None
+    log.info("recorded %.1f s; %d samples lost", writer.count / rate_hz, lost)
     return 0

@@ -224,3 +224,11 @@ def test_a_full_disk_leaves_a_recording_that_opens(field):
 def test_a_dongles_true_rate_is_not_the_one_asked_for():
     assert true_rate_hz(2.4e6) == 2.4e6
     assert true_rate_hz(1e6) == pytest.approx(1_000_000.026491, abs=1e-6)  # as rtl_test prints it
+
+
+def test_record_turns_a_capture_into_sigmf(cli, pair, iq, tmp_path):
+    (source,) = FORMS["Gqrx"](tmp_path, iq)
+    assert cli("record", pair[0], tmp_path / "copy", "--source", source).code == 0
+    truth = pair[0].with_name("truth.gpx")
+    fix = fixes_of(cli("replay", *pair[:2], tmp_path / "copy", "--format", "jsonl", "--truth", truth))[0]
+    assert fix["error_m"] < 1
