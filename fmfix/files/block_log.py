@@ -37,8 +37,11 @@ class LogWriter:
 
     def __init__(self, path: Path, opening: Opening) -> None:
         self._path, self._file = path, FileIO(path, "w")
-        write_all(self._file, MAGIC)
-        self._record(opening)
+        try:
+            write_all(self._file, MAGIC)
+            self._record(opening)
+        except OSError as error:
+            raise InputError.of_file(error, path) from None
 
     def _record(self, content: object) -> None:
         data = msgspec.msgpack.encode(content)
