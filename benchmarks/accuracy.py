@@ -152,7 +152,7 @@ def _random(seed):
 
 
 def coverage():
-    results, rows = in_parallel(_random, [(seed,) for seed in range(1300, 1300 + SCENES)]), []
+    results, rows = in_parallel(_random, [(seed,) for seed in range(2600, 2600 + SCENES)]), []
     for fault in (*scenes.FAULTS, None):
         fixes = [fix for name, run in results if fault in (name, None) for fix in run]
         errors_m, radii_m = errors_and_radii_m(fixes)

@@ -76,7 +76,10 @@ class Examination:
             return Verdict(None, used, reason)
         for rival in solutions[1:]:
             if (apart_m := float(np.hypot(*(rival.point_m - best.point_m)))) > radius95_m(best.covariance_m2):
-                reason = f"two positions {apart_m / 1e3:.1f} km apart fit equally; add a station, or give --start and --start-radius"
+                reason = (
+                    f"two positions {apart_m / 1e3:.1f} km apart fit equally; "
+                    "add a station, or give --start and --start-radius"
+                )
                 return Verdict(None, used, reason)
         # Three spare stations' worth of trust in the stated variances, against what the residuals say.
         return Verdict(best, used, inflation=max(1.0, (best.chi2 + 3) / used.sum()))

@@ -30,6 +30,8 @@ ECHO_DISTANCE_M = 2000.0  # over which a station's bias changes
 
 LEAST_DELAY_M, LEAST_PHASE_M, LEAST_DOPPLER_M_S = 0.02, 0.01, 0.04
 ECHO_CORRELATION = 3.0  # runs over which an echo's effect on the carrier lasts
+# A second transmitter on the frequency bends the cross-spectrum's phase, and pulls the carrier for long.
+BENT_PHASE, BENT_DOPPLER_PER_S = 0.01, 0.03  # of the delay's misfit
 SLIP_SIGMAS, SLIP_M = 5.0, 1.2  # a lost cycle is 3 m; an echo moves the phase by under 0.75 m
 STRAY_SIGMAS = 5.0
 RELINEARIZE_M = 300.0
@@ -220,14 +222,17 @@ class Tracker:
         )
         values[ranges] -= self._scale * differences_m[stations[ranges]]
         radian_m2 = ECHO_CORRELATION * (waves_m / (2 * np.pi)) ** 2
+        bends_m = RADIO_SPEED_M_S * np.array([o.misfit_s for o in locked])
         variances = np.concatenate(
             [
                 [(RADIO_SPEED_M_S * o.sigma_s) ** 2 + LEAST_DELAY_M**2 + echoes_m2[o.station] for o in group],
                 (waves_m * [c.phase_sigma_cycles for c in carriers]) ** 2
                 + LEAST_PHASE_M**2
+                + (BENT_PHASE * bends_m) ** 2
                 + radian_m2 * [fading[o.station][0] for o in locked],
                 (waves_m * [c.frequency_sigma_hz for c in carriers]) ** 2
                 + LEAST_DOPPLER_M_S**2
+                + (BENT_DOPPLER_PER_S * bends_m) ** 2
                 + radian_m2 * [fading[o.station][1] for o in locked],
             ]
         )

@@ -23,8 +23,9 @@ def right(fixes, least, within_m):
     return good
 
 
-# One scene of each fault, then dead air heard first (15) and a station at a second tuning's edge (26).
-@pytest.mark.parametrize("seed", [*range(len(FAULTS)), 15, 26])
+# One scene of each fault. Then: dead air heard first, a station at a second tuning's edge,
+# and a rival transmitter that pulls a carrier.
+@pytest.mark.parametrize("seed", [*range(len(FAULTS)), 15, 26, 1345])
 def test_each_fault_leaves_the_fixes_right(seed):
     fault, scene = random_scene(seed)
     right(run(replace(scene, seconds=4)), 3, 150 if fault == "reflectors" else 50)
