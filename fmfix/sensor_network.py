@@ -11,8 +11,9 @@ import numpy as np
 
 from fmfix.files.network import Survey, read_survey
 from fusion.network.drgd import MOST_NODES
-from fusion.network.locate import Method, Placing
+from fusion.network.locate import Method
 from fusion.network.motion import Follower
+from fusion.network.placing import Placing
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)

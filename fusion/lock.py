@@ -238,7 +238,6 @@ class Lock:
             channel.arc, channel.arc_key, whole = next(self.serials), key, 0.0
         channel.arc_end = from_s + last_s, round(whole) + last + predicted_hz * last_s
         after_s = float(fit.phase.at_s[row])
-        noise = float(measured.fit.phase_variance[row, kept].mean())
         return Carrier(
             from_s + after_s,
             round(whole) + float(fit.phase.value[row]) + predicted_hz * after_s,
@@ -248,5 +247,4 @@ class Lock:
             channel.arc,
             float(fit.level.value[row]),
             float(fit.level.slope[row]),
-            max(0.0, float(fit.level.scatter[row]) - noise),
         )

@@ -25,7 +25,6 @@ class Carrier:
     arc: int  # the phase is continuous while this stays the same
     level: float  # natural log of the amplitude ratio
     level_per_s: float
-    level_variance: float  # within the run, beyond the noise
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +79,6 @@ class Lines:
     value_variance: np.ndarray
     slope: np.ndarray
     slope_variance: np.ndarray
-    scatter: np.ndarray  # mean square about the line
 
 
 def fit_lines(times_s: np.ndarray, values: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> Lines:
@@ -96,7 +94,7 @@ def fit_lines(times_s: np.ndarray, values: np.ndarray, weights: np.ndarray, vari
     scatter = (share * misses).sum(axis=1) * count / np.maximum(count - 2, 1)
     excess = np.maximum(1, scatter / ((share * variances).sum(axis=1) + TINY) * (count > 3))
     slope_variance = np.where(count > 1, (lever**2 * variances).sum(axis=1) * excess, np.inf)
-    return Lines(at_s, value, (share**2 * variances).sum(axis=1) * excess, slope, slope_variance, scatter)
+    return Lines(at_s, value, (share**2 * variances).sum(axis=1) * excess, slope, slope_variance)
 
 
 def agreeing(fit: WindowDelays, tolerance_s: float) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from hardware.source import Chunk
 
-LEAST_KBPS = 100.0
 OVERHEAD_BITS = 8 * 260  # a block's header, framing and encryption
 PAYLOAD = 0.92  # what TCP/IP headers and the clock's round trips leave
 WANTED_BURST_S = 0.018  # three whole measuring windows; bits are given up to keep this

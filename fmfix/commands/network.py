@@ -14,7 +14,7 @@ from fmfix.options import refuse_inputs_as_outputs
 from fmfix.readout import plots
 from fmfix.readout.formats import csv_line, json_text
 from fmfix.sensor_network import Node, solve_survey
-from fusion.network.locate import Placing
+from fusion.network.placing import Placing
 from fusion.network.synthetic import localizable
 from hardware.errors import InputError
 

@@ -11,7 +11,7 @@ from fmfix.readout.safe import printable
 from fusion.observation import Observation, Profile
 from hardware.errors import InputError
 
-BLUE, ORANGE, GREEN, GREY, RED = "#1565d8", "#d9822b", "#14794a", "#8793a0", "#c62828"
+BLUE, ORANGE, GREY, RED = "#1565d8", "#d9822b", "#8793a0", "#c62828"
 STYLE: Any = {
     "text.parse_math": False,  # a name with a dollar sign is no formula
     "font.size": 9,

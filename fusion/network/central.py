@@ -9,7 +9,7 @@ from fusion.network.links import Links
 from fusion.network.start import scaled_map
 
 SMALL = 300  # free nodes, up to which an escape may move them all
-PATIENCE, SHORT_PATIENCE, MOST_ESCAPES = 100, 10, 400
+PATIENCE, BLIND_PATIENCE, SHORT_PATIENCE, MOST_ESCAPES = 100, 30, 10, 400
 
 
 def relax(links: Links, free: np.ndarray, points_m: np.ndarray, axes: int, steps: int) -> np.ndarray:
@@ -33,7 +33,7 @@ def first_map(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.rand
     return relax(links, free, np.where(free[:, None], flat_m + moves_m, points_m), points_m.shape[1], 12)
 
 
-def _escape(
+def escape(
     links: Links, free: np.ndarray, points_m: np.ndarray, turn: int, rng: np.random.Generator
 ) -> np.ndarray:
     axes = points_m.shape[1]
@@ -92,14 +92,14 @@ def solve(
             if not small or fitting:
                 patience = SHORT_PATIENCE if region.any() else 0
             else:
-                patience = PATIENCE if region.any() or (stated and cost > degrees) else SHORT_PATIENCE
+                patience = PATIENCE if region.any() or (stated and cost > degrees) else BLIND_PATIENCE
             if failures >= patience:
                 break
             whole = small and (turn % 2 or not region.any())
             region = free if whole else _widened(links, free, region, 1 + turn // 2 % 4)
             nodes, local = links.around(region)
             trial_m = points_m.copy()
-            trial_m[nodes] = _escape(local, region[nodes], points_m[nodes], turn // 2, rng)
+            trial_m[nodes] = escape(local, region[nodes], points_m[nodes], turn // 2, rng)
         points_m = _mend(links, region, points_m, trial_m)
         gain = cost - links.costs(points_m).sum()
         failures = 0 if gain > min(2 * variance, 0.01 * cost) else failures + 1

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fusion.network.links import Links
-from fusion.network.locate import Method, Placing, locate
+from fusion.network.locate import Method, locate
+from fusion.network.placing import Placing
 
 MOMENTUM = 0.5  # the published start: half of the last step again
 STILL_SIGMAS = 3.5

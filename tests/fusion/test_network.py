@@ -118,3 +118,15 @@ def test_nodes_that_stand_still_serve_as_anchors_and_one_that_has_crept_is_not_t
     placing = follower.step(links_of([(7, 3), (7, 4), (7, 5), (7, 6)], later_m))  # no anchor is in reach
     assert (placing.statuses[7] == "ok") == (not drift_m)
     assert drift_m or placing.points_m[7] == pytest.approx((9, 5), abs=1e-6)
+
+
+def test_a_wing_that_could_fold_over_within_the_noise_gets_no_position():
+    hinge_m, wing_m = [(0, 5), (5, 5.01), (10, 5)], [(2, 9), (5, 11), (8, 9)]
+    points_m = np.array([(0, 0), (10, 0), (5, -4), *hinge_m, *wing_m])
+    pairs = [(a, b) for a in range(3, 9) for b in range(a) if a < 6 or b >= 3]
+    free = np.arange(9) > 2
+    start_m = np.where(free[:, None], np.nan, points_m)
+    links = links_of(pairs, points_m)
+    links = replace(links, ranges_m=np.random.default_rng(0).normal(links.ranges_m, 0.02))
+    placing = locate(links, free, start_m, Method(stated=True), np.random.default_rng(0))
+    assert placing.statuses[3:].tolist() == ["ok"] * 3 + ["ambiguous"] * 3
