@@ -63,7 +63,7 @@ def _length_m(table: Table, row: Row, column: str, least: float) -> float:
 
 def _anchors(path: Path) -> tuple[list[str], np.ndarray, Ground | None]:
     needs = [("name", "x", "y"), ("name", "lat", "lon")]
-    table = read_table(path, read_text(path, LIMIT_MB), ANCHOR_COLUMNS, needs, ("x", "y", "z"))
+    table = read_table(path, read_text(path, LIMIT_MB), ANCHOR_COLUMNS, needs, ("x", "y", "z", "lat", "lon"))
     lines: dict[str, int] = {}
     for row in table.rows:
         if (first := lines.setdefault(_key(name := table.text(row, "name")), row[0])) != row[0]:

@@ -35,7 +35,8 @@ def strained(links: Links, free: np.ndarray, points_m: np.ndarray, variance: flo
 
 
 def fits_stated_noise(cost: float, degrees: int) -> bool:
-    return cost < chdtri(degrees, 0.01)
+    """Stated sigmas are seldom better than 15 %."""
+    return cost < max(chdtri(degrees, 0.01), 1.3 * degrees)
 
 
 def weights_by_range(links: Links, points_m: np.ndarray, honest: np.ndarray) -> np.ndarray:

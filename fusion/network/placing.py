@@ -13,7 +13,7 @@ from fusion.network.uncertainty import radii95_m, spread_of
 MIRROR_CHI2 = 14.0  # a hundred times less likely, and some more since the neighbours can give a little
 RIVAL_CHI2 = 9.2
 KNOWN_DEGREES = 1e6
-RIVAL_TRIES, FEW_TRIES = 32, 4
+RIVAL_TRIES, FEW_TRIES = 32, 2
 DENSE_LINKS = 4.5  # per node: with more, a group seldom hangs on a hinge
 
 
