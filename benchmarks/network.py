@@ -221,21 +221,33 @@ def lying():
                 for net in nets
             ]
             named = np.concatenate([p.lying for p in placings])
-            rmses = [rmse_m(net, p.points_m) / 4.5 for net, p in zip(nets, placings, strict=True)]
+            placed = np.array([p.statuses[net.free] == "ok" for net, p in zip(nets, placings, strict=True)])
+            errors = np.array(
+                [errors_m(net, p.points_m) / 4.5 for net, p in zip(nets, placings, strict=True)]
+            )[placed]
             rows.append(
                 [
                     f"{noise:.0%}",
                     name,
                     f"{named[truth].sum()} of {truth.sum()}",
                     f"{named[~truth].sum()} of {(~truth).sum()}",
-                    f"{np.median(rmses):.1e}",
-                    f"{max(rmses):.1e}",
+                    f"{placed.sum()} of {placed.size}",
+                    f"{np.sqrt(np.mean(errors**2)):.1e}",
+                    f"{errors.max():.1e}",
                 ]
             )
     publish(
         "network.md",
         "lying",
-        ["Noise", "Method", "Liars named", "Honest links named", "Median RMSE / radio range", "Worst"],
+        [
+            "Noise",
+            "Method",
+            "Liars named",
+            "Honest links named",
+            "Nodes placed",
+            "Their RMSE / radio range",
+            "Worst",
+        ],
         rows,
     )
 

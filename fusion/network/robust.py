@@ -67,10 +67,7 @@ def _flip(links: Links, free: np.ndarray, points_m: np.ndarray, variance: float)
         )
 
     trust = np.maximum(published_weights(links, points_m), 1e-6)
-    options_m = [
-        escapes.mirrored(links.weighted(links.weights * w), points_m)[0]
-        for w in (trust, plausible(links) + 1e-6, 1.0)
-    ]
+    options_m = [escapes.mirrored(links.weighted(links.weights * w), points_m)[0] for w in (trust, 1.0)]
     gains = disagreement(points_m) - np.array([disagreement(option_m) for option_m in options_m])
     moving = free & (gains.max(axis=0) > 2)
     return (
