@@ -19,6 +19,7 @@ class Peer:
     pings: int = 0
     offset_s: float | None = None  # add to its host's clock to get the server's
     shift_s: float = 0.0
+    queued_s: float = 0.0
     _trips: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=ROUND_TRIPS))
 
     def ping_due(self, now_s: float) -> bool:
@@ -33,6 +34,7 @@ class Peer:
         if self._trips and abs(offset_s - min(self._trips)[1]) > (trip_s + min(self._trips)[0]) / 2 + STEP_S:
             self._trips.clear()
         self._trips.append((trip_s, offset_s))
-        best_s = min(self._trips)[1]
+        quickest_s, best_s = min(self._trips)
+        self.queued_s = trip_s - quickest_s
         if self.offset_s is None or len(self._trips) <= QUICK_PINGS or abs(best_s - self.offset_s) > STEP_S:
             self.offset_s = best_s

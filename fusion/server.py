@@ -163,7 +163,12 @@ class Server:
         self._send(
             identity,
             replace(
-                self._plan, sent_s=now_s, shift_s=peer.shift_s, play=play, play_from_s=self._starts_s()[0]
+                self._plan,
+                sent_s=now_s,
+                shift_s=peer.shift_s,
+                queued_s=peer.queued_s,
+                play=play,
+                play_from_s=self._starts_s()[0],
             ),
         )
 

@@ -21,6 +21,7 @@ from receiver.frontend import Assignment, FrontEnd
 from receiver.hopping import Hopper
 from receiver.link import Link
 from receiver.schedule import Schedule, covers
+from receiver.uplink import adapted_share
 
 log = logging.getLogger(__name__)
 
@@ -50,13 +51,17 @@ class Daemon:
         )
         self._plan: wire.Plan | None = None
         self._full = False
+        self._share = 1.0
 
     def _exchange(self) -> None:
         for link in self._links:
+            before = link.plan
             other = link.plan and self._plan and _work(link.plan) != _work(self._plan)
             link.exchange(
                 replace(self._hello, trouble="it serves another server's stations") if other else self._hello
             )
+            if link.plan and link.plan is not before and link is self._links[0]:
+                self._share = adapted_share(self._share, link.plan.queued_s)
         plans = [link.plan for link in self._links if link.plan]
         # The present plan stands while any server wants it, and while none answers.
         self._plan = next(
@@ -129,7 +134,7 @@ class Daemon:
             )
         front = FrontEnd(hopper, self._assignment(plan))
         while self._plan and _work(self._plan) == _work(plan) and not self._stop.is_set():
-            hopper.shift_s = self._plan.shift_s
+            hopper.shift_s, front.uplink_share = self._plan.shift_s, self._share
             for chunk in hopper.step():
                 self._send(front.push(chunk, hopper.shift_s))
             self._exchange()
@@ -155,6 +160,7 @@ class Daemon:
             self._wait(began_s + (chunk.index + len(chunk.iq)) / recording.rate_hz - time.monotonic())
             if self._stop.is_set():
                 return
+            front.uplink_share = self._share
             self._send(front.push(chunk, self._plan.shift_s))
         self._send(front.flush())
 

@@ -34,6 +34,7 @@ class FrontEnd:
         self._waiting: list[Chunk] = []
         self._latest: Chunk | None = None
         self._bits = 8
+        self.uplink_share = 1.0
         self._centres_hz = source.centres_hz
 
     def push(self, chunk: Chunk, shift_s: float = 0.0) -> Iterator[Batch]:
@@ -59,7 +60,13 @@ class FrontEnd:
         job = self._job
         if job.uplink_kbps is None:
             return None
-        return plan_bursts(job.uplink_kbps, stations, job.band.rate_hz, job.dwell_s, len(self._centres_hz))
+        return plan_bursts(
+            job.uplink_kbps * self.uplink_share,
+            stations,
+            job.band.rate_hz,
+            job.dwell_s,
+            len(self._centres_hz),
+        )
 
     def _take(self, chunk: Chunk, stations_hz: Sequence[float], bits: int) -> Iterator[Batch]:
         latest = self._latest

@@ -11,6 +11,8 @@ PAYLOAD = 0.92  # what TCP/IP headers and the clock's round trips leave
 WANTED_BURST_S = 0.018  # three whole measuring windows; bits are given up to keep this
 SHORTEST_BURST_S = 0.012
 BURST_PHASE = 0.68  # of the dwell: midway between the longest guard and the next hop
+QUEUED_S = 0.4  # longer than TCP takes over one lost packet
+LEAST_SHARE = 0.4
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,3 +46,8 @@ def plan_bursts(kbps: float, stations: int, rate_hz: float, dwell_s: float, tuni
             if length_s >= (WANTED_BURST_S if bits > 2 else SHORTEST_BURST_S):
                 return Bursts(dwell_s, length_s, bits, every, tunings)
         every *= 2  # powers of two, so that a thinner link's rounds are among a thicker one's
+
+
+def adapted_share(share: float, queued_s: float) -> float:
+    """Of the stated rate, after one more round trip. On a long, lossy path TCP carries less than the link."""
+    return max(LEAST_SHARE, 0.8 * share) if queued_s > QUEUED_S else min(1.0, share + 0.01)

@@ -45,6 +45,7 @@ class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
     rate_hz: Hertz
     sent_s: Time
     shift_s: Time = 0.0  # add to the receiver's times to get the reference's
+    queued_s: Time = 0.0  # how much longer than the quickest its last round trip took
     play: bool = False  # both receivers are there
     play_from_s: Time | None = None  # the earlier start of two recordings
 

@@ -9,6 +9,7 @@ from receiver.bandpass import Bandpass
 from receiver.frontend import Assignment, batches
 from receiver.sample_clock import SampleClock
 from receiver.schedule import plan_schedule, stations_of
+from receiver.uplink import adapted_share
 
 
 @pytest.mark.parametrize(
@@ -44,3 +45,12 @@ def test_the_sample_clock_tells_a_loss_from_a_stall(lost):
         counted += clock.arrive(end, max(arrived_s, 1.9) if arrived_s > 1 else arrived_s)
     assert counted == pytest.approx(lost, abs=2400)
     assert clock.time_s(0) == pytest.approx(lost / 2.4e6, abs=1e-3)
+
+
+def test_a_receiver_backs_off_to_what_the_path_carries():
+    share, queued_s, waits_s = 1.0, 0.0, []
+    for _ in range(400):
+        queued_s = max(0.0, queued_s + 0.5 * (share / 0.7 - 1))  # a path that carries 70 % of the stated rate
+        share = adapted_share(share, queued_s)
+        waits_s.append(queued_s)
+    assert 0.4 < max(waits_s) < 1
