@@ -3,11 +3,16 @@
 import re
 
 import pytest
+from msgspec import msgpack
 
 from fmfix import InputError
+from fmfix.files.block_log import LogReader
 from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
 from fmfix.files.text import degrees
+from fusion.engine import Settings
+from fusion.locator import Start, Tracking
+from fusion.pairing import Timing
 
 SITE = """[reference]
 lat = 48.1
@@ -130,3 +135,43 @@ def test_a_list_past_the_limit_is_refused_unread(tmp_path):
         file.truncate(1 << 33)
     with pytest.raises(InputError, match="limit of 48 MB"):
         read_list(tmp_path / "huge.csv")
+
+
+def test_a_log_of_version_1_opens(cli, pair, tmp_path):
+    """Spelled out, so that renaming a field in the code cannot lock users out of their logs."""
+    start = {"lat": 30.3, "lon": -91.1, "radius95_m": 1.0}
+    settings = {
+        "timing": {"interval_s": 2.0, "search_s": 3.0},
+        "tracking": {"enabled": False, "start": start, "carrier": True},
+    }
+    block = {
+        "type": "block",
+        "version": 1,
+        "role": "mobile",
+        "receiver": "car",
+        "run": 7,
+        "station_hz": 100.7e6,
+        "centre_hz": 101e6,
+        "if_hz": 10.7e6,
+        "rate_hz": 4e5,
+        "index": 0,
+        "count": 4,
+        "time_s": 5.0,
+        "tuning": 0,
+        "scale": 1.0,
+        "bits": 2,
+        "lost": 94,
+    }
+    records = [
+        {"stations_hz": [100.7e6, 100.9e6, 101.1e6, 101.3e6], "settings": settings},
+        [msgpack.encode(block), b"\x1b"],
+        *({"monotonic_s": s, "utc_s": s, "reference": None, "mobiles": {"car": ""}} for s in (5.0, 7.0)),
+    ]
+    path = tmp_path / "old.log"
+    path.write_bytes(
+        b"fmfix-log 1\n" + b"".join(len(r).to_bytes(4, "little") + r for r in map(msgpack.encode, records))
+    )
+    reader = LogReader(path)
+    assert reader.opening.settings == Settings(Timing(2, 3), Tracking(False, Start(30.3, -91.1)))
+    assert next(reader.events())[0].samples.tolist() == [3, 1, -1, -3]
+    assert '"lost_samples":94' in cli("replay", pair[0], path, "--format", "jsonl").out
