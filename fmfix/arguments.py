@@ -124,12 +124,17 @@ def _force(parser: Parser) -> None:
     parser.add_argument("--force", action="store_true", help="replace files that exist")
 
 
-def _pair(parser: Parser, count: str | None = None) -> None:
+def _plot(parser: Parser, text: str, name: str) -> None:
+    parser.add_argument(
+        "--plot", type=Path, nargs="?", const=Path(name), metavar="FILE", help=f"{text} (default {name})"
+    )
+
+
+def _pair(parser: Parser) -> None:
     parser.add_argument("site", type=Path, metavar="SITE")
     parser.add_argument(
         "reference",
         type=Path,
-        nargs=count,
         metavar="REFERENCE",
         help="a recording, or a log of serve by itself",
     )
@@ -238,14 +243,7 @@ def _tdoa(parser: Parser) -> None:
         "--frequency", type=hertz, metavar="MHZ", help="the station (default: the centre of a narrow capture)"
     )
     add("--format", choices=("table", "jsonl"), default="table")
-    add(
-        "--plot",
-        type=Path,
-        nargs="?",
-        const=Path("tdoa.png"),
-        metavar="FILE",
-        help="draw the fit (default tdoa.png)",
-    )
+    _plot(parser, "draw the fit", "tdoa.png")
     _search(parser)
     _captures(parser, "a", "b")
 
@@ -266,14 +264,7 @@ def _plan(parser: Parser) -> None:
     add("--datum", help="of the list's coordinates, such as NAD27 or EPSG:4230 (default WGS84)")
     add("--scan", nargs="?", const="", metavar="SOURCE", help="keep only what a dongle or a recording hears")
     add("--output", type=Path, metavar="FILE")
-    add(
-        "--plot",
-        type=Path,
-        nargs="?",
-        const=Path("plan.png"),
-        metavar="FILE",
-        help="map the expected error (default plan.png)",
-    )
+    _plot(parser, "map the expected error", "plan.png")
     _force(parser)
     _source(parser)
 
@@ -318,14 +309,7 @@ def _network(parser: Parser) -> None:
     add("--seed", type=whole(0, 2**62), default=0)
     add("--format", choices=("csv", "jsonl", "geojson"), default="csv")
     add("--output", type=Path, metavar="FILE")
-    add(
-        "--plot",
-        type=Path,
-        nargs="?",
-        const=Path("network.png"),
-        metavar="FILE",
-        help="draw nodes and links (default network.png)",
-    )
+    _plot(parser, "draw nodes and links", "network.png")
 
 
 COMMANDS = {

@@ -18,7 +18,7 @@ from hardware.source import Source
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
 from receiver.frontend import Assignment, batches
-from receiver.schedule import covers
+from receiver.schedule import any_covers
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[R
     for recording in recordings:
         centres_hz = recording.centres_hz
         for title, frequency_hz in stations:
-            if not any(covers(recording.span_hz, frequency_hz - centre_hz) for centre_hz in centres_hz):
+            if not any_covers(recording.span_hz, centres_hz, frequency_hz):
                 low_hz, high_hz = recording.span_hz
                 spans = ", ".join(
                     f"{(c + low_hz) / 1e6:.2f} to {(c + high_hz) / 1e6:.2f}" for c in centres_hz[:4]

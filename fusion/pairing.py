@@ -50,7 +50,6 @@ class Epoch:
     observations: list[Observation] = field(default_factory=list)
     shared: set[int] = field(default_factory=set)  # stations that both receivers held at once
     doubted: set[int] = field(default_factory=set)  # their observations of earlier epochs are void too
-    locked: bool = False
     mobile_heard: bool = False
 
 
@@ -150,7 +149,6 @@ class Pairing:
                     ] + observations
                     epoch.doubted |= lock.doubted
                     lock.doubted = set()
-                    epoch.locked = True
                     if observations:
                         self.skew_s = lock.delay_at(to_s) - self._stamped_delay_s(mobile)
         if lock:

@@ -32,6 +32,19 @@ def write_all(file: FileIO, data: bytes) -> None:
         view = view[file.write(view) :]
 
 
+def write_before_closing(file: FileIO, at: int, data: bytes, closing: bytes, old_closing: bytes) -> None:
+    """Replace the closing that stands at `at` by more data and a new one. A failure leaves the file whole."""
+    file.seek(at)
+    try:
+        write_all(file, data + closing)
+    except OSError:
+        # Putting the old ending back needs no new space.
+        file.seek(at)
+        file.write(old_closing)
+        file.truncate()
+        raise
+
+
 class SigmfWriter:
     """Each retune appends one capture to the metadata in a single write, so a kill loses nothing."""
 
@@ -85,15 +98,7 @@ class SigmfWriter:
         if first.lost:
             capture["fmfix:lost_samples"] = first.lost
         entry = (b"\n" if self._tuning is None else b",\n") + json.dumps(capture).encode()
-        self._meta.seek(self._meta_end)
-        try:
-            write_all(self._meta, entry + CLOSING)
-        except OSError:
-            # Putting the old ending back needs no new space.
-            self._meta.seek(self._meta_end)
-            self._meta.write(CLOSING)
-            self._meta.truncate()
-            raise
+        write_before_closing(self._meta, self._meta_end, entry, CLOSING, CLOSING)
         self._meta_end += len(entry)
         self._tuning = first.tuning
         for chunk in held:

@@ -20,7 +20,7 @@ from receiver.block import Batch, Role
 from receiver.frontend import Assignment, FrontEnd
 from receiver.hopping import Hopper
 from receiver.link import Link
-from receiver.schedule import Schedule, covers
+from receiver.schedule import Schedule, any_covers
 from receiver.uplink import adapted_share
 
 log = logging.getLogger(__name__)
@@ -127,7 +127,7 @@ class Daemon:
         hopper = Hopper(
             tuner, Schedule(plan.centres_hz, plan.dwell_s), self._options.gain_db, self._options.guard_s
         )
-        if any(not any(covers(hopper.span_hz, f - c) for c in plan.centres_hz) for f in plan.stations_hz):
+        if not all(any_covers(hopper.span_hz, plan.centres_hz, f) for f in plan.stations_hz):
             log.warning(
                 "some stations lie outside this dongle's band; give serve the same --rate, %.0f",
                 tuner.rate_hz,
@@ -148,7 +148,7 @@ class Daemon:
             self._wait(0.01)
         plan, began_s = self._plan, time.monotonic()
         for station_hz in plan.stations_hz:
-            if not any(covers(recording.span_hz, station_hz - c) for c in recording.centres_hz):
+            if not any_covers(recording.span_hz, recording.centres_hz, station_hz):
                 raise InputError(
                     f"{recording.path}: the server's station at {station_hz / 1e6:g} MHz is outside what was"
                     " recorded; leave it out of the site file, or correct --centre or --rate"

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -38,7 +38,7 @@ class Hopper:
         self.centres_hz, self.shift_s = schedule.centres_hz, 0.0
         first_db = min(tuner.gains_db, key=lambda g: abs(g - (gain.FIRST_DB if gain_db is None else gain_db)))
         self.gains_db = dict.fromkeys(schedule.centres_hz, first_db)
-        self._trials = Counter(dict.fromkeys(schedule.centres_hz, gain.TRIALS if gain_db is None else 0))
+        self._trials = dict.fromkeys(schedule.centres_hz, gain.TRIALS if gain_db is None else 0)
         self._clock = SampleClock(tuner.rate_hz)
         self._hops: deque[Hop] = deque()
         self._index = self._tuning = self.lost = 0

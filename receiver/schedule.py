@@ -29,6 +29,10 @@ def covers(span_hz: tuple[float, float], offset_hz: float) -> bool:
     return span_hz[0] + OCCUPIED_HZ <= offset_hz <= span_hz[1] - OCCUPIED_HZ
 
 
+def any_covers(span_hz: tuple[float, float], centres_hz: Sequence[float], station_hz: float) -> bool:
+    return any(covers(span_hz, station_hz - centre_hz) for centre_hz in centres_hz)
+
+
 def stations_of(
     centre_hz: float, centres_hz: Sequence[float], span_hz: tuple[float, float], stations_hz: Sequence[float]
 ) -> list[float]:

@@ -39,8 +39,8 @@ def _copied(recording: Recording) -> Iterator[Chunk]:
     gains: dict[float, float] = {}
     for chunk in recording.chunks():
         if chunk.iq.dtype != np.uint8:
-            if chunk.settled and (rms := float(chunk.iq.std(dtype=float))):
-                gains.setdefault(chunk.centre_hz, WANTED_RMS / rms)
+            if chunk.settled and chunk.centre_hz not in gains and (rms := float(chunk.iq.std(dtype=float))):
+                gains[chunk.centre_hz] = WANTED_RMS / rms
             counts = np.rint(chunk.iq * gains.get(chunk.centre_hz, 0.0) + BYTE_ZERO)
             chunk = replace(chunk, iq=np.clip(counts, 0, 255).astype(np.uint8))
         yield chunk

@@ -79,17 +79,11 @@ def run(args: Namespace) -> int:
             "at_s": curve.at_s,
             "delay_ns": round(1e9 * curve.delay_s, 3),
             "sigma_ns": round(1e9 * curve.sigma_s, 3),
+            "clock_rate_ppm": rate_ppm,
+            "clock_rate_sigma_ppm": rate_sigma_ppm,
+            "coherence": round(coherence, 4),
         }
-        print(
-            json_text(
-                result
-                | {
-                    "clock_rate_ppm": rate_ppm,
-                    "clock_rate_sigma_ppm": rate_sigma_ppm,
-                    "coherence": round(coherence, 4),
-                }
-            )
-        )
+        print(json_text(result))
     else:
         print(f"station     {station_hz / 1e6:g} MHz")
         print(

@@ -106,8 +106,7 @@ def _check_spread(path: Path, points_m: np.ndarray) -> None:
 
 def _time(table: Table, row: Row) -> tuple[float, float | str | None]:
     """A key to sort by, and the time as it is reported."""
-    if not (text := row[1].get("time", "")):
-        table.fail(row, "time is empty; fill it in, or delete the line")
+    text = table.text(row, "time")
     try:
         return (value := number(text, table.decimal_comma)), int(value) if value.is_integer() else value
     except ValueError:

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pymap3d
 
 from fmfix.files.site import FURTHEST_TOWER_M
 from fmfix.files.station_list import Record
+from fusion.site import Ground, Place
 from hardware.errors import InputError
 
 USUAL_ERP_KW, USUAL_HAAT_M = 10.0, 150.0  # where a list does not say
@@ -38,7 +38,7 @@ def field_dbu(erp_kw: np.ndarray, haat_m: np.ndarray, range_m: np.ndarray) -> np
 
 def offsets_m(records: Sequence[Record], near: tuple[float, float]) -> np.ndarray:
     lats, lons = np.array([(r.lat, r.lon) for r in records]).reshape(-1, 2).T
-    return np.array(pymap3d.geodetic2enu(lats, lons, 0 * lats, *near, 0.0)).reshape(3, -1).T
+    return Ground(Place(*near), 0.0).enu_m(Place(lats, lons)).reshape(3, -1).T
 
 
 def nearby(records: Sequence[Record], near: tuple[float, float]) -> list[Record]:

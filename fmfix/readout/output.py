@@ -7,7 +7,7 @@ from pathlib import Path
 from fmfix.readout.formats import Format
 from fusion.fix import Fix
 from hardware.errors import InputError
-from hardware.sigmf_writer import write_all
+from hardware.sigmf_writer import write_all, write_before_closing
 
 
 class Output:
@@ -25,16 +25,13 @@ class Output:
             sys.stdout.write(text)
             sys.stdout.flush()
             return
-        data, closing = text.encode(), self._form.closing.encode() * self._in_place
+        data, closing = text.encode(), self._form.closing.encode()
         try:
             if self._in_place:
-                self._file.seek(self._end)
-            write_all(self._file, data + closing)
+                write_before_closing(self._file, self._end, data, closing, self._closing)
+            else:
+                write_all(self._file, data)
         except OSError as error:
-            if self._in_place:  # putting the old ending back needs no new space
-                self._file.seek(self._end)
-                self._file.write(self._closing)
-                self._file.truncate()
             raise InputError.of_file(error, self._path) from None
         self._end, self._closing = self._end + len(data), closing
 

@@ -50,12 +50,6 @@ def escape(
     return start_m if flipped_m is None else flipped_m
 
 
-def _widened(links: Links, free: np.ndarray, region: np.ndarray, hops: int) -> np.ndarray:
-    for _ in range(hops):
-        region = free & (region | (links.graph @ region > 0))
-    return region
-
-
 def _mend(links: Links, region: np.ndarray, points_m: np.ndarray, trial_m: np.ndarray) -> np.ndarray:
     """Descend from a trial with all but a region held. Keep it in each patch that it improves."""
     nodes, local = links.around(region)
@@ -84,7 +78,7 @@ def solve(
             return points_m
         variance = noise.typical_variance(links, free, points_m)
         if not failures and (trial_m := escapes.flip(links, free, points_m, 2 * variance)) is not None:
-            region = _widened(links, free, (trial_m != points_m).any(axis=1), 2)
+            region = links.widened((trial_m != points_m).any(axis=1), free, 2)
         else:
             region = noise.strained(links, free, points_m, variance)
             # Sigmas that are stated far too large cannot tell a good fit from a fold.
@@ -96,7 +90,7 @@ def solve(
             if failures >= patience:
                 break
             whole = small and (turn % 2 or not region.any())
-            region = free if whole else _widened(links, free, region, 1 + turn // 2 % 4)
+            region = free if whole else links.widened(region, free, 1 + turn // 2 % 4)
             nodes, local = links.around(region)
             trial_m = points_m.copy()
             trial_m[nodes] = escape(local, region[nodes], points_m[nodes], turn // 2, rng)

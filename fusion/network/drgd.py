@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.network import escapes, noise
-from fusion.network.least_squares import EXACT
+from fusion.network.least_squares import is_exact
 from fusion.network.links import Links
 from fusion.network.start import from_anchors
 
@@ -102,7 +102,6 @@ class Drgd:
     ) -> np.ndarray:
         """Barzilai-Borwein steps, each node's scaled by the weight of its own links."""
         own = (links.per_node(links.weights) + 1e-300)[:, None]
-        exact = links.weights.sum() * (EXACT * links.typical_m) ** 2
         slope, size = links.gradient(points_m) * free[:, None], np.full((links.nodes, 1), 0.5)
         best_m, best, stalls = points_m, self._cost(links, points_m), 0
         for step in range(1, steps + 1):
@@ -123,7 +122,7 @@ class Drgd:
                 stalls = 0 if cost < best * (1 - tolerance) else stalls + 1
                 if cost < best:
                     best_m, best = points_m, cost
-                if stalls >= 3 or best <= exact:
+                if stalls >= 3 or is_exact(links, best):
                     break
         return best_m
 
@@ -140,7 +139,7 @@ class Drgd:
     ) -> np.ndarray:
         axes, points_m = start_m.shape[1], self.descend(links, free, start_m)
         cost, degrees, failures, turn = self._cost(links, points_m), noise.freedom(links, free, axes), 0, 0
-        while cost > 1e4 * links.weights.sum() * (EXACT * links.typical_m) ** 2 and turn < 5 * PATIENCE:
+        while not is_exact(links, cost / 1e4) and turn < 5 * PATIENCE:
             unfit = stated and not noise.fits_stated_noise(cost, degrees)
             doubted = unfit or self._gossip.largest(noise.strained(links, free, points_m, cost / degrees))
             if failures >= (PATIENCE if doubted else BLIND_PATIENCE):

@@ -32,8 +32,7 @@ def fold(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Ge
     ]
     heights_m = (points_m - hinge_m[0]) @ normal
     side = free & (heights_m * rng.choice([-1, 1]) > -1e-6 * links.typical_m)
-    for _ in range(rng.integers(1, 5)):
-        wing = side & (wing | (links.graph @ wing > 0))
+    wing = links.widened(wing, side, int(rng.integers(1, 5)))
     return points_m - 2 * (wing * heights_m)[:, None] * normal
 
 

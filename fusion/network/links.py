@@ -55,6 +55,12 @@ class Links:
         graph.data[:] = 1
         return graph
 
+    def widened(self, region: np.ndarray, within: np.ndarray, hops: int) -> np.ndarray:
+        """The region with its neighbours, this many times over, never leaving `within`."""
+        for _ in range(hops):
+            region = within & (region | (self.graph @ region > 0))
+        return region
+
     def lines(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each link's direction, from b to a, and by how much it is longer than measured."""
         lines_m = points_m.take(self.a, axis=0) - points_m.take(self.b, axis=0)

@@ -33,9 +33,9 @@ def _fit(
         drgd = Drgd(links, traffic)
         first_map, descend, solve = drgd.first_map, drgd.descend, drgd.solve
     lying = np.zeros(len(links.a), bool)
+    plausible = robust.plausible(links) if method.robust else ~lying
     if np.isnan(points_m).any():
         # A gross liar would spoil even the start.
-        plausible = robust.plausible(links) if method.robust else ~lying
         points_m = np.where(
             np.isnan(points_m), first_map(links.only(plausible), free, points_m, rng), points_m
         )
@@ -49,7 +49,7 @@ def _fit(
     for turn in range(2):
         points_m = robust.resistant_fit(links, free, points_m, partial(descend, tolerance=1e-3))
         if not method.stated:
-            links = links.weighted(noise.weights_by_range(links, points_m, robust.plausible(links) & ~lying))
+            links = links.weighted(noise.weights_by_range(links, points_m, plausible & ~lying))
         points_m, lying = robust.name_liars(links, free, points_m, method.stated, descend, rng)
         if turn == 0:
             points_m = solve(links.only(~lying), free, points_m, method.stated, rng)
