@@ -11,8 +11,8 @@ from benchmarks.tables import main, publish
 from fmfix.files.scenario import site_of
 from fmfix.replaying import fixes_of
 from fusion.engine import Engine, Settings
-from fusion.locator import Start, Tracking
-from fusion.pairing import Timing
+from fusion.measure.pairing import Timing
+from fusion.position.locator import Start, Tracking
 from fusion.site import RADIO_SPEED_M_S, Geometry
 from hardware.sim import programme
 

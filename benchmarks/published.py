@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fusion.observation import agreeing, delay_lines
+from fusion.measure.runs import agreeing, delay_lines
+from fusion.measure.spectra import cross_spectra, layout_for, reference_spectra
+from fusion.measure.tdoa import fit_delays
+from fusion.position.solver import solve
 from fusion.site import RADIO_SPEED_M_S, Geometry, Place, Site, Station
-from fusion.solver import solve
-from fusion.spectra import cross_spectra, layout_for, reference_spectra
-from fusion.tdoa import fit_delays
 from hardware.sim.route import shifted
 
 RATE_HZ, IF_HZ, SAMPLES, DEVIATION_HZ = 400e3, 10.7e6, 4000, 3000.0

@@ -5,11 +5,12 @@ from dataclasses import replace as changed
 import numpy as np
 from msgspec.structs import replace
 
-from fmfix.files.scenario import ORIGIN, site_of, town
+from fmfix.files.scenario import ORIGIN, on_ground, site_of, town
 from fmfix.files.truth import distance_m
 from fmfix.replaying import fixes_of, merged_batches
 from fmfix.simulation import capture_of
 from fusion.engine import Engine, Settings
+from fusion.measure.correlator import Correlator
 from hardware.sim.air import Air
 from hardware.sim.route import Route, shifted
 from hardware.sim.scenario import Listener, Reflector, Scenario, Transmitter, Waypoint
@@ -36,6 +37,12 @@ def batches_of(scenario, site, settings):
     later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
     sources = capture_of(scenario, "reference"), capture_of(scenario, "mobile")
     return merged_batches(site.stations_hz, *sources, Bandpass(), settings.timing, later_s)
+
+
+def epochs_of(scenario):
+    correlator = Correlator(site_of(scenario).stations_hz, Settings().timing)
+    batches = batches_of(scenario, site_of(scenario), Settings())
+    return [epoch for batch in batches for epoch in correlator.feed(batch)] + correlator.finish()
 
 
 def run(scenario, settings=None, site=None):
@@ -214,3 +221,72 @@ def biased_drive(seed, seconds=60):
     return replace(
         scene, station=tuple(replace(t, delay_bias_m=rng.uniform(-100, 100)) for t in scene.station)
     )
+
+
+OUTING_GROUNDS = ("open", "houses", "town", "hills")
+OUTING_PACES = ("drive", "drive", "drive", "walk", "stand")
+
+
+def _way(rng, pace):
+    """A drive has a turn, and one in three comes to a stop."""
+    heading, turn = rng.uniform(0, 360), rng.uniform(-100, 100)
+    if pace != "drive":
+        return (
+            route((0, 1.4, heading), (9, 1.3, heading), (11, 1.5, heading + turn)) if pace == "walk" else ()
+        )
+    speed, turn_s = rng.uniform(7, 28), rng.uniform(3, 9)
+    last = 0 if rng.uniform() < 1 / 3 else rng.uniform(7, 25)
+    corner = (turn_s + 4, min(speed, 9), heading + turn)
+    return route((0, speed, heading), (turn_s, speed, heading), corner, (turn_s + 8, last, heading + turn))
+
+
+def channels_mhz(rng, count, tunings):
+    """Frequencies that fill this many tunings evenly."""
+    centres = rng.permutation(np.arange(89.0, 107.0, 2.4))[:tunings]
+    offsets = [rng.permutation([-0.9, -0.6, -0.3, 0.3, 0.6, 0.9]) for _ in centres]
+    return [round(centres[k % tunings] + offsets[k % tunings][k // tunings], 1) for k in range(count)]
+
+
+def outing(seed, ground, pace, per_mast=1, masts=None, tunings=None, seconds=20):
+    """Geometry, levels, tunings, crystals and way, all drawn from the seed. The reference is on a roof."""
+    rng = np.random.default_rng([seed, 1])
+    masts = masts or int(rng.integers(4, 8))
+    count = masts * per_mast
+    tunings = max(tunings or int(rng.integers(1, 4)), -(-count // 6))
+    towers_km = rng.uniform(15, 45, masts) * np.exp(
+        2j * np.pi * (np.arange(masts) + rng.uniform(0, 0.7, masts)) / masts
+    )
+    listed_off_m, levels_db = rng.normal(0, 12, (masts, 2)).tolist(), rng.uniform(20, 36, masts)
+    towers = tuple(
+        tower(
+            f"S{k}",
+            mhz,
+            towers_km[mast].real,
+            towers_km[mast].imag,
+            snr_db=float(levels_db[mast] - rng.uniform(0, 4)),
+            programme="talk" if rng.uniform() < 0.25 else "music",
+            listed_off_m=tuple(listed_off_m[mast]),
+        )
+        for k, (mhz, mast) in enumerate(
+            zip(channels_mhz(rng, count, tunings), rng.permutation(count) % masts, strict=True)
+        )
+    )
+    home_km, start_km = rng.uniform(1, 10, 2) * np.exp(2j * np.pi * rng.uniform(size=2))
+    mobile = _dongle(
+        rng,
+        start_km,
+        start_s=rng.uniform(0, 0.1),
+        clock_error_s=rng.uniform(-0.02, 0.02),
+        filter_tilt_ns=rng.uniform(-40, 40),
+        drops=((rng.uniform(3, 15), int(10 ** rng.uniform(0, 4))),) * (rng.uniform() < 0.25),
+        route=_way(rng, pace),
+    )
+    return on_ground(
+        Scenario(seconds=seconds, seed=seed, reference=_dongle(rng, home_km), mobile=mobile, station=towers),
+        ground,
+    )
+
+
+def random_outing(seed):
+    ground, pace = OUTING_GROUNDS[seed % 4], OUTING_PACES[seed // 4 % 5]
+    return ground, pace, outing(seed, ground, pace)

@@ -11,8 +11,8 @@ from fmfix.files.site import read_site
 from fmfix.values import FORMS, INTERVALS_S, SEARCHES_S
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
-from fusion.locator import Start, Tracking
-from fusion.pairing import Timing
+from fusion.measure.pairing import Timing
+from fusion.position.locator import Start, Tracking
 from hardware.captures import open_capture
 from hardware.description import Description
 from hardware.errors import InputError

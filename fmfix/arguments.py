@@ -9,6 +9,7 @@ from fmfix import values
 from fmfix.values import between, hertz, lat_lon, whole
 
 FORMATS = ("table", "jsonl", "csv", "nmea", "gpx", "geojson")
+GROUNDS = ("none", "roof", "balcony", "open", "houses", "town", "hills")
 CAPTURE_FLAGS: dict[str, dict] = {
     "iq-format": {"choices": values.FORMS, "help": "type of a raw file's samples; r... is a real IF"},
     "rate": {"type": hertz, "help": "samples a second, such as 2.4M"},
@@ -130,6 +131,14 @@ def _plot(parser: Parser, text: str, name: str) -> None:
     )
 
 
+def _ground(parser: Parser, default: str) -> None:
+    parser.add_argument(
+        "--ground",
+        choices=GROUNDS,
+        help=f"the mobile's surroundings, which decide its multipath (default: {default})",
+    )
+
+
 def _pair(parser: Parser) -> None:
     parser.add_argument("site", type=Path, metavar="SITE")
     parser.add_argument(
@@ -145,6 +154,7 @@ def _pair(parser: Parser) -> None:
 def _demo(parser: Parser) -> None:
     _seconds(parser, "how long to run (default 10)", 10.0)
     parser.add_argument("--scenario", type=Path, metavar="FILE", help="in place of the built-in scene")
+    _ground(parser, "open")
     _readouts(parser)
 
 
@@ -229,6 +239,8 @@ def _simulate(parser: Parser) -> None:
     scene("--scenario", type=Path, metavar="FILE", help="routes, reflectors and faults")
     scene("--site", type=Path, metavar="FILE", help="the towers of a site file")
     add("--mobile", type=lat_lon, metavar="LAT,LON", help="where the mobile starts")
+    _ground(parser, "none, or the scenario's")
+    add("--drive", action="store_true", help="the mobile drives in circles at 12 m/s")
     add("--seed", type=whole(0, 2**62))
     add("--snr-db", type=between(-30, 90), metavar="DB", help="of every station")
     _seconds(parser, "default 6")

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from fmfix.replaying import recorded_batches
-from fusion.correlator import Correlator
-from fusion.pairing import Epoch, Timing
+from fusion.measure.correlator import Correlator
+from fusion.measure.pairing import Timing
+from fusion.observation import Epoch
 from hardware.recording import Recording
 from hardware.source import Chunk, to_complex
 from receiver import survey

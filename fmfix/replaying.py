@@ -10,7 +10,7 @@ from dataclasses import replace
 from fmfix.worker import in_worker
 from fusion.engine import Engine, Tick
 from fusion.fix import Fix
-from fusion.pairing import Timing
+from fusion.measure.pairing import Timing
 from fusion.site import Site
 from hardware.errors import InputError
 from hardware.recording import Recording

@@ -5,10 +5,10 @@ from argparse import Namespace
 import numpy as np
 
 from fusion.engine import Settings
-from fusion.locator import Start, Tracking
-from fusion.pairing import Timing
+from fusion.measure.pairing import Timing
+from fusion.position.locator import Start, Tracking
+from fusion.position.solver import FURTHEST_M
 from fusion.site import Geometry, Place, Site
-from fusion.solver import FURTHEST_M
 from hardware.errors import InputError
 
 

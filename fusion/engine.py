@@ -6,15 +6,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fusion.correlator import Correlator
 from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, ReceiverReport, iso_time
-from fusion.locator import Locator, Outcome, Tracking
-from fusion.pairing import SILENT_S, Epoch, Timing
+from fusion.measure.correlator import Correlator
+from fusion.measure.pairing import SILENT_S, Timing
+from fusion.observation import DelayProfile, Epoch
+from fusion.position.locator import Outcome, Tracking
+from fusion.position.solver import radius95_m
 from fusion.site import LEAST_SITES, Geometry, Site
-from fusion.solver import radius95_m
+from fusion.stages import Stages
 from receiver.block import Batch, Role
 
 DEFAULT_MOBILE = "mobile"
+Watcher = Callable[[Epoch, Callable[[], list[DelayProfile]]], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,10 +37,10 @@ class Tick:
 
 
 class Engine:
-    def __init__(self, site: Site, settings: Settings, watch: Callable[[Epoch], None] | None = None) -> None:
+    def __init__(self, site: Site, settings: Settings, watch: Watcher | None = None) -> None:
         self._geometry, self.settings, self._watch = Geometry(site), settings, watch
         self._correlator = Correlator(site.stations_hz, settings.timing)
-        self._locators: dict[str, Locator] = {}
+        self._stages: dict[str, Stages] = {}
         self._tick: Tick | None = None
         self._first_tick_s = 0.0  # of the reference's first sample, on the ticks' clock
         self._zero_s = 0.0  # elapsed_s at sample zero of the reference's present run
@@ -62,8 +65,8 @@ class Engine:
                     self._first_tick_s = now_s - began_s
                 else:
                     self._zero_s = max(self._zero_s + previous.end_s, now_s - self._first_tick_s) - began_s
-                for locator in self._locators.values():
-                    locator.restart()
+                for stages in self._stages.values():
+                    stages.restart()
             self._reference_heard_s = now_s
         return fixes + [self._fix(epoch) for epoch in self._correlator.feed(event)]
 
@@ -75,15 +78,15 @@ class Engine:
         """Acquire every mobile afresh."""
         for name in list(self._correlator.mobiles):
             self._correlator.forget(name)
-        self._locators.clear()
+        self._stages.clear()
 
     def _pass_time(self, tick: Tick) -> list[Fix]:
         if self._tick is None:
             self._reported_s = tick.monotonic_s
         self._tick, correlator = tick, self._correlator
-        for name in (correlator.mobiles.keys() | self._locators.keys()) - tick.mobiles.keys():
+        for name in (correlator.mobiles.keys() | self._stages.keys()) - tick.mobiles.keys():
             correlator.forget(name)
-            self._locators.pop(name, None)
+            self._stages.pop(name, None)
         fixes = []
         all_gone = tick.reference is None and set(tick.mobiles.values()) <= {None}
         if correlator.running and (all_gone or tick.monotonic_s - self._reference_heard_s > SILENT_S):
@@ -112,8 +115,8 @@ class Engine:
     def _receivers(
         self, mobile: str, mobile_heard: bool, reference_heard: bool = False
     ) -> tuple[ReceiverReport, ...]:
-        tick, locator = self._tick, self._locators.get(mobile)
-        crystals_ppm = locator.crystals_ppm if locator else None
+        tick, stages = self._tick, self._stages.get(mobile)
+        crystals_ppm = stages.crystals_ppm if stages else None
 
         def report(role: Role, name: str, heard: bool, trouble: str | None) -> ReceiverReport:
             stream = self._correlator.mobiles.get(name) if role == "mobile" else self._correlator.reference
@@ -136,11 +139,16 @@ class Engine:
         )
 
     def _fix(self, epoch: Epoch) -> Fix:
+        if epoch.mobile not in self._stages:
+            self._stages[epoch.mobile] = Stages(self._geometry, self.settings.tracking)
+        stages = self._stages[epoch.mobile]
+        try:
+            outcome = stages.locate(epoch)
+        except np.linalg.LinAlgError:
+            stages.restart()
+            outcome = Outcome(epoch.to_s, "the measurements contradict each other; starting a new track")
         if self._watch:
-            self._watch(epoch)
-        if epoch.mobile not in self._locators:
-            self._locators[epoch.mobile] = Locator(self._geometry, self.settings.tracking)
-        outcome = self._locators[epoch.mobile].locate(epoch)
+            self._watch(epoch, lambda: stages.delay_profiles(outcome.at_s))
         receivers = self._receivers(epoch.mobile, epoch.mobile_heard, reference_heard=True)
         zero_time_s = self._correlator.reference.zero_time_s if self._correlator.reference else None
         if zero_time_s is not None and self._tick:

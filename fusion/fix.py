@@ -17,6 +17,8 @@ class StationReport:
     sigma_ns: float | None = None
     snr_db: float | None = None  # of the two receivers together, in 200 kHz
     residual_m: float | None = None
+    echo_spread_m: float | None = None  # the RMS delay spread, as a length
+    mast: str | None = None  # the name of the first station on its mast
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

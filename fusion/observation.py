@@ -1,16 +1,8 @@
-"""What a run of windows says of one station: a delay, and the carrier's phase and frequency."""
+"""The values that pass from measuring to positioning. A run is up to a quarter second of one station."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-
-from fusion.spectra import BINS, CrossSpectra, phasor
-from fusion.tdoa import TINY, WindowDelays
-
-STRAY_S = 4e-6  # from the median: wider than an echo swings a delay, narrower than a wrong peak
-SLIP_RAD = 1.2  # a larger turn between windows is a null, in which a cycle may be lost
-FADE = np.log(0.3)  # of the mean amplitude: so is this
-PASSBAND = 179.2 / 200  # of the channel, to which an SNR refers
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,8 +15,6 @@ class Carrier:
     frequency_hz: float
     frequency_sigma_hz: float
     arc: int  # the phase is continuous while this stays the same
-    level: float  # natural log of the amplitude ratio
-    level_per_s: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +26,26 @@ class Profile:
     reference_power: np.ndarray
     mobile_power: np.ndarray
     weights: np.ndarray
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshots:
+    """The mobile's channel over the reference's during a run, as a short Legendre series in time."""
+
+    terms: np.ndarray  # term, band: scaled to a mean power of one
+    variances: np.ndarray  # of one term, by band; infinite where a band is of no use
+    bands_hz: np.ndarray
+    at_s: float  # the middle of the run
+    span_s: float
+    delay_s: float  # taken out of the terms
+    frequency_hz: float  # likewise
+    spread_s2: float  # the square of the RMS delay spread that this run shows, less the noise's share
+    noise_s2: float  # that share
+    reference_tilt_s: float  # the reference's own echoes tilt its band; they delay it by about as much
+    reference_tilt_s2: float  # the variance of that figure
+    level: float  # the mean amplitude ratio
+    swing: float  # the amplitude's variance within the run, over its mean square
+    stir_hz2: float  # the mean square of its rate of change, likewise, over (2π)²
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,119 +64,97 @@ class Observation:
     carrier: Carrier | None
     profile: Profile
     windows: int
+    snapshots: Snapshots
+    rate: float  # of the mobile's clock against the reference's, as the lock knew it
+    rate_sigma: float
 
 
-def with_fair_sigmas(observations: list[Observation]) -> list[Observation]:
-    """A few windows cannot show how an echo swings the delay. Judge a short run by its station's longest."""
-    longest = {o.station: o for o in sorted(observations, key=lambda o: o.windows)}
-    return [
-        (
-            replace(o, sigma_s=max(o.sigma_s, model.sigma_s * (model.windows / o.windows) ** 0.5))
-            if 2 * o.windows < model.windows
-            else o
-        )
-        for o in observations
-        for model in [longest[o.station]]
-    ]
+@dataclass(slots=True)
+class Epoch:
+    """What one interval of the reference's time held for one mobile."""
 
-
-@dataclass(frozen=True, slots=True)
-class Lines:
-    """A weighted straight line through each row."""
-
-    at_s: np.ndarray
-    value: np.ndarray
-    value_variance: np.ndarray
-    slope: np.ndarray
-    slope_variance: np.ndarray
-
-
-def fit_lines(times_s: np.ndarray, values: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> Lines:
-    """The variances are the stated ones, or what the scatter shows where that is more."""
-    share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
-    at_s, value = share @ times_s, (share * values).sum(axis=1)
-    from_s = times_s - at_s[:, None]
-    spread = (share * from_s**2).sum(axis=1)
-    lever = share * from_s / (spread[:, None] + 1e-12)
-    slope = (lever * values).sum(axis=1)
-    misses = (values - value[:, None] - slope[:, None] * from_s) ** 2
-    count = (weights > 0).sum(axis=1)
-    scatter = (share * misses).sum(axis=1) * count / np.maximum(count - 2, 1)
-    excess = np.maximum(1, scatter / ((share * variances).sum(axis=1) + TINY) * (count > 3))
-    slope_variance = np.where(count > 1, (lever**2 * variances).sum(axis=1) * excess, np.inf)
-    return Lines(at_s, value, (share**2 * variances).sum(axis=1) * excess, slope, slope_variance)
-
-
-def agreeing(fit: WindowDelays, tolerance_s: float) -> np.ndarray:
-    """The valid windows near the weighted median of their station."""
-    rows = np.arange(len(fit.valid))[:, None]
-    order = fit.delay_s.argsort(axis=1)
-    below = (fit.information * fit.valid)[rows, order].cumsum(axis=1)
-    middle = (below >= below[:, -1:] / 2).argmax(axis=1)[:, None]
-    median_s = fit.delay_s[rows, order[rows, middle]]
-    return fit.valid & (np.abs(fit.delay_s - median_s) < tolerance_s + 4 * np.sqrt(fit.variance_s2))
-
-
-def delay_lines(times_s: np.ndarray, fit: WindowDelays, kept: np.ndarray) -> Lines:
-    # Weighting by the mobile's own SNR would keep an echo's bias from averaging to zero.
-    return fit_lines(times_s, fit.delay_s, fit.information * kept, fit.variance_s2 * kept)
+    mobile: str
+    from_s: float
+    to_s: float
+    observations: list[Observation] = field(default_factory=list)
+    shared: set[int] = field(default_factory=set)  # stations that both receivers held at once
+    doubted: set[int] = field(default_factory=set)  # their observations of earlier epochs are void too
+    mobile_heard: bool = False
 
 
 @dataclass(frozen=True, slots=True)
-class CarrierFit:
-    phase: Lines  # in cycles, beyond the predicted turning
-    level: Lines
-    steady: np.ndarray  # no cycle can have been lost
-    cycles: np.ndarray  # station, window: unwrapped
+class Phase:
+    """A carrier's phase as a length, up to a constant that holds while `arc` stays the same."""
 
-
-def fit_carriers(
-    times_s: np.ndarray, gains: np.ndarray, variances: np.ndarray, kept: np.ndarray
-) -> CarrierFit:
-    rows, columns = np.arange(len(kept))[:, None], np.arange(kept.shape[1])
-    amplitude = np.abs(gains) + TINY
-    units = gains / amplitude * kept
-    turning = np.angle((units[:, 1:] * units[:, :-1].conj()).sum(axis=1))[:, None] * columns
-    # A window without a result repeats the last that had one.
-    latest = np.maximum(np.maximum.accumulate(columns * kept, axis=1), kept.argmax(axis=1)[:, None])
-    angles = (np.angle(units) - turning)[rows, latest]
-    steps = (np.diff(angles, axis=1, prepend=angles[:, :1]) + np.pi) % (2 * np.pi) - np.pi
-    cycles = (angles[:, :1] + steps.cumsum(axis=1) + turning) / (2 * np.pi)
-
-    variances, levels = variances * kept, np.log(amplitude)
-    level = fit_lines(times_s, levels, kept, variances)
-    count = kept.sum(axis=1)
-    steady = (count >= max(2, kept.shape[1] / 2)) & (np.abs(steps).max(axis=1) < SLIP_RAD)
-    steady &= ((levels - level.value[:, None]) * kept).min(axis=1) > FADE
-    return CarrierFit(fit_lines(times_s, cycles, kept, variances / (2 * np.pi) ** 2), level, steady, cycles)
+    length_m: float
+    variance_m2: float
+    arc: int
 
 
 @dataclass(frozen=True, slots=True)
-class Pooled:
-    profiles: list[Profile]
-    snr: np.ndarray
-    offset_hz: np.ndarray
-    misfit_s: np.ndarray
+class Motion:
+    """How fast the carrier says that a range grows, with the clocks' rate and the tuning's offset."""
+
+    at_s: float
+    rate_m_s: float
+    variance_m2_s2: float
+    pull: float  # the share of the mobile's own Doppler that it shows; echoes pull it towards zero
+    phase: Phase | None
 
 
-def pool(spectra: CrossSpectra, fit: WindowDelays, kept: np.ndarray, bands_hz: np.ndarray) -> Pooled:
-    """Add up the kept windows in phase."""
-    count = np.maximum(kept.sum(axis=1, keepdims=True), 1)
-    share = (kept / count)[:, None, :]
-    turns = fit.delay_s[..., None] * bands_hz - np.angle(fit.gain)[..., None] / (2 * np.pi)
-    cross = (share @ (spectra.cross * phasor(turns)))[:, 0]
-    reference, mobile = (share @ spectra.reference_power)[:, 0], (share @ spectra.mobile_power)[:, 0]
-    shared = np.maximum(cross.real, 0)
-    coherence = np.minimum(
-        shared.sum(axis=1) / (np.sqrt(reference.sum(axis=1) * mobile.sum(axis=1)) + TINY), 0.999999
-    )
-    offset_hz = shared @ bands_hz / (shared.sum(axis=1) + TINY)
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One run in metres. Among echoes its range is that of a fixed point of the station's delay profile."""
 
-    omega = 2 * np.pi * (bands_hz - offset_hz[:, None])
-    lever = fit.weights * omega
-    noise = np.maximum(reference * mobile - np.abs(cross) ** 2, 0) / (2 * BINS * count)
-    # Each band's own weight on the slope, so that one wild band of little weight counts for little.
-    excess = (lever**2 * (cross.imag**2 - 2.5 * noise)).sum(axis=1)
-    misfit_s = np.sqrt(np.maximum(excess, 0)) / ((lever * omega * shared).sum(axis=1) + TINY)
-    profiles = [Profile(bands_hz, *rows) for rows in zip(cross, reference, mobile, fit.weights, strict=True)]
-    return Pooled(profiles, PASSBAND * coherence / (1 - coherence), offset_hz, misfit_s)
+    station: int
+    at_s: float
+    span_s: float
+    clock: int
+    tuning: tuple[float, float]
+    range_m: float
+    noise_m2: float
+    fading_m2: float  # of the error that changes only as the mobile moves
+    among_echoes: bool
+    anew: bool  # it cannot be compared with the station's earlier readings
+    fading_m_s: float  # the speed that the fading suggests
+    motion: Motion | None
+
+
+@dataclass(frozen=True, slots=True)
+class Placement:
+    """Where the track puts a reading, and how many fresh snapshots of the echoes it brought."""
+
+    range_m: float
+    fresh: float
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    """The first path of some stations of one mast, which share one error."""
+
+    stations: tuple[int, ...]
+    shares: tuple[float, ...]  # of each station in the weighted mean of the delays that were expected
+    beyond_m: float  # that mean
+    variance_m2: float
+
+
+@dataclass(frozen=True, slots=True)
+class Echoes:
+    """What the signals show of the echoes at both receivers. Each array has one value per station."""
+
+    arrivals: tuple[Arrival, ...]
+    misfits_m: dict[int, float]  # stations that do not fit their mast, and by how much
+    spreads_m: np.ndarray
+    bends_m: np.ndarray  # the lasting error that a bent phase suggests
+    reference_m: np.ndarray  # the lasting error that the reference's own echoes suggest
+
+
+@dataclass(frozen=True, slots=True)
+class DelayProfile:
+    """A station's power against delay, for people to look at."""
+
+    station: int
+    at_s: float
+    delays_m: np.ndarray  # beyond the tracked range
+    power: np.ndarray
+    first_path_m: float

@@ -26,6 +26,7 @@ class Station:
     frequency_hz: float
     place: Place
     bias_m: float = 0.0
+    bias_sigma_m: float | None = None  # how well a calibration drive measured it
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +34,7 @@ class Site:
     reference: Place
     stations: tuple[Station, ...]
     mobile_height_m: float
-    range_floor_m: float = DEFAULT_FLOOR_M
+    range_floor_m: float | None = None  # None: size it from the signals
 
     @property
     def stations_hz(self) -> tuple[float, ...]:
@@ -92,6 +93,11 @@ class Geometry:
         self.reference_ranges_m = np.linalg.norm(self.towers_m, axis=1)
         self.masts = group_masts(self.towers_m)
         self.biases_m = np.array([station.bias_m for station in site.stations])
+
+    @property
+    def by_mast(self) -> list[list[int]]:
+        """The stations' numbers, mast by mast."""
+        return [np.flatnonzero(self.masts == mast).tolist() for mast in np.unique(self.masts)]
 
     def sites(self, stations: np.ndarray) -> int:
         return len(set(self.masts[stations].tolist()))

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 VERSION = 1
-MAX_STATIONS = 16
+MAX_STATIONS = 64
 MAX_SAMPLES = 1 << 18
 
 Role = Literal["reference", "mobile"]

@@ -7,10 +7,10 @@ from fmfix.files.site import read_site, write_biases
 from fmfix.inputs import open_inputs
 from fmfix.readout.safe import printable
 from fmfix.settings import check_nearby
-from fusion.calibration import measure_biases
 from fusion.engine import Engine, Settings
-from fusion.locator import Tracking
-from fusion.pairing import Timing
+from fusion.measure.pairing import Timing
+from fusion.position.calibration import measure_biases
+from fusion.position.locator import Tracking
 from fusion.site import Geometry
 from hardware.errors import InputError
 

@@ -15,7 +15,7 @@ from typing import IO, cast
 
 import msgspec
 
-from fmfix.files.scenario import read_scenario, scenario_text, site_of, town
+from fmfix.files.scenario import on_ground, read_scenario, scenario_text, site_of, town
 from fmfix.files.site import site_text
 from fmfix.options import refuse_inputs_as_outputs, stop_signal
 from fmfix.readout.hub import open_readouts
@@ -79,6 +79,8 @@ def _child(*arguments: str) -> Iterator[Child]:
 
 def run(args: Namespace) -> int:
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=True)
+    if args.ground or not args.scenario:
+        scenario = on_ground(scenario, args.ground or "open")
     scenario = msgspec.structs.replace(scenario, start_unix_s=time.time())
     refuse_inputs_as_outputs([args.scenario], [args.output])
     site, truth = site_of(scenario), truth_of(scenario, args.seconds + START_S)

@@ -3,6 +3,7 @@
 import logging
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from fmfix.readout.hub import open_readouts
 from fmfix.readout.progress import progress_bar
 from fmfix.settings import engine_settings
 from fusion.engine import Engine
-from fusion.pairing import Epoch
+from fusion.observation import DelayProfile, Epoch
 
 log = logging.getLogger(__name__)
 
@@ -32,11 +33,11 @@ def run(args: Namespace) -> int:
 
         report = Report(site, title, truth)
 
-    def watch(epoch: Epoch) -> None:
+    def watch(epoch: Epoch, profiles: Callable[[], list[DelayProfile]]) -> None:
         nonlocal matched
         matched |= bool(epoch.observations)
         if report:
-            report.watch(epoch)
+            report.watch(epoch, profiles())
 
     speed = args.speed or (1.0 if args.web or args.nmea_tcp or args.publish else None)
     with ExitStack() as stack:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from fmfix.files.scenario import read_scenario, scenario_of, scenario_text, site_of, town
+from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
 from fmfix.files.site import read_site, site_text
 from fmfix.files.truth import Truth
 from fmfix.options import refuse_inputs_as_outputs
@@ -16,6 +16,7 @@ from fmfix.readout.progress import progress_bar
 from fmfix.settings import check_nearby
 from fmfix.simulation import capture_of, truth_of
 from fusion.fix import iso_time
+from fusion.site import DEFAULT_FLOOR_M
 from hardware.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
 from hardware.sim.scenario import Scenario
 
@@ -51,7 +52,12 @@ def run(args: Namespace) -> int:
     site = read_site(args.site) if args.site else None
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=False)
     if site:
-        scenario = scenario_of(site, args.seed or 0)
+        # Where echoes are simulated, no made-up error need stand in for them.
+        scenario = scenario_of(site, args.seed or 0, 0.0 if args.ground else DEFAULT_FLOOR_M)
+    if args.ground:
+        scenario = on_ground(scenario, args.ground)
+    if args.drive:
+        scenario = driving(scenario)
     given = {"seconds": args.seconds, "seed": args.seed}
     scenario = replace(scenario, **{key: value for key, value in given.items() if value is not None})
     if args.mobile:

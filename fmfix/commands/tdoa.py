@@ -13,9 +13,10 @@ from fmfix.options import capture, refuse_inputs_as_outputs
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
 from fmfix.replaying import check_recorded, comparable_times
-from fusion.delay_curve import DelayCurve, fit_curve
-from fusion.observation import PASSBAND, Observation
-from fusion.pairing import Timing
+from fusion.measure.delay_curve import DelayCurve, fit_curve
+from fusion.measure.pairing import Timing
+from fusion.measure.runs import PASSBAND
+from fusion.observation import Observation
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -5,15 +5,22 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from fmfix.files.site import check_site
 from fmfix.files.toml import read_toml
-from fusion.site import Geometry, Place, Site, Station
+from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from hardware.sim.route import shifted
-from hardware.sim.scenario import Listener, Scenario, Transmitter, Waypoint
+from hardware.sim.scenario import GroundName, Listener, Scenario, Transmitter, Waypoint
 
 ORIGIN = (30.1, -91.5)
+CIRCLING = (
+    Waypoint(at_s=0, speed_m_s=12, heading_deg=60),
+    Waypoint(at_s=3600, speed_m_s=12, heading_deg=21_660),
+)
+TCXO_PPM = 2.0
+TCXO_PPB, PLAIN_PPB = 0.3, 3.0  # guesses at the Allan deviations
 
 
 def _dongles(reference: Place, mobile: Place, route: Iterable[Waypoint] = ()) -> tuple[Listener, Listener]:
@@ -47,18 +54,34 @@ def town(moving: bool) -> Scenario:
     ):
         lat, lon = shifted(*ORIGIN, east_m, north_m)
         stations.append(Transmitter(name=f"E{k}", frequency_mhz=mhz, lat=lat, lon=lon))
-    circling = [
-        Waypoint(at_s=0, speed_m_s=12, heading_deg=60),
-        Waypoint(at_s=3600, speed_m_s=12, heading_deg=21_660),
-    ]
     places = Place(*shifted(*ORIGIN, 28e3, 40e3), 10.0), Place(*shifted(*ORIGIN, 40e3, 25e3), 10.0)
-    reference, mobile = _dongles(*places, circling if moving else ())
+    reference, mobile = _dongles(*places, CIRCLING if moving else ())
     return Scenario(reference=reference, mobile=mobile, station=tuple(stations))
 
 
-def scenario_of(site: Site, seed: int) -> Scenario:
-    """The mobile stands near the reference. Each delay is off by its bias_m and a draw from range_floor_m."""
-    covariance_m2 = Geometry(site).floor_covariance(site.range_floor_m)
+def on_ground(scenario: Scenario, ground: GroundName) -> Scenario:
+    """The mobile in these surroundings, the reference on a roof unless it has its own, and crystals that wander."""
+
+    def placed(listener: Listener, name: GroundName) -> Listener:
+        wander_ppb = listener.wander_ppb or (PLAIN_PPB if abs(listener.crystal_ppm) > TCXO_PPM else TCXO_PPB)
+        return replace(listener, ground=name, wander_ppb=wander_ppb)
+
+    home = scenario.reference.ground if scenario.reference.ground != "none" else "roof"
+    reference = placed(scenario.reference, "none" if ground == "none" else home)
+    return replace(scenario, reference=reference, mobile=placed(scenario.mobile, ground))
+
+
+def driving(scenario: Scenario) -> Scenario:
+    return replace(scenario, mobile=replace(scenario.mobile, route=CIRCLING))
+
+
+def scenario_of(site: Site, seed: int, floor_m: float = DEFAULT_FLOOR_M) -> Scenario:
+    """The mobile stands near the reference. Each delay is off by its bias_m and a draw from range_floor_m.
+
+    `floor_m` stands in where the site has none.
+    """
+    floor_m = floor_m if site.range_floor_m is None else site.range_floor_m
+    covariance_m2 = Geometry(site).floor_covariance(floor_m)
     biases_m = np.random.default_rng(seed).multivariate_normal(
         [s.bias_m for s in site.stations], covariance_m2
     )
@@ -75,7 +98,9 @@ def scenario_of(site: Site, seed: int) -> Scenario:
         )
         for s, bias_m in zip(site.stations, biases_m, strict=True)
     )
-    return Scenario(reference=reference, mobile=mobile, station=stations, range_floor_m=site.range_floor_m)
+    return Scenario(
+        reference=reference, mobile=mobile, station=stations, range_floor_m=floor_m or site.range_floor_m
+    )
 
 
 def site_of(scenario: Scenario) -> Site:
@@ -90,9 +115,8 @@ def site_of(scenario: Scenario) -> Site:
         if t.listed
     )
     base = scenario.reference
-    return Site(
-        Place(base.lat, base.lon, base.height_m), stations, scenario.mobile.height_m, scenario.range_floor_m
-    )
+    floor_m = 0.0 if scenario.range_floor_m is None and not scenario.scattered else scenario.range_floor_m
+    return Site(Place(base.lat, base.lon, base.height_m), stations, scenario.mobile.height_m, floor_m)
 
 
 def read_scenario(path: Path) -> Scenario:

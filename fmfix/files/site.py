@@ -11,7 +11,7 @@ import numpy as np
 
 from fmfix.files.text import degrees, number, read_text
 from fmfix.files.toml import LIMIT_MB, read_toml, tidy
-from fusion.site import DEFAULT_FLOOR_M, LEAST_SITES, Geometry, Place, Site, Station
+from fusion.site import LEAST_SITES, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from receiver.block import MAX_STATIONS
 
@@ -120,7 +120,7 @@ def read_site(path: Path) -> Site:
         reference,
         stations,
         mobile.height_m(reference.height_m),
-        top.number("range_floor_m", 0, 1e4, DEFAULT_FLOOR_M),
+        top.number("range_floor_m", 0, 1e4) if "range_floor_m" in content else None,
     )
     check_site(path, site)
     return site
@@ -138,7 +138,8 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
         return [f"lat = {p.lat:.8f}", f"lon = {p.lon:.8f}", f"height_m = {p.height_m:g}"]
 
     lines = [*_comment(heading), f"version = {VERSION}"]
-    lines += [f"range_floor_m = {site.range_floor_m:g}  # 1 sigma per station of what no signal shows"]
+    if site.range_floor_m is not None:
+        lines += [f"range_floor_m = {site.range_floor_m:g}  # 1 sigma per station of what no signal shows"]
     lines += ["", "[reference]", *place(site.reference)]
     if not math.isclose(site.mobile_height_m, site.reference.height_m):
         lines += ["", "[mobile]", f"height_m = {site.mobile_height_m:g}"]

@@ -8,9 +8,9 @@ import numpy as np
 from fmfix.planner.choice import MEDIAN_OF_RMS, area_points_m, covariances_m2, information, rms_error_m
 from fmfix.planner.reception import USUAL_HAAT_M, Candidate
 from fmfix.readout.safe import printable
-from fusion.integrity import Examination
-from fusion.site import Geometry, Place, Site, Station
-from fusion.solver import radius95_m
+from fusion.position.integrity import Examination
+from fusion.position.solver import radius95_m
+from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
 
 
 def ground_height_m(found: Sequence[Candidate]) -> float:
@@ -33,7 +33,7 @@ def site_of(chosen: Sequence[Candidate], reference: Place) -> Site:
 def refusals(site: Site, radius_m: float) -> list[str]:
     """What the solver itself says to exact delays at points over the area. Empty text is a fix."""
     geometry, stations = Geometry(site), np.arange(len(site.stations))
-    covariance_m2 = geometry.floor_covariance(site.range_floor_m)
+    covariance_m2 = geometry.floor_covariance(DEFAULT_FLOOR_M)
     return [
         Examination(geometry, stations, geometry.differences_m(point_m)[0], covariance_m2, None)
         .verdict(set())

@@ -1,6 +1,7 @@
 """The live panel on a terminal. Lines printed meanwhile scroll above it."""
 
 import time
+from collections.abc import Iterable
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -11,9 +12,10 @@ from rich.text import Text
 
 from fmfix.readout.formats import course_text
 from fmfix.readout.safe import printable
-from fusion.fix import Fix
+from fusion.fix import Fix, StationReport
 
 DETAILED = 2  # mobiles; a larger fleet gets a line each
+MOST_ROWS = 12  # of stations, which still fit a terminal of 24 lines
 MOST_MOBILES = 128
 
 
@@ -37,20 +39,58 @@ def _headline(fix: Fix, age_s: float | None) -> Text:
     return line if fix.checked else line.append("  unchecked", "yellow")
 
 
-def _details(fix: Fix) -> list[RenderableType]:
-    stations = Table(
-        "station", "SNR dB", "TDOA ns", "± ns", "residual m", "state", box=box.SIMPLE_HEAD, pad_edge=False
+def _mean(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return sum(known) / len(known) if known else None
+
+
+def _rows(fix: Fix) -> list[tuple[str, list[StationReport]]]:
+    """A row for each station, mast by mast. Where that would be too long, a row for each mast."""
+    masts: dict[str, list[StationReport]] = {}
+    for station in fix.stations:
+        masts.setdefault(station.mast or station.name, []).append(station)
+    if len(fix.stations) <= MOST_ROWS:
+        return [
+            (s.name if s.name == mast else f" + {s.name}", [s]) for mast, all_ in masts.items() for s in all_
+        ]
+    return [(f"{mast} +{len(all_) - 1}" if all_[1:] else mast, all_) for mast, all_ in masts.items()]
+
+
+def _state(stations: list[StationReport]) -> Text:
+    unused = [s for s in stations if not s.used]
+    if len(stations) == 1 or len(unused) == len(stations):
+        return _text(stations[0].reason or "used", "yellow" if unused else "green")
+    missing = f"; not {', '.join(s.name for s in unused)}" * bool(unused)
+    return _text(
+        f"{len(stations) - len(unused)} of {len(stations)} used{missing}", "yellow" if unused else "green"
     )
-    for column in stations.columns[1:5]:
+
+
+def _details(fix: Fix) -> list[RenderableType]:
+    heads = (
+        "station" if len(fix.stations) <= MOST_ROWS else "mast",
+        "SNR dB",
+        "TDOA ns",
+        "± ns",
+        "resid. m",
+        "echo m",
+    )
+    stations = Table(*heads, "state", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for column in stations.columns[1:6]:
         column.justify = "right"
-    for s in fix.stations:
+    for title, members in _rows(fix):
+        shown = [s for s in members if s.used] or members
         figures = (
-            _number(s.snr_db, ".1f"),
-            _number(s.tdoa_ns, ".1f"),
-            _number(s.sigma_ns, ".1f"),
-            _number(s.residual_m, ".2f"),
+            _number(_mean(getattr(s, name) for s in shown), form)
+            for name, form in (
+                ("snr_db", ".1f"),
+                ("tdoa_ns", ".1f"),
+                ("sigma_ns", ".1f"),
+                ("residual_m", ".2f"),
+                ("echo_spread_m", ".0f"),
+            )
         )
-        stations.add_row(_text(s.name), *figures, _text(s.reason or "used", "green" if s.used else "yellow"))
+        stations.add_row(_text(title), *figures, _state(members))
     receivers = Table.grid(padding=(0, 2))
     for r in fix.receivers:
         title = r.role if r.name == r.role else f"{r.role} {r.name}"

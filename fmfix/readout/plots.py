@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fmfix.readout.safe import printable
-from fusion.observation import Observation, Profile
+from fusion.observation import DelayProfile, Observation, Profile
 from hardware.errors import InputError
 
 BLUE, ORANGE, GREY, RED = "#1565d8", "#d9822b", "#8793a0", "#c62828"
@@ -71,6 +71,23 @@ def draw_spectra(spectrum: Any, coherence: Any, profile: Profile, names: tuple[s
     both = profile.reference_power.astype(float) * profile.mobile_power + 1e-300
     coherence.plot(bands_khz, np.abs(profile.cross).astype(float) ** 2 / both, color=BLUE)
     coherence.set(title="Coherence", xlabel="kHz from the carrier", ylim=(0, 1.05))
+
+
+def draw_profiles(axes: Any, profiles: list[DelayProfile], title: str) -> None:
+    """Power against delay and time, from the strongest of each epoch down to 25 dB below it."""
+    axes.set(title=title, xlabel="elapsed, s", ylabel="m beyond the track")
+    if not profiles:
+        return
+    times_s, firsts_m = np.array([(p.at_s, p.first_path_m) for p in profiles]).T
+    levels_db = np.array([10 * np.log10(p.power / p.power.max()) for p in profiles]).T
+    edges_s = np.append(times_s - 0.5, times_s[-1] + 0.5)
+    delays_m = profiles[0].delays_m
+    edges_m = np.append(delays_m, 2 * delays_m[-1] - delays_m[-2]) - (delays_m[1] - delays_m[0]) / 2
+    axes.pcolormesh(edges_s, edges_m, levels_db, vmin=-25, vmax=0, cmap="Blues")
+    axes.plot(times_s, firsts_m, ".-", color=ORANGE, markersize=3, label="first path")
+    axes.set_ylim(np.median(firsts_m) - 500, np.median(firsts_m) + 1200)
+    axes.grid(False)
+    axes.legend(loc="lower right")
 
 
 def draw_phase(axes: Any, observation: Observation) -> None:

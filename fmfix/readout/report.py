@@ -15,15 +15,17 @@ from fmfix.readout import plots
 from fmfix.readout.plots import BLUE, GREY, ORANGE, RED
 from fmfix.readout.safe import printable
 from fusion.fix import Fix
-from fusion.observation import Observation, Profile
-from fusion.pairing import Epoch
-from fusion.site import Ground, Place, Site
+from fusion.observation import DelayProfile, Epoch, Observation, Profile
+from fusion.site import Geometry, Ground, Place, Site
 
+MOST_PROFILES = 200  # of a station: more than a figure has room for
+UNFOLDED = 8  # with more stations than this, each one's figures are folded away
 STYLE = """
 body { max-width: 1100px; margin: 0 auto; padding: 24px;
        font: 15px/1.45 system-ui, sans-serif; color: #1c2733 }
 h1 { font-size: 24px } h2 { margin-top: 32px; border-top: 1px solid #dbe1e8; padding-top: 16px }
 h3 { margin-bottom: 4px } img { width: 100% } small, dt { color: #62707e; font-weight: 400; font-size: 13px }
+summary { cursor: pointer; padding: 3px 0 } summary b { display: inline-block; min-width: 8em }
 dl { display: flex; flex-wrap: wrap; gap: 12px 36px } dd { margin: 0; font-size: 21px }
 """
 
@@ -48,8 +50,17 @@ class Report:
         self._site, self._title, self._truth = site, title, truth
         self._fixes: dict[str, list[Fix]] = {}
         self._spectra: dict[tuple[str, int], tuple[Profile, Observation]] = {}  # the sum, and the latest
+        self._profiles: dict[tuple[str, int], list[DelayProfile]] = {}
 
-    def watch(self, epoch: Epoch) -> None:
+    def watch(self, epoch: Epoch, profiles: list[DelayProfile]) -> None:
+        for profile in profiles:
+            kept = self._profiles.setdefault((epoch.mobile, profile.station), [])
+            if len(kept) < 3 or profile.at_s - kept[-1].at_s > 0.9 * (kept[-1].at_s - kept[0].at_s) / (
+                len(kept) - 1
+            ):
+                kept.append(profile)
+            if len(kept) > MOST_PROFILES:
+                del kept[1::2]
         for o in epoch.observations:
             total = p = o.profile
             if before := self._spectra.get((epoch.mobile, o.station)):
@@ -99,10 +110,12 @@ class Report:
         if scored:
             parts.append(_errors(errors_m, radii_m))
         parts.append(
-            "<h2>Stations</h2><small>Spectrum and coherence are means. The phase is of the last"
+            "<h2>Stations, by mast</h2><small>A delay profile shows a station's power against its delay, with the"
+            " first path that fmfix chose. Spectrum and coherence are means. The phase is of the last"
             " measurement.</small>"
         )
-        return "".join(parts + [self._station(name, k, fixes) for k in range(len(self._site.stations))])
+        heard = [fix for fix in fixes if fix.stations]
+        return "".join(parts + [self._mast(name, numbers, heard) for numbers in Geometry(self._site).by_mast])
 
     def _track(self, fixes: list[Fix], good: list[Fix]) -> str:
         figure, (track, radius) = plots.figure(11, 4.2, 1, 2)
@@ -138,26 +151,50 @@ class Report:
         radius.legend()
         return _image(figure, "The track, and the radius over time")
 
+    def _mast(self, mobile: str, numbers: list[int], fixes: list[Fix]) -> str:
+        stations = self._site.stations
+        count = f"{len(numbers)} station{'s' * (len(numbers) > 1)}"
+        parts = [f"<h3>Mast of {_text(stations[numbers[0]].name)} <small>{count}</small></h3>"]
+        folded = len(stations) > UNFOLDED
+        if folded and (shown := [k for k in numbers if (mobile, k) in self._profiles][:3]):
+            figure, (*profiles, residual) = plots.figure(11, 2.3, 1, len(shown) + 1)
+            for axes, k in zip(profiles, shown, strict=True):
+                plots.draw_profiles(
+                    axes, self._profiles[mobile, k], f"Delay profile of {printable(stations[k].name)}"
+                )
+            _residuals(residual, fixes, numbers)
+            parts.append(_image(figure, "Delay profiles and residuals of this mast"))
+        for k in numbers:
+            reports = [fix.stations[k] for fix in fixes]
+            remark = f"{stations[k].frequency_hz / 1e6:g} MHz, used in {sum(r.used for r in reports)} of {len(reports)} epochs"
+            if spreads_m := [r.echo_spread_m for r in reports if r.echo_spread_m is not None]:
+                remark += f", echo spread {np.median(spreads_m):.0f} m"
+            remark += next((f"; {r.reason}" for r in reports[-1:] if r.reason), "")
+            parts.append(
+                f"<details{'' if folded else ' open'}><summary><b>{_text(stations[k].name)}</b> <small>{_text(remark)}</small>"
+                f"</summary>{self._station(mobile, k, fixes)}</details>"
+            )
+        return "".join(parts)
+
     def _station(self, mobile: str, number: int, fixes: list[Fix]) -> str:
-        station, fixes = self._site.stations[number], [fix for fix in fixes if fix.stations]
-        reports = [fix.stations[number] for fix in fixes]
-        remark = (
-            f"{station.frequency_hz / 1e6:g} MHz, used in {sum(r.used for r in reports)} of {len(reports)}"
-            " epochs"
-        )
-        remark += next((f"; {r.reason}" for r in reversed(reports) if r.reason), "")
-        heading = f"<h3>{_text(station.name)} <small>{_text(remark)}</small></h3>"
         if (mobile, number) not in self._spectra:
-            return heading
+            return ""
         total, latest = self._spectra[mobile, number]
-        figure, (spectrum, coherence, phase, residual) = plots.figure(11, 2.3, 1, 4)
+        figure, (profile, spectrum, coherence, phase, residual) = plots.figure(12.5, 2.3, 1, 5)
+        plots.draw_profiles(profile, self._profiles.get((mobile, number), []), "Delay profile")
         plots.draw_spectra(spectrum, coherence, total, ("reference", "mobile"))
         plots.draw_phase(phase, latest)
+        _residuals(residual, fixes, [number])
+        return _image(figure, "Delay profile, spectrum, coherence, phase and residual")
+
+
+def _residuals(axes: Any, fixes: list[Fix], numbers: list[int]) -> None:
+    axes.axhline(0, color=GREY, linewidth=1)
+    for number in numbers:
+        reports = [fix.stations[number] for fix in fixes]
         colours = [BLUE if report.used else RED for report in reports]
-        residual.axhline(0, color=GREY, linewidth=1)
-        residual.scatter(_column(fixes, "elapsed_s"), _column(reports, "residual_m"), 10, colours)
-        residual.set(title="Residual", xlabel="elapsed, s", ylabel="m")
-        return heading + _image(figure, "Spectrum, coherence, phase and residual")
+        axes.scatter(_column(fixes, "elapsed_s"), _column(reports, "residual_m"), 10, colours)
+    axes.set(title="Residual", xlabel="elapsed, s", ylabel="m")
 
 
 def _errors(errors_m: np.ndarray, radii_m: np.ndarray) -> str:

@@ -15,7 +15,7 @@ from urllib.parse import parse_qs, urlsplit
 from fmfix.readout.formats import json_text
 from fmfix.readout.sockets import listen
 from fusion.fix import Fix
-from fusion.site import Site
+from fusion.site import Geometry, Site
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,13 @@ class _Mobile:
 
 class Web:
     def __init__(self, address: tuple[str, int], site: Site, title: str, interval_s: float) -> None:
-        self._about = {"title": title, "site": site, "interval_s": interval_s, "run": time.time()}
+        self._about = {
+            "title": title,
+            "site": site,
+            "masts": Geometry(site).by_mast,
+            "interval_s": interval_s,
+            "run": time.time(),
+        }
         self._mobiles: dict[str, _Mobile] = {}
         self._latest, self._serial = WAITING, 0
         self._lock = threading.Lock()

@@ -1,20 +1,27 @@
 """The bytes that one simulated dongle delivers."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+import pymap3d
 
 from hardware.sim import programme
+from hardware.sim.crystal import Crystal
+from hardware.sim.grounds import GROUNDS
 from hardware.sim.route import Route, ecef_m, shifted
+from hardware.sim.scattering import Scatterers
 from hardware.sim.scenario import Scenario, Transmitter
+from hardware.sim.wideband import MARGIN, Wideband, channel_taps, unit
 from hardware.source import BYTE_ZERO
 
 RADIO_SPEED_M_S = 299_792_458.0 / 1.000315
 KNOT_RATE_HZ = 400e3  # phase is worked out this often and joined by lines; the images lie 55 dB down
 PIECE = 32_768  # samples made at once: short enough for a straight path and for the cache
 NOISE_POOL = 1 << 21  # drawing fresh noise would cost more than all the stations
-WARMING_S = 200.0
+WIDE_HZ = 3.2e6  # beyond a dongle's rates, one FFT for all stations is quicker
+MAST_M = 300.0
 NOMINAL_GAIN_DB = 29.7  # fills a quarter of the converter's range
 NOMINAL_RMS = 40.0
 DC_SPIKE = 0.6  # counts
@@ -40,6 +47,8 @@ class Air:
             (wall, ecef_m(*shifted(start.lat, start.lon, wall.east_m, wall.north_m), start.height_m))
             for wall in scenario.reflector * self._is_mobile
         ]
+        self._crystal = Crystal(self.listener, (scenario.seed, 4, self._is_mobile))
+        self._scatterers = self._surroundings() if self.listener.ground in GROUNDS else []
         self._centre_hz = self._synthesizer_hz = self._phase = self._scale = 0.0
         self._locked_at = 0
         self._noise_rms = float(np.sqrt(self.rate_hz / 200e3 / 2))
@@ -47,11 +56,7 @@ class Air:
     def true_time_s(self, index: float) -> float:
         """When the sample of this count is taken, losses aside."""
         own_s = index / self.rate_hz
-        return self.listener.start_s + own_s - self._fast_s(own_s)
-
-    def _fast_s(self, own_s: float) -> float:
-        warmed_s = WARMING_S * (own_s + WARMING_S * np.expm1(-own_s / WARMING_S))
-        return float(1e-6 * (self.listener.crystal_ppm * own_s + self.listener.drift_ppm_s * warmed_s))
+        return self.listener.start_s + own_s - self._crystal.fast_s(own_s)
 
     def tune(self, centre_hz: float, index: int, gain_db: float = NOMINAL_GAIN_DB) -> None:
         """Retune at this sample. The oscillator takes a new phase and some time to lock."""
@@ -74,7 +79,15 @@ class Air:
         drops = [(round(at_s * self.rate_hz), lost) for at_s, lost in self.listener.drops]
         cuts = {at for at, _ in drops if index < at < index + count}
         out = np.empty((count, 2), np.uint8)
-        for start, stop in pairwise(sorted({*range(index, index + count, PIECE), *cuts, index + count})):
+        for start, stop in pairwise(
+            sorted(
+                {
+                    *range(index, index + count, PIECE * math.ceil(self.rate_hz / WIDE_HZ)),
+                    *cuts,
+                    index + count,
+                }
+            )
+        ):
             tick = start + sum(lost for at, lost in drops if at <= start)
             iq = self._piece(tick, stop - start, max(0, self._locked_at - start))
             iq *= np.float32(self._scale)
@@ -86,22 +99,8 @@ class Air:
 
     def _piece(self, tick: int, count: int, unsettled: int) -> np.ndarray:
         stride = max(1, round(self.rate_hz / KNOT_RATE_HZ))
-        knots = -(-count // stride) + 1
-        span = (knots - 1) * stride
-        ends_s = np.array([self.true_time_s(tick), self.true_time_s(tick + span)])
-        own_s = np.array([tick, tick + span]) / self.rate_hz
-        oscillator = (self._centre_hz + self._synthesizer_hz) * own_s + self._phase
-        along = np.linspace(0, 1, knots)
-        between = (np.arange(stride, dtype=np.float32) / stride)[:, None]
-        total = np.zeros((2, stride, knots - 1), np.float32)
-        for amplitude, carrier, modulation in self._rays(ends_s, own_s, along):
-            turns = carrier - oscillator
-            phase = turns[0] % 1 + (turns[1] - turns[0]) * along + modulation / (2 * np.pi)
-            start = (2 * np.pi * (phase - np.floor(phase)))[:-1].astype(np.float32)
-            angle = start + between * (2 * np.pi * np.diff(phase)).astype(np.float32)
-            total[0] += np.float32(amplitude) * np.cos(angle)
-            total[1] += np.float32(amplitude) * np.sin(angle)
-        iq = total.transpose(0, 2, 1).reshape(2, -1)[:, :count]
+        by_fft = self.scenario.scattered or self.rate_hz > WIDE_HZ
+        iq = self._filtered(tick, count, stride) if by_fft else self._summed(tick, count, stride)
         if unsettled := min(unsettled, count):
             wander = np.exp(1j * np.cumsum(self._rng.normal(0, 0.3, unsettled)))
             slewing = (iq[0, :unsettled] + 1j * iq[1, :unsettled]) * wander
@@ -110,10 +109,48 @@ class Air:
             iq[row] += np.float32(self._noise_rms) * self._noise[row, at : at + count]
         return iq
 
+    def _summed(self, tick: int, count: int, stride: int) -> np.ndarray:
+        """Ray by ray, which is the quicker way for a few."""
+        knots = -(-count // stride) + 1
+        along = np.linspace(0, 1, knots)
+        between = (np.arange(stride, dtype=np.float32) / stride)[:, None]
+        total = np.zeros((2, stride, knots - 1), np.float32)
+        for amplitude, turns, modulation, _ in self._rays(tick, (knots - 1) * stride, along):
+            phase = turns[0] % 1 + (turns[1] - turns[0]) * along + modulation / (2 * np.pi)
+            start = (2 * np.pi * (phase - np.floor(phase)))[:-1].astype(np.float32)
+            angle = start + between * (2 * np.pi * np.diff(phase)).astype(np.float32)
+            total[0] += np.float32(amplitude) * np.cos(angle)
+            total[1] += np.float32(amplitude) * np.sin(angle)
+        return total.transpose(0, 2, 1).reshape(2, -1)[:, :count]
+
+    def _filtered(self, tick: int, count: int, stride: int) -> np.ndarray:
+        wide = Wideband(count, stride)
+        first, span = tick - MARGIN * stride, wide.size * stride
+        ends_s = self.true_time_s(first), self.true_time_s(first + span)
+        rays: dict[Scatterers, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for amplitude, turns, modulation, number in self._rays(first, span, np.arange(wide.size) / wide.size):
+            taps = None
+            if number is not None and self._scatterers:
+                if (mast := self._scatterers[number]) not in rays:
+                    rays[mast] = [mast.rays(at_s) for at_s in ends_s]
+                waves_per_m = self.scenario.station[number].frequency_mhz * 1e6 / RADIO_SPEED_M_S
+                samples_per_m = self.rate_hz / stride / RADIO_SPEED_M_S
+                taps = np.array(
+                    [
+                        channel_taps(m * samples_per_m, gains * unit(-m * waves_per_m))
+                        for m, gains in rays[mast]
+                    ]
+                )
+            wide.add(turns[0] % 1 + modulation / (2 * np.pi), float(turns[1] - turns[0]), amplitude, taps)
+        return wide.samples()
+
     def _rays(
-        self, ends_s: np.ndarray, own_s: np.ndarray, along: np.ndarray
-    ) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
-        """Each signal's amplitude, its carrier's turns at the two ends, and its modulation between."""
+        self, tick: int, span: int, along: np.ndarray
+    ) -> Iterator[tuple[float, np.ndarray, np.ndarray, int | None]]:
+        """Each signal's amplitude, its turns at the two ends, its modulation between, and whose direct ray it is."""
+        ends_s = np.array([self.true_time_s(tick), self.true_time_s(tick + span)])
+        own_s = np.array([tick, tick + span]) / self.rate_hz
+        oscillator = (self._centre_hz + self._synthesizer_hz) * own_s + self._phase
         here_m = np.array([self._route.ecef_m(at_s) for at_s in ends_s])
         for number, station in enumerate(self.scenario.station):
             off = station.off_s is not None and station.off_s[0] <= ends_s[0] < station.off_s[1]
@@ -122,15 +159,21 @@ class Air:
             carrier_hz = station.frequency_mhz * 1e6 + self._carrier_errors_hz[number]
             late_s = self.listener.filter_tilt_ns * 1e-9 * (carrier_hz - self._centre_hz) / self.rate_hz
             late_s += station.delay_bias_m * self._is_mobile / RADIO_SPEED_M_S
-            for gain, path_m in self._paths(station, self._towers_m[number], here_m):
+            for echo, (gain, path_m) in enumerate(self._paths(station, self._towers_m[number], here_m)):
                 sent_s = ends_s - path_m / RADIO_SPEED_M_S
                 # Stations share no programme and no pilot phase.
                 times_s = sent_s[0] - late_s + 0.01234567 * number + (sent_s[1] - sent_s[0]) * along
                 modulation = programme.phase_rad((self.scenario.seed, number), station.programme, times_s)
-                yield gain * 10 ** (station.snr_db / 20), carrier_hz * sent_s, modulation
+                amplitude = gain * 10 ** (station.snr_db / 20)
+                yield amplitude, carrier_hz * sent_s - oscillator, modulation, None if echo else number
         for frequency_mhz, level_db in self.listener.spurs:
             if self._hears(frequency_mhz):
-                yield 10 ** (level_db / 20), frequency_mhz * 1e6 * own_s, np.zeros(len(along))
+                yield (
+                    10 ** (level_db / 20),
+                    frequency_mhz * 1e6 * own_s - oscillator,
+                    np.zeros(len(along)),
+                    None,
+                )
 
     def _paths(
         self, station: Transmitter, tower_m: np.ndarray, here_m: np.ndarray
@@ -140,3 +183,24 @@ class Air:
             if not wall.stations or station.name in wall.stations:
                 onward_m = np.linalg.norm(here_m - wall_m, axis=1)
                 yield wall.amplitude, np.linalg.norm(wall_m - tower_m) + onward_m
+
+    def _surroundings(self) -> list[Scatterers]:
+        """For each station, those of its mast."""
+        listener, masts = self.listener, dict[complex, Scatterers]()
+        found = []
+        for tower in self.scenario.station:
+            east_m, north_m, _ = pymap3d.geodetic2enu(tower.lat, tower.lon, 0, listener.lat, listener.lon, 0)
+            place_m = complex(east_m, north_m)
+            place_m = next((other_m for other_m in masts if abs(other_m - place_m) < MAST_M), place_m)
+            if place_m not in masts:
+                # A reference keeps its echoes from one outing to the next.
+                world = (
+                    self.scenario.seed
+                    if self._is_mobile or self.scenario.world is None
+                    else self.scenario.world
+                )
+                masts[place_m] = Scatterers(
+                    GROUNDS[listener.ground], self._route, place_m, (world, 5, self._is_mobile, len(masts))
+                )
+            found.append(masts[place_m])
+        return found

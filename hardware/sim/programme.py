@@ -26,7 +26,7 @@ def _sound(rng: np.random.Generator, shape: np.ndarray, rms_hz: float) -> np.nda
     return lines * (rms_hz * PASSAGE / np.sqrt(2 * np.sum(np.abs(lines) ** 2)))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def _passage(seed: tuple[int, ...], kind: str, number: int) -> np.ndarray:
     number += 1 << 32  # a seed cannot be negative
     rng = np.random.default_rng([*seed, 0, number])

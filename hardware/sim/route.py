@@ -32,13 +32,27 @@ class Route:
         self._velocity = np.interp(self._times_s, at_s, speed_m_s) * 1j * np.exp(-1j * heading)
         steps = (self._velocity[1:] + self._velocity[:-1]) * (STEP_S / 2)
         self._track = np.concatenate([[0], np.cumsum(steps)])
+        self._odometer_m = np.concatenate([[0], np.cumsum(np.abs(steps))])
+
+    def odometer_m(self, at_s: float) -> float:
+        beyond_s = max(0.0, at_s - self._times_s[-1])
+        return float(np.interp(at_s, self._times_s, self._odometer_m) + beyond_s * abs(self._velocity[-1]))
+
+    def moved_m(self, at_s: float) -> complex:
+        return complex(self._moved_m(np.asarray(at_s)))
+
+    def after_m(self, odometer_m: float) -> complex:
+        """Where it is after travelling this far."""
+        beyond_m = max(0.0, odometer_m - self._odometer_m[-1])
+        heading = self._velocity[-1] / (abs(self._velocity[-1]) + 1e-12)
+        return complex(np.interp(odometer_m, self._odometer_m, self._track) + beyond_m * heading)
 
     def velocity_m_s(self, at_s: float) -> tuple[float, float]:
         velocity = complex(np.interp(at_s, self._times_s, self._velocity))
         return velocity.real, velocity.imag
 
     def place(self, at_s: float) -> tuple[float, float]:
-        moved = complex(self._moved_m(np.asarray(at_s)))
+        moved = self.moved_m(at_s)
         return shifted(self._listener.lat, self._listener.lon, moved.real, moved.imag)
 
     def places(self, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ Metres = Annotated[float, Meta(ge=-5e5, le=5e5)]
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
 Decibels = Annotated[float, Meta(ge=-30, le=90)]
 Megahertz = Annotated[float, Meta(ge=64, le=108.1)]
+GroundName = Literal["none", "roof", "balcony", "open", "houses", "town", "hills"]
 
 
 class Table(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, omit_defaults=True):
@@ -53,6 +54,8 @@ class Listener(Table, frozen=True, kw_only=True):
     height_m: Metres = 10.0
     crystal_ppm: Annotated[float, Meta(ge=-150, le=150)] = 0.0
     drift_ppm_s: Annotated[float, Meta(ge=-1, le=1)] = 0.0  # at the start; it fades as the dongle warms
+    wander_ppb: Annotated[float, Meta(ge=0, le=100)] = 0.0  # the crystal's Allan deviation at 1 s
+    ground: GroundName = "none"
     synthesizer_hz: Annotated[float, Meta(ge=0, le=2000)] = 400.0  # bound of the rounding per tuning
     filter_tilt_ns: Annotated[float, Meta(ge=-1e4, le=1e4)] = 0.0  # delay, from edge to edge of the band
     start_s: Seconds = 0.0
@@ -66,10 +69,15 @@ class Scenario(Table, frozen=True, kw_only=True):
     version: Literal[1] = 1
     seconds: Annotated[float, Meta(ge=0.1, le=86_400)] = 6.0
     seed: Annotated[int, Meta(ge=0)] = 0
-    rate_hz: Annotated[float, Meta(ge=250e3, le=3.2e6)] = DEFAULT_RATE_HZ
+    world: Annotated[int, Meta(ge=0)] | None = None  # seeds the reference's echoes; by default, seed does
+    rate_hz: Annotated[float, Meta(ge=250e3, le=20e6)] = DEFAULT_RATE_HZ
     start_unix_s: Annotated[float, Meta(ge=0, le=4e9)] = 1_767_268_800.0  # time zero: 2026-01-01, noon UTC
-    range_floor_m: Annotated[float, Meta(ge=0, le=1e4)] = 0.0  # for the site file
+    range_floor_m: Annotated[float, Meta(ge=0, le=1e4)] | None = None  # for the site file
     reference: Listener
     mobile: Listener
     station: tuple[Transmitter, ...]
     reflector: tuple[Reflector, ...] = ()
+
+    @property
+    def scattered(self) -> bool:
+        return self.reference.ground != "none" or self.mobile.ground != "none"

@@ -11,8 +11,8 @@ from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
 from fmfix.files.text import degrees
 from fusion.engine import Settings
-from fusion.locator import Start, Tracking
-from fusion.pairing import Timing
+from fusion.measure.pairing import Timing
+from fusion.position.locator import Start, Tracking
 
 SITE = """[reference]
 lat = 48.1

@@ -3,9 +3,9 @@ import pymap3d
 import pytest
 
 from benchmarks.published import experiment
-from fusion.integrity import Belief, Examination
+from fusion.position.integrity import Belief, Examination
+from fusion.position.solver import radius95_m, solve
 from fusion.site import Geometry, Ground, Place, Site, Station
-from fusion.solver import radius95_m, solve
 from hardware.sim.route import shifted
 
 

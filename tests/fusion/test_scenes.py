@@ -1,16 +1,18 @@
 """The whole chain on simulated air."""
 
+from dataclasses import replace as changed
+
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from benchmarks import scenes
 from benchmarks.scenes import FAULTS, random_scene, ring, route, run, with_mobile, with_station
-from fmfix.files.scenario import town
+from fmfix.files.scenario import site_of, town
 from fusion.engine import Settings
-from fusion.locator import Start, Tracking
-from fusion.observation import Observation, with_fair_sigmas
-from fusion.pairing import Timing
+from fusion.measure.pairing import Timing
+from fusion.measure.ranging import Ranger
+from fusion.position.locator import Start, Tracking
 from hardware.sim.route import Route
 
 
@@ -85,11 +87,10 @@ def test_without_tracking_epochs_are_independent():
 
 
 def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
-    def heard(windows, sigma_s):
-        return Observation(0, 0.0, 0.0, sigma_s, 0.0, 1, (1e8, 1e8), 100.0, 0.0, None, None, windows)
-
-    fair = with_fair_sigmas([heard(2, 1e-9), heard(50, 20e-9), heard(49, 5e-9)])
-    assert [o.sigma_s for o in fair] == pytest.approx([100e-9, 20e-9, 5e-9])
+    heard = next(iter(scenes.epochs_of(ring(0.5)))).observations[0]
+    runs = [changed(heard, windows=windows, sigma_s=s) for windows, s in ((2, 1e-9), (50, 20e-9), (49, 5e-9))]
+    sigmas_m = [reading.noise_m2**0.5 for reading in Ranger(site_of(ring()).stations_hz).read(runs)]
+    assert sigmas_m == pytest.approx([30, 6, 1.5], rel=0.01)
 
 
 def test_a_walker_among_slow_echoes_is_not_held_to_a_first_wrong_position():

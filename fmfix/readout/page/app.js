@@ -11,6 +11,7 @@ let heardMs = 0;
 let connected = false;
 let mode = "everything";
 let trails = new Map();
+const unfolded = new Set();
 
 const map = new MapView($("map"), $("tiles"), (panned) => setMode(panned || mode === "everything" ? "free" : mode));
 
@@ -50,6 +51,32 @@ function showFigures({ good, ageS, stale }) {
   $("figures").replaceChildren(...Object.entries(figures).map(([name, text]) => element("div", element("dt", name), element("dd", text))));
 }
 
+function mean(reports, field) {
+  const known = reports.map((s) => s[field]).filter((value) => value != null);
+  return known.length ? known.reduce((a, b) => a + b) / known.length : null;
+}
+
+function stationRow(name, trouble, reports) {
+  const digits = { snr_db: 1, tdoa_ns: 1, residual_m: 2, echo_spread_m: 0 };
+  return row(name, trouble, ...Object.entries(digits).map(([field, count]) => fixed(mean(reports, field), count)));
+}
+
+// A mast with several stations is one row, which a click unfolds.
+function mastRows(numbers, stations) {
+  const reports = numbers.map((k) => ({ ...stations[k], name: state.site.stations[k].name }));
+  const rows = reports.map((s) => stationRow(s.name, s.reason, [s]));
+  if (rows.length === 1) return rows;
+  const [used, open] = [reports.filter((s) => s.used), unfolded.has(numbers[0])];
+  const trouble = used.length < rows.length ? `${used.length} of ${rows.length} used` : "";
+  const head = stationRow(`${open ? "▾" : "▸"} ${reports[0].name} +${rows.length - 1}`, trouble, used.length ? used : reports);
+  head.className = "mast";
+  head.onpointerdown = () => {
+    if (!unfolded.delete(numbers[0])) unfolded.add(numbers[0]);
+    render();
+  };
+  return open ? [head, ...rows] : [head];
+}
+
 function showPanel(chosen) {
   const word = !connected ? "reconnecting" : !chosen?.good ? "no fix" : chosen.stale ? "stale" : "live";
   $("state").textContent = word;
@@ -57,10 +84,7 @@ function showPanel(chosen) {
   $("reason").textContent = chosen ? chosen.latest.reason ?? "" : "waiting for the first samples";
   showFigures(chosen ?? {});
   const { stations = [], receivers = [] } = chosen?.latest ?? {};
-  $("stations").replaceChildren(...state.site.stations.map(({ name }, k) => {
-    const s = stations[k] ?? {};
-    return row(name, s.reason, fixed(s.snr_db, 1), fixed(s.tdoa_ns, 1), fixed(s.residual_m, 2));
-  }));
+  $("stations").replaceChildren(...state.masts.flatMap((numbers) => mastRows(numbers, stations)));
   $("receivers").replaceChildren(...receivers.map((r) => row(r.name, r.link === "ok" ? "" : r.link, fixed(r.crystal_ppm, 1), `${r.lost_samples}`)));
 }
 
@@ -71,7 +95,7 @@ function render() {
   const { site } = state;
   if (mode === "follow" && chosen?.good) map.centreOn(chosen.good);
   if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.good ?? [])]);
-  map.draw(site, mobiles, chosen);
+  map.draw({ ...site, masts: state.masts }, mobiles, chosen);
   showPanel(chosen);
 }
 

@@ -123,7 +123,7 @@ export class MapView {
   }
 
   #hyperbolae(site, fix) {
-    const used = site.stations.map((s, k) => ({ ...s, ...fix.stations[k] })).filter((s) => s.used);
+    const used = site.masts.flatMap((numbers) => numbers.map((k) => ({ ...site.stations[k], ...fix.stations[k] })).find((s) => s.used) ?? []);
     const pairs = used.flatMap((one, k) => used.slice(0, k).map((other) => [one, other]));
     return pairs.map(([a, b]) => this.#line(hyperbola(fix, a.place, b.place, a.residual_m - b.residual_m), "hyperbola"));
   }
@@ -143,9 +143,10 @@ export class MapView {
   draw(site, mobiles, chosen) {
     this.#drawTiles();
     const [grid, ...scale] = this.#grid(site.reference);
-    const towers = site.stations.map((station, k) => {
-      const kind = chosen?.latest.stations[k]?.used ? "tower" : "tower unused";
-      return this.#labelled(station.place, station.name, "path", { class: kind, d: "M0-11L10 8H-10Z" });
+    const towers = site.masts.map((numbers) => {
+      const { place, name } = site.stations[numbers[0]];
+      const kind = numbers.some((k) => chosen?.latest.stations[k]?.used) ? "tower" : "tower unused";
+      return this.#labelled(place, numbers.length > 1 ? `${name} +${numbers.length - 1}` : name, "path", { class: kind, d: "M0-11L10 8H-10Z" });
     });
     this.svg.replaceChildren(
       grid,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.spectra import (
+from fusion.measure.spectra import (
     CrossSpectra,
     Layout,
     ReferenceSpectra,
@@ -15,8 +15,8 @@ from fusion.spectra import (
     phasor,
     reference_spectra,
 )
-from fusion.stream import Stretch
-from fusion.tdoa import WindowDelays, fit_delays
+from fusion.measure.stream import Stretch
+from fusion.measure.tdoa import WindowDelays, fit_delays
 
 CACHED_BINS = 1_000_000  # 16 MB: over a second of four stations
 
@@ -59,7 +59,7 @@ class Measured:
     bands_hz: np.ndarray
     spectra: CrossSpectra
     fit: WindowDelays
-    gains: np.ndarray  # with the predicted carrier's turning since at_s taken out
+    unturn: np.ndarray  # station, window: takes out the predicted carrier's turning since at_s
 
 
 def measure_windows(
@@ -102,4 +102,4 @@ def measure_windows(
     fit = fit_delays(spectra, layout.bands_hz)
     turned = mobile_aliases_hz[:, None] * mobile_centres_s - aliases_hz[:, None] * centres_s
     turned += guess.carriers_hz[:, None] * (times_s - late_s)
-    return Measured(times_s, layout.bands_hz, spectra, fit, fit.gain * phasor(-turned))
+    return Measured(times_s, layout.bands_hz, spectra, fit, phasor(-turned))

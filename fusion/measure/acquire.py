@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from fusion.spectra import phasor
-from fusion.stream import Piece, Stream, Stretch
+from fusion.measure.spectra import phasor
+from fusion.measure.stream import Piece, Stream, Stretch
 
 AUDIO_RATE_HZ = 25e3
 AUDIO_BAND_HZ = (300.0, 12e3)  # above hum, below the pilot, which would match every 52.6 µs

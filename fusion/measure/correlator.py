@@ -2,9 +2,10 @@
 
 import itertools
 
-from fusion.pairing import Epoch, Pairing, Timing
-from fusion.stream import Stream
-from fusion.windows import SpectraCache
+from fusion.measure.pairing import Pairing, Timing
+from fusion.measure.stream import Stream
+from fusion.measure.windows import SpectraCache
+from fusion.observation import Epoch
 from receiver.block import Batch
 from receiver.heap import keep_freed_memory
 

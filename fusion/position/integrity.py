@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtri
 
+from fusion.position.solver import Solution, radius95_m, refine, sigmas_apart, solve
 from fusion.site import LEAST_SITES, Geometry
-from fusion.solver import Solution, radius95_m, refine, sigmas_apart, solve
 
 FALSE_ALARM = 1e-3  # of the residual test, per epoch
 READMISSION = 0.05  # a station that was left out must pass a stricter test, or it would flicker

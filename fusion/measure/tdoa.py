@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from fusion.spectra import BANDS, BINS, CrossSpectra, phasor
+from fusion.measure.spectra import BANDS, BINS, CrossSpectra, phasor
 
 SEARCH_SIZE = 256  # steps of 1.2 µs, from which Newton's method converges on any FM signal
 LINE_RATIO = 10.0  # a band this far over its neighbours is a spur, a bare carrier or a pilot

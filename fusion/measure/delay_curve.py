@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.observation import Observation
-from fusion.ranges import DRIFT_M_S2
+from fusion.position.ranges import DRIFT_M_S2
 from fusion.site import RADIO_SPEED_M_S
 
 RATE_SIGMA = 100e-6  # of two plain crystals, before it is measured

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from fusion.acquire import acquire
-from fusion.lock import Lock
-from fusion.observation import Observation
-from fusion.spectra import WINDOW_S
-from fusion.stream import Stream, Stretch
-from fusion.windows import SpectraCache
+from fusion.measure.acquire import acquire
+from fusion.measure.lock import Lock
+from fusion.measure.spectra import WINDOW_S
+from fusion.measure.stream import Stream, Stretch
+from fusion.measure.windows import SpectraCache
+from fusion.observation import Epoch
 
-SLICE_S = 0.125  # a car's path is a parabola for this long
+SLICE_S = 0.25  # a car's path is a parabola for this long
+LAST_S = 0.06  # a shorter remainder of a recording is no epoch
 PROBE_S = 0.12  # of audio, over which 100 ppm of clock rate does not blur the match
 NEAR_S = 0.003  # two stations' delays differ by at most twice the distance between their towers
 MARGIN_S = NEAR_S + 2 * WINDOW_S
@@ -38,19 +39,6 @@ class Timing:
     @property
     def keep_s(self) -> float:
         return self.patience_s + 0.5
-
-
-@dataclass(slots=True)
-class Epoch:
-    """What one interval of the reference's time held for one mobile."""
-
-    mobile: str
-    from_s: float
-    to_s: float
-    observations: list[Observation] = field(default_factory=list)
-    shared: set[int] = field(default_factory=set)  # stations that both receivers held at once
-    doubted: set[int] = field(default_factory=set)  # their observations of earlier epochs are void too
-    mobile_heard: bool = False
 
 
 class Pairing:
@@ -117,7 +105,7 @@ class Pairing:
             if self._slice % self._timing.slices == 0:
                 epochs.append(self._epoch)
                 self._epoch = self._new_epoch()
-        if final and self._epoch.from_s < reference.end_s - SLICE_S / 2:
+        if final and self._epoch.from_s < reference.end_s - LAST_S:
             self._epoch.to_s = reference.end_s
             epochs.append(self._epoch)
             self._epoch = self._new_epoch()
@@ -189,8 +177,8 @@ class Pairing:
                 if match := acquire(self._reference, probe, station, expected_s, self._timing.search_s):
                     around = self._reference.stretches(match.at_s - PROBE_S, match.at_s + PROBE_S)
                     ours = next(s for s in around if s.start <= match.at_s * s.header.rate_hz <= s.stop)
-                    self.lock = Lock.start(
-                        self._serials, self._cache, (ours, probe), station, self._stations_hz[station], match
+                    self.lock = Lock(
+                        self._serials, self._cache, (ours, probe), self._stations_hz, station, match
                     )
                     return
 

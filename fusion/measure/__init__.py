@@ -1,0 +1,1 @@
+"""Blocks to observations. Knows no position, only the delays that it is told to expect."""

@@ -1,0 +1,98 @@
+"""What a station's runs show of its echoes: how far they spread, and how fast and deep it fades.
+
+An echo moves the logarithm of the amplitude and the phase in radians by equal amounts, a quarter
+turn apart. The amplitude can be watched without knowing the motion or the clocks.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from fusion.observation import Observation, Snapshots
+from fusion.site import RADIO_SPEED_M_S
+
+MEMORY_WAVES = 16.0  # of travel while the station is heard, so that a stop forgets nothing
+STANDING_WAVES_S = 0.01  # what a second of standing counts for
+SEEN_WAVES = 3.0  # after which the depth of the fading is known
+RAYLEIGH_DEPTH = 0.215  # the amplitude's variance over its mean square, with no direct ray
+DOMINATED_DEPTH = (0.08, 0.12)  # the same, with a direct ray of five sixths: to get there, and to stay
+WIDEST_M = 1500.0  # a band of 200 kHz shows no wider spread
+REFERENCE_MEMORY_S = 60.0
+LATEST_RUNS = 8
+
+
+class Fading:
+    def __init__(self, station_hz: float) -> None:
+        self.wave_m = RADIO_SPEED_M_S / station_hz
+        self._latest: deque[Observation] = deque(maxlen=LATEST_RUNS)
+        self._sums = np.zeros(5)  # the weight, and by it: spread², its noise, level and level²
+        self._tilt_sum = self._tilt_weight = self._waves = 0.0
+        self._runs = 0
+        self.dominated = False
+
+    def add(self, observation: Observation, speed_m_s: float) -> None:
+        seen = observation.snapshots
+        self._latest.append(observation)
+        kept = math.exp(-seen.span_s / REFERENCE_MEMORY_S)
+        self._tilt_sum = kept * self._tilt_sum + seen.reference_tilt_s / seen.reference_tilt_s2
+        self._tilt_weight = kept * self._tilt_weight + 1 / seen.reference_tilt_s2
+
+        waves = seen.span_s * speed_m_s / self.wave_m
+        self._waves, self._runs = self._waves + waves, min(self._runs + 1, 50)
+        weight = max(waves, seen.span_s * STANDING_WAVES_S)
+        self._sums *= math.exp(-weight / MEMORY_WAVES)
+        spread_m2, noise_m2 = RADIO_SPEED_M_S**2 * seen.spread_s2, RADIO_SPEED_M_S**2 * seen.noise_s2
+        # A run of narrow programme shows little. The others count alike, or the fades would not.
+        usual_s2 = sorted(o.snapshots.noise_s2 for o in self._latest)[(len(self._latest) - 1) // 2]
+        weight /= (1 + seen.noise_s2 / (5 * usual_s2 + 1e-15)) ** 2
+        values = 1, min(spread_m2, WIDEST_M**2), noise_m2, seen.level, seen.level**2 / (1 - seen.swing)
+        self._sums += weight * np.array(values)
+        if self._waves > SEEN_WAVES:
+            self.dominated = self.depth < DOMINATED_DEPTH[self.dominated] * min(
+                1.0, 0.5 + self._waves / MEMORY_WAVES + self.dominated
+            )
+
+    @property
+    def latest(self) -> Observation:
+        return self._latest[-1]
+
+    @property
+    def depth(self) -> float:
+        weight, _, _, level, square = self._sums.tolist()
+        return max(0.0, 1 - level**2 / (weight * square)) if square else 0.0
+
+    def speed_m_s(self, seen: Snapshots) -> float:
+        """Until a few fades have passed, they are taken to be deep."""
+        known = min(self._waves, MEMORY_WAVES) / 2
+        # In a fade the amplitude changes fast for its size, so the usual size counts too.
+        weight, *_, square = self._sums.tolist()
+        own = seen.level**2 * weight
+        stir_hz2 = seen.stir_hz2 * (2 * own / (own + square) if square else 1.0)
+        return self.wave_m * math.sqrt(stir_hz2 * (1 + known) / (RAYLEIGH_DEPTH + known * self.depth))
+
+    @property
+    def stir_hz2(self) -> float:
+        runs = [o.snapshots for o in self._latest]
+        return sum(s.stir_hz2 * s.span_s for s in runs) / sum(s.span_s for s in runs)
+
+    @property
+    def bend_m(self) -> float:
+        """The median, since noise bends a phase now and then, and a second path always."""
+        bends_s = sorted(o.misfit_s for o in self._latest)
+        return RADIO_SPEED_M_S * bends_s[(len(bends_s) - 1) // 2] if bends_s else 0.0
+
+    @property
+    def spread_m2(self) -> float:
+        """The square of the RMS delay spread, less what noise could have made."""
+        weight, spread_m2, noise_m2, _, _ = self._sums.tolist()
+        return max(0.0, spread_m2 - noise_m2 * (1 + 8 / math.sqrt(self._runs))) / weight if weight else 0.0
+
+    @property
+    def reference_m2(self) -> float:
+        """The square of the reference's own tilt, likewise."""
+        if not self._tilt_weight:
+            return 0.0
+        return RADIO_SPEED_M_S**2 * max(
+            0.0, (self._tilt_sum / self._tilt_weight) ** 2 - 2 / self._tilt_weight
+        )

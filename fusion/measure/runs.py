@@ -1,0 +1,115 @@
+"""Fit a run of windows: a line through their delays, one through the carrier's phase, and their sum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.measure.spectra import BINS, CrossSpectra, phasor
+from fusion.measure.tdoa import TINY, WindowDelays
+from fusion.observation import Profile
+
+STRAY_S = 4e-6  # from the median: wider than an echo swings a delay, narrower than a wrong peak
+SLIP_RAD = 1.2  # a larger turn between windows is a null, in which a cycle may be lost
+FADE = np.log(0.3)  # of the mean amplitude: so is this
+PASSBAND = 179.2 / 200  # of the channel, to which an SNR refers
+
+
+@dataclass(frozen=True, slots=True)
+class Lines:
+    """A weighted straight line through each row."""
+
+    at_s: np.ndarray
+    value: np.ndarray
+    value_variance: np.ndarray
+    slope: np.ndarray
+    slope_variance: np.ndarray
+
+
+def fit_lines(times_s: np.ndarray, values: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> Lines:
+    """The variances are the stated ones, or what the scatter shows where that is more."""
+    share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
+    at_s, value = share @ times_s, (share * values).sum(axis=1)
+    from_s = times_s - at_s[:, None]
+    spread = (share * from_s**2).sum(axis=1)
+    lever = share * from_s / (spread[:, None] + 1e-12)
+    slope = (lever * values).sum(axis=1)
+    misses = (values - value[:, None] - slope[:, None] * from_s) ** 2
+    count = (weights > 0).sum(axis=1)
+    scatter = (share * misses).sum(axis=1) * count / np.maximum(count - 2, 1)
+    excess = np.maximum(1, scatter / ((share * variances).sum(axis=1) + TINY) * (count > 3))
+    slope_variance = np.where(count > 1, (lever**2 * variances).sum(axis=1) * excess, np.inf)
+    return Lines(at_s, value, (share**2 * variances).sum(axis=1) * excess, slope, slope_variance)
+
+
+def agreeing(fit: WindowDelays, tolerance_s: float) -> np.ndarray:
+    """The valid windows near the weighted median of their station."""
+    rows = np.arange(len(fit.valid))[:, None]
+    order = fit.delay_s.argsort(axis=1)
+    below = (fit.information * fit.valid)[rows, order].cumsum(axis=1)
+    middle = (below >= below[:, -1:] / 2).argmax(axis=1)[:, None]
+    median_s = fit.delay_s[rows, order[rows, middle]]
+    return fit.valid & (np.abs(fit.delay_s - median_s) < tolerance_s + 4 * np.sqrt(fit.variance_s2))
+
+
+def delay_lines(times_s: np.ndarray, fit: WindowDelays, kept: np.ndarray) -> Lines:
+    # Weighting by the mobile's own SNR would keep an echo's bias from averaging to zero.
+    return fit_lines(times_s, fit.delay_s, fit.information * kept, fit.variance_s2 * kept)
+
+
+@dataclass(frozen=True, slots=True)
+class CarrierFit:
+    phase: Lines  # in cycles, beyond the predicted turning
+    steady: np.ndarray  # no cycle can have been lost
+    cycles: np.ndarray  # station, window: unwrapped
+
+
+def fit_carriers(
+    times_s: np.ndarray, gains: np.ndarray, variances: np.ndarray, kept: np.ndarray
+) -> CarrierFit:
+    rows, columns = np.arange(len(kept))[:, None], np.arange(kept.shape[1])
+    amplitude = np.abs(gains) + TINY
+    units = gains / amplitude * kept
+    turning = np.angle((units[:, 1:] * units[:, :-1].conj()).sum(axis=1))[:, None] * columns
+    # A window without a result repeats the last that had one.
+    latest = np.maximum(np.maximum.accumulate(columns * kept, axis=1), kept.argmax(axis=1)[:, None])
+    angles = (np.angle(units) - turning)[rows, latest]
+    steps = (np.diff(angles, axis=1, prepend=angles[:, :1]) + np.pi) % (2 * np.pi) - np.pi
+    cycles = (angles[:, :1] + steps.cumsum(axis=1) + turning) / (2 * np.pi)
+
+    variances, levels = variances * kept, np.log(amplitude)
+    count = kept.sum(axis=1)
+    level = (levels * kept).sum(axis=1) / np.maximum(count, 1)
+    steady = (count >= max(2, kept.shape[1] / 2)) & (np.abs(steps).max(axis=1) < SLIP_RAD)
+    steady &= ((levels - level[:, None]) * kept).min(axis=1) > FADE
+    return CarrierFit(fit_lines(times_s, cycles, kept, variances / (2 * np.pi) ** 2), steady, cycles)
+
+
+@dataclass(frozen=True, slots=True)
+class Pooled:
+    profiles: list[Profile]
+    snr: np.ndarray
+    offset_hz: np.ndarray
+    misfit_s: np.ndarray
+
+
+def pool(spectra: CrossSpectra, fit: WindowDelays, kept: np.ndarray, bands_hz: np.ndarray) -> Pooled:
+    """Add up the kept windows in phase."""
+    count = np.maximum(kept.sum(axis=1, keepdims=True), 1)
+    share = (kept / count)[:, None, :]
+    turns = fit.delay_s[..., None] * bands_hz - np.angle(fit.gain)[..., None] / (2 * np.pi)
+    cross = (share @ (spectra.cross * phasor(turns)))[:, 0]
+    reference, mobile = (share @ spectra.reference_power)[:, 0], (share @ spectra.mobile_power)[:, 0]
+    shared = np.maximum(cross.real, 0)
+    coherence = np.minimum(
+        shared.sum(axis=1) / (np.sqrt(reference.sum(axis=1) * mobile.sum(axis=1)) + TINY), 0.999999
+    )
+    offset_hz = shared @ bands_hz / (shared.sum(axis=1) + TINY)
+
+    omega = 2 * np.pi * (bands_hz - offset_hz[:, None])
+    lever = fit.weights * omega
+    noise = np.maximum(reference * mobile - np.abs(cross) ** 2, 0) / (2 * BINS * count)
+    # Each band's own weight on the slope, so that one wild band of little weight counts for little.
+    excess = (lever**2 * (cross.imag**2 - 2.5 * noise)).sum(axis=1)
+    misfit_s = np.sqrt(np.maximum(excess, 0)) / ((lever * omega * shared).sum(axis=1) + TINY)
+    profiles = [Profile(bands_hz, *rows) for rows in zip(cross, reference, mobile, fit.weights, strict=True)]
+    return Pooled(profiles, PASSBAND * coherence / (1 - coherence), offset_hz, misfit_s)

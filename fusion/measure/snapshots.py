@@ -1,0 +1,164 @@
+"""The channel between the two receivers, band by band, as it changes during one run of windows.
+
+Each window's cross-spectrum is a noisy snapshot of the channel. A few Legendre terms in time hold
+all that they share. In a moving receiver each term meets the echoes in other phases.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from fusion.measure.spectra import BANDS, BINS, phasor
+from fusion.measure.tdoa import TINY
+from fusion.measure.windows import Measured, Prediction
+from fusion.observation import Snapshots
+
+MOST_TERMS = 10  # enough for a quarter of a second at 30 m/s
+WINDOWS_PER_TERM = 3
+SIGNIFICANT = 3.0  # a term's power over its noise
+NOISE_DOUBT = 0.5  # of the reference's noise, which is only estimated and errs alike in all bands
+MISMATCH = 1e-3  # of the amplitude in a band: no two tuners' filters are more alike than this
+LIT = 2.5  # of the reference's noise: a band with less power holds no programme in that window
+POINTS = 17  # at which a run's amplitude and phase are looked at
+
+_SMOOTH = np.maximum(0, 3 - np.abs(np.subtract.outer(np.arange(BANDS), np.arange(BANDS)))).astype(float)
+_SMOOTH /= _SMOOTH.sum(axis=0)
+
+
+@lru_cache(maxsize=256)
+def legendre(count: int, terms: int) -> np.ndarray:
+    """Polynomials of unit mean square at the middles of `count` equal steps. Shape: step, term."""
+    return legvander((2 * np.arange(count) + 1) / count - 1, terms - 1) * np.sqrt(2 * np.arange(terms) + 1)
+
+
+def mean_frequency_hz(cross: np.ndarray, weights: np.ndarray, window_s: float) -> np.ndarray:
+    """The turn from each window to the next. It is weighted by power, so a fade cannot mislead it."""
+    turns = np.einsum("swb,sb->s", cross[:, 1:] * cross[:, :-1].conj(), weights**2)
+    return np.angle(turns) / (2 * np.pi * window_s)
+
+
+def _reference_noise(reference: np.ndarray, unshared: np.ndarray, mobile: np.ndarray) -> np.ndarray:
+    """Of each station's bands. Left in, it would dim the band's edges, which looks like an early echo."""
+    gain2 = mobile.sum(axis=1) / (reference.sum(axis=1) + TINY)
+    # What the two do not share is split evenly, unless the reference's quietest band shows less.
+    half = 0.5 * BINS * np.median(unshared, axis=1) / (gain2 + TINY)
+    return np.minimum(half, (reference @ _SMOOTH)[:, 2:-2].min(axis=1))
+
+
+def _series(
+    cross: np.ndarray, power: np.ndarray, noise: np.ndarray, lit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each band's weighted fit in time: the terms, their variance per unit of noise, and the misfit."""
+    count = cross.shape[1]
+    most = int(np.clip(count // WINDOWS_PER_TERM, 1, MOST_TERMS))
+    basis = legendre(count, most)
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(count, -1)
+    normal = (power.transpose(0, 2, 1) @ products).reshape(len(cross), BANDS, most, most)
+    normal += (1e-4 * normal[..., :1, :1] + TINY) * np.diag(np.arange(most) > 0) + TINY * np.eye(most)
+    lower, right = np.linalg.cholesky(normal), cross.transpose(0, 2, 1) @ basis
+    # Forward substitution gives what each further term explains, and the inverse's rows with it.
+    root = np.zeros_like(lower)
+    for k in range(most):
+        root[..., k, :k] = -np.einsum("sbj,sbjk->sbk", lower[..., k, :k], root[..., :k, :k])
+        root[..., k, k] = 1
+        root[..., k, :] /= lower[..., k, k, None]
+    parts = np.einsum("sbkj,sbj->sbk", root, right)
+    explained = np.abs(parts) ** 2
+    needed = ((explained / noise[..., None]).mean(axis=1) > SIGNIFICANT).any(axis=0)
+    terms = int(np.flatnonzero(needed).max(initial=0)) + 1
+    root = root[..., :terms, :terms]
+    total = (np.abs(cross) ** 2 / (power + TINY)).sum(axis=1)
+    misfit = (total - explained[..., :terms].sum(axis=2)) / np.maximum(lit.sum(axis=1) - terms, 1)
+    return np.einsum("sbkj,sbk->sjb", root, parts[..., :terms]), (root**2).sum(axis=(2, 3)) / terms, misfit
+
+
+def _moments(terms: np.ndarray, weights: np.ndarray, bands_hz: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The amplitude at POINTS times, the delay spread's square, and the noise that was taken out of it."""
+    share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
+    omega = 2 * np.pi * (bands_hz - (share @ bands_hz)[:, None])
+    lever = share * omega / ((share * omega**2).sum(axis=1, keepdims=True) + TINY)
+    centre, slope = np.einsum("skb,sb->sk", terms, share), np.einsum("skb,sb->sk", terms, lever)
+    power = (np.abs(centre) ** 2).sum(axis=1) + TINY
+    # Echoes tilt the amplitude across the band as much as the phase. A wrong clock tilts only the phase.
+    steps = legendre(POINTS, terms.shape[1]).T
+    centre, slope = centre @ steps, slope @ steps
+    tilt_s2 = ((slope * centre.conj()).real ** 2 / (np.abs(centre) ** 2 + TINY)).mean(axis=1)
+    noise_s2 = terms.shape[1] / 2 * (lever**2 / (weights + TINY)).sum(axis=1)
+    return np.abs(centre), 2 * (tilt_s2 - noise_s2) / power, 2 * noise_s2 / power
+
+
+def _reference_tilt(power: np.ndarray, bands_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """FM has a constant envelope. So a window's power follows its mean frequency only on a tilted channel."""
+    count = power.shape[1]
+    if count < 8:
+        return np.zeros(len(power)), np.full(len(power), np.inf)
+    omega = 2 * np.pi * bands_hz
+    total, first, second = (power @ np.array([omega**0, omega, omega**2]).T).transpose(2, 0, 1) + TINY
+    level, mean, square = (
+        x - x.mean(axis=1, keepdims=True) for x in (np.log(total) / 2, first / total, second / total)
+    )
+
+    def without(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return x - y * ((x * y).sum(axis=1) / ((y * y).sum(axis=1) + TINY))[:, None]
+
+    # A loud passage loses power at the channel filter's edges, whatever the tilt.
+    level, mean = without(level, square), without(mean, square)
+    lever = (mean * mean).sum(axis=1) + TINY
+    return (level * mean).sum(axis=1) / lever, (without(level, mean) ** 2).sum(axis=1) / (
+        count - 3
+    ) / lever + TINY
+
+
+def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> list[Snapshots]:
+    """One for each station. `kept` marks the windows whose delay is the run's."""
+    spectra, times_s = measured.spectra, measured.times_s
+    window_s, count = float(times_s[1] - times_s[0]), len(times_s)
+    # A window in a fade counts. One beyond the last that agrees may lie across a loss of samples.
+    inside = np.maximum.accumulate(kept, axis=1) & np.maximum.accumulate(kept[:, ::-1], axis=1)[:, ::-1]
+    inside |= (
+        (inside.mean(axis=1) > 0.8)[:, None] & measured.fit.valid & (np.abs(measured.fit.delay_s) < 2e-5)
+    )
+    cross = spectra.cross * (measured.unturn * inside)[..., None]
+    reference, mobile = (
+        p * inside[..., None].astype(float) for p in (spectra.reference_power, spectra.mobile_power)
+    )
+    turning_hz = mean_frequency_hz(cross.astype(complex), measured.fit.weights, window_s)
+    cross = (cross * phasor(-turning_hz[:, None] * times_s)[..., None]).astype(complex)
+
+    windows = np.maximum(inside.sum(axis=1, keepdims=True), 1)
+    reference_mean, mobile_mean = reference.sum(axis=1) / windows, mobile.sum(axis=1) / windows
+    unshared = mobile_mean - (np.abs(cross) ** 2 / (reference + TINY)).sum(axis=1) / windows
+    unshared = np.maximum(unshared, 1e-7 * mobile_mean + TINY) / (BINS - 1)
+    noise = _reference_noise(reference_mean, unshared, mobile_mean)[:, None, None]
+    lit = reference > LIT * noise
+    signal = (reference - noise) * lit
+    terms, variances, misfit = _series(cross * lit, signal, unshared, lit)
+    variances *= np.maximum(unshared, misfit @ _SMOOTH)
+    dimmed = noise[:, 0] * lit.sum(axis=1) / (signal.sum(axis=1) + TINY)
+
+    usable = (measured.fit.weights > 0) & (lit.sum(axis=1) >= np.minimum(windows, terms.shape[1] + 1))
+    share = reference_mean * usable
+    power = (share * (np.abs(terms) ** 2).sum(axis=1)).sum(axis=1) / (share.sum(axis=1) + TINY) + TINY
+    terms /= np.sqrt(power)[:, None, None]
+    variances = variances / power[:, None] + (NOISE_DOUBT * dimmed) ** 2 + MISMATCH**2
+    variances[~usable] = np.inf
+
+    amplitude, spread_s2, noise_s2 = _moments(terms, 1 / variances, measured.bands_hz)
+    square, span_s = (amplitude**2).mean(axis=1) + TINY, count * window_s
+    stir_hz2 = (np.diff(amplitude) ** 2).mean(axis=1) / square * (POINTS / span_s / (2 * np.pi)) ** 2
+    after_s = float(times_s.mean())
+    columns = (
+        guess.delays_s + guess.rate * after_s,
+        guess.carriers_hz + turning_hz,
+        spread_s2,
+        noise_s2,
+        *_reference_tilt(spectra.reference_power, measured.bands_hz),
+        np.sqrt(power) * amplitude.mean(axis=1),
+        amplitude.var(axis=1) / square,
+        stir_hz2,
+    )
+    return [
+        Snapshots(terms[row], variances[row], measured.bands_hz, guess.at_s + after_s, span_s, *values)
+        for row, values in enumerate(np.transpose(columns).tolist())
+    ]

@@ -1,0 +1,142 @@
+"""From one mobile's ranges to its position and radius."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fusion.fix import ELLIPSE_SIGMAS, StationReport
+from fusion.position.integrity import SAME_SIGMAS, Belief, Examination, Verdict
+from fusion.position.ranges import Ranges
+from fusion.position.solver import Solution, sigmas_apart
+from fusion.position.tracker import Track
+from fusion.site import LEAST_SITES, Geometry
+
+KNOWN_VELOCITY_M_S = 3.0  # or half the speed
+ROUGH_M, ROUGH_M_S = 1e3, 30.0  # how far an earlier place counts in choosing between two positions
+TOWER_PLACE_M = 20.0  # without range_floor_m
+RECKONING_DOUBT = 2.0  # errors of the motion among echoes last longer than the filter takes them to
+
+
+@dataclass(frozen=True, slots=True)
+class Start:
+    lat: float
+    lon: float
+    radius95_m: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Tracking:
+    enabled: bool = True
+    start: Start | None = None
+
+
+@dataclass(slots=True)
+class Outcome:
+    at_s: float
+    reason: str = ""
+    stations: tuple[StationReport, ...] = ()
+    point_m: np.ndarray | None = None
+    covariance_m2: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
+    velocity_m_s: np.ndarray | None = None
+    hdop: float = 0.0
+    sites: int = 0
+
+
+class Locator:
+    """Remembers where the mobile was, and which stations misled it."""
+
+    def __init__(self, geometry: Geometry, tracking: Tracking) -> None:
+        self._geometry, self._tracking = geometry, tracking
+        self._suspects_m: dict[int, float] = {}
+        self._last: tuple[float, Belief] | None = None
+        self._start: Belief | None = None
+        if start := tracking.start:
+            covariance_m2 = (start.radius95_m / ELLIPSE_SIGMAS) ** 2 * np.eye(2)
+            self._start = Belief(geometry.ground.point_m(start.lat, start.lon), covariance_m2)
+        self._anchor = self._start if tracking.enabled else None  # where the present track began
+        self._start_s: float | None = None
+        self.point_m = self._start.point_m if self._start else np.zeros(2)  # the best guess, however poor
+
+    def lose_track(self) -> None:
+        self._anchor = self._last = None
+
+    def bearings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each range's gradient at the best guess, and the error of its direction in radians."""
+        differences_m, gradients = self._geometry.differences_m(self.point_m)
+        floor_m = self._geometry.site.range_floor_m
+        aside_m = np.full(len(gradients), TOWER_PLACE_M if floor_m is None else floor_m)
+        for station, off_m in self._suspects_m.items():
+            aside_m[station] += 2 * off_m
+        return gradients, np.minimum(1.0, aside_m / (differences_m + self._geometry.reference_ranges_m))
+
+    def _belief(self, at_s: float) -> Belief | None:
+        """Only to choose between two positions, so it may be rough."""
+        self._start_s = at_s if self._start_s is None else self._start_s
+        since_s, belief = self._last or (self._start_s, self._start)
+        if belief is None:
+            return None
+        reach_m = ROUGH_M * (self._last is None) + ROUGH_M_S * abs(at_s - since_s)
+        return Belief(belief.point_m, belief.covariance_m2 + reach_m**2 * np.eye(2))
+
+    def check(self, ranges: Ranges, at_s: float) -> Verdict:
+        geometry, stations = self._geometry, ranges.stations
+        if (sites := geometry.sites(stations)) < LEAST_SITES:
+            heard = {station for members in ranges.members for station in members}
+            missing = [s.name for k, s in enumerate(geometry.site.stations) if k not in heard]
+            names = ", ".join(missing[:8]) + (f" and {len(missing) - 8} more" if len(missing) > 8 else "")
+            reason = f"only {sites} of the {LEAST_SITES} sites needed can be measured; missing: {names}"
+            return Verdict(None, np.ones(len(stations), bool), reason)
+        examination = Examination(
+            geometry, stations, ranges.ranges_m, ranges.covariance_m2, self._belief(at_s)
+        )
+        verdict = examination.verdict(set(self._suspects_m))
+        if solution := verdict.solution:
+            offs_m = (
+                ranges.ranges_m - solution.offset_m - geometry.differences_m(solution.point_m)[0][stations]
+            )
+            for members, used, off_m in zip(
+                ranges.members, verdict.used, np.abs(offs_m).tolist(), strict=True
+            ):
+                for station in members:
+                    self._suspects_m.pop(station, None)
+                    self._suspects_m |= {} if used else {station: off_m}
+            self.point_m = solution.point_m
+        return verdict
+
+    def place(self, ranges: Ranges, verdict: Verdict, track: Track, among_echoes: bool) -> Outcome:
+        """The position with its covariance, helped by the way travelled from a known start."""
+        if (solution := verdict.solution) is None:
+            return Outcome(track.at_s, verdict.reason)
+        belief = Belief(solution.point_m, solution.covariance_m2 * verdict.inflation)
+        if anchor := self._anchor:
+            doubt = RECKONING_DOUBT**2 if among_echoes else 1.0
+            reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + doubt * track.moved_m2)
+            if not _agree(solution, belief, reckoned):
+                self._anchor = self._start = None
+                return Outcome(track.at_s, "the signals do not agree with --start; going on without it")
+            belief = _combined(belief, reckoned)
+        if self._tracking.enabled:
+            self._last, self.point_m = (track.at_s, belief), belief.point_m
+        speed_m_s = float(np.hypot(*track.velocity_m_s))
+        known = self._tracking.enabled and track.velocity_sigma_m_s < max(
+            KNOWN_VELOCITY_M_S * (1 + among_echoes), speed_m_s / 2
+        )
+        return Outcome(
+            track.at_s,
+            point_m=belief.point_m,
+            covariance_m2=belief.covariance_m2,
+            velocity_m_s=track.velocity_m_s if known else None,
+            hdop=solution.hdop,
+            sites=self._geometry.sites(ranges.stations[verdict.used]),
+        )
+
+
+def _agree(solution: Solution, measured: Belief, reckoned: Belief) -> bool:
+    # A known start exists to overrule lasting biases, so they may be as large as field trials saw.
+    slack_m2 = measured.covariance_m2 + reckoned.covariance_m2 + (50 * solution.hdop) ** 2 * np.eye(2)
+    return sigmas_apart(solution, reckoned.point_m, slack_m2) < SAME_SIGMAS
+
+
+def _combined(a: Belief, b: Belief) -> Belief:
+    gain = a.covariance_m2 @ np.linalg.inv(a.covariance_m2 + b.covariance_m2)
+    return Belief(a.point_m + gain @ (b.point_m - a.point_m), gain @ b.covariance_m2)

@@ -1,0 +1,104 @@
+"""One range for each first path, with every error that the position must allow for."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.observation import Echoes
+from fusion.position.solver import solve
+from fusion.position.tracker import Track
+from fusion.site import LEAST_SITES, Geometry
+
+LEAST_BIAS_M = 0.03
+ROUGH_M = 300.0
+SCALE_SIGMA = 2e-6  # the towers' carriers give the crystals' absolute error this well
+ALIGNED_M = 80.0  # stations of a mast are pooled once the clock ties them this well
+# Without range_floor_m, 1 sigma of what the signals cannot show:
+TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
+FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
+OWN_TILT, ALL_TILTS = 0.7, 0.9  # shares of the reference's tilt squared: this station's, and the mean
+
+
+@dataclass(frozen=True, slots=True)
+class Ranges:
+    """With an unknown offset common to all, and with each station's bias_m taken out."""
+
+    members: tuple[tuple[int, ...], ...]  # the stations behind each range
+    ranges_m: np.ndarray  # of the first of them
+    measured_m2: np.ndarray  # the variance that the signals show
+    covariance_m2: np.ndarray  # with the lasting errors
+
+    @property
+    def stations(self) -> np.ndarray:
+        return np.array([members[0] for members in self.members], int)
+
+
+def _beyond_m(geometry: Geometry, track: Track, point_m: np.ndarray, scale: float) -> np.ndarray:
+    """Each tracked range beyond what the point would give."""
+    return track.ranges_m / scale - geometry.differences_m(point_m)[0] - geometry.biases_m
+
+
+def expected_by_mast(
+    geometry: Geometry, track: Track, stations: Collection[int], point_m: np.ndarray, scale: float
+) -> list[dict[int, float]]:
+    """The stations that can be pooled, each with its range less what sets it apart from its mast."""
+    beyond_m, p = _beyond_m(geometry, track, point_m, scale), track.covariance_m2
+    groups: list[dict[int, float]] = []
+    for station in sorted(stations):
+        for group in groups:
+            first = next(iter(group))
+            apart_m2 = p[first, first] + p[station, station] - 2 * p[first, station]
+            if geometry.masts[first] == geometry.masts[station] and apart_m2 < ALIGNED_M**2:
+                group[station] = float(beyond_m[station])
+                break
+        else:
+            groups.append({station: float(beyond_m[station])})
+    return groups
+
+
+def lasting_m2(geometry: Geometry, echoes: Echoes, heard: list[int]) -> np.ndarray:
+    """The covariance of the stations' errors that no averaging removes."""
+    own_m2 = echoes.bends_m**2 + LEAST_BIAS_M**2
+    if (floor_m := geometry.site.range_floor_m) is not None:
+        covariance_m2 = geometry.floor_covariance(floor_m)
+    else:
+        tilts_m2 = echoes.reference_m**2
+        reference_m2 = FILTER_M**2 + OWN_TILT * tilts_m2 + ALL_TILTS * tilts_m2[heard].mean()
+        covariance_m2 = TOWER_M**2 * (geometry.masts[:, None] == geometry.masts) + np.diag(reference_m2)
+    return covariance_m2 + np.diag(own_m2)
+
+
+def first_path_ranges(
+    geometry: Geometry, track: Track, echoes: Echoes, point_m: np.ndarray, scale: float
+) -> Ranges:
+    arrivals = echoes.arrivals
+    mean = np.zeros((len(arrivals), len(geometry.masts)))
+    for row, arrival in enumerate(arrivals):
+        mean[row, arrival.stations] = arrival.shares
+    firsts = [arrival.stations[0] for arrival in arrivals]
+    ranges_m = mean @ _beyond_m(geometry, track, point_m, scale) + geometry.differences_m(point_m)[0][firsts]
+    ranges_m += [arrival.beyond_m for arrival in arrivals]
+    ranges_m -= ranges_m.mean()
+    # The part that is common to all says nothing, and after a loss of samples it is huge.
+    centred = mean - mean.mean(axis=0)
+    measured_m2 = centred @ track.covariance_m2 @ centred.T
+    measured_m2 += (
+        np.diag([arrival.variance_m2 for arrival in arrivals]) + measured_m2.trace() / len(mean) ** 2
+    )
+    covariance_m2 = measured_m2 + SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
+    covariance_m2 += mean @ lasting_m2(geometry, echoes, np.flatnonzero(mean.any(axis=0)).tolist()) @ mean.T
+    return Ranges(
+        tuple(arrival.stations for arrival in arrivals), ranges_m, measured_m2.diagonal(), covariance_m2
+    )
+
+
+def rough_point_m(geometry: Geometry, track: Track, heard: list[int], guess_m: np.ndarray) -> np.ndarray:
+    """A position that is good enough for the towers' bearings: of those that fit, the nearest to the guess."""
+    stations = np.array(heard, int)
+    if geometry.sites(stations) < LEAST_SITES:
+        return guess_m
+    ranges_m = track.ranges_m[stations] - track.ranges_m[stations].mean()
+    solutions = solve(geometry, stations, ranges_m, ROUGH_M**2 * np.eye(len(heard)))
+    points_m = [s.point_m for s in solutions if s.chi2 < solutions[0].chi2 + 1]
+    return min(points_m, key=lambda point_m: float(np.hypot(*(point_m - guess_m))), default=guess_m)

@@ -1,0 +1,169 @@
+"""The way of one mobile's epoch from observations to a position: `Stages.locate` shows the order."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fusion.fix import StationReport
+from fusion.measure.ranging import Ranger
+from fusion.observation import DelayProfile, Epoch, Observation, Placement, Reading
+from fusion.position import station_reports
+from fusion.position.locator import Locator, Outcome, Tracking
+from fusion.position.ranges import expected_by_mast, first_path_ranges, rough_point_m
+from fusion.position.tracker import Track, Tracker
+from fusion.site import Geometry
+
+CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last one, up to this old
+TRACKED_S = 8.0  # the same, where a track carries its range
+COAST_S = 30.0  # without a reading for longer, the track starts again
+PREDICT_S = 0.3  # the furthest that a fix is carried beyond the last observation
+PART_S = 1.0  # a long epoch is tracked and pooled in parts
+REAIM_M = 300.0  # a first guess further off than this gives the towers wrong bearings
+CRYSTAL_MEMORY = 0.9
+
+
+class Stages:
+    def __init__(self, geometry: Geometry, tracking: Tracking) -> None:
+        self._geometry, self._tracking = geometry, tracking
+        self._locator, self._ranger = Locator(geometry, tracking), Ranger(geometry.site.stations_hz)
+        self._tracker: Tracker | None = None
+        self._recent: list[Observation] = []
+        self._began_s: float | None = None
+        self._among_echoes = False
+        self._epochs = 0
+        self.crystals_ppm: tuple[float, float] | None = None  # reference, mobile
+
+    def locate(self, epoch: Epoch) -> Outcome:
+        geometry, locator = self._geometry, self._locator
+        observations = self._gather(epoch)
+        blank = self._blank_reports(epoch)
+        if not observations:
+            return Outcome(epoch.to_s, _why_nothing(epoch), tuple(blank))
+
+        track, stations = self._follow(observations, epoch)
+        masts = expected_by_mast(geometry, track, stations, locator.point_m, self._scale)
+        echoes = self._ranger.echoes(masts)
+        if not echoes.arrivals:
+            return Outcome(epoch.to_s, "samples were lost; waiting to hear every station again", tuple(blank))
+        ranges = first_path_ranges(geometry, track, echoes, locator.point_m, self._scale)
+        verdict = locator.check(ranges, track.at_s)
+        outcome = locator.place(ranges, verdict, track, self._among_echoes)
+        outcome.stations = station_reports.measured(geometry, blank, echoes, ranges, verdict, locator.point_m)
+        return outcome
+
+    def restart(self) -> None:
+        """Begin a new track, as when the reference's count of time has begun again."""
+        if self._tracker:
+            self._locator.lose_track()
+        self._tracker, self._began_s, self._recent = None, None, []
+
+    def delay_profiles(self, at_s: float) -> list[DelayProfile]:
+        return self._ranger.delay_profiles(at_s)
+
+    @property
+    def _scale(self) -> float:
+        """A fast crystal counts a delay as longer than it is: 50 ppm of 20 km is a metre."""
+        return 1 + 1e-6 * self.crystals_ppm[1] if self.crystals_ppm else 1.0
+
+    def _gather(self, epoch: Epoch) -> list[Observation]:
+        """The observations to take in. Without tracking, each epoch starts from nothing."""
+        if self._tracker and epoch.from_s - self._tracker.at_s > COAST_S:
+            self.restart()
+        if self._began_s is None and epoch.mobile_heard:
+            self._began_s = epoch.from_s
+        void = epoch.shared | epoch.doubted
+        self._recent = [o for o in self._recent if o.station not in void and o.at_s > epoch.to_s - CARRY_S]
+        self._recent += epoch.observations
+        if not self._tracking.enabled:
+            self._tracker = None
+            return self._recent if epoch.observations else []
+        for station in epoch.doubted if self._tracker else ():
+            self._ranger.forget(station)
+            self._tracker and self._tracker.forget(station)
+        return epoch.observations
+
+    def _blank_reports(self, epoch: Epoch) -> list[StationReport]:
+        snrs: dict[int, list[float]] = {}
+        for o in self._recent:
+            snrs.setdefault(o.station, []).append(o.snr)
+        return station_reports.unmeasured(
+            self._geometry, {k: sum(v) / len(v) for k, v in snrs.items()}, epoch.shared
+        )
+
+    def _follow(self, observations: list[Observation], epoch: Epoch) -> tuple[Track, list[int]]:
+        """Read, track and pool. Gives the track at the fix's instant, and the stations that it still holds."""
+        tracker = self._tracker
+        if tracker is None:
+            self._ranger = Ranger(self._geometry.site.stations_hz)
+        parts = (
+            math.ceil((observations[-1].at_s - observations[0].at_s) / PART_S + 1e-9)
+            if self._tracking.enabled
+            else 1
+        )
+        size = -(-len(observations) // max(1, parts))
+        for first in range(0, len(observations), size):
+            part = observations[first : first + size]
+            readings = self._ranger.read(part)
+            if tracker is None:
+                tracker, placements = self._begin_track(part, readings)
+            else:
+                tracker.aim(*self._locator.bearings())
+                placements = tracker.update(readings)
+            self._ranger.pool(placements)
+            for station in {r.station for r in readings} - tracker.heard_s.keys():
+                self._ranger.forget(station)
+            self._among_echoes = any(r.among_echoes for r in readings)
+        assert tracker is not None
+        self._tracker, fresh = tracker, epoch.observations
+        at_s = min(epoch.to_s, fresh[-1].at_s + PREDICT_S)
+        track = tracker.at(at_s if self._tracking.enabled else sum(o.at_s for o in fresh) / len(fresh))
+        self._learn_crystals(fresh, track.rate)
+        silent = epoch.shared - {o.station for o in fresh}
+        return track, [
+            k
+            for k, heard_s in tracker.heard_s.items()
+            if heard_s > epoch.from_s - (TRACKED_S if k not in silent else CARRY_S * self._among_echoes)
+        ]
+
+    def _begin_track(
+        self, observations: list[Observation], readings: Sequence[Reading]
+    ) -> tuple[Tracker, list[Placement | None]]:
+        """The towers' bearings need a position, which needs the ranges. So go round until the two agree."""
+        geometry, locator, last = self._geometry, self._locator, observations[-1]
+        from_s = (
+            self._began_s
+            if self._tracking.enabled and self._tracking.start and self._began_s is not None
+            else readings[0].at_s
+        )
+        for _ in range(3):
+            tracker = Tracker(
+                geometry.site.stations_hz, geometry.masts, from_s, last.rate, 3 * last.rate_sigma
+            )
+            tracker.aim(*locator.bearings())
+            placements = tracker.update(readings)
+            point_m = rough_point_m(
+                geometry, tracker.at(tracker.at_s), list(tracker.heard_s), locator.point_m
+            )
+            if np.hypot(*(point_m - locator.point_m)) < REAIM_M:
+                break
+            locator.point_m = point_m
+        return tracker, placements
+
+    def _learn_crystals(self, observations: list[Observation], rate: float) -> None:
+        stations_hz = self._geometry.site.stations_hz
+        errors_ppm = [-1e6 * o.offset_hz / stations_hz[o.station] for o in observations]
+        self._epochs += 1
+        share = max(1 / self._epochs, 1 - CRYSTAL_MEMORY)
+        reference_ppm = share * float(np.median(errors_ppm)) + (1 - share) * (self.crystals_ppm or (0.0,))[0]
+        self.crystals_ppm = reference_ppm, reference_ppm + 1e6 * rate
+
+
+def _why_nothing(epoch: Epoch) -> str:
+    if not epoch.mobile_heard:
+        return f'no samples from the mobile "{epoch.mobile}"'
+    if not epoch.shared:
+        return (
+            "the two receivers are not on the same stations at the same time; check their clocks and tunings"
+        )
+    return "the two receivers' signals do not match; check the antennas, or widen --search"
