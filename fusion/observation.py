@@ -41,6 +41,7 @@ class Snapshots:
     frequency_hz: float  # likewise
     spread_s2: float  # the square of the RMS delay spread that this run shows, less the noise's share
     noise_s2: float  # that share
+    bow_s2: float  # the channel's curvature across the band, which late echoes make large
     reference_tilt_s: float  # the reference's own echoes tilt its band; they delay it by about as much
     reference_tilt_s2: float  # the variance of that figure
     level: float  # the mean amplitude ratio
@@ -103,21 +104,28 @@ class Motion:
 
 
 @dataclass(frozen=True, slots=True)
+class Delay:
+    """As a length. Among echoes it is that of a fixed point of the station's delay profile."""
+
+    range_m: float
+    noise_m2: float
+    fading_m2: float  # of the error that changes only as the mobile moves
+
+
+@dataclass(frozen=True, slots=True)
 class Reading:
-    """One run in metres. Among echoes its range is that of a fixed point of the station's delay profile."""
+    """One run in metres."""
 
     station: int
     at_s: float
     span_s: float
     clock: int
     tuning: tuple[float, float]
-    range_m: float
-    noise_m2: float
-    fading_m2: float  # of the error that changes only as the mobile moves
+    delay: Delay
+    motion: Motion | None
     among_echoes: bool
     anew: bool  # it cannot be compared with the station's earlier readings
     fading_m_s: float  # the speed that the fading suggests
-    motion: Motion | None
 
 
 @dataclass(frozen=True, slots=True)

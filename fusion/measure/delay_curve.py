@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.observation import Observation
-from fusion.position.ranges import DRIFT_M_S2
-from fusion.site import RADIO_SPEED_M_S
 
 RATE_SIGMA = 100e-6  # of two plain crystals, before it is measured
+DRIFT_PER_S = 0.1e-6  # of a crystal that is warming up
 LEAST_SIGMA_S = 0.3e-9  # the estimator's own bias on a real station, which does not average away
 
 
@@ -30,7 +29,7 @@ def fit_curve(observations: Sequence[Observation]) -> DelayCurve:
     sigmas_s = np.hypot(sigmas_s, LEAST_SIGMA_S)
     at_s, base_s = (float(np.average(values, weights=sigmas_s**-2)) for values in (times_s, delays_s))
     design = np.vander(times_s - at_s, 3, increasing=True) * (1, 1, 0.5)
-    prior = np.diag([0, RATE_SIGMA**-2, (RADIO_SPEED_M_S / DRIFT_M_S2) ** 2])
+    prior = np.diag([0, RATE_SIGMA**-2, DRIFT_PER_S**-2])
     weighted = design.T / sigmas_s**2
     covariance = np.linalg.inv(weighted @ design + prior)
     solution = covariance @ weighted @ (delays_s - base_s)

@@ -20,6 +20,7 @@ DOMINATED_DEPTH = (0.08, 0.12)  # the same, with a direct ray of five sixths: to
 WIDEST_M = 1500.0  # a band of 200 kHz shows no wider spread
 REFERENCE_MEMORY_S = 60.0
 LATEST_RUNS = 8
+STIRRING_HZ = 0.05  # noise alone stirs the amplitude less
 
 
 class Fading:
@@ -75,6 +76,14 @@ class Fading:
     def stir_hz2(self) -> float:
         runs = [o.snapshots for o in self._latest]
         return sum(s.stir_hz2 * s.span_s for s in runs) / sum(s.span_s for s in runs)
+
+    @property
+    def stirs(self) -> bool:
+        return self.stir_hz2 > STIRRING_HZ**2
+
+    @property
+    def bow_m2(self) -> float:
+        return RADIO_SPEED_M_S**2 * min(self._latest, key=lambda o: o.snapshots.noise_s2).snapshots.bow_s2
 
     @property
     def bend_m(self) -> float:

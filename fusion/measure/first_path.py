@@ -159,7 +159,6 @@ class Run:
 class Edge:
     first_m: float
     width_m: float  # over which the spectrum rises e-fold there
-    centre_m: float  # of the single ray that fits best, which is what the cross-spectrum's slope gives
     spectrum: np.ndarray  # over DELAYS_M
 
 
@@ -183,7 +182,4 @@ def find_edge(pool: Pool, basis: Basis) -> Edge:
     found = np.flatnonzero(steep & (spectrum[2:] > FAINTEST * spectrum.max())) + 1
     index = int(found[0] if len(found) else rise.argmax())
     width_m = 1 / max(float(rise[index]), 1e-3)
-    plain = powers @ shares
-    return Edge(
-        _top_m(rise, index) + EDGE_WIDTHS * width_m, width_m, _top_m(plain, int(plain.argmax())), spectrum
-    )
+    return Edge(_top_m(rise, index) + EDGE_WIDTHS * width_m, width_m, spectrum)

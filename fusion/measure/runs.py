@@ -11,6 +11,7 @@ from fusion.observation import Profile
 STRAY_S = 4e-6  # from the median: wider than an echo swings a delay, narrower than a wrong peak
 SLIP_RAD = 1.2  # a larger turn between windows is a null, in which a cycle may be lost
 FADE = np.log(0.3)  # of the mean amplitude: so is this
+CHANCE_SCATTER = 3.0  # times the stated variance
 PASSBAND = 179.2 / 200  # of the channel, to which an SNR refers
 
 
@@ -53,7 +54,15 @@ def agreeing(fit: WindowDelays, tolerance_s: float) -> np.ndarray:
 
 def delay_lines(times_s: np.ndarray, fit: WindowDelays, kept: np.ndarray) -> Lines:
     # Weighting by the mobile's own SNR would keep an echo's bias from averaging to zero.
-    return fit_lines(times_s, fit.delay_s, fit.information * kept, fit.variance_s2 * kept)
+    weights, variances_s2 = fit.information * kept, fit.variance_s2 * kept
+    lines = fit_lines(times_s, fit.delay_s, weights, variances_s2)
+    # Where echoes swing the delay more than noise does, a quiet passage must count like a loud one.
+    share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
+    swing = lines.value_variance / ((share**2 * variances_s2).sum(axis=1) + TINY) - CHANCE_SCATTER
+    if (swing <= 0).all():
+        return lines
+    even = share / (1 + np.maximum(swing, 0)[:, None] * share * kept.sum(axis=1, keepdims=True))
+    return fit_lines(times_s, fit.delay_s, even, variances_s2)
 
 
 @dataclass(frozen=True, slots=True)

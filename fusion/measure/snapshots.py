@@ -74,7 +74,7 @@ def _series(
 
 
 def _moments(terms: np.ndarray, weights: np.ndarray, bands_hz: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The amplitude at POINTS times, the delay spread's square, and the noise that was taken out of it."""
+    """The amplitude at POINTS times, the delay spread's square, the noise taken out of that, and the bow."""
     share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
     omega = 2 * np.pi * (bands_hz - (share @ bands_hz)[:, None])
     lever = share * omega / ((share * omega**2).sum(axis=1, keepdims=True) + TINY)
@@ -82,10 +82,19 @@ def _moments(terms: np.ndarray, weights: np.ndarray, bands_hz: np.ndarray) -> tu
     power = (np.abs(centre) ** 2).sum(axis=1) + TINY
     # Echoes tilt the amplitude across the band as much as the phase. A wrong clock tilts only the phase.
     steps = legendre(POINTS, terms.shape[1]).T
-    centre, slope = centre @ steps, slope @ steps
+    square = (
+        omega**2
+        - (share * omega**2).sum(axis=1, keepdims=True)
+        - omega * (lever * omega**2).sum(axis=1, keepdims=True)
+    )
+    curve = np.einsum(
+        "skb,sb->sk", terms, share * square / ((share * square**2).sum(axis=1, keepdims=True) + TINY)
+    )
+    centre, slope, curve = centre @ steps, slope @ steps, curve @ steps
+    bow_s2 = np.abs(curve * centre - slope**2 / 2).mean(axis=1) / power
     tilt_s2 = ((slope * centre.conj()).real ** 2 / (np.abs(centre) ** 2 + TINY)).mean(axis=1)
     noise_s2 = terms.shape[1] / 2 * (lever**2 / (weights + TINY)).sum(axis=1)
-    return np.abs(centre), 2 * (tilt_s2 - noise_s2) / power, 2 * noise_s2 / power
+    return np.abs(centre), 2 * (tilt_s2 - noise_s2) / power, 2 * noise_s2 / power, bow_s2
 
 
 def _reference_tilt(power: np.ndarray, bands_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +153,7 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
     variances = variances / power[:, None] + (NOISE_DOUBT * dimmed) ** 2 + MISMATCH**2
     variances[~usable] = np.inf
 
-    amplitude, spread_s2, noise_s2 = _moments(terms, 1 / variances, measured.bands_hz)
+    amplitude, spread_s2, noise_s2, bow_s2 = _moments(terms, 1 / variances, measured.bands_hz)
     square, span_s = (amplitude**2).mean(axis=1) + TINY, count * window_s
     stir_hz2 = (np.diff(amplitude) ** 2).mean(axis=1) / square * (POINTS / span_s / (2 * np.pi)) ** 2
     after_s = float(times_s.mean())
@@ -153,6 +162,7 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
         guess.carriers_hz + turning_hz,
         spread_s2,
         noise_s2,
+        bow_s2,
         *_reference_tilt(spectra.reference_power, measured.bands_hz),
         np.sqrt(power) * amplitude.mean(axis=1),
         amplitude.var(axis=1) / square,

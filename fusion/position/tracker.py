@@ -129,7 +129,7 @@ class Tracker:
         moving = [(r, r.motion) for r in group if r.motion]
         locked = [(r, motion, motion.phase) for r, motion in moving if motion.phase]
         n, m = len(group), len(group) + len(locked)
-        rows = [(r.station, r.at_s, r.range_m, r.noise_m2) for r in group]
+        rows = [(r.station, r.at_s, r.delay.range_m, r.delay.noise_m2) for r in group]
         rows += [(r.station, motion.at_s, phase.length_m, phase.variance_m2) for r, motion, phase in locked]
         rows += [(r.station, motion.at_s, motion.rate_m_s, motion.variance_m2_s2) for r, motion in moving]
         numbers, times_s, values, variances = np.array(rows).T
@@ -164,7 +164,7 @@ class Tracker:
                 self.forget(r.station)
 
         def miss_m(r: Reading) -> float:
-            return float(r.range_m - s.x[s.range[r.station]] - s.x[RATE] * (r.at_s - s.at_s))
+            return float(r.delay.range_m - s.x[s.range[r.station]] - s.x[RATE] * (r.at_s - s.at_s))
 
         if group[0].clock != self._clock:
             self._clock = group[0].clock
@@ -173,11 +173,11 @@ class Tracker:
             else:
                 self.heard_s.clear()
         for r in group:
-            s.fading_m2[r.station], s.among_echoes[r.station] = r.fading_m2, r.among_echoes
+            s.fading_m2[r.station], s.among_echoes[r.station] = r.delay.fading_m2, r.among_echoes
             if r.station not in self.heard_s:
                 s.reset(s.range[r.station], s.x[s.range[r.station]] + miss_m(r), RESET_M)
                 # Among echoes the first reading defines the point of the profile that is tracked.
-                s.reset(s.fade[r.station], 0.0, math.sqrt(r.fading_m2) * (not r.among_echoes))
+                s.reset(s.fade[r.station], 0.0, math.sqrt(r.delay.fading_m2) * (not r.among_echoes))
                 self._arcs.pop(r.station, None)
                 self._seen_m.pop(r.station, None)
                 self.heard_s[r.station], self._strays[r.station] = r.at_s, 0

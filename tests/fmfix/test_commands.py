@@ -34,9 +34,17 @@ def test_the_json_line_holds_the_fixed_fields(cli, pair):
     assert (fix["velocity_east_m_s"], fix["velocity_north_m_s"]) == pytest.approx(
         (12 * 0.75**0.5, 6), abs=0.2
     )
-    assert {"name", "tdoa_ns", "sigma_ns", "used", "reason", "snr_db", "residual_m"} == set(
-        fix["stations"][0]
-    )
+    assert {
+        "name",
+        "tdoa_ns",
+        "sigma_ns",
+        "used",
+        "reason",
+        "snr_db",
+        "residual_m",
+        "echo_spread_m",
+        "mast",
+    } == set(fix["stations"][0])
 
 
 def test_an_output_never_replaces_an_input(refused, pair, tmp_path):

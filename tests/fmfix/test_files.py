@@ -63,7 +63,7 @@ def test_a_site_file_reads_like_the_clean_one(tmp_path, way):
         520.5,
         520.5,
         3,
-        100,
+        None,
     )
     assert (south.name, south.frequency_hz, south.place.lat, south.place.lon) == (
         "Süd",
