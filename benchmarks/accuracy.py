@@ -15,6 +15,7 @@ from fusion.measure.pairing import Timing
 from fusion.position.locator import Start, Tracking
 from fusion.site import RADIO_SPEED_M_S, Geometry
 from hardware.sim import programme
+from receiver.schedule import DWELL_S
 
 PUBLISHED = {20: ("118, 1469, 155, 1418", "53 / 82 / 94 %"), 10: ("790, 2113, 879, 2111", "32 / 69 / 86 %")}
 SCENES = 16 * len(scenes.FAULTS)
@@ -25,10 +26,10 @@ def in_parallel(function, jobs):
         return pool.starmap(function, jobs, 1)
 
 
-def under(scene, choices):
+def under(scene, choices, dwell_s=DWELL_S):
     """The fixes with each of several settings, from one simulation."""
     site = site_of(scene)
-    batches = list(scenes.batches_of(scene, site, Settings()))
+    batches = list(scenes.batches_of(scene, site, Settings(), dwell_s))
     runs = (fixes_of(Engine(site, settings), (batch for batch in batches)) for settings in choices)
     return [[scenes.scored(scene, fix) for fix in fixes] for fixes in runs]
 
@@ -117,16 +118,14 @@ def _street(seed, speed_m_s, floor_m):
     rng = np.random.default_rng(seed)
     scene = scenes.ring(10, seed=seed, reflector=scenes.walls(rng, "ABCDEF"), range_floor_m=floor_m)
     scene = scenes.with_mobile(scene, route=scenes.route((0, speed_m_s, rng.uniform(0, 360))))
-    return under(
-        scene, [Settings(tracking=t) for t in (Tracking(enabled=False), Tracking(carrier=False), Tracking())]
-    )
+    return under(scene, [Settings(tracking=t) for t in (Tracking(enabled=False), Tracking())])
 
 
 def reflectors():
     rows = []
     for speed_m_s, floor_m in ((12, 5), (1.4, 5), (1.4, 50), (0, 50)):
         results = in_parallel(_street, [(seed, speed_m_s, floor_m) for seed in range(8)])
-        for k, name in enumerate(("each epoch alone", "tracked, delays only", "tracked with the carrier")):
+        for k, name in enumerate(("each epoch alone", "tracked")):
             errors_m, radii_m = errors_and_radii_m([fix for runs in results for fix in runs[k]])
             rows.append(
                 [

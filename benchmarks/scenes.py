@@ -1,6 +1,7 @@
 """Simulated scenes, and their fixes scored against the truth. The tests use them too."""
 
 from dataclasses import replace as changed
+from functools import lru_cache
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,14 +16,27 @@ from hardware.sim.air import Air
 from hardware.sim.route import Route, shifted
 from hardware.sim.scenario import Listener, Reflector, Scenario, Transmitter, Waypoint
 from receiver.bandpass import Bandpass
+from receiver.schedule import DWELL_S
 
 RING_KM = [(5, 12), (1, 52), (33, 72), (71, 48), (63, 6), (37, -6)]
 RING_MHZ = [98.1, 98.5, 98.9, 99.3, 99.6, 99.9]
 
 
+@lru_cache(maxsize=1)
+def _reference_air(scenario):
+    return Air(scenario, "reference")
+
+
 def true_time_s(scenario, elapsed_s):
     lost = sum(count for at_s, count in scenario.reference.drops if at_s < elapsed_s)
-    return Air(scenario, "reference").true_time_s(elapsed_s * scenario.rate_hz + lost)
+    return _reference_air(scenario).true_time_s(elapsed_s * scenario.rate_hz + lost)
+
+
+def velocity_error_m_s(scenario, fix):
+    if fix.velocity_east_m_s is None:
+        return np.nan
+    true_m_s = Route(scenario.mobile).velocity_m_s(fix.elapsed_s + scenario.reference.start_s)
+    return float(np.hypot(fix.velocity_east_m_s - true_m_s[0], fix.velocity_north_m_s - true_m_s[1]))
 
 
 def scored(scenario, fix):
@@ -32,10 +46,10 @@ def scored(scenario, fix):
     return changed(fix, error_m=distance_m((fix.lat, fix.lon), place))
 
 
-def batches_of(scenario, site, settings):
+def batches_of(scenario, site, settings, dwell_s=DWELL_S):
     ours, theirs = scenario.reference, scenario.mobile
     later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
-    sources = capture_of(scenario, "reference"), capture_of(scenario, "mobile")
+    sources = (capture_of(scenario, role, dwell_s) for role in ("reference", "mobile"))
     return merged_batches(site.stations_hz, *sources, Bandpass(), settings.timing, later_s)
 
 

@@ -7,14 +7,14 @@ from fmfix.files.truth import Truth
 from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
 from hardware.sim.sources import SimulatedCapture
-from receiver.schedule import plan_schedule
+from receiver.schedule import DWELL_S, plan_schedule
 
 TRUTH_STEP_S = 0.1  # a straight line over this is good to 5 mm in a hard turn
 
 
-def capture_of(scenario: Scenario, role: str) -> SimulatedCapture:
+def capture_of(scenario: Scenario, role: str, dwell_s: float = DWELL_S) -> SimulatedCapture:
     schedule = plan_schedule(site_of(scenario).stations_hz, scenario.rate_hz)
-    return SimulatedCapture(scenario, role, schedule.centres_hz, schedule.dwell_s)
+    return SimulatedCapture(scenario, role, schedule.centres_hz, dwell_s)
 
 
 def truth_of(scenario: Scenario, seconds: float, clock_error_s: float = 0.0) -> Truth:

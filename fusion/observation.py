@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+BURST_S = 0.07  # a shorter run cannot show how fast a station fades
+
 
 @dataclass(frozen=True, slots=True)
 class Carrier:
@@ -125,7 +127,7 @@ class Reading:
     motion: Motion | None
     among_echoes: bool
     anew: bool  # it cannot be compared with the station's earlier readings
-    fading_m_s: float  # the speed that the fading suggests
+    fading_m_s: float | None  # the speed that the fading suggests, if it shows any
 
 
 @dataclass(frozen=True, slots=True)

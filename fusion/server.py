@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from fusion.engine import Tick
 from fusion.peer import Peer
 from receiver import wire
-from receiver.block import Batch, Block
+from receiver.block import FIRST_MAX_STATIONS, Batch, Block
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +92,11 @@ class Server:
 
     def _admit(self, identity: bytes, hello: wire.Hello, now_s: float) -> Peer:
         self._drop(identity, "has changed its name")
+        if (count := len(self._plan.stations_hz)) > hello.most_stations:
+            raise wire.WireError(
+                f'the {hello.role} "{hello.receiver}" takes {hello.most_stations} stations, and the site has'
+                f" {count}; upgrade its fmfix"
+            )
         for other_identity, other in list(self._peers.items()):
             if other.hello.role == hello.role and (
                 hello.role == "reference" or other.hello.receiver == hello.receiver
@@ -167,6 +172,9 @@ class Server:
                 sent_s=now_s,
                 shift_s=peer.shift_s,
                 queued_s=peer.queued_s,
+                in_turns=all(
+                    p.hello.most_stations > FIRST_MAX_STATIONS for p in self._peers.values() if p.hello.thin
+                ),
                 play=play,
                 play_from_s=self._starts_s()[0],
             ),

@@ -7,7 +7,8 @@ import numpy as np
 from msgspec import Meta, Struct
 
 VERSION = 1
-MAX_STATIONS = 64
+MAX_STATIONS, MAX_TUNINGS = 64, 16
+FIRST_MAX_STATIONS = 16  # what a receiver takes that does not state its limit
 MAX_SAMPLES = 1 << 18
 
 Role = Literal["reference", "mobile"]

@@ -16,7 +16,7 @@ from hardware.recording import Recording
 from hardware.source import Tuner
 from receiver import wire
 from receiver.bandpass import Bandpass
-from receiver.block import Batch, Role
+from receiver.block import MAX_STATIONS, Batch, Role
 from receiver.frontend import Assignment, FrontEnd
 from receiver.hopping import Hopper
 from receiver.link import Link
@@ -47,7 +47,11 @@ class Daemon:
     def __init__(self, options: Options, links: list[Link], stop: Event) -> None:
         self._options, self._links, self._stop = options, links, stop
         self._hello = wire.Hello(
-            role=options.role, receiver=options.name, host_s=0.0, thin=options.uplink_kbps is not None
+            role=options.role,
+            receiver=options.name,
+            host_s=0.0,
+            thin=options.uplink_kbps is not None,
+            most_stations=MAX_STATIONS,
         )
         self._plan: wire.Plan | None = None
         self._full = False
@@ -134,7 +138,8 @@ class Daemon:
             )
         front = FrontEnd(hopper, self._assignment(plan))
         while self._plan and _work(self._plan) == _work(plan) and not self._stop.is_set():
-            hopper.shift_s, front.uplink_share = self._plan.shift_s, self._share
+            hopper.shift_s = self._plan.shift_s
+            front.uplink_share, front.in_turns = self._share, self._plan.in_turns
             for chunk in hopper.step():
                 self._send(front.push(chunk, hopper.shift_s))
             self._exchange()
@@ -160,7 +165,7 @@ class Daemon:
             self._wait(began_s + (chunk.index + len(chunk.iq)) / recording.rate_hz - time.monotonic())
             if self._stop.is_set():
                 return
-            front.uplink_share = self._share
+            front.uplink_share, front.in_turns = self._share, self._plan.in_turns
             self._send(front.push(chunk, self._plan.shift_s))
         self._send(front.flush())
 

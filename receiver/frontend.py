@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from hardware.source import Chunk, Source
 from receiver.bandpass import Bandpass
-from receiver.block import Batch, Block, Header, Role, quantize
+from receiver.block import MAX_TUNINGS, Batch, Block, Header, Role, quantize
 from receiver.channelizer import Channelizer
 from receiver.schedule import DWELL_S, stations_of
 from receiver.uplink import Bursts, plan_bursts
@@ -34,18 +35,21 @@ class FrontEnd:
         self._waiting: list[Chunk] = []
         self._latest: Chunk | None = None
         self._bits = 8
-        self.uplink_share = 1.0
+        self.uplink_share, self.in_turns = 1.0, True
         self._centres_hz = source.centres_hz
+        self._stations_at = lru_cache(MAX_TUNINGS)(
+            lambda centre_hz: stations_of(centre_hz, self._centres_hz, self._span_hz, job.stations_hz)
+        )
 
     def push(self, chunk: Chunk, shift_s: float = 0.0) -> Iterator[Batch]:
         """`shift_s` takes the chunk's time to the schedule's."""
-        stations_hz = stations_of(chunk.centre_hz, self._centres_hz, self._span_hz, self._job.stations_hz)
+        stations_hz = self._stations_at(chunk.centre_hz)
         if not chunk.settled or not stations_hz:
             yield from self.flush()
         elif bursts := self._bursts(len(stations_hz)):
             time_s = chunk.index / self._rate_hz if chunk.time_s is None else chunk.time_s
-            for part, ends in bursts.select(chunk, self._rate_hz, time_s + shift_s):
-                yield from self._take(part, stations_hz, bursts.bits)
+            for part, slot, ends in bursts.select(chunk, self._rate_hz, time_s + shift_s):
+                yield from self._take(part, bursts.share(stations_hz, slot), bursts.bits)
                 if ends:
                     yield from self.flush()
         else:
@@ -66,6 +70,7 @@ class FrontEnd:
             job.band.rate_hz,
             job.dwell_s,
             len(self._centres_hz),
+            self.in_turns,
         )
 
     def _take(self, chunk: Chunk, stations_hz: Sequence[float], bits: int) -> Iterator[Batch]:

@@ -1,7 +1,7 @@
 """Fit a receiver to a thin link: one burst in each dwell, with fewer bits."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from hardware.source import Chunk
@@ -11,6 +11,7 @@ PAYLOAD = 0.92  # what TCP/IP headers and the clock's round trips leave
 WANTED_BURST_S = 0.018  # three whole measuring windows; bits are given up to keep this
 SHORTEST_BURST_S = 0.012
 BURST_PHASE = 0.68  # of the dwell: midway between the longest guard and the next hop
+LONGEST_WAIT_S = 6.0  # between two turns of a station
 QUEUED_S = 0.4  # longer than TCP takes over one lost packet
 LEAST_SHARE = 0.4
 
@@ -24,28 +25,45 @@ class Bursts:
     bits: int
     every: int = 1  # on the thinnest links, only one round of the tunings in this many is sent
     tunings: int = 1
+    turns: int = 1  # each station is sent in only one round of this many
 
-    def select(self, chunk: Chunk, rate_hz: float, time_s: float) -> Iterator[tuple[Chunk, bool]]:
-        """The parts of a chunk to send, and whether each ends its burst. `time_s` is the schedule's."""
+    def share(self, stations_hz: Sequence[float], slot: int) -> list[float]:
+        return list(stations_hz[slot // self.tunings // self.every % self.turns :: self.turns])
+
+    def select(self, chunk: Chunk, rate_hz: float, time_s: float) -> Iterator[tuple[Chunk, int, bool]]:
+        """The parts of a chunk to send, their slots, and whether each ends its burst. `time_s` is the schedule's."""
         count = len(chunk.iq)
         last = math.floor((time_s + count / rate_hz) / self.dwell_s)
         for slot in range(math.floor(time_s / self.dwell_s) - 1, last + 1):
             begins_s = (slot + BURST_PHASE) * self.dwell_s - self.length_s / 2 - time_s
             start, stop = round(begins_s * rate_hz), round((begins_s + self.length_s) * rate_hz)
             if start < count and stop > 0 and slot // self.tunings % self.every == 0:
-                yield chunk.cut(max(0, start), min(count, stop), rate_hz), stop <= count
+                yield chunk.cut(max(0, start), min(count, stop), rate_hz), slot, stop <= count
 
 
-def plan_bursts(kbps: float, stations: int, rate_hz: float, dwell_s: float, tunings: int) -> Bursts:
-    """The bursts for a tuning that holds this many stations."""
-    every = 1
+def plan_bursts(
+    kbps: float, stations: int, rate_hz: float, dwell_s: float, tunings: int, in_turns: bool = False
+) -> Bursts:
+    """The bursts for a tuning that holds this many stations. `in_turns` lets them take turns."""
+
+    def length_s(count: float, bits: int) -> float:
+        return min(dwell_s, (PAYLOAD * kbps * 1e3 * dwell_s / count - OVERHEAD_BITS) / bits / rate_hz)
+
+    # Powers of two, so that what a thinner link sends is among what a thicker one does.
+    turns = every = 1
+    # Two bits flatten the amplitude, which shows the echoes. Fewer stations at a time are better.
+    while (
+        in_turns
+        and length_s(-(-stations // turns), 4) < WANTED_BURST_S
+        and 2 * turns <= min(stations, LONGEST_WAIT_S / (tunings * dwell_s))
+    ):
+        turns *= 2
     while True:
-        budget_bits = PAYLOAD * kbps * 1e3 * dwell_s * every / stations
         for bits in (8, 4, 2):
-            length_s = min(dwell_s, (budget_bits - OVERHEAD_BITS) / bits / rate_hz)
-            if length_s >= (WANTED_BURST_S if bits > 2 else SHORTEST_BURST_S):
-                return Bursts(dwell_s, length_s, bits, every, tunings)
-        every *= 2  # powers of two, so that a thinner link's rounds are among a thicker one's
+            burst_s = length_s(-(-stations // turns) / every, bits)
+            if burst_s >= (WANTED_BURST_S if bits > 2 else SHORTEST_BURST_S):
+                return Bursts(dwell_s, burst_s, bits, every, tunings, turns)
+        every *= 2
 
 
 def adapted_share(share: float, queued_s: float) -> float:

@@ -7,7 +7,18 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from receiver.block import MAX_STATIONS, VERSION, Batch, Block, Header, Hertz, Name, Role, Time
+from receiver.block import (
+    FIRST_MAX_STATIONS,
+    MAX_STATIONS,
+    VERSION,
+    Batch,
+    Block,
+    Header,
+    Hertz,
+    Name,
+    Role,
+    Time,
+)
 
 MAX_FRAME_BYTES = 1 << 19
 MAX_HEADER_BYTES = 2048
@@ -32,6 +43,7 @@ class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
     start_s: Time | None = None  # of that file
     thin: bool = False  # it sends bursts
     trouble: Remark = ""  # why it sends nothing
+    most_stations: int = FIRST_MAX_STATIONS
 
 
 class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
@@ -46,6 +58,7 @@ class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
     sent_s: Time
     shift_s: Time = 0.0  # add to the receiver's times to get the reference's
     queued_s: Time = 0.0  # how much longer than the quickest its last round trip took
+    in_turns: bool = False  # every thin receiver can send its stations in turns
     play: bool = False  # both receivers are there
     play_from_s: Time | None = None  # the earlier start of two recordings
 

@@ -6,7 +6,7 @@ first path still fades with the other delays held down, the less of it is a dire
 
 import numpy as np
 
-from fusion.observation import Motion, Observation
+from fusion.observation import BURST_S, Motion, Observation
 
 # From simulated outings. The first path's fading, as a share of what it would be with no direct ray,
 FADING = (0.75, 0.87, 0.95)
@@ -16,6 +16,8 @@ STIR, SPEED = 0.3, 0.15  # which is made of these shares of the amplitude's rate
 USUAL_FADING, USUAL_RUNS = 0.8, 6.0  # what is assumed at first, and how firmly
 MEMORY_RUNS = 100.0
 LEAST_M_S = 0.15
+NOISE_M2_S2 = 0.005  # of a full run at 0 dB
+BURST_PULL, BURST_SPEED = 0.6, 1.3
 SHOWING_M = 1.0  # a run with less travel shows no depth of fading
 FULL_RUN_S = 0.2
 
@@ -46,4 +48,9 @@ class Doppler:
         pull, doubt = (float(np.interp(self._fading, FADING, ends)) for ends in (PULL, DOUBT))
         short = max(1.0, FULL_RUN_S / seen.span_s)
         variance = short * doubt**2 * (STIR**2 * stir_m2_s2 + (SPEED * speed_m_s) ** 2)
-        return Motion(seen.at_s, rate_m_s, variance + short**3 * (LEAST_M_S**2 + 0.1 / o.snr), pull, None)
+        if seen.span_s < BURST_S:
+            # One instant's shift is as much the echoes' as the ray's.
+            pull, variance = BURST_PULL, (BURST_SPEED * speed_m_s) ** 2
+        return Motion(
+            seen.at_s, rate_m_s, variance + short * LEAST_M_S**2 + short**3 * NOISE_M2_S2 / o.snr, pull, None
+        )

@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from fusion.observation import Observation, Snapshots
+from fusion.observation import BURST_S, Observation, Snapshots
 from fusion.site import RADIO_SPEED_M_S
 
 MEMORY_WAVES = 16.0  # of travel while the station is heard, so that a stop forgets nothing
@@ -20,6 +20,7 @@ DOMINATED_DEPTH = (0.08, 0.12)  # the same, with a direct ray of five sixths: to
 WIDEST_M = 1500.0  # a band of 200 kHz shows no wider spread
 REFERENCE_MEMORY_S = 60.0
 LATEST_RUNS = 8
+DRIVING_M_S = 15.0
 STIRRING_HZ = 0.05  # noise alone stirs the amplitude less
 
 
@@ -30,6 +31,7 @@ class Fading:
         self._sums = np.zeros(5)  # the weight, and by it: spread², its noise, level and level²
         self._tilt_sum = self._tilt_weight = self._waves = 0.0
         self._runs = 0
+        self._before: Snapshots | None = None
         self.dominated = False
 
     def add(self, observation: Observation, speed_m_s: float) -> None:
@@ -63,19 +65,38 @@ class Fading:
         weight, _, _, level, square = self._sums.tolist()
         return max(0.0, 1 - level**2 / (weight * square)) if square else 0.0
 
-    def speed_m_s(self, seen: Snapshots) -> float:
+    def speed_m_s(self, seen: Snapshots) -> float | None:
         """Until a few fades have passed, they are taken to be deep."""
+        if seen.span_s < BURST_S:
+            return self._speed_between_bursts_m_s(seen)
         known = min(self._waves, MEMORY_WAVES) / 2
+        self._before = seen
         # In a fade the amplitude changes fast for its size, so the usual size counts too.
         weight, *_, square = self._sums.tolist()
         own = seen.level**2 * weight
         stir_hz2 = seen.stir_hz2 * (2 * own / (own + square) if square else 1.0)
         return self.wave_m * math.sqrt(stir_hz2 * (1 + known) / (RAYLEIGH_DEPTH + known * self.depth))
 
+    def _speed_between_bursts_m_s(self, seen: Snapshots) -> float | None:
+        """A thin link's burst is too short to fade, so compare it with the last one."""
+        before, self._before = self._before, seen
+        if before is None:
+            return None
+        if (
+            any(s.span_s > BURST_S for s in (before, *(o.snapshots for o in self._latest)))
+            or (gap_s := seen.at_s - before.at_s) < BURST_S
+        ):
+            return None
+        change = (seen.level - before.level) ** 2 / (seen.level**2 + before.level**2) / RAYLEIGH_DEPTH
+        # Bursts that have nothing in common show only that the mobile is fast.
+        return max(
+            self.wave_m * math.sqrt(2 * change) / (2 * math.pi * gap_s), DRIVING_M_S * min(1.0, change) ** 2
+        )
+
     @property
     def stir_hz2(self) -> float:
         runs = [o.snapshots for o in self._latest]
-        return sum(s.stir_hz2 * s.span_s for s in runs) / sum(s.span_s for s in runs)
+        return sum(s.stir_hz2 * s.span_s for s in runs) / (sum(s.span_s for s in runs) + 1e-9)
 
     @property
     def stirs(self) -> bool:

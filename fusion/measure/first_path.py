@@ -159,6 +159,7 @@ class Run:
 class Edge:
     first_m: float
     width_m: float  # over which the spectrum rises e-fold there
+    snr_db: float  # of a snapshot's strongest part
     spectrum: np.ndarray  # over DELAYS_M
 
 
@@ -182,4 +183,4 @@ def find_edge(pool: Pool, basis: Basis) -> Edge:
     found = np.flatnonzero(steep & (spectrum[2:] > FAINTEST * spectrum.max())) + 1
     index = int(found[0] if len(found) else rise.argmax())
     width_m = 1 / max(float(rise[index]), 1e-3)
-    return Edge(_top_m(rise, index) + EDGE_WIDTHS * width_m, width_m, spectrum)
+    return Edge(_top_m(rise, index) + EDGE_WIDTHS * width_m, width_m, 10 * np.log10(powers[-1] + 1), spectrum)

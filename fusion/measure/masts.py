@@ -15,8 +15,9 @@ from fusion.observation import Arrival
 
 # From simulated outings, the first path's error has three parts:
 EDGE_ERROR = 0.22  # this share of the edge's width,
-FEW_POWER = 0.75  # the delay spread over the number of fresh snapshots to this power,
+FEW_ERROR = 1.3  # this many delay spreads, over the number of fresh snapshots to a power,
 HIDDEN_ERROR = 0.15  # and this share of the spread where no direct ray marks the edge.
+POWER_BY_SNR_DB = (40.0, 56.0), (0.6, 0.9)  # noisy snapshots do little more than average
 LEAST_FRESH = 2.0  # with fewer, the slope of the cross-spectrum is as good
 MISFIT_SIGMAS = 4.0
 OWN_OFFSET_M = 50.0  # by which the reference's echoes and the filters set a mast's stations apart
@@ -36,11 +37,12 @@ class Member:
 def first_path(edge: Edge, mean_m: float, fresh: float, spread_m: float) -> tuple[float, float]:
     """The delay and its variance."""
     if fresh < LEAST_FRESH:
-        return mean_m, spread_m**2
+        return mean_m, (FEW_ERROR * spread_m) ** 2 / fresh
     # Echoes that come very late widen the spread, but not the edge.
     near_m = min(spread_m, 4 * edge.width_m * (1 + 4 / fresh))
+    power = float(np.interp(edge.snr_db, *POWER_BY_SNR_DB))
     first_m = min(max(edge.first_m, mean_m - 3 * spread_m), mean_m + spread_m)
-    return first_m, (EDGE_ERROR * min(edge.width_m, spread_m)) ** 2 + (near_m / fresh**FEW_POWER) ** 2
+    return first_m, (EDGE_ERROR * min(edge.width_m, spread_m)) ** 2 + (FEW_ERROR * near_m / fresh**power) ** 2
 
 
 def misfits_m(members: Sequence[Member]) -> dict[int, float]:

@@ -78,17 +78,18 @@ class Ranger:
         return True
 
     def _match(
-        self, o: Observation, run: Run, profile: Profile, covariance: np.ndarray, speed_m_s: float
-    ) -> tuple[Delay, Motion]:
+        self, o: Observation, run: Run, profile: Profile, covariance: np.ndarray, speed_m_s: float | None
+    ) -> tuple[Delay, Motion | None]:
         spread_m = self._spread_m(o.station)
         range_m, variance_m2 = run.match(covariance, _slope_m(o) - profile.mean_m, 3 * spread_m + 30)
-        thin = THIN_SPREADS / (1 + profile.fresh) * (speed_m_s > 0)
+        thin = THIN_SPREADS / (1 + profile.fresh) * (speed_m_s != 0)
         fading_m2 = MATCH_DOUBT * variance_m2 + spread_m**2 * (MATCH_SPREADS**2 + thin**2)
+        delay = Delay(range_m + _carried_m(o), variance_m2 + 1.0, fading_m2)
+        if speed_m_s is None:
+            return delay, None
         first_m = self._firsts_m.get(o.station, -0.5 * spread_m) - AIM_SPREADS * spread_m
         ray, wave_m = run.first_ray(range_m, covariance, first_m), self._around.fading[o.station].wave_m
-        return Delay(range_m + _carried_m(o), variance_m2 + 1.0, fading_m2), self._doppler.measure(
-            o, ray, wave_m, speed_m_s
-        )
+        return delay, self._doppler.measure(o, ray, wave_m, speed_m_s)
 
     def pool(self, placements: Sequence[Placement | None]) -> None:
         """One for each of the last readings; None for one that the track could not place."""

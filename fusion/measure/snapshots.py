@@ -20,6 +20,8 @@ SIGNIFICANT = 3.0  # a term's power over its noise
 NOISE_DOUBT = 0.5  # of the reference's noise, which is only estimated and errs alike in all bands
 MISMATCH = 1e-3  # of the amplitude in a band: no two tuners' filters are more alike than this
 LIT = 2.5  # of the reference's noise: a band with less power holds no programme in that window
+FLATTENED = 2.0  # two bits halve the changes of a nearly constant amplitude
+SPOILT = 10.0  # times the usual noise: a window with this much is no snapshot, since a fade adds none
 POINTS = 17  # at which a run's amplitude and phase are looked at
 
 _SMOOTH = np.maximum(0, 3 - np.abs(np.subtract.outer(np.arange(BANDS), np.arange(BANDS)))).astype(float)
@@ -128,6 +130,8 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
     inside |= (
         (inside.mean(axis=1) > 0.8)[:, None] & measured.fit.valid & (np.abs(measured.fit.delay_s) < 2e-5)
     )
+    apart = (spectra.mobile_power - np.abs(spectra.cross) ** 2 / (spectra.reference_power + TINY)).sum(axis=2)
+    inside &= apart <= SPOILT * np.abs(np.median(apart, axis=1, keepdims=True))
     cross = spectra.cross * (measured.unturn * inside)[..., None]
     reference, mobile = (
         p * inside[..., None].astype(float) for p in (spectra.reference_power, spectra.mobile_power)
@@ -160,7 +164,7 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
     columns = (
         guess.delays_s + guess.rate * after_s,
         guess.carriers_hz + turning_hz,
-        spread_s2,
+        spread_s2 * (FLATTENED**2 if measured.bits == 2 else 1),
         noise_s2,
         bow_s2,
         *_reference_tilt(spectra.reference_power, measured.bands_hz),

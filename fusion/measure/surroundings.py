@@ -9,7 +9,8 @@ from fusion.measure.fading import DOMINATED_DEPTH, Fading
 from fusion.observation import Observation
 from fusion.site import RADIO_SPEED_M_S
 
-ECHO_SPREAD_M = (9.0, 15.0)  # to stay among echoes, and to get there; a tuner's filter can tilt less
+ECHO_SPREAD_M = (9.0, 15.0)  # to stay among echoes, and to get there
+FILTER_TILT_M = 35.0  # near its edge a tuner's filter tilts the band as much as this spread does
 STANDING_M_S = 0.3  # noise alone suggests up to this speed
 SPEED_MEMORY_S = 0.8
 FILTER_BOW_M = 150.0  # a ripple of 0.2 dB in a tuner's filter bows the band as much as echoes this far out
@@ -22,13 +23,13 @@ class Surroundings:
         self._heard: set[int] = set()
         self._speeds: deque[tuple[float, float]] = deque()
         self._usual_m2 = self._bow_m2 = 0.0
-        self._calm = False
+        self._calm = self._stirring = False
 
-    def add(self, observations: Sequence[Observation]) -> list[float]:
-        """Returns the speed that the fading suggests at the time of each."""
+    def add(self, observations: Sequence[Observation]) -> list[float | None]:
+        """Returns the speed that the fading suggests at the time of each, or None if nothing shows it."""
         speeds_m_s = self._speeds_m_s(observations)
         for o, speed_m_s in zip(observations, speeds_m_s, strict=True):
-            self.fading[o.station].add(o, speed_m_s)
+            self.fading[o.station].add(o, speed_m_s or 0.0)
             self._heard.add(o.station)
         heard = [self.fading[station] for station in self._heard]
         # Medians, since a filter's edge or a neighbour can tilt one station alone, and one may not fade by chance.
@@ -36,35 +37,41 @@ class Surroundings:
             [(f.spread_m2, f.bow_m2, f.depth) for f in heard], axis=0
         ).tolist()
         self._bow_m2, self._calm = BOW_SHARE * (bow_m2 - FILTER_BOW_M**2), depth < DOMINATED_DEPTH[1]
+        self._stirring = any(speeds_m_s)
         return speeds_m_s
 
-    def _speeds_m_s(self, observations: Sequence[Observation]) -> list[float]:
+    def _speeds_m_s(self, observations: Sequence[Observation]) -> list[float | None]:
         speeds = self._speeds
         for o in observations:
             seen, fading = o.snapshots, self.fading[o.station]
             own_m2 = RADIO_SPEED_M_S**2 * (seen.spread_s2 - 8 * seen.noise_s2)
-            if max(own_m2, fading.spread_m2, self._usual_m2) > ECHO_SPREAD_M[0] ** 2:
-                speeds.append((o.at_s, fading.speed_m_s(seen)))
+            spread = max(own_m2, fading.spread_m2, self._usual_m2) > ECHO_SPREAD_M[0] ** 2
+            if spread and (speed_m_s := fading.speed_m_s(seen)) is not None:
+                speeds.append((o.at_s, speed_m_s))
         while speeds and speeds[0][0] < observations[0].at_s - SPEED_MEMORY_S:
             speeds.popleft()
         times_s, seen_m_s = np.array(speeds).reshape(-1, 2).T
         near = np.abs(np.array([o.at_s for o in observations])[:, None] - times_s) < SPEED_MEMORY_S
         count = np.maximum(near.sum(axis=1), 1)
         moving = 2 * (near @ (seen_m_s > STANDING_M_S).astype(float)) >= count
-        return (np.sqrt(near @ seen_m_s**2 / count) * moving).tolist()
+        found_m_s = np.sqrt(near @ seen_m_s**2 / count) * moving
+        return [
+            speed if known else None
+            for speed, known in zip(found_m_s.tolist(), near.any(axis=1), strict=True)
+        ]
 
     def echo_m2(self, station: int) -> float:
-        """The square of a station's spread, unless it is a lone tilt that never changes, as a filter's is."""
+        """The square of a station's spread, unless it is a tilt that never changes, as a filter's is."""
         fading = self.fading[station]
-        echoes = fading.spread_m2 > ECHO_SPREAD_M[0] ** 2 and (
-            self._usual_m2 > ECHO_SPREAD_M[0] ** 2 or fading.stirs
-        )
-        return fading.spread_m2 * echoes
+        echoes = fading.stirs or self._usual_m2 > FILTER_TILT_M**2
+        return fading.spread_m2 * (echoes and fading.spread_m2 > ECHO_SPREAD_M[0] ** 2)
 
     def among_echoes(self, station: int, so_far: bool) -> bool:
         """Whether no single ray dominates."""
-        spread = max(self.echo_m2(station), self._usual_m2) > ECHO_SPREAD_M[not so_far] ** 2
-        return spread and not (self.fading[station].dominated and self._calm)
+        fading = self.fading[station]
+        least_m = ECHO_SPREAD_M[not so_far] if so_far or self._stirring or fading.stirs else FILTER_TILT_M
+        spread = max(self.echo_m2(station), self._usual_m2) > least_m**2
+        return spread and not (fading.dominated and self._calm)
 
     def spread_m(self, station: int, fresh: float) -> float:
         """A few snapshots show little of one station's spread, but all stations meet the same surroundings."""

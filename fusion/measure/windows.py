@@ -60,6 +60,7 @@ class Measured:
     spectra: CrossSpectra
     fit: WindowDelays
     unturn: np.ndarray  # station, window: takes out the predicted carrier's turning since at_s
+    bits: int  # of the coarser receiver
 
 
 def measure_windows(
@@ -102,4 +103,11 @@ def measure_windows(
     fit = fit_delays(spectra, layout.bands_hz)
     turned = mobile_aliases_hz[:, None] * mobile_centres_s - aliases_hz[:, None] * centres_s
     turned += guess.carriers_hz[:, None] * (times_s - late_s)
-    return Measured(times_s, layout.bands_hz, spectra, fit, phasor(-turned))
+    return Measured(
+        times_s,
+        layout.bands_hz,
+        spectra,
+        fit,
+        phasor(-turned),
+        min(reference.header.bits, mobile.header.bits),
+    )

@@ -1,6 +1,6 @@
 """From one mobile's ranges to its position and radius."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fusion.site import LEAST_SITES, Geometry
 KNOWN_VELOCITY_M_S = 3.0  # or half the speed
 ROUGH_M, ROUGH_M_S = 1e3, 30.0  # how far an earlier place counts in choosing between two positions
 TOWER_PLACE_M = 20.0  # without range_floor_m
+WIDER = 2.0
 RECKONING_DOUBT = 2.0  # errors of the motion among echoes last longer than the filter takes them to
 
 
@@ -86,10 +87,15 @@ class Locator:
             names = ", ".join(missing[:8]) + (f" and {len(missing) - 8} more" if len(missing) > 8 else "")
             reason = f"only {sites} of the {LEAST_SITES} sites needed can be measured; missing: {names}"
             return Verdict(None, np.ones(len(stations), bool), reason)
-        examination = Examination(
-            geometry, stations, ranges.ranges_m, ranges.covariance_m2, self._belief(at_s)
+        belief, suspects = self._belief(at_s), set(self._suspects_m)
+        verdict = Examination(geometry, stations, ranges.ranges_m, ranges.covariance_m2, belief).verdict(
+            suspects
         )
-        verdict = examination.verdict(set(self._suspects_m))
+        if verdict.solution is None and ranges.echo_m2.any():
+            # The echoes' errors are sized from few snapshots, so they may all be larger.
+            wider_m2 = ranges.covariance_m2 + (WIDER**2 - 1) * np.diag(ranges.echo_m2)
+            verdict = Examination(geometry, stations, ranges.ranges_m, wider_m2, belief).verdict(suspects)
+            verdict = replace(verdict, inflation=WIDER * verdict.inflation)
         if solution := verdict.solution:
             offs_m = (
                 ranges.ranges_m - solution.offset_m - geometry.differences_m(solution.point_m)[0][stations]

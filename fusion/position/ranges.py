@@ -13,6 +13,7 @@ from fusion.site import LEAST_SITES, Geometry
 LEAST_BIAS_M = 0.03
 ROUGH_M = 300.0
 SCALE_SIGMA = 2e-6  # the towers' carriers give the crystals' absolute error this well
+MAST_SHARE = 0.25  # of their echoes' variance, which stations of a mast share until they are pooled
 ALIGNED_M = 80.0  # stations of a mast are pooled once the clock ties them this well
 # Without range_floor_m, 1 sigma of what the signals cannot show:
 TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
@@ -27,6 +28,7 @@ class Ranges:
     members: tuple[tuple[int, ...], ...]  # the stations behind each range
     ranges_m: np.ndarray  # of the first of them
     measured_m2: np.ndarray  # the variance that the signals show
+    echo_m2: np.ndarray  # the part of it that is the first path's
     covariance_m2: np.ndarray  # with the lasting errors
 
     @property
@@ -83,13 +85,18 @@ def first_path_ranges(
     # The part that is common to all says nothing, and after a loss of samples it is huge.
     centred = mean - mean.mean(axis=0)
     measured_m2 = centred @ track.covariance_m2 @ centred.T
-    measured_m2 += (
-        np.diag([arrival.variance_m2 for arrival in arrivals]) + measured_m2.trace() / len(mean) ** 2
-    )
+    measured_m2 += measured_m2.trace() / len(mean) ** 2
+    sigmas_m, masts = np.sqrt([arrival.variance_m2 for arrival in arrivals]), geometry.masts[firsts]
+    alike = MAST_SHARE * (masts[:, None] == masts) + (1 - MAST_SHARE) * np.eye(len(mean))
+    measured_m2 += alike * np.outer(sigmas_m, sigmas_m)
     covariance_m2 = measured_m2 + SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
     covariance_m2 += mean @ lasting_m2(geometry, echoes, np.flatnonzero(mean.any(axis=0)).tolist()) @ mean.T
     return Ranges(
-        tuple(arrival.stations for arrival in arrivals), ranges_m, measured_m2.diagonal(), covariance_m2
+        tuple(arrival.stations for arrival in arrivals),
+        ranges_m,
+        measured_m2.diagonal(),
+        sigmas_m**2,
+        covariance_m2,
     )
 
 

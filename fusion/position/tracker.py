@@ -11,7 +11,7 @@ from itertools import groupby
 
 import numpy as np
 
-from fusion.observation import Placement, Reading
+from fusion.observation import BURST_S, Placement, Reading
 from fusion.position.kalman import FRESH_M, MOTION, PULL, RATE, VELOCITY, State, inverse_of
 from fusion.site import RADIO_SPEED_M_S
 
@@ -29,6 +29,8 @@ STRAY_SIGMAS, ECHO_STRAY_SIGMAS = 5.0, 3.0
 STEP_SIGMAS, LEAST_STEP_M = 4.0, 40.0  # one lost sample is 94 m or more
 MOST_STRAYS = 4  # in a row, after which a station's range begins anew
 SIMULTANEOUS_S = 0.25
+UNSEEN_M_S = 3.0  # assumed among echoes until the fading shows a speed
+BURST_FRESH = 0.35  # at most, since bursts cannot tell a walker from a car
 
 
 @dataclass(frozen=True, slots=True)
@@ -194,14 +196,18 @@ class Tracker:
         dt_s = sum(r.at_s for r in group) / len(group) - s.at_s
         # Passing traffic stirs the echoes of a receiver that stands, but brings no fresh ones.
         fastest_m_s = math.hypot(*s.x[VELOCITY]) + 2 * math.sqrt(abs(np.trace(s.p[VELOCITY, VELOCITY])))
-        speed_m_s = min(group[0].fading_m_s, fastest_m_s)
+        fading_m_s = group[0].fading_m_s
+        speed_m_s = min(fastest_m_s, UNSEEN_M_S * group[0].among_echoes if fading_m_s is None else fading_m_s)
         self._odometer_m += speed_m_s * abs(dt_s)
         s.predict(dt_s, speed_m_s * abs(dt_s))
         jolt = s.jolt(dt_s)
         self._begin(group)
         strays = self._correct(group, jolt, dt_s)
-        if all(r.among_echoes for r in group) and len(set(self._masts[s.among_echoes].tolist())) >= 3:
-            self._bound_speed(group[0].fading_m_s)
+        if (
+            all(r.among_echoes and r.span_s > BURST_S for r in group)
+            and len(set(self._masts[s.among_echoes].tolist())) >= 3
+        ):
+            self._bound_speed(fading_m_s)
 
         placements: list[Placement | None] = []
         for row, r in enumerate(group):
@@ -212,12 +218,17 @@ class Tracker:
                 self.forget(r.station)
             since_m = self._odometer_m - self._seen_m.get(r.station, -math.inf)
             self._seen_m[r.station] = self._odometer_m
-            fresh = min(since_m, speed_m_s * r.span_s + FRESH_M) / FRESH_M
+            fresh = (
+                min(since_m, speed_m_s * r.span_s + FRESH_M * (1 if r.span_s > BURST_S else BURST_FRESH))
+                / FRESH_M
+            )
             placements.append(None if row in strays else Placement(self._range_m(r), fresh))
         return placements
 
-    def _bound_speed(self, fading_m_s: float) -> None:
+    def _bound_speed(self, fading_m_s: float | None) -> None:
         """Slow fading means a slow mobile, even where no direct ray shows its Doppler."""
+        if fading_m_s is None:
+            return
         s, bound_m_s = self._state, 1.5 * fading_m_s + 0.3
         if s.x[VELOCITY] @ s.x[VELOCITY] + np.trace(s.p[VELOCITY, VELOCITY]) > bound_m_s**2:
             design, variances = np.eye(2, len(s.x), 3), np.full(2, 2 * bound_m_s**2)
@@ -228,7 +239,9 @@ class Tracker:
 
     def _least_jerk(self, group: list[Reading], locked: list[Reading]) -> float:
         if not locked:
-            lively = min(1.0, max(group[0].fading_m_s, math.hypot(*self._state.x[VELOCITY])) / DRIVING_M_S)
+            lively = min(
+                1.0, max(group[0].fading_m_s or 0.0, math.hypot(*self._state.x[VELOCITY])) / DRIVING_M_S
+            )
             return WALKING + DRIVING * lively if group[0].among_echoes else LIVELY
         # With fewer than three sites at once, some manoeuvres would pass unseen.
         return CALM if len({self._masts[r.station] for r in locked}) >= 3 else UNWATCHED

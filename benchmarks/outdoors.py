@@ -1,0 +1,154 @@
+"""Writes the tables of docs/accuracy.md that are measured among echoes. No seed here was used for tuning."""
+
+from dataclasses import replace as changed
+
+import numpy as np
+
+from benchmarks import scenes
+from benchmarks.accuracy import errors_and_radii_m, in_parallel, under
+from benchmarks.tables import main, publish
+from fmfix.files.scenario import site_of
+from fmfix.replaying import fixes_of
+from fusion.engine import Engine, Settings
+from fusion.position.locator import Tracking
+from fusion.site import Geometry
+
+OUTINGS, WORLDS = range(1000, 1060), range(2000, 2010)
+PER_MAST = (1, 3, 5, 8)
+
+
+def settled(runs):
+    """The fixes of each run's second half."""
+    return [fix for run in runs for fix in run[len(run) // 2 :]]
+
+
+def medians(runs):
+    return [f"{np.median(values):.0f}" for values in errors_and_radii_m(settled(runs))]
+
+
+def shares(runs):
+    fixes = [fix for run in runs for fix in run]
+    errors_m, radii_m = errors_and_radii_m(fixes)
+    return (
+        f"{len(errors_m) / len(fixes):.1%}",
+        f"{np.mean(errors_m < radii_m):.1%}",
+        f"{(errors_m / radii_m).max():.2f}",
+    )
+
+
+def velocity(misses_m_s):
+    misses_m_s = np.concatenate(misses_m_s)
+    known = misses_m_s[np.isfinite(misses_m_s)]
+    return f"{np.median(known):.1f} ({len(known) / len(misses_m_s):.0%})" if len(known) else "unknown"
+
+
+def _velocity_errors_m_s(scene, fixes):
+    return [scenes.velocity_error_m_s(scene, fix) for fix in settled([fixes])]
+
+
+def _outing(seed):
+    ground, pace, scene = scenes.random_outing(seed)
+    tracked, alone = under(scene, [Settings(), Settings(tracking=Tracking(enabled=False))])
+    return ground, pace, tracked, alone, _velocity_errors_m_s(scene, tracked)
+
+
+def outings():
+    results, rows = in_parallel(_outing, [(seed,) for seed in OUTINGS]), []
+    kinds = [
+        (ground, pace) for pace in dict.fromkeys(scenes.OUTING_PACES) for ground in scenes.OUTING_GROUNDS
+    ]
+    for kind in (*kinds, None):
+        _, _, tracked, alone, misses = zip(*(r for r in results if kind in (r[:2], None)), strict=True)
+        title = f"{kind[1]}, {kind[0]}" if kind else "**All**"
+        rows.append(
+            [
+                title,
+                len(tracked),
+                *medians(tracked),
+                velocity(misses),
+                *shares(tracked),
+                " / ".join(medians(alone)),
+                shares(alone)[1],
+            ]
+        )
+    header = [
+        "Outing",
+        "Runs",
+        "Error, m",
+        "Radius, m",
+        "Velocity error, m/s (known)",
+        "Fixed",
+        "Within radius",
+        "Worst error / radius",
+    ]
+    publish(
+        "accuracy.md",
+        "outings",
+        [*header, "`--no-track`: error / radius, m", "`--no-track`: within radius"],
+        rows,
+    )
+
+
+def _standing(seed, ground):
+    """One simulation of eight stations on each mast, replayed with fewer of them."""
+    scene = scenes.outing(seed, ground, "stand", per_mast=8, masts=6, seconds=12)
+    whole = site_of(scene)
+    batches, runs = list(scenes.batches_of(scene, whole, Settings())), []
+    for count in PER_MAST:
+        kept = sorted(
+            k
+            for numbers in Geometry(whole).by_mast
+            for k in np.random.default_rng(numbers).permutation(numbers)[:count]
+        )
+        site = changed(whole, stations=tuple(whole.stations[k] for k in kept))
+        runs.append(
+            [scenes.scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), (b for b in batches))]
+        )
+    return runs
+
+
+def masts():
+    rows = []
+    for ground in scenes.OUTING_GROUNDS:
+        by_count = zip(*in_parallel(_standing, [(seed, ground) for seed in WORLDS]), strict=True)
+        rows.append([ground, *(" / ".join([*medians(runs), shares(runs)[1]]) for runs in by_count)])
+    publish("accuracy.md", "masts", ["Ground", *(f"{count} on each mast" for count in PER_MAST)], rows)
+
+
+def _drive(seed, per_mast, tunings, dwell_s):
+    scene = scenes.outing(seed, "houses", "drive", per_mast, 6, tunings, seconds=16)
+    (fixes,) = under(scene, [Settings()], dwell_s)
+    return fixes, _velocity_errors_m_s(scene, fixes)
+
+
+def schedules():
+    rows = []
+    for per_mast, tunings, dwell_s in ((1, 1, 0.25), (1, 3, 0.25), (1, 3, 0.5), (1, 3, 1.0), (8, 8, 0.25)):
+        runs, misses = zip(
+            *in_parallel(_drive, [(seed, per_mast, tunings, dwell_s) for seed in WORLDS]), strict=True
+        )
+        rows.append(
+            [
+                6 * per_mast,
+                tunings,
+                dwell_s if tunings > 1 else "",
+                *medians(runs),
+                velocity(misses),
+                *shares(runs)[:2],
+            ]
+        )
+    header = [
+        "Stations",
+        "Tunings",
+        "Dwell, s",
+        "Error, m",
+        "Radius, m",
+        "Velocity error, m/s (known)",
+        "Fixed",
+        "Within radius",
+    ]
+    publish("accuracy.md", "schedules", header, rows)
+
+
+if __name__ == "__main__":
+    main([schedules, outings, masts])
