@@ -1,15 +1,22 @@
 """Writes the tables of docs/accuracy.md that are measured among echoes. No seed here was used for tuning."""
 
+import re
+import subprocess
+import tempfile
 from dataclasses import replace as changed
+from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from benchmarks import scenes
 from benchmarks.accuracy import errors_and_radii_m, in_parallel, under
+from benchmarks.processes import FMFIX
 from benchmarks.tables import main, publish
 from fmfix.files.scenario import site_of
 from fmfix.replaying import fixes_of
 from fusion.engine import Engine, Settings
+from fusion.fix import Fix
 from fusion.position.locator import Tracking
 from fusion.site import Geometry
 
@@ -150,5 +157,43 @@ def schedules():
     publish("accuracy.md", "schedules", header, rows)
 
 
+def _command(*arguments):
+    return subprocess.run([*FMFIX, *map(str, arguments)], capture_output=True, text=True, check=True)
+
+
+def _planned(site, seed, drive):
+    with tempfile.TemporaryDirectory() as name:
+        _command(
+            "simulate",
+            name,
+            "--site",
+            site,
+            "--ground",
+            "houses",
+            "--seed",
+            seed,
+            "--seconds",
+            10,
+            *["--drive"] * drive,
+        )
+        files = (Path(name, file) for file in ("site.toml", "reference", "mobile"))
+        done = _command("replay", *files, "--truth", Path(name, "truth.gpx"), "--format", "jsonl")
+    return [msgspec.json.decode(line, type=Fix) for line in done.stdout.splitlines()]
+
+
+def plan():
+    with tempfile.TemporaryDirectory() as name:
+        listing, site = Path(name, "city.csv"), Path(name, "site.toml")
+        listing.write_text(scenes.city_list(1, (35, -100)))
+        said = _command("plan", listing, "--near", "35,-100", "--output", site).stderr.splitlines()[-1]
+        rows = []
+        for pace in ("standing", "driving"):
+            runs = in_parallel(_planned, [(site, seed, pace == "driving") for seed in WORLDS])
+            expected = re.search(pace + r" (\d+) m .*? radius (\d+)", said).groups()
+            rows.append([pace, " / ".join(expected), " / ".join(medians(runs)), shares(runs)[1]])
+    header = ["Mobile", "`plan` expects: error / radius, m", "Simulated: error / radius, m", "Within radius"]
+    publish("accuracy.md", "plan", header, rows, f"It chose {said.partition('. ')[0]}.")
+
+
 if __name__ == "__main__":
-    main([schedules, outings, masts])
+    main([schedules, outings, masts, plan])

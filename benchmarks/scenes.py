@@ -304,3 +304,18 @@ def outing(seed, ground, pace, per_mast=1, masts=None, tunings=None, seconds=20)
 def random_outing(seed):
     ground, pace = OUTING_GROUNDS[seed % 4], OUTING_PACES[seed // 4 % 5]
     return ground, pace, outing(seed, ground, pace)
+
+
+def city_list(seed, centre, count=60, masts=6):
+    """A made-up station list as CSV."""
+    rng = np.random.default_rng(seed)
+    places_m = rng.uniform(12e3, 30e3, masts) * np.exp(
+        2j * np.pi * (np.arange(masts) + rng.uniform(0, 0.6, masts)) / masts
+    )
+    places = [shifted(*centre, place_m.real, place_m.imag) for place_m in places_m]
+    channels_mhz = np.sort(rng.permutation(np.arange(87.7, 107.9, 0.3))[:count])
+    rows = (
+        f"C{k},{mhz:.1f},{places[mast][0]:.6f},{places[mast][1]:.6f},300,250,{rng.uniform(10, 50):.0f}\n"
+        for k, (mhz, mast) in enumerate(zip(channels_mhz, rng.permutation(count) % masts, strict=True))
+    )
+    return "name,frequency_mhz,lat,lon,height_m,haat_m,erp_kw\n" + "".join(rows)

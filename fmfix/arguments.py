@@ -272,7 +272,13 @@ def _plan(parser: Parser) -> None:
         metavar="KM",
         help="where the mobile goes (default 10)",
     )
-    add("--stations", type=whole(3, 16), metavar="N", help="default: six, or as few as four")
+    add("--stations", type=whole(3, 64), metavar="N", help="how many to choose (default: as many as help)")
+    add(
+        "--use",
+        choices=("both", "standing", "driving"),
+        default="both",
+        help="what to choose them for (default both)",
+    )
     add("--datum", help="of the list's coordinates, such as NAD27 or EPSG:4230 (default WGS84)")
     add("--scan", nargs="?", const="", metavar="SOURCE", help="keep only what a dongle or a recording hears")
     add("--output", type=Path, metavar="FILE")

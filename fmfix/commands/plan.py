@@ -11,9 +11,10 @@ from fmfix.files.site import site_text
 from fmfix.files.station_list import read_list
 from fmfix.options import refuse_inputs_as_outputs
 from fmfix.planner import choice, proposal, reception
+from fmfix.planner.outlook import DRIVING, STANDING, Outlook
 from fmfix.planner.reception import Candidate
 from fmfix.readout import plots
-from fusion.site import Place, Site
+from fusion.site import Geometry, Place, Site
 from hardware.rtl2832 import true_rate_hz
 from hardware.sigmf_writer import refuse_to_overwrite
 from hardware.source import DEFAULT_RATE_HZ
@@ -21,17 +22,22 @@ from receiver.schedule import plan_schedule
 
 log = logging.getLogger(__name__)
 
-WANTED, LEAST = 6, 4
+LEAST_MASTS = 4
 
 
-def _plot(path: Path, chosen: Sequence[Candidate], site: Site, radius_m: float) -> None:
+def _plot(
+    path: Path, chosen: Sequence[Candidate], site: Site, radius_m: float, tunings: int, use: str
+) -> None:
     towers_km = np.array([c.point_m for c in chosen]) / 1e3
     reach_km = 1.2 * max(np.abs(towers_km).max(), radius_m / 1e3)
     axis_km = np.linspace(-reach_km, reach_km, 121)
     points_m = 1e3 * np.stack(np.meshgrid(axis_km, axis_km), axis=2).reshape(-1, 2)
-    errors_m = choice.MEDIAN_OF_RMS * choice.rms_error_m(choice.information(chosen, points_m).sum(axis=0))
+    pace = "standing" if use == "standing" else "driving"
+    errors_m = Outlook(chosen, points_m).errors_m(range(len(chosen)), tunings)[
+        STANDING if use == "standing" else DRIVING
+    ]
     figure, axes = plots.figure(7.5, 6.2)
-    levels_m = [0, 60, 80, 100, 150, 200, 300, 500, 1000, 2000]
+    levels_m = [0, 20, 30, 45, 70, 100, 150, 250, 500, 1000]
     colours = [
         "#2f9e8f",
         "#56b39a",
@@ -47,13 +53,12 @@ def _plot(path: Path, chosen: Sequence[Candidate], site: Site, radius_m: float) 
     filled = axes.contourf(
         axis_km, axis_km, errors_m.reshape(121, 121), levels_m, colors=colours, extend="max"
     )
-    figure.colorbar(filled, label="median error expected, m")
+    figure.colorbar(filled, label=f"median error expected when {pace} among houses, m")
     edge_km = radius_m / 1e3 * np.exp(2j * np.pi * np.linspace(0, 1, 90))
     axes.plot(edge_km.real, edge_km.imag, "k--", [0], [0], "ks", *towers_km.T, "k^", linewidth=1)
-    for name, point_km in zip(
-        ["reference", *(s.name for s in site.stations)], [(0, 0), *towers_km], strict=True
-    ):
-        plots.label(axes, name, point_km)
+    plots.label(axes, "reference", (0, 0))
+    for first, *others in Geometry(site).by_mast:
+        plots.label(axes, site.stations[first].name + f" +{len(others)}" * bool(others), towers_km[first])
     axes.set(xlabel="east, km", ylabel="north, km", aspect="equal")
     plots.save(figure, path)
 
@@ -103,14 +108,19 @@ def run(args: Namespace) -> int:
     )
     # Translators and low-power stations are listed less surely, so they only fill in.
     for pool in filter(None, ([c for c in found if c.record.service == "FM"], found)):
-        chosen = choice.choose(pool, args.stations or WANTED, radius_m, rate_hz)
-        if len(chosen) < (needed := args.stations or LEAST):
+        chosen = choice.choose(pool, args.stations, radius_m, rate_hz, args.use)
+        site = proposal.site_of(chosen, reference)
+        masts, needed = len(Geometry(site).by_mast), min(LEAST_MASTS, args.stations or LEAST_MASTS)
+        if masts < needed or len(chosen) < (args.stations or 0):
+            lack = (
+                f"{masts} of the {needed} sites"
+                if masts < needed
+                else f"{len(chosen)} of the {args.stations} stations"
+            )
             fault = (
-                f"only {len(chosen)} of the {needed} sites needed are in range of {where}: {summary}; try a"
-                " smaller --radius-km, or --scan"
+                f"only {lack} needed are in range of {where}: {summary}; try a smaller --radius-km, or --scan"
             )
             continue
-        site = proposal.site_of(chosen, reference)
         refusals = proposal.refusals(site, radius_m)
         if (covered := refusals.count("") / len(refusals)) >= 0.5:
             break
@@ -122,15 +132,10 @@ def run(args: Namespace) -> int:
         log.warning("%s: %s", args.list, fault)
         return 1
 
-    error_m, radius95_m = proposal.expectation(chosen, radius_m)
     tunings = len(plan_schedule(site.stations_hz, rate_hz).centres_hz)
-    outlook = (
-        f"{len(chosen)} stations in {tunings} tuning{'s' * (tunings > 1)}. Expected error within"
-        f" {args.radius_km:g} km: {error_m:.0f} m (median), 95 % radius {radius95_m:.0f} m, if each range is"
-        f" {site.range_floor_m:g} m off."
-        + (f" No fix in {1 - covered:.0%} of that area." if covered < 1 else "")
-    )
-    notes = proposal.reasons(chosen, radius_m)
+    outlook = proposal.expectation(chosen, radius_m, tunings)
+    outlook += f" No fix in {1 - covered:.0%} of that area." * (covered < 1)
+    notes = proposal.reasons(chosen, radius_m, tunings)
     heading = (
         f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"
         " height above sea level under [reference]."
@@ -144,5 +149,5 @@ def run(args: Namespace) -> int:
         log.info("%-10s %5.1f MHz  %s", station.name, station.frequency_hz / 1e6, note)
     log.info("%s", outlook)
     if args.plot:
-        _plot(args.plot, chosen, site, radius_m)
+        _plot(args.plot, chosen, site, radius_m, tunings, args.use)
     return 0

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fmfix.files.site import read_site
+from fmfix.files.site import read_site, schedule_of
 from fmfix.options import refuse_inputs_as_outputs, stop_signal
 from fmfix.replaying import check_site_recorded
 from fmfix.sources import guard_s, open_source
@@ -20,7 +20,6 @@ from hardware.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
 from hardware.source import BYTE_ZERO, Chunk
 from receiver.gain import WANTED_RMS
 from receiver.hopping import Hopper
-from receiver.schedule import plan_schedule
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +57,7 @@ def run(args: Namespace) -> int:
             rate_hz, chunks, about = source.rate_hz, _copied(source), f"A copy of {source.path.name}"
         else:
             tuner = stack.enter_context(closing(source()))
-            hopper = Hopper(tuner, plan_schedule(site.stations_hz, tuner.rate_hz), args.gain, guard_s(args))
+            hopper = Hopper(tuner, schedule_of(args.site, site, tuner.rate_hz), args.gain, guard_s(args))
             rate_hz, chunks = tuner.rate_hz, _heard(hopper)
             about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
         lost = 0

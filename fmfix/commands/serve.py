@@ -12,7 +12,7 @@ import zmq
 
 from fmfix.files.block_log import LogWriter, Opening
 from fmfix.files.keys import AllowedKeys, read_key
-from fmfix.files.site import read_site
+from fmfix.files.site import read_site, schedule_of
 from fmfix.options import bandpass, refuse_inputs_as_outputs, stop_signal
 from fmfix.readout.hub import open_readouts
 from fmfix.readout.sockets import bind
@@ -24,7 +24,6 @@ from hardware.errors import InputError
 from hardware.rtl2832 import true_rate_hz
 from hardware.sigmf_writer import refuse_to_overwrite
 from receiver.block import Batch
-from receiver.schedule import plan_schedule
 from receiver.wire import Plan
 
 log = logging.getLogger(__name__)
@@ -65,7 +64,7 @@ def _logged(events: Iterator[Batch | Tick], writer: LogWriter) -> Generator[Batc
 def run(args: Namespace) -> int:
     site, band = read_site(args.site), bandpass(args)
     settings = engine_settings(args, site, Settings())
-    schedule = plan_schedule(site.stations_hz, true_rate_hz(args.rate))
+    schedule = schedule_of(args.site, site, true_rate_hz(args.rate))
     refuse_inputs_as_outputs([args.site, args.key, *(args.allow or ())], [args.output, args.log])
     if args.log and not args.force:
         refuse_to_overwrite(args.log)

@@ -13,7 +13,8 @@ from fmfix.files.text import degrees, number, read_text
 from fmfix.files.toml import LIMIT_MB, read_toml, tidy
 from fusion.site import LEAST_SITES, Geometry, Place, Site, Station
 from hardware.errors import InputError
-from receiver.block import MAX_STATIONS
+from receiver.block import MAX_STATIONS, MAX_TUNINGS
+from receiver.schedule import Schedule, plan_schedule
 
 VERSION = 1
 BAND_MHZ = (64.0, 108.1)  # the OIRT, Japanese and usual FM bands
@@ -104,6 +105,16 @@ def check_site(path: Path, site: Site) -> None:
         raise InputError(
             f"{path}: its stations stand on {sites} masts; add stations until there are {LEAST_SITES}"
         )
+
+
+def schedule_of(path: Path, site: Site, rate_hz: float) -> Schedule:
+    schedule = plan_schedule(site.stations_hz, rate_hz)
+    if (count := len(schedule.centres_hz)) > MAX_TUNINGS:
+        raise InputError(
+            f"{path}: its stations need {count} tunings at {rate_hz:.0f} S/s, and the limit is {MAX_TUNINGS};"
+            " raise --rate, or leave some out"
+        )
+    return schedule
 
 
 def read_site(path: Path) -> Site:

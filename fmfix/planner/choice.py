@@ -1,82 +1,115 @@
-"""The set of stations with the least expected error, in the fewest tunings."""
+"""The set of stations with the least expected error: more on each mast, against more tunings."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
 
+from fmfix.planner.outlook import Outlook, area_points_m
 from fmfix.planner.reception import Candidate
-from fusion.site import DEFAULT_FLOOR_M, group_masts
 from receiver.bandpass import CHANNEL_HZ
+from receiver.block import MAX_STATIONS, MAX_TUNINGS
 from receiver.schedule import USABLE, plan_schedule
 
-TUNING_COST = 1.25  # one more tuning must gain this much: it breaks the carrier's phase and thins the samples
-NOISE_M = 8.0  # of one station's range in a second at 0 dB, in two tunings
-STARTS = 12
-MEDIAN_OF_RMS = 0.8  # between a line's 0.67 and a circle's 0.83
+STANDING_SHARE = {"standing": 1.0, "both": 0.5, "driving": 0.0}  # of the cost
+TUNING_COST = 1.02  # each lengthens the round, and so the wait for a first good fix
+HOPPING_COST = 1.1  # to a drive: only a single tuning follows a turn closely
+STATION_COST = 1.003  # each takes processor time and bandwidth
+MASTS_COST = {3: 3.0, 4: 1.15}  # three cannot check a fix, and four cannot name a faulty one
+STARTS = 4
+
+Choice = frozenset[int]
 
 
-def area_points_m(radius_m: float) -> np.ndarray:
-    """Evenly over a disc, as a sunflower's seeds."""
-    k = np.arange(32)
-    points = radius_m * np.sqrt((k + 0.5) / len(k)) * np.exp(2.39996j * k)
-    return np.column_stack([points.real, points.imag])
+class _Search:
+    def __init__(self, found: Sequence[Candidate], radius_m: float, rate_hz: float, use: str) -> None:
+        self._outlook, self._standing = Outlook(found, area_points_m(radius_m)), STANDING_SHARE[use]
+        frequencies_hz = np.array([c.record.frequency_hz for c in found])
+        self._tunings = cache(
+            lambda chosen: len(plan_schedule(frequencies_hz[list(chosen)].tolist(), rate_hz).centres_hz)
+        )
+        self._errors = cache(self._cost_in)
+        self._frequencies_hz, self._width_hz = frequencies_hz, max(0.0, 2 * USABLE * rate_hz - CHANNEL_HZ)
+        above_hz = frequencies_hz - frequencies_hz[:, None]
+        self.windows = [
+            frozenset(np.flatnonzero(row).tolist()) for row in (above_hz >= 0) & (above_hz <= self._width_hz)
+        ]
+        self.everyone = frozenset(range(len(found)))
+
+    def _cost_in(self, chosen: Choice, tunings: int) -> float:
+        if not chosen or tunings > MAX_TUNINGS:
+            return math.inf
+        standing_m, driving_m = self._outlook.errors_m(list(chosen), tunings).mean(axis=1).tolist()
+        masts = len(set(self._outlook.masts[list(chosen)].tolist()))
+        cost = standing_m**self._standing * (driving_m * HOPPING_COST ** (tunings > 1)) ** (
+            1 - self._standing
+        )
+        return cost * TUNING_COST**tunings * STATION_COST ** len(chosen) * MASTS_COST.get(masts, 1.0)
+
+    def cost(self, chosen: Choice) -> float:
+        return self._errors(chosen, self._tunings(chosen))
+
+    def _least_cost(self, chosen: Choice) -> float:
+        """Quick, since it ignores that no station may lie at a tuning's centre."""
+        tunings, top_hz = 0, 0.0
+        for frequency_hz in sorted(self._frequencies_hz[list(chosen)].tolist()):
+            if frequency_hz > top_hz:
+                tunings, top_hz = tunings + 1, frequency_hz + self._width_hz
+        return self._errors(chosen, tunings)
+
+    def best(self, choices: Iterable[Choice]) -> Choice:
+        first, *others = sorted(dict.fromkeys(choices), key=self._least_cost)
+        for other in others:
+            if self._least_cost(other) >= self.cost(first):
+                break
+            first = min(first, other, key=self.cost)
+        return first
+
+    def improved(self, chosen: Choice) -> Choice:
+        """Add or drop a station, or a tuning's worth of them, while that helps."""
+        while True:
+            moves = [chosen ^ {k} for k in self.everyone]
+            moves += [move for window in self.windows for move in (chosen | window, chosen - window)]
+            if (better := self.best([chosen, *(m for m in moves if len(m) <= MAX_STATIONS)])) == chosen:
+                return chosen
+            chosen = better
+
+    def resized(self, chosen: Choice, count: int) -> Choice:
+        while len(chosen) != count:
+            chosen = self.best(
+                chosen ^ {k} for k in (chosen if len(chosen) > count else self.everyone - chosen)
+            )
+        return chosen
+
+    def swapped(self, chosen: Choice) -> Choice:
+        for k in sorted(chosen) * 2:
+            if k in chosen:
+                chosen = self.best([chosen, *(chosen ^ {k, other} for other in self.everyone - chosen)])
+        return chosen
 
 
-def information(found: Sequence[Candidate], points_m: np.ndarray) -> np.ndarray:
-    """What each station tells of east, north and the clock at each point: (station, point, 3, 3)."""
-    lines_m = points_m - np.array([c.point_m for c in found])[:, None]
-    toward = lines_m / np.sqrt((lines_m**2).sum(axis=2, keepdims=True) + 150.0**2)
-    rows = np.concatenate([toward, np.ones((*toward.shape[:2], 1))], axis=2)
-    variances_m2 = np.array([DEFAULT_FLOOR_M**2 + NOISE_M**2 * 10 ** (-c.snr_db / 10) for c in found])
-    return rows[..., None] * rows[..., None, :] / variances_m2[:, None, None, None]
-
-
-def covariances_m2(total: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(total + 1e-12 * np.eye(3))[..., :2, :2]
-
-
-def rms_error_m(total: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.trace(covariances_m2(total), axis1=-2, axis2=-1))
-
-
-def choose(found: Sequence[Candidate], count: int, radius_m: float, rate_hz: float) -> list[Candidate]:
-    """`count` stations on as many masts, or one on every mast. Found by swaps from several starts."""
-    masts = group_masts(np.array([c.point_m for c in found]))
-    count = min(count, len(set(masts.tolist())))
-    known, frequencies_hz = (
-        information(found, area_points_m(radius_m)),
-        [c.record.frequency_hz for c in found],
-    )
-
-    @cache
-    def tunings(chosen: frozenset[int]) -> int:
-        return len(plan_schedule([frequencies_hz[k] for k in chosen], rate_hz).centres_hz)
-
-    def best_addition(chosen: list[int], among: np.ndarray) -> tuple[float, list[int]]:
-        free = np.flatnonzero(~np.isin(masts, masts[chosen]))
-        free = free[among[free]] if among[free].any() else free
-        errors_m = rms_error_m(known[chosen].sum(axis=0) + known[free]).mean(axis=1)
-        least, best = TUNING_COST ** tunings(frozenset(chosen)), (np.inf, chosen)
-        for error_m, k in sorted(zip(errors_m.tolist(), free.tolist(), strict=True)):
-            if error_m * least < best[0]:
-                best = min(best, (error_m * TUNING_COST ** tunings(frozenset([*chosen, k])), [*chosen, k]))
-        return best
-
-    def grown(among: np.ndarray) -> tuple[float, list[int]]:
-        best: tuple[float, list[int]] = (np.inf, [])
-        for _ in range(count):
-            best = best_addition(best[1], among)
-        return best
-
-    anywhere = np.ones(len(found), bool)
-    above_hz = np.array(frequencies_hz) - np.array(frequencies_hz)[:, None]
-    windows = (above_hz >= 0) & (above_hz <= 2 * USABLE * rate_hz - CHANNEL_HZ)
-    results = []
-    for cost, chosen in [grown(anywhere), *sorted(map(grown, windows))[:STARTS]]:
-        while (swap := min(best_addition(chosen[:k] + chosen[k + 1 :], anywhere) for k in range(count)))[
-            0
-        ] < cost * 0.9999:
-            cost, chosen = swap
-        results.append((cost, chosen))
-    return sorted((found[k] for k in min(results)[1]), key=lambda c: c.record.frequency_hz)
+def choose(
+    found: Sequence[Candidate], count: int | None, radius_m: float, rate_hz: float, use: str
+) -> list[Candidate]:
+    """`count` stations, or as many as help. Found by small changes from several starts."""
+    search = _Search(found, radius_m, rate_hz, use)
+    starts = sorted((w for w in search.windows if len(w) <= MAX_STATIONS), key=search.cost)[:STARTS] or [
+        frozenset([0])
+    ]
+    chosen = search.best(search.improved(start) for start in starts[:2])
+    if count:
+        chosen = search.best(
+            search.swapped(search.resized(start, min(count, len(found)))) for start in (chosen, *starts)
+        )
+    masts = Outlook(found, np.zeros((1, 2))).masts
+    return [
+        found[k]
+        for k in sorted(
+            chosen,
+            key=lambda k: (
+                min(found[j].record.frequency_hz for j in chosen if masts[j] == masts[k]),
+                found[k].record.frequency_hz,
+            ),
+        )
+    ]

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fmfix.planner.choice import MEDIAN_OF_RMS, area_points_m, covariances_m2, information, rms_error_m
+from fmfix.planner.outlook import STANDING, Outlook, area_points_m
 from fmfix.planner.reception import USUAL_HAAT_M, Candidate
 from fmfix.readout.safe import printable
 from fusion.position.integrity import Examination
-from fusion.position.solver import radius95_m
 from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
 
 
@@ -42,22 +41,31 @@ def refusals(site: Site, radius_m: float) -> list[str]:
     ]
 
 
-def expectation(chosen: Sequence[Candidate], radius_m: float) -> tuple[float, float]:
-    """The median error and the 95 % radius, each at a typical point of the area."""
-    total = information(chosen, area_points_m(radius_m)).sum(axis=0)
-    return MEDIAN_OF_RMS * float(np.median(rms_error_m(total))), float(
-        np.median([radius95_m(c) for c in covariances_m2(total)])
+def expectation(chosen: Sequence[Candidate], radius_m: float, tunings: int) -> str:
+    outlook = Outlook(chosen, area_points_m(radius_m))
+    figures = [
+        f"{pace} {error_m:.0f} m (median), 95 % radius {radius95_m:.0f} m"
+        for pace, (error_m, radius95_m) in zip(
+            ("standing", "driving"), outlook.typical_m(range(len(chosen)), tunings), strict=True
+        )
+    ]
+    return (
+        f"{len(chosen)} stations on {outlook.masts.max() + 1} masts in {tunings} tuning{'s' * (tunings > 1)}."
+        f" Expected error among houses within {radius_m / 1e3:g} km: {'; '.join(figures)}."
     )
 
 
-def reasons(chosen: Sequence[Candidate], radius_m: float) -> list[str]:
-    known = information(chosen, area_points_m(radius_m))
-    total = known.sum(axis=0)
-    growth = np.median(rms_error_m(total - known), axis=1) / np.median(rms_error_m(total))
+def reasons(chosen: Sequence[Candidate], radius_m: float, tunings: int) -> list[str]:
+    outlook, everyone = Outlook(chosen, area_points_m(radius_m)), set(range(len(chosen)))
+
+    def error_m(left_out: set[int]) -> float:
+        return float(np.median(outlook.errors_m(sorted(everyone - left_out), tunings)[STANDING]))
+
+    growth = [error_m({k}) / error_m(set()) for k in sorted(everyone)]
     return [
         f"{math.hypot(*c.point_m) / 1e3:.0f} km away, bearing"
         f" {math.degrees(math.atan2(*c.point_m)) % 360:.0f}, about {c.snr_db:.0f} dB; without it "
-        + (f"the error is {factor - 1:.0%} larger" if factor < 100 else "there is no position")
+        + (f"the standing error is {factor - 1:.0%} larger" if factor < 100 else "there is no position")
         + c.contested * "; a rival on its frequency may win at the edge of the area"
         for c, factor in zip(chosen, growth, strict=True)
     ]

@@ -1,12 +1,13 @@
-import json
 import re
 
-import numpy as np
 import pytest
 
+from benchmarks.scenes import city_list
 from fmfix.files.site import read_site
 from fmfix.files.truth import distance_m
+from fusion.site import Geometry
 from hardware.sim.route import shifted
+from receiver.schedule import plan_schedule
 
 NEAR = (35.0, -100.0)
 
@@ -88,44 +89,27 @@ def planned(cli, listing, *flags):
     return read_site(listing.with_name("site.toml")), result.err
 
 
-def test_it_takes_licensed_main_antennas_one_to_a_mast_and_frequency(cli, listing):
+def test_it_takes_licensed_main_antennas_one_to_a_frequency(cli, listing):
     site, report = planned(cli, listing, "--plot", listing.with_name("map.png"))
-    assert [s.name.replace("KMAST", "KA") for s in site.stations] == [name for name, *_ in GOOD]
-    assert "6 stations in 1 tuning" in report
+    assert {s.name for s in site.stations} < {"KMAST", *(name for name, *_ in GOOD)}
+    assert re.search("6 stations on [56] masts in 1 tuning", report)
     assert (site.reference.height_m, site.stations[0].place.height_m) == (700, 900)
     assert listing.with_name("map.png").read_bytes()[1:4] == b"PNG"
-    assert cli("plan", listing, "--near", "35,-100", "--stations", 7).code == 1
+    assert cli("plan", listing, "--near", "35,-100", "--stations", 8).code == 1
 
 
-def test_the_simulated_error_is_in_line_with_the_prediction(cli, listing):
-    _, report = planned(cli, listing, "--stations", 4)
-    error_m, radius_m = map(float, re.search(r"(\d+) m \(median\), 95 % radius (\d+)", report).groups())
-    out, fixes = listing.with_name("out"), []
-    for seed in range(9):
-        cli(
-            "simulate",
-            out,
-            "--site",
-            listing.with_name("site.toml"),
-            "--seed",
-            seed,
-            "--seconds",
-            0.4,
-            "--force",
-        )
-        result = cli(
-            "replay",
-            out / "site.toml",
-            out / "reference",
-            out / "mobile",
-            "--truth",
-            out / "truth.gpx",
-            "--format",
-            "jsonl",
-        )
-        fixes.append(json.loads(result.out))
-    assert 0.5 < np.median([fix["error_m"] for fix in fixes]) / error_m < 2
-    assert np.median([fix["radius95_m"] for fix in fixes]) == pytest.approx(radius_m, rel=0.2)
+def test_it_takes_the_whole_band_for_standing_and_few_tunings_for_driving(cli, tmp_path):
+    (listing := tmp_path / "city.csv").write_text(city_list(0, NEAR))
+    (standing, report), (driving, _) = (
+        planned(cli, listing, "--use", use) for use in ("standing", "driving")
+    )
+    tunings = [len(plan_schedule(site.stations_hz, 2.4e6).centres_hz) for site in (standing, driving)]
+    assert len(standing.stations) >= 40 and len(Geometry(standing).by_mast) == 6
+    assert tunings[1] <= 3 and tunings[0] >= 7
+    few, sparse = planned(cli, listing, "--stations", 6)
+    assert len(few.stations) == 6 and len(Geometry(few).by_mast) >= 5
+    errors_m = [float(re.search(r"standing (\d+) m", text)[1]) for text in (report, sparse)]
+    assert errors_m[1] > 3 * errors_m[0] and "driving" in report
 
 
 def test_a_scan_keeps_only_what_is_heard(cli, listing):
