@@ -20,7 +20,7 @@ from fusion.fix import Fix
 from fusion.position.locator import Tracking
 from fusion.site import Geometry
 
-OUTINGS, WORLDS = range(1000, 1060), range(2000, 2010)
+OUTINGS, WORLDS = range(3000, 3060), range(4000, 4010)
 PER_MAST = (1, 3, 5, 8)
 
 

@@ -35,10 +35,11 @@ def wait_for(condition, seconds=30, about=lambda: ""):
 class Process:
     """Keeps each line of its output with the time at which it came."""
 
-    def __init__(self, command, env=None):
+    def __init__(self, command, env=None, stdin=None):
         pipe = subprocess.PIPE
         self.popen = subprocess.Popen(
             list(map(str, command)),
+            stdin=stdin,
             stdout=pipe,
             stderr=pipe,
             env=os.environ | (env or {}),
@@ -101,8 +102,8 @@ class Field:
         self.site.write_text(site_text(site_of(self.scenario), "simulated"), "utf-8")
         self.air.write_text(scenario_text(self.scenario), "utf-8")
 
-    def start(self, *command, env=None):
-        self.processes.append(Process(command, env))
+    def start(self, *command, env=None, stdin=None):
+        self.processes.append(Process(command, env, stdin))
         return self.processes[-1]
 
     def serve(self, *flags, site=None, before=()):

@@ -48,7 +48,7 @@ def _source(parser: Parser) -> None:
     add(
         "--source",
         default="rtlsdr",
-        help="rtlsdr[:INDEX or SERIAL] (default), rtl_tcp://HOST:PORT, a file, or sim:SCENARIO",
+        help="rtlsdr[:INDEX or SERIAL] (default), rtl_tcp://HOST:PORT, a file, - for standard input, or sim:SCENARIO",
     )
     add(
         "--gain",
@@ -58,6 +58,7 @@ def _source(parser: Parser) -> None:
     )
     add("--bias-tee", action="store_true", help="power an amplifier through the antenna cable")
     add("--guard-ms", type=between(5, 200), metavar="MS", help="samples left out after a retune")
+    add("--debug", action="store_true", help="also show what the dongle's library says")
     _captures(parser)
 
 

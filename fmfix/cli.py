@@ -32,11 +32,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only spin on matrices this small
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.reconfigure(encoding="utf-8", newline="")  # or Windows would double NMEA's line ends
     handler = _Stderr()
     for package in ("fmfix", "fusion", "receiver", "hardware"):
         logging.getLogger(package).handlers = [handler]
-        logging.getLogger(package).setLevel(logging.INFO)
+        logging.getLogger(package).setLevel(logging.DEBUG if getattr(args, "debug", False) else logging.INFO)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         return import_module(f"fmfix.commands.{args.command}").run(args)

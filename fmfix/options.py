@@ -14,8 +14,11 @@ from hardware.errors import InputError
 from hardware.recording import Recording
 from receiver.bandpass import Bandpass
 
+# Windows has no SIGTERM from outside, and sends SIGBREAK for Ctrl-Break.
+STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
-def capture(args: Namespace, path: Path, file: str = "") -> Recording:
+
+def description(args: Namespace, file: str = "") -> Description:
     """`file` is the prefix of the flags that hold for this capture alone."""
 
     def flag(name: str) -> Any:
@@ -23,18 +26,19 @@ def capture(args: Namespace, path: Path, file: str = "") -> Recording:
         return getattr(args, name) if own is None else own
 
     centre_hz, second_hz, *_ = *tuple(flag("centre") or []), None, None
-    return open_capture(
-        path,
-        Description(
-            flag("iq_format"),
-            flag("rate"),
-            centre_hz,
-            second_hz,
-            flag("start_time"),
-            flag("capture_if"),
-            flag("swap_iq"),
-        ),
+    return Description(
+        flag("iq_format"),
+        flag("rate"),
+        centre_hz,
+        second_hz,
+        flag("start_time"),
+        flag("capture_if"),
+        flag("swap_iq"),
     )
+
+
+def capture(args: Namespace, path: Path, file: str = "") -> Recording:
+    return open_capture(path, description(args, file))
 
 
 def bandpass(args: Namespace) -> Bandpass:
@@ -66,7 +70,7 @@ def stop_signal() -> Iterator[threading.Event]:
         # From a thread, because the interrupted code may hold the event's lock.
         threading.Thread(target=stop.set).start()
 
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous = {number: signal.signal(number, handle) for number in STOPPING}
     try:
         yield stop
     finally:

@@ -11,8 +11,10 @@ from fmfix.worker import in_worker
 from fusion.engine import Engine, Tick
 from fusion.fix import Fix
 from fusion.measure.pairing import Timing
+from fusion.peer import unlike_drivers
 from fusion.site import Site
 from hardware.errors import InputError
+from hardware.pipe import Pipe
 from hardware.recording import Recording
 from hardware.source import Source
 from receiver.bandpass import Bandpass
@@ -25,7 +27,7 @@ log = logging.getLogger(__name__)
 WORTH_A_WORKER = 30_000_000  # samples; fewer are done before a second process has started
 
 
-def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[Recording]) -> None:
+def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[Recording | Pipe]) -> None:
     """`stations` holds a description and a frequency of each."""
     for recording in recordings:
         centres_hz = recording.centres_hz
@@ -41,7 +43,9 @@ def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[R
                 )
 
 
-def check_site_recorded(site: Site, recordings: Sequence[Recording]) -> None:
+def check_site_recorded(site: Site, recordings: Sequence[Recording | Pipe]) -> None:
+    if remark := unlike_drivers(recordings[0].driver, recordings[-1].driver):
+        log.warning("%s: %s", recordings[-1].path, remark)
     check_recorded([(f'station "{s.name}"', s.frequency_hz) for s in site.stations], recordings)
 
 

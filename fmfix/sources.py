@@ -6,10 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from fmfix import options
-from hardware.dongle import Dongle
+from hardware.errors import InputError
+from hardware.pipe import Pipe
 from hardware.recording import Recording
-from hardware.rtl_tcp import RtlTcp
 from hardware.source import DEFAULT_RATE_HZ, Tuner
+from hardware.tuners.dongle import Dongle
+from hardware.tuners.rtl_tcp import RtlTcp
 
 
 def is_dongle(source: str) -> bool:
@@ -28,7 +30,15 @@ def open_source(args: Namespace, source: str, role: str = "reference") -> Record
         from hardware.sim.sources import SimulatedTuner
 
         return partial(SimulatedTuner, read_scenario(Path(source[4:])), role)
+    if source == "-":
+        raise InputError(
+            "--source -: only receive and record read standard input; record it first, and name the file"
+        )
     return options.capture(args, Path(source))
+
+
+def open_stream(args: Namespace, role: str = "reference") -> Pipe | Recording | Callable[[], Tuner]:
+    return Pipe(options.description(args)) if args.source == "-" else open_source(args, args.source, role)
 
 
 def guard_s(args: Namespace) -> float | None:

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
-from typing import IO, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 from hardware.errors import InputError
 
@@ -14,18 +14,22 @@ AHEAD_BYTES = 1 << 20  # the pipe's size, which bounds how far the worker runs a
 START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from fmfix.worker import work; work()"
 )
+# A child in a session or group of its own leaves Ctrl-C to its parent. Each system ignores the other's way.
+APART: dict[str, Any] = {
+    "start_new_session": True,
+    "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+}
 Item = TypeVar("Item")
 
 
 def in_worker(function: Callable[..., Iterator[Item]], *arguments: object) -> Generator[Item, None, None]:
     pipe = subprocess.PIPE
-    # In a session of its own, so that Ctrl-C is the parent's business.
     with subprocess.Popen(
         [sys.executable, "-P", "-c", START],
         stdin=pipe,
         stdout=pipe,
         pipesize=AHEAD_BYTES,
-        start_new_session=True,
+        **APART,
     ) as process:
         try:
             with cast(IO[bytes], process.stdin) as orders:

@@ -38,3 +38,13 @@ class Peer:
         self.queued_s = trip_s - quickest_s
         if self.offset_s is None or len(self._trips) <= QUICK_PINGS or abs(best_s - self.offset_s) > STEP_S:
             self.offset_s = best_s
+
+
+def unlike_drivers(reference: str, mobile: str) -> str:
+    """A warning, where the two are known to differ."""
+    if not reference or not mobile or reference == mobile:
+        return ""
+    return (
+        f"the reference uses {reference}, and the mobile {mobile}. Their filters delay each station"
+        " differently; measure that with fmfix calibrate, unless you have already"
+    )

@@ -3,13 +3,14 @@
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Generator
 
 import zmq
 from msgspec.structs import replace
 
 from fusion.engine import Tick
-from fusion.peer import Peer
+from fusion.peer import Peer, unlike_drivers
 from receiver import wire
 from receiver.block import FIRST_MAX_STATIONS, Batch, Block
 
@@ -41,11 +42,12 @@ class Server:
         self._socket, self._plan, self._skew_s = sock, plan, skew_s
         self._peers: dict[bytes, Peer] = {}
         self._mobiles_seen_s: dict[str, float] = {}
-        self._zero_s = time.time() - time.monotonic()
+        self._zero_s = time.time() - time.perf_counter()
         self._complained_s = -math.inf
+        self._warned: deque[str] = deque(maxlen=MOST_PEERS)
 
     def _now_s(self) -> float:
-        return self._zero_s + time.monotonic()
+        return self._zero_s + time.perf_counter()
 
     def events(self, stopped: Callable[[], bool]) -> Generator[Batch | Tick, None, None]:
         ticked_s = -math.inf
@@ -80,6 +82,7 @@ class Server:
             if not peer or (peer.hello.role, peer.hello.receiver) != (message.role, message.receiver):
                 peer = self._admit(identity, message, now_s)
             peer.greet(message, now_s)
+            self._compare_drivers(message)
             if peer.ping_due(now_s):
                 self._ping(identity, peer, now_s)
         elif isinstance(message, wire.Goodbye):
@@ -89,6 +92,13 @@ class Server:
         elif peer and peer.offset_s is not None:
             return self._restamped(peer, peer.offset_s, message)
         return None
+
+    def _compare_drivers(self, mobile: wire.Hello) -> None:
+        if mobile.role == "mobile" and mobile.receiver not in self._warned:
+            for reference in (p.hello for p in self._peers.values() if p.hello.role == "reference"):
+                if remark := unlike_drivers(reference.driver, mobile.driver):
+                    self._warned.append(mobile.receiver)
+                    log.warning('the mobile "%s": %s', mobile.receiver, remark)
 
     def _admit(self, identity: bytes, hello: wire.Hello, now_s: float) -> Peer:
         self._drop(identity, "has changed its name")

@@ -10,7 +10,7 @@ import numpy as np
 from hardware import sigmf_reader
 from hardware.description import RAW_FORMS, Description, Samples, from_name
 from hardware.errors import InputError
-from hardware.recording import Recording, Segment
+from hardware.recording import Recording, Segment, upright
 from hardware.sigmf_writer import sigmf_paths
 from hardware.source import BYTE_ZERO
 from hardware.wav import read_wav
@@ -117,15 +117,19 @@ def open_capture(path: Path, given: Description | None = None) -> Recording:
         missing = " and ".join(need for need, value in needs.items() if value is None)
         raise InputError(f"{path}: nothing in the file or its name says {missing}; give that")
 
-    side = 0
-    if samples.real and known.if_hz is not None and rate_hz > 0:
-        # Of a real signal's two images, take the upright one as if it had been recorded as IQ.
-        alias_hz = ((known.if_hz + rate_hz / 2) % rate_hz - rate_hz / 2) * (-1 if known.swap_iq else 1)
-        centre_hz, side = centre_hz - alias_hz, 1 if alias_hz >= 0 else -1
+    centre_hz, side = upright(centre_hz, rate_hz, known.if_hz if samples.real else None, bool(known.swap_iq))
     count = samples.size_bytes // (samples.dtype.itemsize * (1 if samples.real else 2))
     segments = _segments(samples, known, centre_hz, rate_hz, count)
     recording = Recording(
-        data_path, samples.dtype, rate_hz, segments, count, samples.offset_bytes, bool(known.swap_iq), side
+        data_path,
+        samples.dtype,
+        rate_hz,
+        segments,
+        count,
+        samples.offset_bytes,
+        bool(known.swap_iq),
+        side,
+        samples.driver,
     )
     if samples.promised_bytes > samples.size_bytes:
         log.warning(

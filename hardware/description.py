@@ -43,6 +43,7 @@ class Samples:
     said: Description = field(default_factory=Description)
     segments: tuple[Segment, ...] = ()
     promised_bytes: int = 0  # by the container's header
+    driver: str = ""
 
 
 def _start_s(name: str) -> float | None:

@@ -38,6 +38,7 @@ class Recording:
     offset_bytes: int = 0
     swapped: bool = False
     real_side: int = 0  # real samples only: the sign of the half of the spectrum that is upright
+    driver: str = ""  # of the dongle, where fmfix recorded it
 
     def __post_init__(self) -> None:
         if not RATES_HZ[0] <= self.rate_hz <= RATES_HZ[1]:
@@ -87,7 +88,7 @@ class Recording:
                         return  # the file shrank while it was read
                     index = at + skipped
                     time_s = None if origin_s is None else origin_s + index / self.rate_hz
-                    iq = self._pairs(values)
+                    iq = as_pairs(values, bool(self.real_side), self.swapped)
                     yield Chunk(iq, index, segment.centre_hz, tuning, time_s, at >= settled_at, segment.lost)
                     at = end
 
@@ -104,14 +105,24 @@ class Recording:
         other = self.segments[tuning - 1 if tuning else min(1, len(self.segments) - 1)]
         return round(SETTLE_S * self.rate_hz) if other.centre_hz != segment.centre_hz else 0
 
-    def _pairs(self, values: np.ndarray) -> np.ndarray:
-        if self.real_side or self.dtype != np.uint8:
-            if self.dtype.kind == "f":
-                # Beyond this the bytes are no samples, and their squares would overflow.
-                values = np.where(np.abs(values) < 1e12, values, 0)
-            zero = np.iinfo(self.dtype).max / 2 if self.dtype.kind == "u" else 0
-            values = (values - zero).astype(np.float32)
-        if self.real_side:
-            return np.stack([values, np.zeros_like(values)], axis=1)
-        pairs = values.reshape(-1, 2)
-        return np.ascontiguousarray(pairs[:, ::-1]) if self.swapped else pairs
+
+def as_pairs(values: np.ndarray, real: bool, swapped: bool) -> np.ndarray:
+    """A file's values as a chunk holds them."""
+    if real or values.dtype != np.uint8:
+        zero = np.iinfo(values.dtype).max / 2 if values.dtype.kind == "u" else 0
+        if values.dtype.kind == "f":
+            # Beyond this the bytes are no samples, and their squares would overflow.
+            values = np.where(np.abs(values) < 1e12, values, 0)
+        values = (values - zero).astype(np.float32)
+    if real:
+        return np.stack([values, np.zeros_like(values)], axis=1)
+    pairs = values.reshape(-1, 2)
+    return np.ascontiguousarray(pairs[:, ::-1]) if swapped else pairs
+
+
+def upright(centre_hz: float, rate_hz: float, if_hz: float | None, swapped: bool) -> tuple[float, int]:
+    """Of a real signal's two images, the upright one as if it had been recorded as IQ: its centre and side."""
+    if if_hz is None or rate_hz <= 0:
+        return centre_hz, 0
+    alias_hz = ((if_hz + rate_hz / 2) % rate_hz - rate_hz / 2) * (-1 if swapped else 1)
+    return centre_hz - alias_hz, 1 if alias_hz >= 0 else -1

@@ -27,6 +27,7 @@ class Global(Struct):
     dataset: str | None = field(name="core:dataset", default=None)
     trailing_bytes: Count = field(name="core:trailing_bytes", default=0)
     offset: Count = field(name="core:offset", default=0)
+    driver: str = field(name="fmfix:driver", default="")
 
 
 class Capture(Struct):
@@ -96,7 +97,14 @@ def _samples(path: Path, meta: Metadata, offset_bytes: int, size_bytes: int) -> 
     promised_bytes = segments[-1].start * dtype.itemsize * (1 if found[1] == "r" else 2)
     said = Description(None, meta.whole.rate_hz, segments[0].centre_hz or None, start_s=segments[0].time_s)
     return Samples(
-        dtype, found[1] == "r", offset_bytes + header_bytes, size_bytes, said, segments, promised_bytes
+        dtype,
+        found[1] == "r",
+        offset_bytes + header_bytes,
+        size_bytes,
+        said,
+        segments,
+        promised_bytes,
+        meta.whole.driver,
     )
 
 

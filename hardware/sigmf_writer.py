@@ -9,7 +9,7 @@ from types import TracebackType
 from hardware.errors import InputError
 from hardware.source import Chunk
 
-EXTENSION = {"name": "fmfix", "version": "1.0.0", "optional": True}
+EXTENSION = {"name": "fmfix", "version": "1.1.0", "optional": True}
 CLOSING = b"\n]}\n"
 
 
@@ -48,7 +48,9 @@ def write_before_closing(file: FileIO, at: int, data: bytes, closing: bytes, old
 class SigmfWriter:
     """Each retune appends one capture to the metadata in a single write, so a kill loses nothing."""
 
-    def __init__(self, path: Path, rate_hz: float, description: str, force: bool = False) -> None:
+    def __init__(
+        self, path: Path, rate_hz: float, description: str, force: bool = False, driver: str = ""
+    ) -> None:
         self.meta_path, self.data_path = sigmf_paths(path)
         if not force:
             refuse_to_overwrite(self.meta_path, self.data_path)
@@ -59,7 +61,7 @@ class SigmfWriter:
             "core:recorder": "fmfix",
             "core:description": description,
             "core:extensions": [EXTENSION],
-        }
+        } | ({"fmfix:driver": driver} if driver else {})
         opening = f'{{"global": {json.dumps(header)},\n"annotations": [],\n"captures": ['.encode()
         self._meta = FileIO(self.meta_path, "w")
         self._data = FileIO(self.data_path, "w")
@@ -111,7 +113,7 @@ class SigmfWriter:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         with self._meta, self._data:
-            if self._held and error is None:
+            if self._held and not isinstance(error, OSError):
                 self._begin_capture()
             if self._data.tell() % 2:  # a full disk can split a sample
                 self._data.truncate(self._data.tell() - 1)

@@ -49,7 +49,7 @@ class Delivery:
     """One buffer from a tuner."""
 
     iq: np.ndarray  # (n, 2) uint8
-    arrived_s: float  # time.monotonic()
+    arrived_s: float  # time.perf_counter()
     skipped: int = 0  # samples dropped just before it, where their number is known
 
 
@@ -59,6 +59,7 @@ class Tuner(Protocol):
     rate_hz: float
     guard_s: float  # how long after `tune` returns the samples may still be unsettled
     gains_db: tuple[float, ...]
+    driver: str  # the library and the chip, which decide the delay across the band; empty if unknown
 
     def tune(self, centre_hz: float, gain_db: float) -> None: ...
 

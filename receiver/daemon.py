@@ -12,14 +12,16 @@ import zmq
 from msgspec.structs import replace
 
 from hardware.errors import DeviceError, InputError
+from hardware.pipe import Pipe
 from hardware.recording import Recording
-from hardware.source import Tuner
+from hardware.source import Chunk, Tuner
 from receiver import wire
 from receiver.bandpass import Bandpass
 from receiver.block import MAX_STATIONS, Batch, Role
 from receiver.frontend import Assignment, FrontEnd
 from receiver.hopping import Hopper
 from receiver.link import Link
+from receiver.sample_clock import dated
 from receiver.schedule import Schedule, any_covers
 from receiver.uplink import adapted_share
 
@@ -41,6 +43,15 @@ class Options:
 def _work(plan: wire.Plan | None) -> tuple[object, ...] | None:
     """The part of a plan that a running front end cannot follow if it changes."""
     return (plan.stations_hz, plan.centres_hz, plan.dwell_s, plan.if_hz, plan.rate_hz) if plan else None
+
+
+def _check_covered(recording: Recording | Pipe, plan: wire.Plan) -> None:
+    for station_hz in plan.stations_hz:
+        if not any_covers(recording.span_hz, recording.centres_hz, station_hz):
+            raise InputError(
+                f"{recording.path}: the server's station at {station_hz / 1e6:g} MHz is outside what was"
+                " recorded; leave it out of the site file, or correct --centre or --rate"
+            )
 
 
 class Daemon:
@@ -73,9 +84,9 @@ class Daemon:
         )
 
     def _wait(self, seconds: float) -> None:
-        until_s = time.monotonic() + seconds
+        until_s = time.perf_counter() + seconds
         self._exchange()
-        while (left_s := until_s - time.monotonic()) > 0 and not self._stop.is_set():
+        while (left_s := until_s - time.perf_counter()) > 0 and not self._stop.is_set():
             zmq.select([link.socket for link in self._links], [], [], min(max(left_s, 0.001), 0.02))
             self._exchange()
 
@@ -112,7 +123,7 @@ class Daemon:
         while tuner or not self._stop.is_set():
             try:
                 with closing(tuner or open_tuner()) as tuner:
-                    self._hello = replace(self._hello, trouble="")
+                    self._hello = replace(self._hello, trouble="", driver=tuner.driver)
                     while not self._stop.is_set():
                         self._follow_plan(tuner)
                 return
@@ -139,35 +150,46 @@ class Daemon:
         front = FrontEnd(hopper, self._assignment(plan))
         while self._plan and _work(self._plan) == _work(plan) and not self._stop.is_set():
             hopper.shift_s = self._plan.shift_s
-            front.uplink_share, front.in_turns = self._share, self._plan.in_turns
             for chunk in hopper.step():
-                self._send(front.push(chunk, hopper.shift_s))
+                self._forward(front, chunk)
             self._exchange()
 
-    def play(self, recording: Recording) -> None:
+    def play(self, recording: Recording | Pipe) -> None:
         """At real speed, once the server has both receivers."""
-        self._hello = replace(self._hello, recorded=True, start_s=recording.start_s)
+        self._hello = replace(self._hello, recorded=True, start_s=recording.start_s, driver=recording.driver)
         while not (self._plan and self._plan.play):
             if self._stop.is_set():
                 return
             self._wait(0.01)
-        plan, began_s = self._plan, time.monotonic()
-        for station_hz in plan.stations_hz:
-            if not any_covers(recording.span_hz, recording.centres_hz, station_hz):
-                raise InputError(
-                    f"{recording.path}: the server's station at {station_hz / 1e6:g} MHz is outside what was"
-                    " recorded; leave it out of the site file, or correct --centre or --rate"
-                )
+        plan, began_s = self._plan, time.perf_counter()
+        _check_covered(recording, plan)
         if recording.start_s is not None and plan.play_from_s is not None:
             began_s += recording.start_s - plan.play_from_s
         front = FrontEnd(recording, self._assignment(plan))
         for chunk in recording.chunks():
-            self._wait(began_s + (chunk.index + len(chunk.iq)) / recording.rate_hz - time.monotonic())
+            self._wait(began_s + (chunk.index + len(chunk.iq)) / recording.rate_hz - time.perf_counter())
             if self._stop.is_set():
                 return
-            front.uplink_share, front.in_turns = self._share, self._plan.in_turns
-            self._send(front.push(chunk, self._plan.shift_s))
+            self._forward(front, chunk)
         self._send(front.flush())
+
+    def relay(self, pipe: Pipe) -> None:
+        """A radio that cannot be retuned or made to wait. Until a server answers, its samples are dropped."""
+        front, work = None, None
+        for chunk in dated(pipe.arrivals(), pipe.rate_hz):
+            self._exchange()
+            if self._stop.is_set():
+                return
+            if plan := self._plan:
+                if front is None or _work(plan) != work:
+                    _check_covered(pipe, plan)
+                    front, work = FrontEnd(pipe, self._assignment(plan)), _work(plan)
+                self._forward(front, chunk)
+
+    def _forward(self, front: FrontEnd, chunk: Chunk) -> None:
+        if plan := self._plan:
+            front.uplink_share, front.in_turns = self._share, plan.in_turns
+            self._send(front.push(chunk, plan.shift_s))
 
     def close(self) -> None:
         for link in self._links:

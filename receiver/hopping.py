@@ -7,8 +7,9 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from hardware.source import Chunk, Delivery, Tuner
+from hardware.source import SETTLE_S, Chunk, Delivery, Tuner
 from receiver import gain
+from receiver.retune_watch import RetuneWatch
 from receiver.sample_clock import SampleClock
 from receiver.schedule import Schedule
 
@@ -16,10 +17,11 @@ log = logging.getLogger(__name__)
 
 POLL_S = 0.02
 EARLY_S = 0.002  # what the sample clock can be wrong by on the early side
+SLOWEST_S = 0.2  # a retune that does not show by then leads to a tuning that looks the same
 JUDGED_SAMPLES = 4096
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Hop:
     centre_hz: float
     from_s: float
@@ -27,7 +29,7 @@ class Hop:
 
 
 class Hopper:
-    """A Source, on this host's monotonic clock. Add `shift_s` to that to get the schedule's time."""
+    """A Source, on this host's steady clock. Add `shift_s` to that to get the schedule's time."""
 
     def __init__(
         self, tuner: Tuner, schedule: Schedule, gain_db: float | None = None, guard_s: float | None = None
@@ -39,20 +41,20 @@ class Hopper:
         first_db = min(tuner.gains_db, key=lambda g: abs(g - (gain.FIRST_DB if gain_db is None else gain_db)))
         self.gains_db = dict.fromkeys(schedule.centres_hz, first_db)
         self._trials = dict.fromkeys(schedule.centres_hz, gain.TRIALS if gain_db is None else 0)
-        self._clock = SampleClock(tuner.rate_hz)
+        self._clock, self._watch = SampleClock(tuner.rate_hz), RetuneWatch()
         self._hops: deque[Hop] = deque()
         self._index = self._tuning = self.lost = 0
         self._warned_s = -math.inf
 
     def _tune(self, centre_hz: float) -> None:
         # While buffers lag, samples may have been lost, and then the hop comes earlier in the count.
-        from_s = time.monotonic() - EARLY_S - self._clock.lag_s
+        from_s = time.perf_counter() - EARLY_S - self._clock.lag_s
         self._tuner.tune(centre_hz, self.gains_db[centre_hz])
-        self._hops.append(Hop(centre_hz, from_s, time.monotonic() + self._guard_s))
+        self._hops.append(Hop(centre_hz, from_s, time.perf_counter() + self._guard_s))
 
     def step(self) -> list[Chunk]:
         """Retune if it is time, and wait briefly for samples."""
-        now_s = time.monotonic() + self.shift_s
+        now_s = time.perf_counter() + self.shift_s
         slot = self._schedule.slot(now_s)
         if not self._hops or self._hops[-1].centre_hz != self._schedule.centre_hz(slot):
             self._tune(self._schedule.centre_hz(slot))
@@ -60,8 +62,8 @@ class Hopper:
         return list(self._label(delivery)) if delivery else []
 
     def chunks(self, seconds: float = math.inf) -> Iterator[Chunk]:
-        until_s = time.monotonic() + seconds
-        while time.monotonic() < until_s:
+        until_s = time.perf_counter() + seconds
+        while time.perf_counter() < until_s:
             yield from self.step()
 
     def _count_losses(self, delivery: Delivery) -> None:
@@ -86,10 +88,16 @@ class Hopper:
                 hops.popleft()
                 self._tuning += 1
             hop, stop = hops[0], min(end, math.ceil(clock.index(hops[1].from_s))) if len(hops) > 1 else end
+            # The guard runs from when the retune was last seen not to have happened.
+            part = delivery.iq[at - first : stop - first]
+            if clock.time_s(at) < hop.from_s + SLOWEST_S and self._watch.still_before(hop.centre_hz, part):
+                hop.settled_s = max(hop.settled_s, clock.time_s(stop + len(delivery.iq)) + SETTLE_S)
             settled_at = math.ceil(clock.index(hop.settled_s))
             settled = at >= settled_at
             self._index = stop if settled else min(stop, settled_at)
             iq = delivery.iq[at - first : self._index - first]
+            if settled:
+                self._watch.settled(hop.centre_hz, iq)
             if settled and self._trials[hop.centre_hz]:
                 settled = False
                 if len(hops) == 1 and len(iq) >= JUDGED_SAMPLES:
@@ -97,7 +105,7 @@ class Hopper:
                         hop.centre_hz,
                         gain.better_gain_db(iq, self.gains_db[hop.centre_hz], self._tuner.gains_db),
                     )
-            yield Chunk(iq, at, hop.centre_hz, self._tuning, clock.time_s(at), settled, self.lost)
+            yield Chunk(iq, at, hop.centre_hz, self._tuning, clock.date_s(at), settled, self.lost)
 
     def _try_gain(self, centre_hz: float, gain_db: float) -> None:
         if gain_db == self.gains_db[centre_hz]:

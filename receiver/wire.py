@@ -43,6 +43,7 @@ class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
     start_s: Time | None = None  # of that file
     thin: bool = False  # it sends bursts
     trouble: Remark = ""  # why it sends nothing
+    driver: Remark = ""  # its dongle's library and chip
     most_stations: int = FIRST_MAX_STATIONS
 
 

@@ -20,6 +20,7 @@ from fmfix.files.site import site_text
 from fmfix.options import refuse_inputs_as_outputs, stop_signal
 from fmfix.readout.hub import open_readouts
 from fmfix.simulation import truth_of
+from fmfix.worker import APART
 from fusion.fix import Fix
 from hardware.errors import InputError
 
@@ -28,23 +29,24 @@ log = logging.getLogger(__name__)
 START_S = 30.0  # for the processes to start, on the slowest host
 LISTENING = "listening on "
 # A child ends with its standard input, so not even a killed demo leaves one behind.
+# On Windows a thread that waits on that input would block the loading of libraries.
 CHILD = (
-    "import os, signal, sys, threading; from fmfix.cli import main; threading.Thread(target=lambda:"
-    " (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM)), daemon=True).start(); sys.exit(main())"
+    "import os, signal, sys, threading; from fmfix.cli import main; os.name == 'posix' and threading.Thread("
+    "target=lambda: (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM)), daemon=True).start(); sys.exit(main())"
 )
 
 
 class Child:
     def __init__(self, *arguments: str) -> None:
         pipe = subprocess.PIPE
-        # In a session of its own, so that Ctrl-C reaches only the demo, which stops them in order.
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-c", CHILD, *arguments],
             stdin=pipe,
             stdout=pipe,
             stderr=pipe,
             encoding="utf-8",
-            start_new_session=True,
+            errors="replace",
+            **APART,
         )
         self.output, self._errors = cast(IO[str], self.process.stdout), cast(IO[str], self.process.stderr)
         self._said: deque[str] = deque(["no reason given"], maxlen=1)

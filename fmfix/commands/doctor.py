@@ -1,5 +1,6 @@
 """fmfix doctor: each check on a line, and each failure with its remedy."""
 
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -12,50 +13,71 @@ from fmfix.listening import HEARD_DB, listen
 from fmfix.readout.safe import printable
 from fmfix.sources import is_dongle, open_source
 from fusion.site import Site
-from hardware import dongle
 from hardware.errors import InputError
 from hardware.recording import Recording
 from hardware.source import DEFAULT_RATE_HZ, Tuner
+from hardware.tuners import usb
+from hardware.tuners.dongle import Dongle
+from hardware.tuners.library import load
 from receiver.gain import CLIPPED
 from receiver.hopping import Hopper
 from receiver.schedule import Schedule
 
 Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the subject; what was found
 LOSS_REMEDY = "use a USB port without a hub, close other programs, or give --rate 2.048M here and to serve"
+UNSTEADY_CHIPS = ("FC0012", "FC2580")
 WORST_PPM = 150.0
 
 
+def _kernel(detaches: bool) -> Finding:
+    """`detaches`: the library takes a dongle from the kernel's TV driver by itself."""
+    loaded, barred = usb.kernel_driver_loaded(), usb.kernel_driver_barred()
+    if barred:
+        state = f"barred, but still loaded; run: sudo rmmod {usb.MODULE}" if loaded else "barred for good"
+        return "note" if loaded else "ok", "driver", f"the kernel's TV driver is {state}"
+    return (
+        "FAIL" if loaded and not detaches else "note",
+        "driver",
+        f"the kernel's TV driver {'takes' if loaded else 'may take'} the dongle at each replug; run: {usb.KERNEL_CURE}",
+    )
+
+
 def _usb(args: Namespace) -> Iterator[Finding]:
-    dongle.driver()
-    yield "ok", "library", "librtlsdr loads, and has all that pyrtlsdr needs"
-    if dongle.KERNEL_DRIVER.exists():
-        yield (
-            "note",
-            "driver",
-            "the kernel's TV driver may hold the dongle; blacklist dvb_usb_rtl28xxu in /etc/modprobe.d",
-        )
-    else:
-        yield "ok", "driver", "the kernel's TV driver is not loaded"
-    serials = dongle.serials()
-    yield "ok", "dongles", ", ".join(f"{k} (serial {serial})" for k, serial in enumerate(serials))
+    library = load()
+    yield "ok", "library", f"{library.name}, {library.file}"
+    if sys.platform == "linux":
+        yield _kernel(detaches=not library.is_fork)
+    found = usb.plugged(library)
+    yield "ok", "dongles", usb.listing(found)
+    serials = [dongle.serial for dongle in found if dongle.serial is not None]
     if len(set(serials)) < len(serials):
         yield (
             "note",
             "dongles",
             "two share a serial number; choose by index, or change one with rtl_eeprom -s",
         )
-    with closing(
-        dongle.Dongle(args.source.partition(":")[2], args.rate or DEFAULT_RATE_HZ, counter=True)
-    ) as tuner:
+    with closing(Dongle(args.source.partition(":")[2], args.rate or DEFAULT_RATE_HZ, counter=True)) as tuner:
         yield "ok", "permissions", "the dongle opens"
+        if tuner.chip in UNSTEADY_CHIPS:
+            yield (
+                "note",
+                "tuner",
+                f"{tuner.chip}, whose gain no library can hold fixed; prefer an R820T or R828D",
+            )
+        else:
+            yield (
+                "ok",
+                "tuner",
+                f"{tuner.chip}. If the other receiver has another tuner or library, run fmfix calibrate",
+            )
         yield _counted_losses(tuner, args.seconds)
 
 
 def _counted_losses(tuner: Tuner, seconds: float) -> Finding:
     """The chip's counter wraps at 256, so a gap's length is known only as a least value."""
     gaps = lost = count = 0
-    last, until_s = None, time.monotonic() + seconds
-    while time.monotonic() < until_s:
+    last, until_s = None, time.perf_counter() + seconds
+    while time.perf_counter() < until_s:
         if delivery := tuner.read(0.1):
             values = delivery.iq.ravel()
             if last is not None:

@@ -15,9 +15,9 @@ from fmfix.planner.outlook import DRIVING, STANDING, Outlook
 from fmfix.planner.reception import Candidate
 from fmfix.readout import plots
 from fusion.site import Geometry, Place, Site
-from hardware.rtl2832 import true_rate_hz
 from hardware.sigmf_writer import refuse_to_overwrite
 from hardware.source import DEFAULT_RATE_HZ
+from hardware.tuners.rtl2832 import tuning_rate_hz
 from receiver.schedule import plan_schedule
 
 log = logging.getLogger(__name__)
@@ -93,7 +93,7 @@ def run(args: Namespace) -> int:
         plots.require("--plot", args.plot)
     radius_m, rate_hz = (
         1e3 * args.radius_km,
-        DEFAULT_RATE_HZ if args.scan or not args.rate else true_rate_hz(args.rate),
+        DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate),
     )
     found, summary = _candidates(args, radius_m)
     where = f"{args.near[0]:g},{args.near[1]:g}"

@@ -7,9 +7,10 @@ import zmq
 
 from fmfix.files.keys import read_key
 from fmfix.options import stop_signal
-from fmfix.sources import guard_s, open_source
+from fmfix.sources import guard_s, open_stream
 from fmfix.values import DEFAULT_PORT, endpoint
 from hardware.errors import InputError
+from hardware.pipe import Pipe
 from hardware.recording import Recording
 from receiver.daemon import Daemon, Options
 from receiver.link import Keys, Link
@@ -33,13 +34,15 @@ def run(args: Namespace) -> int:
     servers = args.server or [endpoint(str(DEFAULT_PORT))]
     if args.role == "mobile" and len(servers) > 1:
         raise InputError("--server: a mobile follows one server's clock; name one")
-    keys, source = _keys(args, len(servers)), open_source(args, args.source, args.role)
+    keys, source = _keys(args, len(servers)), open_stream(args, args.role)
     options = Options(args.role, args.name or args.role, args.uplink_kbps, args.gain, guard_s(args))
     context = zmq.Context()
     try:
         links = [Link(context, address, key) for address, key in zip(servers, keys, strict=True)]
         with stop_signal() as stop, closing(Daemon(options, links, stop)) as daemon:
-            if isinstance(source, Recording):
+            if isinstance(source, Pipe) and source.live:
+                daemon.relay(source)
+            elif isinstance(source, Recording | Pipe):
                 daemon.play(source)
             else:
                 daemon.listen(source)

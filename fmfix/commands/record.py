@@ -13,30 +13,36 @@ import numpy as np
 from fmfix.files.site import read_site, schedule_of
 from fmfix.options import refuse_inputs_as_outputs, stop_signal
 from fmfix.replaying import check_site_recorded
-from fmfix.sources import guard_s, open_source
+from fmfix.sources import guard_s, open_stream
 from hardware.errors import InputError
+from hardware.pipe import Pipe
 from hardware.recording import Recording
 from hardware.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
 from hardware.source import BYTE_ZERO, Chunk
 from receiver.gain import WANTED_RMS
 from receiver.hopping import Hopper
+from receiver.sample_clock import dated
 
 log = logging.getLogger(__name__)
 
 
+def _utc_shift_s() -> float:
+    return time.time() - time.perf_counter()
+
+
 def _heard(hopper: Hopper) -> Iterator[Chunk]:
     # With no server, two recorders hop together only by their hosts' UTC.
-    hopper.shift_s = time.time() - time.monotonic()
+    hopper.shift_s = _utc_shift_s()
     begun = False
     for chunk in hopper.chunks():
         if begun := begun or chunk.settled:
             yield replace(chunk, time_s=(chunk.time_s or 0.0) + hopper.shift_s)
 
 
-def _copied(recording: Recording) -> Iterator[Chunk]:
-    """As bytes, with one gain for each tuning, as a dongle would have."""
+def _as_bytes(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """With one gain for each tuning, as a dongle would have."""
     gains: dict[float, float] = {}
-    for chunk in recording.chunks():
+    for chunk in chunks:
         if chunk.iq.dtype != np.uint8:
             if chunk.settled and chunk.centre_hz not in gains and (rms := float(chunk.iq.std(dtype=float))):
                 gains[chunk.centre_hz] = WANTED_RMS / rms
@@ -46,23 +52,39 @@ def _copied(recording: Recording) -> Iterator[Chunk]:
 
 
 def run(args: Namespace) -> int:
-    site, source, paths = read_site(args.site), open_source(args, args.source), sigmf_paths(args.out)
+    site, paths = read_site(args.site), sigmf_paths(args.out)
     if not args.force:
         refuse_to_overwrite(*paths)
+    source = open_stream(args)
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         if isinstance(source, Recording):
             check_site_recorded(site, [source])
             refuse_inputs_as_outputs([source.path], list(paths))
-            rate_hz, chunks, about = source.rate_hz, _copied(source), f"A copy of {source.path.name}"
+            rate_hz, chunks, about = (
+                source.rate_hz,
+                _as_bytes(source.chunks()),
+                f"A copy of {source.path.name}",
+            )
+            driver = source.driver
+        elif isinstance(source, Pipe):
+            check_site_recorded(site, [source])
+            by_host = source.live and source.start_s is None
+            chunks = dated(source.arrivals(), source.rate_hz, _utc_shift_s()) if by_host else source.chunks()
+            rate_hz, chunks, about, driver = (
+                source.rate_hz,
+                _as_bytes(chunks),
+                f"Samples from {source.path}",
+                "",
+            )
         else:
             tuner = stack.enter_context(closing(source()))
             hopper = Hopper(tuner, schedule_of(args.site, site, tuner.rate_hz), args.gain, guard_s(args))
-            rate_hz, chunks = tuner.rate_hz, _heard(hopper)
+            rate_hz, chunks, driver = tuner.rate_hz, _heard(hopper), tuner.driver
             about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
         lost = 0
         try:
-            with SigmfWriter(args.out, rate_hz, about, args.force) as writer:
+            with SigmfWriter(args.out, rate_hz, about, args.force, driver) as writer:
                 log.info("recording to %s at %.1f MB/s; Ctrl-C ends it", writer.data_path, 2e-6 * rate_hz)
                 for chunk in chunks:
                     writer.write(chunk)

@@ -71,5 +71,6 @@ def run(args: Namespace) -> int:
             report.write(args.report)
         if args.web and not stop.is_set():
             log.info("the recording has ended; the map stays up until Ctrl-C")
-            stop.wait()
+            while not stop.wait(0.2):  # on Windows a wait without an end is deaf to Ctrl-C
+                pass
     return hub.exit_code

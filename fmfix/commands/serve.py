@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing, contextmanager
 import zmq
 
 from fmfix.files.block_log import LogWriter, Opening
-from fmfix.files.keys import AllowedKeys, read_key
+from fmfix.files.keys import allowed_keys, read_key
 from fmfix.files.site import read_site, schedule_of
 from fmfix.options import bandpass, refuse_inputs_as_outputs, stop_signal
 from fmfix.readout.hub import open_readouts
@@ -19,10 +19,11 @@ from fmfix.readout.sockets import bind
 from fmfix.replaying import fixes_of
 from fmfix.settings import engine_settings
 from fusion.engine import Engine, Settings, Tick
+from fusion.gate import admitting
 from fusion.server import Server, router
 from hardware.errors import InputError
-from hardware.rtl2832 import true_rate_hz
 from hardware.sigmf_writer import refuse_to_overwrite
+from hardware.tuners.rtl2832 import tuning_rate_hz
 from receiver.block import Batch
 from receiver.wire import Plan
 
@@ -42,14 +43,8 @@ def _listening(args: Namespace) -> Iterator[zmq.Socket]:
         stack.callback(context.destroy, 0)
         sock = router(context)
         if args.key:
-            from zmq.auth.thread import ThreadAuthenticator
-
-            allowed = AllowedKeys(args.allow)
+            stack.enter_context(admitting(context, allowed_keys(args.allow)))
             sock.curve_secretkey, sock.curve_server = read_key(args.key, "secret"), True
-            authenticator = ThreadAuthenticator(context)
-            authenticator.start()
-            stack.callback(authenticator.stop)
-            authenticator.configure_curve_callback("*", allowed)
         bind(sock, "--bind", args.bind)
         yield sock
 
@@ -64,7 +59,7 @@ def _logged(events: Iterator[Batch | Tick], writer: LogWriter) -> Generator[Batc
 def run(args: Namespace) -> int:
     site, band = read_site(args.site), bandpass(args)
     settings = engine_settings(args, site, Settings())
-    schedule = schedule_of(args.site, site, true_rate_hz(args.rate))
+    schedule = schedule_of(args.site, site, tuning_rate_hz(args.rate))
     refuse_inputs_as_outputs([args.site, args.key, *(args.allow or ())], [args.output, args.log])
     if args.log and not args.force:
         refuse_to_overwrite(args.log)

@@ -36,14 +36,9 @@ def read_key(path: Path, kind: str) -> bytes:
     )
 
 
-class AllowedKeys:
-    """The receivers' public keys, as ZeroMQ's authenticator asks about them."""
-
-    def __init__(self, paths: list[Path]) -> None:
-        files = [file for path in paths for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])]
-        if not files:
-            raise InputError(f"{paths[0]}: holds no .key files; copy each receiver's there")
-        self._keys = {read_key(file, "public") for file in files}
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
+def allowed_keys(paths: list[Path]) -> set[bytes]:
+    """The public keys in these files and folders."""
+    files = [file for path in paths for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])]
+    if not files:
+        raise InputError(f"{paths[0]}: holds no .key files; copy each receiver's there")
+    return {read_key(file, "public") for file in files}

@@ -8,6 +8,8 @@ from operator import xor
 from fusion.fix import ELLIPSE_SIGMAS, Fix
 
 KNOT_M_S = 1852 / 3600
+M_PER_HDOP = 19.0  # programs take HDOP for an error, and gpsd multiplies it by this
+AXIS_SIGMAS = 1.96  # gpsd passes GBS on as it is, and promises 95 %
 
 
 def checksum(body: str) -> str:
@@ -21,7 +23,7 @@ def _angle(degrees: float, width: int, sides: str) -> str:
 
 
 def sentences(fix: Fix) -> str:
-    """GGA, RMC and GST. Without a fix they say so, and carry no position."""
+    """GGA, RMC, GST and GBS. Without a fix they say so, and carry no position."""
     moment = datetime.fromisoformat(fix.time) if fix.time else None
     clock = f"{moment:%H%M%S}.{moment.microsecond // 1000:03d}" if moment else ""
     day = f"{moment:%d%m%y}" if moment else ""
@@ -39,10 +41,12 @@ def sentences(fix: Fix) -> str:
         north_m, east_m = math.hypot(major_m * cos, minor_m * sin), math.hypot(major_m * sin, minor_m * cos)
         used = [s for s in fix.stations if s.used]
         rms_m = math.sqrt(sum((s.residual_m or 0.0) ** 2 for s in used) / max(1, len(used)))
+        hdop = max(0.01, (fix.radius95_m or 0.0) / M_PER_HDOP)
         bodies = [
-            f"GPGGA,{clock},{place},1,{len(used):02d},{fix.hdop:.1f},{fix.height_m:.1f},M,0.0,M,,",
+            f"GPGGA,{clock},{place},1,{len(used):02d},{hdop:.2f},{fix.height_m:.1f},M,0.0,M,,",
             f"GPRMC,{clock},A,{place},{motion},{day},,,A",
             f"GPGST,{clock},{rms_m:.2f},{major_m:.2f},{minor_m:.2f},{fix.ellipse.bearing_deg:.1f},{north_m:.2f},{east_m:.2f},",
+            f"GPGBS,{clock},{AXIS_SIGMAS * north_m:.2f},{AXIS_SIGMAS * east_m:.2f},,,,,",
         ]
     return "".join(f"${body}*{checksum(body)}\r\n" for body in bodies)
 

@@ -24,6 +24,9 @@ FAINTEST = 1 / 40  # of the spectrum's top: a rise below this is no arrival
 GENTLEST = 0.3  # of the steepest rise: likewise
 EDGE_WIDTHS = 0.7  # from the steepest rise to the arrival; this makes speech and music agree best
 FAR_SHARE = 2e-5  # of the power for each metre of spread: what hills may add
+HILL_BOW_M, NEAREST_HILL_M = 500.0, 2500.0
+CLUSTERS_M = np.setdiff1d(np.arange(-9e3, 9e3, 100), np.arange(-1500, 1600, 100))
+WEAKEST_CLUSTER = 0.02  # of the power
 SHIFTS = np.linspace(-1, 1, 33)
 SCALES = np.array([0.3, 2.0, 12.0])  # a term in a fade has more power in its echoes than it shows
 
@@ -49,8 +52,12 @@ class Basis:
         return FAR_SHARE * spread_m * self.far + self.fit @ (np.exp(turn) / (1 + turn)) @ self.fit.conj().T
 
 
+def basis_of(snapshots: Snapshots) -> Basis:
+    return _basis(round(float(snapshots.bands_hz[1] - snapshots.bands_hz[0]), 3))
+
+
 @lru_cache(maxsize=4)
-def basis_for(band_hz: float) -> Basis:
+def _basis(band_hz: float) -> Basis:
     bands_hz = band_hz * (np.arange(BANDS) - (BANDS - 1) / 2)
     turns_per_m, weights = bands_hz / RADIO_SPEED_M_S, np.exp(-0.25 * (bands_hz / TYPICAL_HZ) ** 2)[:, None]
     ramps = np.exp(-2j * np.pi * turns_per_m[:, None] * np.linspace(*REACH_M, 64))
@@ -106,18 +113,34 @@ class Pool:
 class Run:
     """One run's snapshots, ready to be fitted at any delay."""
 
-    def __init__(self, snapshots: Snapshots) -> None:
+    def __init__(self, snapshots: Snapshots, slope_m: float) -> None:
         self.snapshots = snapshots
-        self.basis = basis = basis_for(round(float(snapshots.bands_hz[1] - snapshots.bands_hz[0]), 3))
+        self.basis = basis = basis_of(snapshots)
         weighted = basis.functions.conj().T / snapshots.variances
         self.noise = np.linalg.inv(weighted @ basis.functions + np.eye(SIZE))
         self._fit = self.noise @ weighted
         self._origin_m = RADIO_SPEED_M_S * snapshots.delay_s
+        self.centre_m = self._nearest_cluster_m(slope_m)
 
     def at(self, range_m: float) -> np.ndarray:
         """Term, function: with this range taken out."""
         turn = phasor((range_m - self._origin_m) * self.basis.turns_per_m)
         return (self.snapshots.terms * turn) @ self._fit.T
+
+    def _nearest_cluster_m(self, slope_m: float) -> float:
+        """The slope follows the strongest echoes. Where those come from a far hill, find the earlier ones."""
+        if self.snapshots.bow_s2 * RADIO_SPEED_M_S**2 < HILL_BOW_M**2:
+            return slope_m
+        root, turns = self.snapshots.variances**-0.5, self.basis.turns_per_m
+        terms = (self.snapshots.terms * phasor((slope_m - self._origin_m) * turns) * root).T
+        rays = phasor(-turns[:, None] * CLUSTERS_M) * root[:, None]
+        near = np.linalg.qr(np.vander(turns / turns[-1], 3) * root[:, None])[0]
+        rest, rays = terms - near @ (near.T @ terms), rays - near @ (near.T @ rays)
+        sizes = (np.abs(rays) ** 2).sum(axis=0) + 1e-9
+        explained = (np.abs(rays.conj().T @ rest) ** 2).sum(axis=1) / sizes
+        best = int(explained.argmax())
+        plain = explained[best] > 0.7 * (np.abs(rest) ** 2).sum() and explained[best] / sizes[best] > WEAKEST_CLUSTER
+        return slope_m + float(CLUSTERS_M[best]) * bool(plain and CLUSTERS_M[0] < CLUSTERS_M[best] < -NEAREST_HILL_M)
 
     def pool(self, range_m: float) -> Pool:
         terms = self.at(range_m)

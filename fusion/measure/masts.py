@@ -14,8 +14,8 @@ from fusion.measure.profiles import NOISIER, Profile
 from fusion.observation import Arrival
 
 # From simulated outings, the first path's error has three parts:
-EDGE_ERROR = 0.22  # this share of the edge's width,
-FEW_ERROR = 1.3  # this many delay spreads, over the number of fresh snapshots to a power,
+EDGE_ERROR = 0.18  # this share of the edge's width,
+FEW_ERROR = 1.2  # this many delay spreads, over the number of fresh snapshots to a power,
 HIDDEN_ERROR = 0.15  # and this share of the spread where no direct ray marks the edge.
 POWER_BY_SNR_DB = (40.0, 56.0), (0.6, 0.9)  # noisy snapshots do little more than average
 LEAST_FRESH = 2.0  # with fewer, the slope of the cross-spectrum is as good

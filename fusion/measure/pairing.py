@@ -20,6 +20,7 @@ LATE_S = 1.5  # allowed for the network, on top of the search
 SILENT_S = 2.0  # longer than TCP needs to get over a lost packet or two
 RETRY_S = (0.1, 1.0)  # between searches: at first, and at most
 STATIONS_PER_SEARCH = 2
+TRUSTED_SEARCHES = 8  # about 3 s
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,9 +81,9 @@ class Pairing:
         self.lock, self._searches, self._search_due_s = None, 0, -math.inf
         self._join_due.clear()
 
-    def _stamped_delay_s(self, mobile: Stream) -> float:
+    def _stamped_delay_s(self, mobile: Stream, at_s: float = math.inf, delay_s: float = 0.0) -> float:
         """The delay if both hosts' clocks were right. Undated recordings are taken to start together."""
-        zeros_s = self._reference.zero_time_s, mobile.zero_time_s
+        zeros_s = self._reference.zero_time_s(at_s), mobile.zero_time_s(at_s + delay_s)
         return 0.0 if zeros_s[0] is None or zeros_s[1] is None else zeros_s[0] - zeros_s[1]
 
     def advance(self, final: bool = False) -> list[Epoch]:
@@ -138,7 +139,8 @@ class Pairing:
                     epoch.doubted |= lock.doubted
                     lock.doubted = set()
                     if observations:
-                        self.skew_s = lock.delay_at(to_s) - self._stamped_delay_s(mobile)
+                        last = observations[-1]
+                        self.skew_s = last.delay_s - self._stamped_delay_s(mobile, last.at_s, last.delay_s)
         if lock:
             mobile.forget_before(to_s + delay_s - NEAR_S)
             if lock.lost(to_s):
@@ -164,6 +166,8 @@ class Pairing:
         # The newest probe finds a mobile that started early; only an old one finds one that started late.
         turn = self._searches
         self._searches += 1
+        if turn == TRUSTED_SEARCHES:
+            self.skew_s = 0.0  # a wrong one would keep the two receivers hopping out of step for ever
         picks = [len(probes) - 2, turn % 3, len(probes) - 1 - turn % 3, len(probes) // 2]
         expected_s = self._stamped_delay_s(mobile) + self.skew_s
         for pick in dict.fromkeys(

@@ -48,7 +48,7 @@ class Profile:
             pool.fresh + USUAL_WEIGHT
         )
 
-    def add(self, run: Run, placement: Placement, slope_m: float) -> None:
+    def add(self, run: Run, placement: Placement) -> None:
         new, fresh, self._edge = run.pool(placement.range_m), placement.fresh, None
         self._levels.append(level := new.noise_level)
         # Narrow programme makes a noisy snapshot, which would blur the others.
@@ -63,7 +63,7 @@ class Profile:
             if self._all_fresh > 1.5
             else weight / self._here.weight
         )
-        self.mean_m += (slope_m - placement.range_m - self.mean_m) * share
+        self.mean_m += (run.centre_m - placement.range_m - self.mean_m) * share
         if self._here_fresh > 1.5:
             # The first runs were placed by a young track, so they are soon forgotten.
             kept = math.exp(-self._here_fresh / min(MEMORY, 5 + self._all_fresh))

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fusion.measure.doppler import Doppler
-from fusion.measure.first_path import DELAYS_M, Run, find_edge
+from fusion.measure.first_path import DELAYS_M, Run, basis_of, find_edge
 from fusion.measure.masts import Member, mast_arrival, misfits_m
 from fusion.measure.one_ray import carrier_motion, sloped_delay
 from fusion.measure.profiles import Profile
@@ -48,7 +48,7 @@ class Ranger:
         for o, speed_m_s in zip(observations, speeds_m_s, strict=True):
             fading, run, motion = self._around.fading[o.station], None, None
             if profile := self._profiles[o.station]:
-                run = Run(o.snapshots)
+                run = Run(o.snapshots, _slope_m(o))
                 delay, motion = self._match(o, run, profile, covariances[o.station], speed_m_s)
             else:
                 delay = sloped_delay(o, longest[o.station], fading, self._around.echo_m2(o.station))
@@ -74,14 +74,14 @@ class Ranger:
         ):
             return False
         self.forget(o.station)
-        self._profiles[o.station] = Profile(Run(o.snapshots).basis) if among else None
+        self._profiles[o.station] = Profile(basis_of(o.snapshots)) if among else None
         return True
 
     def _match(
         self, o: Observation, run: Run, profile: Profile, covariance: np.ndarray, speed_m_s: float | None
     ) -> tuple[Delay, Motion | None]:
         spread_m = self._spread_m(o.station)
-        range_m, variance_m2 = run.match(covariance, _slope_m(o) - profile.mean_m, 3 * spread_m + 30)
+        range_m, variance_m2 = run.match(covariance, run.centre_m - profile.mean_m, 3 * spread_m + 30)
         thin = THIN_SPREADS / (1 + profile.fresh) * (speed_m_s != 0)
         fading_m2 = MATCH_DOUBT * variance_m2 + spread_m**2 * (MATCH_SPREADS**2 + thin**2)
         delay = Delay(range_m + _carried_m(o), variance_m2 + 1.0, fading_m2)
@@ -95,7 +95,7 @@ class Ranger:
         """One for each of the last readings; None for one that the track could not place."""
         for (o, run), placement in zip(self._waiting, placements, strict=True):
             if run and placement and (profile := self._profiles.get(o.station)):
-                profile.add(run, Placement(placement.range_m - _carried_m(o), placement.fresh), _slope_m(o))
+                profile.add(run, Placement(placement.range_m - _carried_m(o), placement.fresh))
         self._waiting = []
 
     def echoes(self, masts: Sequence[Mapping[int, float]]) -> Echoes:
@@ -134,8 +134,8 @@ class Ranger:
         found = []
         for station, profile in self._profiles.items():
             if profile is None:
-                run = Run((latest := self._around.fading[station].latest).snapshots)
-                edge = find_edge(run.pool(_slope_m(latest)), run.basis)
+                run = Run((latest := self._around.fading[station].latest).snapshots, _slope_m(latest))
+                edge = find_edge(run.pool(run.centre_m), run.basis)
                 found.append(DelayProfile(station, at_s, DELAYS_M, edge.spectrum, 0.0))
             elif station in self._firsts_m:
                 found.append(

@@ -83,11 +83,17 @@ class Stream:
         gap_s = header.index / self.rate_hz - self.end_s
         return (header.run, header.rate_hz) == (self.latest.run, self.rate_hz) and 0 <= gap_s <= longest_gap_s
 
-    @property
-    def zero_time_s(self) -> float | None:
-        """What the host's clock would have read at sample zero."""
-        time_s = self.latest.time_s
-        return None if time_s is None else time_s - self.latest.index / self.rate_hz
+    def zero_time_s(self, at_s: float) -> float | None:
+        """What the host's clock would have read at sample zero, by the block of this moment.
+
+        A loss of samples before or after that moment moves the zero.
+        """
+        header = self.latest
+        for piece in reversed(self._pieces):
+            if piece.stop < at_s * self.rate_hz:
+                break
+            header = piece.header
+        return None if header.time_s is None else header.time_s - header.index / self.rate_hz
 
     def add(self, batch: Batch) -> None:
         self.latest = header = batch[0].header

@@ -17,6 +17,7 @@ TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
 ACCELERATION_S = 3.0  # how long a turn or a braking lasts
 BEARING_S = 10.0  # over which the error of a tower's bearing adds up
+GAP_JERK = 30.0  # m²/s⁵
 FRESH_M = 1.5  # half a wave: after this the echoes meet in other phases
 DRIFT_PER_FRESH = 0.002  # of a reading's fading variance: the pooled profile changes along the way
 
@@ -68,6 +69,15 @@ class State:
         self.x[index] = value
         self.p[index] = self.p[:, index] = 0
         self.p[index, index] = sigma**2
+
+    def blur(self, gap_s: float) -> None:
+        """Allow for about this much time that has passed uncounted."""
+        step = chain(gap_s)[0] - np.eye(3)
+        change = np.zeros(len(self.x))
+        change[:MOTION] = (step @ self.x[:MOTION].reshape(3, 3)).ravel()
+        change[2] = 0
+        change[self.range] = self.toward[:, :2] @ change[MOVED]
+        self.p += np.outer(change, change) + GAP_JERK * self.jolt(gap_s)
 
     def jolt(self, dt_s: float) -> np.ndarray:
         """The noise that one unit of jerk adds."""

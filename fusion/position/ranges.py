@@ -18,7 +18,7 @@ ALIGNED_M = 80.0  # stations of a mast are pooled once the clock ties them this 
 # Without range_floor_m, 1 sigma of what the signals cannot show:
 TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
 FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
-OWN_TILT, ALL_TILTS = 0.7, 0.9  # shares of the reference's tilt squared: this station's, and the mean
+OWN_TILT, ALL_TILTS = 0.6, 0.8  # shares of the reference's tilt squared: this station's, and the mean
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,6 +30,8 @@ STEP_SIGMAS, LEAST_STEP_M = 4.0, 40.0  # one lost sample is 94 m or more
 MOST_STRAYS = 4  # in a row, after which a station's range begins anew
 SIMULTANEOUS_S = 0.25
 UNSEEN_M_S = 3.0  # assumed among echoes until the fading shows a speed
+STALL_S = 0.003  # a larger step means a stalled host, and both may have lost much more
+LONGEST_GAP_S = 30.0
 BURST_FRESH = 0.35  # at most, since bursts cannot tell a walker from a car
 
 
@@ -171,7 +173,12 @@ class Tracker:
         if group[0].clock != self._clock:
             self._clock = group[0].clock
             if known := [miss_m(r) for r in group if r.station in self.heard_s]:
-                self._step_clock(float(np.median(known)), RESET_M, group[0].at_s - SIMULTANEOUS_S / 2)
+                step_m = float(np.median(known))
+                self._step_clock(step_m, RESET_M, group[0].at_s - SIMULTANEOUS_S / 2)
+                # What the reference loses is missing from the count of time, and the mobile moved meanwhile.
+                if abs(gap_s := step_m / RADIO_SPEED_M_S) > STALL_S:
+                    s.blur(min(max(gap_s, 1.0), LONGEST_GAP_S))
+                    self.heard_s = dict.fromkeys(self.heard_s, -math.inf)
             else:
                 self.heard_s.clear()
         for r in group:

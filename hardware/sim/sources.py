@@ -45,18 +45,18 @@ class SimulatedCapture:
 class SimulatedTuner:
     """A Tuner on the wall clock, so that separate processes hear the same broadcasts."""
 
-    guard_s = SETTLE_S
+    guard_s, driver = SETTLE_S, ""
     gains_db: tuple[float, ...] = (NOMINAL_GAIN_DB,)
 
     def __init__(self, scenario: Scenario, role: str) -> None:
         self._air = Air(scenario, role)
         self.rate_hz = scenario.rate_hz
-        self._zero_s = time.monotonic() - (time.time() - scenario.start_unix_s)
+        self._zero_s = time.perf_counter() - (time.time() - scenario.start_unix_s)
         self._index = self._index_now()
         self._retunes: list[tuple[int, float, float]] = []
 
     def _index_now(self) -> int:
-        now_s = time.monotonic() - self._zero_s
+        now_s = time.perf_counter() - self._zero_s
         index = 0.0
         for _ in range(4):
             index += (now_s - self._air.true_time_s(index)) * self.rate_hz

@@ -16,8 +16,8 @@ from benchmarks.processes import FMFIX
 from fmfix.files.scenario import site_of, town
 from fmfix.files.site import site_text
 from hardware.captures import open_capture
-from hardware.rtl2832 import true_rate_hz
 from hardware.sim.sources import SimulatedCapture
+from hardware.tuners.rtl2832 import true_rate_hz
 
 RATE_HZ, CENTRE_HZ = 1_024_000, 101_000_000
 FLAGS = ["--mobile-rate", "1.024M", "--mobile-centre", "101"]

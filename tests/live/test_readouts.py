@@ -91,7 +91,7 @@ def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_pa
         == 0
     )
     page.goto(report.as_uri())
-    expect(page.locator("h3").first).to_contain_text(HOSTILE)
+    expect(page.locator("summary").first).to_contain_text(HOSTILE)
     expect(page.locator("dl")).to_contain_text("Within their radius")
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
     assert (page.requests, page.errors) == ([report.as_uri()], [])
@@ -105,11 +105,11 @@ def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
         "lat": lat,
         "lon": lon,
         "height_m": 12.0,
-        "radius95_m": 5.0,
+        "radius95_m": 400.0,
         "hdop": 1.1,
         "velocity_east_m_s": 3.0,
         "velocity_north_m_s": -4.0,
-        "ellipse": Ellipse(semi_major_m=6.0, semi_minor_m=3.0, bearing_deg=30.0),
+        "ellipse": Ellipse(semi_major_m=480.0, semi_minor_m=240.0, bearing_deg=90.0),
         "stations": (StationReport(name="A", used=True),) * 4,
     }
     with closing(NmeaTcp(("127.0.0.1", nmea_port), None)) as nmea:
@@ -132,4 +132,6 @@ def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
     last = [report for report in reports if report["mode"] >= 2][-1]
     assert (last["lat"], last["lon"]) == pytest.approx((lat, lon), abs=1e-7)
     assert (last["speed"], last["track"]) == pytest.approx((5.0, 143.1), abs=0.05)
+    # gpsd promises 95 % on each axis, which is 0.8 of the ellipse's half-width.
+    assert (last["epx"], last["epy"], last["eph"]) == pytest.approx((384, 192, 400), rel=0.02)
     assert reports[-1]["mode"] == 1 and "lat" not in reports[-1]

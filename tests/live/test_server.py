@@ -13,6 +13,7 @@ import zmq
 
 import fmfix
 from benchmarks.processes import FMFIX, free_port, wait_for
+from benchmarks.scenes import outing, with_mobile
 from fmfix.files.truth import distance_m
 from receiver import wire
 
@@ -40,10 +41,10 @@ def test_live_and_replay_agree_and_the_log_gives_the_same_fixes(field, pair, cli
 def shifted_clocks(seconds):
     """A command that runs fmfix on a host whose two clocks are this far off, and jump again on SIGUSR1."""
     code = (
-        f"import signal, sys, time; off = [{seconds}] * 2; wall, steady = time.time, time.monotonic;import"
+        f"import signal, sys, time; off = [{seconds}] * 2; wall, steady = time.time, time.perf_counter;import"
         " hardware.sim.sources as air, types, queue, threading;air.time = types.SimpleNamespace(time=lambda:"
-        " wall(), monotonic=lambda: steady() + off[1], sleep=time.sleep);time.time = lambda: wall() +"
-        " off[0]; time.monotonic = lambda: steady() + off[1];signal.signal(signal.SIGUSR1, lambda *_:"
+        " wall(), perf_counter=lambda: steady() + off[1], sleep=time.sleep);time.time = lambda: wall() +"
+        " off[0]; time.perf_counter = lambda: steady() + off[1];signal.signal(signal.SIGUSR1, lambda *_:"
         " off.__setitem__(0, off[0] + 7200));from fmfix.cli import main; sys.exit(main(sys.argv[4:]))"
     )
     return sys.executable, "-c", code
@@ -106,6 +107,40 @@ def test_only_an_allowed_key_gets_a_block_accepted(field, cli):
     field.await_fixes(server, mobile="car")
     server.stop()
     assert b"thief" not in log.read_bytes() and b"keyless" not in log.read_bytes()
+
+
+NO_EVENT_LOOP = (  # as on Windows, where the default one cannot wait on a ZeroMQ socket
+    sys.executable, "-c",
+    "import asyncio, sys; asyncio.BaseEventLoop.run_forever = None; from fmfix.cli import main; sys.exit(main(sys.argv[4:]))",
+)  # fmt: skip
+
+
+def test_keyed_fixes_come_through_a_name_that_has_only_an_ipv6_address(field, cli, program):
+    wrappers = list(Path("/usr/lib").glob("*/libnss_wrapper.so")) or [program("libnss_wrapper.so")]
+    keys, port = field.folder / "keys", free_port()
+    cli("keygen", keys / "server", keys / "radio")
+    (hosts := field.folder / "hosts").write_text("::1 home.test\n")
+    field.address = f"[::1]:{port}"
+    server = field.serve(
+        "--key", keys / "server.key_secret", "--allow", keys / "radio.key", before=NO_EVENT_LOOP
+    )
+    field.address = f"home.test:{port}"
+    for role in ("reference", "mobile"):
+        flags = "--key", keys / "radio.key_secret", "--server-key", keys / "server.key"
+        field.receive(role, *flags, env={"LD_PRELOAD": str(wrappers[0]), "NSS_WRAPPER_HOSTS": str(hosts)})
+    assert field.await_fixes(server, 2)[-1].error_m < 3
+
+
+def test_a_site_of_24_stations_gives_live_fixes_on_a_thick_and_a_thin_link(field):
+    field.set_scene(with_mobile(outing(3, "houses", "stand", per_mast=4, masts=6, tunings=8), drops=()))
+    server = field.serve()
+    field.receive("reference")
+    for name, flags in (("thick", ()), ("thin", ("--uplink-kbps", 500))):
+        mobile = field.receive("mobile", "--name", name, *flags)
+        fixes = field.await_fixes(server, 6, mobile=name, seconds=60)
+        mobile.stop()
+        assert all(fix.error_m < 1.5 * fix.radius95_m for fix in fixes)
+        assert max(sum(station.used for station in fix.stations) for fix in fixes) >= 18
 
 
 def test_beyond_loopback_the_server_wants_keys(refused, pair):
@@ -186,4 +221,6 @@ def test_the_demo_gives_right_fixes_and_leaves_no_process(field, ending):
     if ending == signal.SIGINT:
         assert demo.text.endswith("</gpx>\n") and not list(field.folder.glob("fmfix-demo-*"))
     elif not ending:
-        assert max(fix.error_m for fix in field.epochs(demo) if fix.status == "ok") < 3
+        fixes = [fix for fix in field.epochs(demo) if fix.status == "ok"]
+        assert all(fix.error_m < 1.5 * fix.radius95_m < 400 for fix in fixes)
+        assert max(station.echo_spread_m or 0 for station in fixes[-1].stations) > 15

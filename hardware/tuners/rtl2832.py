@@ -9,6 +9,10 @@ from hardware.errors import DeviceError, InputError
 from hardware.source import Delivery
 
 CRYSTAL_HZ = 28_800_000
+# The librtlsdr/librtlsdr fork leaves an R820T's last amplifier under automatic control, even with manual gain.
+FIXED_IF_GAIN = 10_008  # its code for the 16.3 dB at which Osmocom's library holds that amplifier
+# It also picks an IF filter that ends where the outer stations do. Osmocom's is a tenth wider than they need.
+FILTER_WIDTH = 1.36  # of the rate: asked for this, the fork's is at least as much wider at every rate
 BACKLOG_S = 1.0  # beyond this the newest samples are dropped, and counted
 STALLED_S = 2.0
 
@@ -20,6 +24,11 @@ def true_rate_hz(asked_hz: float) -> float:
             f"--rate {asked_hz:.0f}: a dongle samples at 226k to 300k or 901k to 3.2M; 2.4M is usual"
         )
     return (CRYSTAL_HZ << 22) / ((CRYSTAL_HZ << 22) // round(asked_hz) & ~3)
+
+
+def tuning_rate_hz(asked_hz: float) -> float:
+    """For planning tunings: a dongle's true rate, or that of a wider radio."""
+    return asked_hz if asked_hz > 3_200_000 else true_rate_hz(asked_hz)
 
 
 class Backlog:
@@ -36,7 +45,7 @@ class Backlog:
     def put(self, data: bytes) -> None:
         iq = np.frombuffer(data, np.uint8, len(data) // 2 * 2).reshape(-1, 2)
         try:
-            self._queue.put_nowait(Delivery(iq, time.monotonic(), self._skipped))
+            self._queue.put_nowait(Delivery(iq, time.perf_counter(), self._skipped))
             self._skipped = 0
         except queue.Full:
             self._skipped += len(iq)

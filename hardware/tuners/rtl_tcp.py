@@ -8,11 +8,13 @@ from contextlib import suppress
 from urllib.parse import urlsplit
 
 from hardware.errors import DeviceError, InputError
-from hardware.rtl2832 import Backlog, true_rate_hz
 from hardware.source import Delivery
+from hardware.tuners.rtl2832 import FILTER_WIDTH, FIXED_IF_GAIN, Backlog, true_rate_hz
 
-FREQUENCY, RATE, GAIN_MODE, GAIN, BIAS_TEE = 1, 2, 3, 4, 14
+FREQUENCY, RATE, GAIN_MODE, GAIN, DIGITAL_AGC, BIAS_TEE = 1, 2, 3, 4, 8, 14
+BANDWIDTH, IF_MODE = 0x40, 0x46  # the fork's; Osmocom's rtl_tcp ignores them
 BUFFER_BYTES = 32_768
+R82XX = (5, 6, 7)  # tuner types
 GUARD_S = 0.09  # nothing marks a retune: the command, the I2C writes, the lock, and a buffer of 55 ms
 START_S = 0.3  # of samples at rtl_tcp's own rate, which may still be on their way
 TIMEOUT_S = 2.0
@@ -23,6 +25,7 @@ class RtlTcp:
     """A Tuner."""
 
     gains_db = GAINS_DB
+    driver = ""  # rtl_tcp does not say
 
     def __init__(self, url: str, rate_hz: float, bias_tee: bool = False) -> None:
         self.rate_hz, self._bias_tee = true_rate_hz(rate_hz), bias_tee
@@ -31,7 +34,7 @@ class RtlTcp:
         try:
             parts = urlsplit(url.removeprefix("rtl_tcp:"))
             address = parts.hostname or "127.0.0.1", parts.port or 1234
-            began_s = time.monotonic()
+            began_s = time.perf_counter()
             self._socket = socket.create_connection(address, TIMEOUT_S)
         except ValueError:
             raise InputError(f"{url}: is not an address; write it like rtl_tcp://192.168.1.20:1234") from None
@@ -39,7 +42,7 @@ class RtlTcp:
             raise DeviceError(
                 f"{url}: cannot connect ({error.strerror or error}); start rtl_tcp -a ADDRESS there"
             ) from None
-        self.guard_s = GUARD_S + min(0.05, time.monotonic() - began_s)  # connecting takes one round trip
+        self.guard_s = GUARD_S + min(0.05, time.perf_counter() - began_s)  # connecting takes one round trip
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._file = self._socket.makefile("rb")
         greeting = b""
@@ -54,6 +57,10 @@ class RtlTcp:
         self._backlog = Backlog(self.rate_hz, BUFFER_BYTES, self._stopped)
         self._send(RATE, round(rate_hz))
         self._send(GAIN_MODE, 1)
+        self._send(DIGITAL_AGC, 0)
+        if int.from_bytes(greeting[4:8], "big") in R82XX:
+            self._send(IF_MODE, FIXED_IF_GAIN)
+            self._send(BANDWIDTH, round(FILTER_WIDTH * rate_hz))
         if bias_tee:
             self._send(BIAS_TEE, 1)
         self._reader = threading.Thread(target=self._stream, daemon=True)
@@ -66,18 +73,19 @@ class RtlTcp:
             raise DeviceError(self._stopped) from None
 
     def _stream(self) -> None:
-        ready_s = time.monotonic() + START_S
+        ready_s = time.perf_counter() + START_S
         with suppress(OSError):
             while len(data := self._file.read(BUFFER_BYTES)) == BUFFER_BYTES:
-                if time.monotonic() > ready_s:
+                if time.perf_counter() > ready_s:
                     self._backlog.put(data)
         self._backlog.ended = True
 
     def tune(self, centre_hz: float, gain_db: float) -> None:
-        self._send(FREQUENCY, round(centre_hz))
+        # The frequency goes last, since its change can be seen in the samples.
         if gain_db != self._gain_db:
             self._send(GAIN, round(10 * gain_db))
             self._gain_db = gain_db
+        self._send(FREQUENCY, round(centre_hz))
 
     def read(self, timeout_s: float) -> Delivery | None:
         return self._backlog.get(timeout_s)
