@@ -8,7 +8,7 @@ import numpy as np
 
 from fusion.measure.acquire import Match
 from fusion.measure.delay_filter import DelayFilter
-from fusion.measure.runs import STRAY_S, CarrierFit, Lines, agreeing, delay_lines, fit_carriers, pool
+from fusion.measure.runs import STRAY_S, CarrierFit, Lines, agreeing, delay_lines, fit_carriers, gain_stepped, pool
 from fusion.measure.snapshots import take_snapshots
 from fusion.measure.stream import Stretch
 from fusion.measure.windows import Measured, Prediction, SpectraCache, measure_windows
@@ -131,6 +131,8 @@ class Lock:
         if (found := self._measure(reference, mobile, guess, to_s)) is None:
             return []
         measured, guess, kept, lines = found
+        if gain_stepped(measured.fit, kept):
+            return []
         rate_sigma = math.sqrt(self._filter.rate_variance)
         pooled = pool(measured.spectra, measured.fit, kept, measured.bands_hz)
         heard = _enough(kept) & (np.abs(pooled.offset_hz) < FOREIGN_HZ) & (pooled.snr > LEAST_SNR)

@@ -83,7 +83,7 @@ def test_fixes_through_pyrtlsdr_resume_after_each_process_dies_and_the_dongle_is
         "reference": lambda: field.receive(
             "reference", "--bias-tee", source="rtlsdr:0", env=ours.env | debian
         ),
-        "server": lambda: field.serve("--log", f"/tmp/x/live{time.time():.0f}.log"),
+        "server": field.serve,
     }
     running = {name: start() for name, start in starts.items()}
     assert all(s.used for s in field.await_fixes(running["server"], 2)[-1].stations)
