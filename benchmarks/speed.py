@@ -20,7 +20,7 @@ from fmfix.commands.simulate import write_pair
 from fmfix.files.scenario import site_of, town
 from fmfix.replaying import fixes_of
 from fusion.engine import Engine, Settings
-from hardware.sigmf_reader import parse_time_s
+from hardware.captures.times import parse_time_s
 from hardware.source import to_complex
 from receiver.bandpass import Bandpass
 from receiver.channelizer import Channelizer, channel_taps

@@ -20,7 +20,7 @@ import numpy as np
 
 from benchmarks.processes import FMFIX, Field
 from benchmarks.tables import publish
-from hardware.sigmf_reader import parse_time_s
+from hardware.captures.times import parse_time_s
 
 TUNSETIFF, IP_PACKETS = 0x400454CA, 0x1001
 SECONDS, LOSS = 60, 0.02

@@ -8,15 +8,16 @@ from pathlib import Path
 
 from fmfix import replaying
 from fmfix.files.site import read_site
+from fmfix.playback.rates import open_checked
+from fmfix.playback.zones import comparable_times
 from fmfix.values import FORMS, INTERVALS_S, SEARCHES_S
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
 from fusion.measure.pairing import Timing
 from fusion.position.locator import Start, Tracking
-from hardware.captures import open_capture
-from hardware.description import Description
+from hardware.captures.description import Description
+from hardware.captures.recording import Recording
 from hardware.errors import InputError
-from hardware.recording import Recording
 from receiver.bandpass import Bandpass
 
 File = str | PathLike[str]
@@ -41,7 +42,7 @@ def _open(capture: Capture | File) -> Recording:
     if c.iq_format not in (None, *FORMS):
         raise InputError(f"{c.path}: iq_format {c.iq_format!r} is unknown; use one of {', '.join(FORMS)}")
     start_s = c.start_time.timestamp() if c.start_time else None
-    return open_capture(
+    return open_checked(
         Path(c.path),
         Description(c.iq_format, c.rate_hz, c.centre_hz, c.second_centre_hz, start_s, c.if_hz, c.swap_iq),
     )
@@ -72,6 +73,6 @@ def replay(
     towers, ours, theirs = read_site(Path(site)), _open(reference), _open(mobile)
     replaying.check_site_recorded(towers, (ours, theirs))
     settings = Settings(Timing(interval_s, search_s), Tracking(track, Start(*start) if start else None))
-    theirs = replaying.comparable_times(ours, theirs, search_s)
+    ours, theirs = comparable_times(ours, theirs, search_s)
     events = replaying.recorded_batches(towers.stations_hz, ours, theirs, Bandpass(), settings.timing)
     return replaying.fixes_of(Engine(towers, settings), events)

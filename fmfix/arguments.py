@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from fmfix import values
+from fmfix.files.list_columns import NAMEABLE
 from fmfix.values import between, hertz, lat_lon, whole
 
 FORMATS = ("table", "jsonl", "csv", "nmea", "gpx", "geojson")
@@ -164,7 +165,9 @@ def _replay(parser: Parser) -> None:
     _fusion(parser)
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="write a page of plots")
     parser.add_argument(
-        "--truth", metavar="FILE|LAT,LON", help="a GPX or NMEA log, or a place, to measure the error by"
+        "--truth",
+        metavar="FILE|LAT,LON",
+        help="a GPX, NMEA or GnssLogger log, or a place, to measure the error by",
     )
     parser.add_argument(
         "--speed",
@@ -263,7 +266,14 @@ def _tdoa(parser: Parser) -> None:
 
 def _plan(parser: Parser) -> None:
     add = parser.add_argument
-    add("list", type=Path, metavar="LIST", help="the FCC's FM Query text, or a CSV")
+    add("list", type=Path, metavar="LIST", help="a regulator's list of transmitters, or any table of them")
+    add(
+        "--columns",
+        type=values.columns,
+        action="extend",
+        metavar="COLUMN=HEADING,...",
+        help=f"where the list's headings are not understood. Columns: {', '.join(NAMEABLE)}",
+    )
     add("--near", type=lat_lon, required=True, metavar="LAT,LON", help="where the reference stands")
     add("--height-m", type=between(-500, 2e4), metavar="M", help="of the receivers, above sea level")
     add(
@@ -290,7 +300,9 @@ def _plan(parser: Parser) -> None:
 
 def _calibrate(parser: Parser) -> None:
     _pair(parser)
-    parser.add_argument(
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--truth", metavar="LOG", help="a GPS log of the mobile's drive: GPX, NMEA or GnssLogger")
+    where(
         "--at", type=lat_lon, metavar="LAT,LON", help="where the mobile stood (default: beside the reference)"
     )
     _search(parser)

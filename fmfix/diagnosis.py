@@ -1,26 +1,16 @@
 """Say why two recordings have nothing in common."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 
-import numpy as np
-
+from fmfix.playback.rates import rate_by_pilot_hz
 from fmfix.replaying import recorded_batches
 from fusion.measure.correlator import Correlator
 from fusion.measure.pairing import Timing
 from fusion.observation import Epoch
-from hardware.recording import Recording
-from hardware.source import Chunk, to_complex
-from receiver import survey
+from hardware.captures.recording import Recording
 from receiver.bandpass import Bandpass
-
-USUAL_RATES_HZ = 1e3 * np.array(
-    [192, 240, 250, 256, 300, 500, 960, 1000, 1024, 1200, 1400, 1440, 1536, 1800,
-     1920, 2000, 2048, 2160, 2400, 2500, 2560, 2880, 3000, 3200, 4000, 5000, 6000, 8000, 10_000]
-)  # fmt: skip
-PILOT_STRENGTH = 100.0  # noise reaches 10
-LISTEN_S = 0.2
 
 
 def epochs_of(
@@ -32,39 +22,6 @@ def epochs_of(
         for batch in batches:
             yield from correlator.feed(batch)
     yield from correlator.finish()
-
-
-def first_stretches(chunks: Iterable[Chunk], count: int) -> Generator[tuple[float, np.ndarray], None, None]:
-    """The centre and up to `count` unbroken, settled samples of each visit to a tuning."""
-    parts: list[Chunk] = []
-    done = None
-    for chunk in chunks:
-        if parts and chunk.tuning != parts[0].tuning:
-            yield parts[0].centre_hz, np.concatenate([p.iq for p in parts])
-            parts = []
-        if chunk.settled and chunk.tuning != done:
-            parts.append(chunk)
-            if sum(len(p.iq) for p in parts) >= count:
-                yield chunk.centre_hz, np.concatenate([p.iq for p in parts])[:count]
-                parts, done = [], chunk.tuning
-    if parts:
-        yield parts[0].centre_hz, np.concatenate([p.iq for p in parts])
-
-
-def rate_by_pilot_hz(recording: Recording) -> float | None:
-    """The usual rate at which the strongest station's pilot lies at 19 kHz, if the stated one is not."""
-    rate_hz = recording.rate_hz
-    stretch = next(first_stretches(recording.chunks(), round(LISTEN_S * rate_hz)), None)
-    if stretch is None or len(stretch[1]) < 0.02 * rate_hz:
-        return None
-    samples = to_complex(stretch[1])
-    offsets_hz, power = survey.power_spectrum(samples, rate_hz)
-    strongest_hz = offsets_hz[np.convolve(np.sqrt(power), np.hanning(21), "same").argmax()]
-    heard = survey.discriminate(samples, rate_hz, strongest_hz)
-    if survey.line_strength(*heard, survey.PILOT_HZ) > PILOT_STRENGTH:
-        return None
-    strengths = [survey.line_strength(*heard, survey.PILOT_HZ * rate_hz / r) for r in USUAL_RATES_HZ]
-    return float(USUAL_RATES_HZ[np.argmax(strengths)]) if max(strengths) > PILOT_STRENGTH else None
 
 
 def why_no_match(

@@ -8,11 +8,13 @@ from pathlib import Path
 from fmfix import options, replaying
 from fmfix.diagnosis import why_no_match
 from fmfix.files.block_log import LogReader
+from fmfix.files.truth import Truth
+from fmfix.playback.zones import comparable_times
 from fusion.engine import Engine, Settings, Tick
 from fusion.fix import Fix
 from fusion.site import Site
+from hardware.captures.recording import Recording
 from hardware.errors import InputError
-from hardware.recording import Recording
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
 
@@ -30,9 +32,12 @@ class RecordedPair:
     def paths(self) -> list[Path]:
         return [self.reference.path, self.mobile.path]
 
+    def settle_times(self, search_s: float, truth: Truth | None = None) -> None:
+        logged_s = None if truth is None or truth.times_s is None else (truth.times_s[0], truth.times_s[-1])
+        self.reference, self.mobile = comparable_times(self.reference, self.mobile, search_s, logged_s)
+
     def fixes(self, engine: Engine) -> Generator[Fix, None, None]:
         timing = engine.settings.timing
-        self.mobile = replaying.comparable_times(self.reference, self.mobile, timing.search_s)
         batches = replaying.recorded_batches(
             self.site.stations_hz, self.reference, self.mobile, self.band, timing
         )
@@ -66,6 +71,9 @@ class Logged:
     @property
     def share(self) -> float:
         return self._reader.share
+
+    def settle_times(self, search_s: float, truth: Truth | None = None) -> None:
+        """A log's times are all the server's, and in UTC."""
 
     def fixes(self, engine: Engine) -> Generator[Fix, None, None]:
         return replaying.fixes_of(engine, self._reader.events(), from_peers=True)

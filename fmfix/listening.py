@@ -8,9 +8,9 @@ from itertools import islice
 
 import numpy as np
 
-from fmfix.diagnosis import first_stretches
+from fmfix.playback.rates import first_stretches
 from fmfix.sources import guard_s, open_source
-from hardware.recording import Recording
+from hardware.captures.recording import Recording
 from hardware.source import Tuner, to_complex
 from receiver import survey
 from receiver.hopping import Hopper

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hardware.captures import open_capture
-from hardware.description import Description
+from fmfix.playback.rates import open_checked
+from hardware.captures.description import Description
+from hardware.captures.recording import Recording
 from hardware.errors import InputError
-from hardware.recording import Recording
 from receiver.bandpass import Bandpass
 
 # Windows has no SIGTERM from outside, and sends SIGBREAK for Ctrl-Break.
@@ -38,7 +38,7 @@ def description(args: Namespace, file: str = "") -> Description:
 
 
 def capture(args: Namespace, path: Path, file: str = "") -> Recording:
-    return open_capture(path, description(args, file))
+    return open_checked(path, description(args, file))
 
 
 def bandpass(args: Namespace) -> Bandpass:

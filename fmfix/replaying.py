@@ -5,7 +5,6 @@ import logging
 import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 
 from fmfix.worker import in_worker
 from fusion.engine import Engine, Tick
@@ -13,9 +12,9 @@ from fusion.fix import Fix
 from fusion.measure.pairing import Timing
 from fusion.peer import unlike_drivers
 from fusion.site import Site
+from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
-from hardware.recording import Recording
 from hardware.source import Source
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
@@ -47,22 +46,6 @@ def check_site_recorded(site: Site, recordings: Sequence[Recording | Pipe]) -> N
     if remark := unlike_drivers(recordings[0].driver, recordings[-1].driver):
         log.warning("%s: %s", recordings[-1].path, remark)
     check_recorded([(f'station "{s.name}"', s.frequency_hz) for s in site.stations], recordings)
-
-
-def comparable_times(reference: Recording, mobile: Recording, search_s: float) -> Recording:
-    """The mobile's recording, without its timestamps if they cannot be right."""
-    if reference.start_s is None or mobile.start_s is None:
-        return mobile
-    later_s = mobile.start_s - reference.start_s
-    if -mobile.seconds - search_s < later_s < reference.seconds + search_s:
-        return mobile
-    log.warning(
-        "%s: stamped %+.0f s from the reference, which leaves no common moment; trying as if both began"
-        " together",
-        mobile.path,
-        later_s,
-    )
-    return replace(mobile, segments=tuple(replace(segment, time_s=None) for segment in mobile.segments))
 
 
 def merged_batches(

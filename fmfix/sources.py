@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from fmfix import options
+from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
-from hardware.recording import Recording
 from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners.dongle import Dongle
 from hardware.tuners.rtl_tcp import RtlTcp

@@ -4,6 +4,7 @@ import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 
+from fmfix.files.list_columns import NAMEABLE
 from fmfix.files.text import degrees, number
 
 FORMS = ("cu8", "cs8", "cs16", "cf32", "ru8", "rs8", "rs16", "rf32")
@@ -65,8 +66,16 @@ def lat_lon(text: str) -> tuple[float, float]:
     raise ArgumentTypeError(f"{text!r} is not LAT,LON; write it like 42.05,-87.68")
 
 
+def columns(text: str) -> list[tuple[str, str]]:
+    pairs = [part.partition("=") for part in re.split(r"[,;]\s*(?=\w+\s*=)", text)]
+    for column, _, heading in pairs:
+        if column.strip().lower() not in NAMEABLE or not heading.strip():
+            raise ArgumentTypeError(f"{column!r} needs =HEADING, and must be one of {', '.join(NAMEABLE)}")
+    return [(column.strip().lower(), heading.strip()) for column, _, heading in pairs]
+
+
 def moment(text: str) -> float:
-    from hardware.sigmf_reader import parse_time_s
+    from hardware.captures.times import parse_time_s
 
     try:
         return parse_time_s(text)

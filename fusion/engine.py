@@ -65,14 +65,18 @@ class Engine:
                     self._first_tick_s = now_s - began_s
                 else:
                     self._zero_s = max(self._zero_s + previous.end_s, now_s - self._first_tick_s) - began_s
-                for stages in self._stages.values():
-                    stages.restart()
+                self.restart_tracks()
             self._reference_heard_s = now_s
         return fixes + [self._fix(epoch) for epoch in self._correlator.feed(event)]
 
     def finish(self) -> list[Fix]:
         """The fixes of whatever is still open."""
         return [self._fix(epoch) for epoch in self._correlator.finish()]
+
+    def restart_tracks(self) -> None:
+        """The next fixes owe nothing to the earlier ones."""
+        for stages in self._stages.values():
+            stages.restart()
 
     def forget_mobiles(self) -> None:
         """Acquire every mobile afresh."""

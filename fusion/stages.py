@@ -43,7 +43,9 @@ class Stages:
 
         track, stations = self._follow(observations, epoch)
         masts = expected_by_mast(geometry, track, stations, locator.point_m, self._scale)
-        echoes = self._ranger.echoes(masts)
+        echoes = self._ranger.echoes(
+            masts if self._tracking.by_mast else [{k: 0.0} for k in sorted(stations)]
+        )
         if not echoes.arrivals:
             return Outcome(epoch.to_s, "samples were lost; waiting to hear every station again", tuple(blank))
         ranges = first_path_ranges(geometry, track, echoes, locator.point_m, self._scale)

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hardware.description import RAW_FORMS, Description
+from hardware.captures.description import RAW_FORMS, Description
+from hardware.captures.recording import CHUNK_S, RATES_HZ, as_pairs, upright
 from hardware.errors import InputError
-from hardware.recording import CHUNK_S, RATES_HZ, as_pairs, upright
 from hardware.source import Chunk
 
 log = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ from threading import Event
 import zmq
 from msgspec.structs import replace
 
+from hardware.captures.recording import Recording
 from hardware.errors import DeviceError, InputError
 from hardware.pipe import Pipe
-from hardware.recording import Recording
 from hardware.source import Chunk, Tuner
 from receiver import wire
 from receiver.bandpass import Bandpass

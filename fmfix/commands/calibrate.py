@@ -4,14 +4,11 @@ import logging
 from argparse import Namespace
 
 from fmfix.files.site import read_site, write_biases
+from fmfix.files.truth import read_truth
 from fmfix.inputs import open_inputs
+from fmfix.playback import calibrating
 from fmfix.readout.safe import printable
 from fmfix.settings import check_nearby
-from fusion.engine import Engine, Settings
-from fusion.measure.pairing import Timing
-from fusion.position.calibration import measure_biases
-from fusion.position.locator import Tracking
-from fusion.site import Geometry
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -20,42 +17,37 @@ LARGEST_M = 1000.0  # no filter or echo does more; a wrong place does
 
 
 def run(args: Namespace) -> int:
-    site = read_site(args.site)
-    lat, lon = args.at or (site.reference.lat, site.reference.lon)
-    check_nearby(site, "--at", lat, lon)
-    inputs, geometry = open_inputs(args, site), Geometry(site)
-    settings = Settings(Timing(1.0, args.search or inputs.settings.timing.search_s), Tracking(enabled=False))
-    fixes = [
-        fix
-        for fix in inputs.fixes(Engine(site, settings))
-        if any(s.tdoa_ns is not None for s in fix.stations)
-    ]
-    if len({fix.mobile for fix in fixes}) > 1:
-        raise InputError(f"{args.reference}: holds several mobiles; calibrate with one")
-    biases = measure_biases(geometry, geometry.ground.point_m(lat, lon), fixes)
-    if not biases:
-        log.warning(
-            "%s",
-            f"{args.reference}: too little was heard; record for ten seconds or more"
-            if fixes
-            else inputs.explain_no_match(settings),
-        )
+    site, truth = read_site(args.site), read_truth(args.truth) if args.truth else None
+    place = (truth.lats[0], truth.lons[0]) if truth else args.at or (site.reference.lat, site.reference.lon)
+    check_nearby(site, "--truth" if truth else "--at", *place)
+    inputs = open_inputs(args, site)
+    search_s = args.search or inputs.settings.timing.search_s
+    inputs.settle_times(search_s, truth)
+    drove = truth is not None and truth.times_s is not None
+    try:
+        if truth and drove:
+            found = calibrating.driving(site, inputs, search_s, truth, args.truth)
+        else:
+            found = calibrating.standing(site, inputs, search_s, place)
+    except calibrating.NothingHeard as cause:
+        log.warning("%s", cause)
         return 1
-    if (worst_m := max(abs(bias.bias_m) for bias in biases.values())) > LARGEST_M:
+    if (worst_m := max(abs(bias.bias_m) for bias in found.biases.values())) > LARGEST_M:
+        remedy = "check that the log is of this drive" if drove else "give the mobile's with --at LAT,LON"
         raise InputError(
-            f"{args.site}: left as it is, since a bias of {worst_m:.0f} m means a wrong place; "
-            "give the mobile's with --at LAT,LON, and check the towers'"
+            f"{args.site}: left as it is, since a bias of {worst_m:.0f} m means a wrong place; {remedy}, and check the towers' places"
         )
-    write_biases(args.site, {k: bias.bias_m for k, bias in biases.items()})
+    # Standing shows nothing of the reference's own echoes, so it must not narrow later radii.
+    write_biases(args.site, {k: (b.bias_m, b.sigma_m if drove else None) for k, b in found.biases.items()})
     for k, station in enumerate(site.stations):
-        result = (
-            f"bias_m = {biases[k].bias_m:+.2f} ± {biases[k].sigma_m:.2f}"
-            if k in biases
-            else "not heard; left as it is"
-        )
+        bias = found.biases.get(k)
+        result = f"bias_m = {bias.bias_m:+.2f} ± {bias.sigma_m:.2f}" if bias else "not heard; left as it is"
         print(f"{printable(station.name):20} {result}")
+    for remark in found.remarks:
+        print(remark)
     log.info(
-        "wrote %s. The biases hold for these two dongles, in these roles, with this list of stations",
+        "wrote %s. The biases hold for these two dongles, in these roles, with this list of stations and this"
+        " place of the reference's antenna",
         args.site,
     )
     return 0

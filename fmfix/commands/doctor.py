@@ -13,8 +13,8 @@ from fmfix.listening import HEARD_DB, listen
 from fmfix.readout.safe import printable
 from fmfix.sources import is_dongle, open_source
 from fusion.site import Site
+from hardware.captures.recording import Recording
 from hardware.errors import InputError
-from hardware.recording import Recording
 from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners import usb
 from hardware.tuners.dongle import Dongle

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from fmfix.files.keys import key_paths, write_keys
 from fmfix.readout.safe import printable
-from hardware.sigmf_writer import refuse_to_overwrite
+from hardware.captures.sigmf_writer import refuse_to_overwrite
 
 
 def run(args: Namespace) -> int:

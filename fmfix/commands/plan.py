@@ -15,7 +15,7 @@ from fmfix.planner.outlook import DRIVING, STANDING, Outlook
 from fmfix.planner.reception import Candidate
 from fmfix.readout import plots
 from fusion.site import Geometry, Place, Site
-from hardware.sigmf_writer import refuse_to_overwrite
+from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
 from receiver.schedule import plan_schedule
@@ -65,8 +65,10 @@ def _plot(
 
 def _candidates(args: Namespace, radius_m: float) -> tuple[list[Candidate], str]:
     """Those that are fit, and a sentence on the rest."""
-    listed = read_list(args.list)
-    records = reception.nearby(listed, args.near)
+    listed = read_list(args.list, dict(args.columns or ()))
+    records = reception.with_terrain(reception.nearby(listed, args.near), args.near)
+    for assumption in reception.assumptions(records):
+        log.warning("%s: %s; if the list has that, name its column with --columns", args.list, assumption)
     if args.datum:
         records = reception.on_wgs84(records, args.datum)
     if not records:

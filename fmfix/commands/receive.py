@@ -9,9 +9,9 @@ from fmfix.files.keys import read_key
 from fmfix.options import stop_signal
 from fmfix.sources import guard_s, open_stream
 from fmfix.values import DEFAULT_PORT, endpoint
+from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
-from hardware.recording import Recording
 from receiver.daemon import Daemon, Options
 from receiver.link import Keys, Link
 

@@ -14,10 +14,10 @@ from fmfix.files.site import read_site, schedule_of
 from fmfix.options import refuse_inputs_as_outputs, stop_signal
 from fmfix.replaying import check_site_recorded
 from fmfix.sources import guard_s, open_stream
+from hardware.captures.recording import Recording
+from hardware.captures.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
 from hardware.errors import InputError
 from hardware.pipe import Pipe
-from hardware.recording import Recording
-from hardware.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
 from hardware.source import BYTE_ZERO, Chunk
 from receiver.gain import WANTED_RMS
 from receiver.hopping import Hopper

@@ -3,6 +3,7 @@
 import logging
 import time
 from argparse import Namespace
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -25,6 +26,7 @@ def run(args: Namespace) -> int:
     inputs = open_inputs(args, site)
     settings = engine_settings(args, site, inputs.settings)
     truth = read_truth(args.truth) if args.truth else None
+    inputs.settle_times(settings.timing.search_s, truth)
     read = [args.site, args.reference, args.mobile, *inputs.paths, Path(args.truth) if truth else None]
     refuse_inputs_as_outputs(read, [args.output, args.report])
     title, report, matched = f"replay of {(args.mobile or args.reference).name}", None, False
@@ -46,12 +48,13 @@ def run(args: Namespace) -> int:
             open_readouts(args, site, title, settings.timing.interval_s / (speed or 1), bool(truth))
         )
         bar = None if hub.panel else stack.enter_context(progress_bar("replaying"))
-        began_s, scored = time.monotonic(), False
+        began_s, scored, times = time.monotonic(), False, deque[str | None](maxlen=100)
         for fix in stack.enter_context(closing(inputs.fixes(Engine(site, settings, watch)))):
             if stop.wait(max(0.0, began_s + fix.elapsed_s / speed - time.monotonic()) if speed else 0):
                 break
             fix = truth.scored(fix) if truth else fix
             scored |= fix.error_m is not None
+            times.extend([fix.time] * (fix.status == "ok"))
             hub.show(fix)
             if report:
                 report.add(fix)
@@ -64,9 +67,7 @@ def run(args: Namespace) -> int:
         if not matched and not stop.is_set():
             log.warning("%s", inputs.explain_no_match(settings))
         if truth and not scored and hub.exit_code == 0:
-            log.warning(
-                "%s: covers none of the fixes' times; check its date, or give --start-time", args.truth
-            )
+            log.warning("%s: %s", args.truth, truth.why_not(times))
         if report:
             report.write(args.report)
         if args.web and not stop.is_set():

@@ -21,8 +21,8 @@ from fmfix.settings import engine_settings
 from fusion.engine import Engine, Settings, Tick
 from fusion.gate import admitting
 from fusion.server import Server, router
+from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.errors import InputError
-from hardware.sigmf_writer import refuse_to_overwrite
 from hardware.tuners.rtl2832 import tuning_rate_hz
 from receiver.block import Batch
 from receiver.wire import Plan

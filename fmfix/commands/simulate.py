@@ -17,7 +17,7 @@ from fmfix.settings import check_nearby
 from fmfix.simulation import capture_of, truth_of
 from fusion.fix import iso_time
 from fusion.site import DEFAULT_FLOOR_M
-from hardware.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
+from hardware.captures.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
 from hardware.sim.scenario import Scenario
 
 log = logging.getLogger(__name__)

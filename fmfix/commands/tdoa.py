@@ -10,9 +10,10 @@ import numpy as np
 
 from fmfix.diagnosis import epochs_of, why_no_match
 from fmfix.options import capture, refuse_inputs_as_outputs
+from fmfix.playback.zones import comparable_times
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
-from fmfix.replaying import check_recorded, comparable_times
+from fmfix.replaying import check_recorded
 from fusion.measure.delay_curve import DelayCurve, fit_curve
 from fusion.measure.pairing import Timing
 from fusion.measure.runs import PASSBAND
@@ -54,7 +55,7 @@ def run(args: Namespace) -> int:
     if args.plot:
         plots.require("--plot", args.plot)
 
-    b = comparable_times(a, b, search_s)
+    a, b = comparable_times(a, b, search_s)
     observations: list[Observation] = []
     with closing(epochs_of((station_hz,), a, b, Timing(1.0, search_s))) as epochs:
         for epoch in epochs:

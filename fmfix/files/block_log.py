@@ -14,8 +14,8 @@ from typing import BinaryIO
 import msgspec
 
 from fusion.engine import Settings, Tick
+from hardware.captures.sigmf_writer import write_all
 from hardware.errors import InputError
-from hardware.sigmf_writer import write_all
 from receiver import wire
 from receiver.block import MAX_STATIONS, Batch
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fmfix.files.table import Row, Table, read_table
+from fmfix.files.table import Row, Table, by_names, read_table
 from fmfix.files.text import number, read_text
 from fusion.network.links import Links
 from fusion.site import Ground, Place
+from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
-from hardware.sigmf_reader import parse_time_s
 
 log = logging.getLogger(__name__)
 
@@ -63,13 +63,15 @@ def _length_m(table: Table, row: Row, column: str, least: float) -> float:
 
 def _anchors(path: Path) -> tuple[list[str], np.ndarray, Ground | None]:
     needs = [("name", "x", "y"), ("name", "lat", "lon")]
-    table = read_table(path, read_text(path, LIMIT_MB), ANCHOR_COLUMNS, needs, ("x", "y", "z", "lat", "lon"))
+    table = read_table(
+        path, read_text(path, LIMIT_MB), by_names(ANCHOR_COLUMNS), needs, ("x", "y", "z", "lat", "lon")
+    )
     lines: dict[str, int] = {}
     for row in table.rows:
         if (first := lines.setdefault(_key(name := table.text(row, "name")), row[0])) != row[0]:
             table.fail(row, f'the anchor "{name}" is on line {first} too; rename or delete one')
     ground = None
-    if {"x", "y"} <= table.columns:
+    if {"x", "y"} <= table.columns.keys():
         axes = "xyz" if any(cells.get("z") for _, cells in table.rows) else "xy"
         points_m = np.array(
             [[_length_m(table, row, axis, -LONGEST_M) for axis in axes] for row in table.rows]
@@ -122,7 +124,7 @@ def read_survey(anchors: Path, ranges: Path) -> Survey:
     table = read_table(
         ranges,
         read_text(ranges, LIMIT_MB),
-        RANGE_COLUMNS,
+        by_names(RANGE_COLUMNS),
         [("a", "b", "range_m")],
         ("range_m", "sigma_m", "time"),
     )

@@ -73,10 +73,13 @@ class _Table:
 def _station(path: Path, position: int, content: object) -> Station:
     name = str(content.get("name", "")).strip() if isinstance(content, dict) else ""
     title = f'station "{name}"' if name else f"station {position}"
-    table = _Table(path, title, content, ("name", "frequency_mhz", *PLACE_KEYS, "bias_m"))
+    table = _Table(path, title, content, ("name", "frequency_mhz", *PLACE_KEYS, "bias_m", "bias_sigma_m"))
     frequency_mhz = table.number("frequency_mhz", *BAND_MHZ)
     bias_m = table.number("bias_m", -1e4, 1e4, 0.0)
-    return Station(name or f"{frequency_mhz:g} MHz", float(round(frequency_mhz * 1e6)), table.place(), bias_m)
+    sigma_m = table.number("bias_sigma_m", 0, 1e4) if "bias_sigma_m" in table.content else None
+    return Station(
+        name or f"{frequency_mhz:g} MHz", float(round(frequency_mhz * 1e6)), table.place(), bias_m, sigma_m
+    )
 
 
 def check_site(path: Path, site: Site) -> None:
@@ -163,16 +166,21 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
         ]
         lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *place(station.place)]
         lines += [f"bias_m = {station.bias_m}"] if station.bias_m else []
+        lines += [] if station.bias_sigma_m is None else [f"bias_sigma_m = {station.bias_sigma_m}"]
     return "\n".join(lines) + "\n"
 
 
-def write_biases(path: Path, biases_m: Mapping[int, float]) -> None:
-    """Set bias_m of the stations with these numbers, and leave the rest of the file as it is."""
+def write_biases(path: Path, biases_m: Mapping[int, tuple[float, float | None]]) -> None:
+    """Set bias_m and bias_sigma_m of the stations with these numbers, and leave the rest as it is."""
     import tomlkit
 
     document: Any = tomlkit.parse(tidy(read_text(path, LIMIT_MB)))
-    for k, bias_m in biases_m.items():
+    for k, (bias_m, sigma_m) in biases_m.items():
         document["station"][k]["bias_m"] = round(bias_m, 2)
+        if sigma_m is None:
+            document["station"][k].pop("bias_sigma_m", None)
+        else:
+            document["station"][k]["bias_sigma_m"] = round(sigma_m, 2)
     path = path.resolve()
     draft = path.with_name(path.name + ".new")  # so that a full disk cannot cost the file
     draft.write_text(tomlkit.dumps(document), encoding="utf-8")

@@ -2,45 +2,27 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from fmfix.files.dbase import dbase_as_csv, is_dbase
+from fmfix.files.list_columns import ALL, HEIGHTS, POWERS, legacy_encoding, list_columns
 from fmfix.files.site import BAND_MHZ
 from fmfix.files.table import Row, Table, cells_of, read_table
-from fmfix.files.text import degrees, number, read_text
+from fmfix.files.text import degrees, number, read_bytes, text_of
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
 LIMIT_MB = 48  # the whole of the USA is about 11
 UNLICENSED = re.compile(
-    r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|propos|cancel|expir|silent|closed|unlic"
+    r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|rezerw|propos|cancel|expir|silent|closed|unlic"
 )
-COLUMNS = {
-    "name": "call callsign station stationname transmitter site sitename programme program",
-    "frequency": (
-        "freq frequencymhz freqmhz mhz frequencykhz freqkhz frequencyhz frequenz fréquence frecuencia"
-    ),
-    "lat": "latitude latdeg latd latdegrees latitudedeg latitudedegrees latitudedms",
-    "lon": "longitude long lng londeg lond londegrees longitudedeg longitudedegrees longitudedms",
-    **{
-        f"{axis}_{part}": " ".join(axis + word for word in words)
-        for axis in ("lat", "lon")
-        for part, words in (
-            ("min", ("m", "minutes")),
-            ("sec", ("s", "seconds")),
-            ("side", ("dir", "direction", "ns", "ew")),
-        )
-    },
-    "height_m": "height amsl amslm altitude altitudem antennaheight antennaheightm",
-    "haat_m": "haat",
-    "erp_kw": "erp power powerkw kw",
-    "erp_w": "powerw watts",
-    "status": "",
-    "service": "",
-}
+ON_AIR_BANNERS = ("OP", "TO", "O", "")  # ISED's: in operation, for good or for a time
+FOOT_M = 0.3048
 Item = TypeVar("Item")
 
 
@@ -56,13 +38,18 @@ class Record:
     service: str = "FM"  # the FCC's codes
     licensed: bool = True
     serial: int = 0  # higher is newer
+    ground_m: float | None = None  # at the mast's foot, above sea level
+
+
+class _OtherBand(ValueError):
+    """National lists hold AM, DAB and television too."""
 
 
 def _hertz(value: float) -> float:
     for unit_hz in (1e6, 1e3, 1.0):
         if BAND_MHZ[0] <= value * unit_hz / 1e6 <= BAND_MHZ[1]:
             return float(round(value * unit_hz))
-    raise ValueError(f"the frequency {value:g} is outside the FM band")
+    raise _OtherBand(f"the frequency {value:g} is outside the FM band")
 
 
 def _fcc_record(row: tuple[int, list[str]]) -> Record:
@@ -90,26 +77,58 @@ def _fcc_record(row: tuple[int, list[str]]) -> Record:
     )
 
 
-def _csv_record(table: Table, row: Row) -> Record:
-    def optional(column: str, unit: str) -> float | None:
-        return (
-            table.number(row, column, unit)
-            if row[1].get(column, "").lower() not in ("", "-", "na", "n/a")
-            else None
-        )
+def _coordinate(table: Table, row: Row, axis: str) -> float:
+    text = table.text(row, axis)
+    if found := re.fullmatch(r"([-NSEW]?) ?(\d{1,3})(\d\d)(\d\d(?:[.,]\d+)?) ?([NSEW]?)", text, re.I):
+        text = f"{found[1]}{found[2]} {found[3]} {found[4]}{found[5]}"  # as DDMMSS
+    if axis == "lat":
+        text = re.sub(r"^(\d\d?)E(?=\d\d\D)", r"\1N", text, flags=re.I)  # UKE writes E in latitudes too
+    value = table.degrees((row[0], row[1] | {axis: text}), axis)
+    return -abs(value) if axis == "lon" and "banner" in table.columns else value  # ISED counts west
 
-    frequency_hz = _hertz(table.number(row, "frequency", "mhz"))
-    erp_w, service = optional("erp_w", "w"), row[1].get("service", "").upper()
+
+def _optional(table: Table, row: Row, column: str, unit: str) -> float | None:
+    text = row[1].get(column, "")
+    if text.lower() in ("", "-", "na", "n/a"):
+        return None
+    if not table.decimal_comma and column.startswith("erp"):
+        text = re.sub(r"^(\d+\.\d{3}),(\d{3})$", r"\1\2", text)  # Ofcom groups its decimals
+    return table.number((row[0], {column: text}), column, unit)
+
+
+def _power_kw(table: Table, row: Row) -> float | None:
+    """The sum of the two polarizations."""
+    powers_kw = []
+    for column in table.columns.keys() & set(POWERS):
+        unit = column.split("_")[1]
+        if (value := _optional(table, row, column, unit)) is not None:
+            powers_kw.append(
+                10 ** (min(value, 99) / 10 - 3) if unit == "dbw" else value / 1e3 if unit == "w" else value
+            )
+    return sum(powers_kw) or None
+
+
+def _csv_record(table: Table, row: Row) -> Record:
+    frequency_hz, service = _hertz(table.number(row, "frequency", "mhz")), row[1].get("service", "").upper()
+    height_m, haat_m, ground_m, mast_m = (
+        value and value * (FOOT_M if re.search(r"(?<![a-z])(ft|feet)\b", table.columns[column], re.I) else 1)
+        for column in HEIGHTS
+        for value in [_optional(table, row, column, "m")]
+    )
+    if not height_m and ground_m is not None and (mast_m or ground_m):
+        height_m = ground_m + (mast_m or 0.0)
     return Record(
         row[1].get("name") or f"{frequency_hz / 1e6:g} MHz",
         frequency_hz,
-        table.degrees(row, "lat"),
-        table.degrees(row, "lon"),
-        optional("height_m", "m"),
-        optional("haat_m", "m"),
-        optional("erp_kw", "kw") if erp_w is None else erp_w / 1e3,
+        _coordinate(table, row, "lat"),
+        _coordinate(table, row, "lon"),
+        height_m,
+        haat_m or (mast_m if ground_m is None else None),
+        _power_kw(table, row),
         service if service in ("FS", "FB", "FX", "FL") else "FM",
-        not UNLICENSED.match(row[1].get("status", "").lower()),
+        not UNLICENSED.match(row[1].get("status", "").lower())
+        and row[1].get("banner", "OP").upper() in ON_AIR_BANNERS,
+        ground_m=ground_m,
     )
 
 
@@ -117,24 +136,31 @@ def _readable(
     path: Path, rows: Iterable[tuple[int, Item]], parse: Callable[[tuple[int, Item]], Record]
 ) -> list[Record]:
     """A national list always has a few broken records. They are counted, and the first is named."""
-    records, faults, first = [], 0, f"{path}: has no records"
+    records, faults, others, first = [], 0, 0, f"{path}: has no records"
     for row in rows:
         try:
             records.append(parse(row))
+        except _OtherBand as error:
+            first = first if faults else f"{path}: line {row[0]}: {error}"
+            others += 1
         except (ValueError, IndexError) as error:
             if not faults:
                 cause = "the record is cut short" if isinstance(error, IndexError) else error
                 first = str(error) if isinstance(error, InputError) else f"{path}: line {row[0]}: {cause}"
             faults += 1
     if faults >= len(records):
-        raise InputError(f"{first} ({faults} lines cannot be read; check the columns)")
+        raise InputError(f"{first} ({faults + others} lines cannot be read; check the columns)")
     if faults:
         log.warning("%s (%d such lines are left out)", first, faults)
+    if others:
+        log.info("%s: %d records outside the FM band are left out", path, others)
     return records
 
 
-def read_list(path: Path) -> list[Record]:
-    text = read_text(path, LIMIT_MB)
+def read_list(path: Path, named: Mapping[str, str] | None = None) -> list[Record]:
+    """`named` gives, for some columns, the heading or the number that the user says it has."""
+    raw = read_bytes(path, LIMIT_MB)
+    text = dbase_as_csv(path, raw) if is_dbase(raw) else text_of(path, raw, legacy_encoding(raw))
     if found := re.search(r"\d *MHz[ \"]*([|;,\t])[ \"]*F[A-Z][ \"]*\1[ \"]*\d{3}\b", text[:100_000], re.I):
         # Its own form has no quoting, and a licensee's name may hold a quotation mark.
         rows = cells_of(path, text.replace('"', "") if found[1] == "|" else text, found[1])
@@ -143,11 +169,13 @@ def read_list(path: Path) -> list[Record]:
             (row for row in rows if "mhz" in "".join(row[1][1:3]).lower() and len(row[1]) > 2),
             _fcc_record,
         )
-    table = read_table(
-        path,
-        text,
-        COLUMNS,
-        [("frequency", "lat", "lon")],
-        ("frequency", "lat", "lon", "height_m", "haat_m", "erp_kw", "erp_w"),
-    )
+    named = named or {}
+    needs = [("frequency", "lat", "lon", *named)]
+    numeric = ("frequency", "lat", "lon", *HEIGHTS, *POWERS)
+    remedy = ", or give their headings as in --columns frequency=QRG,lat=Breite,lon=Länge"
+    if named:
+        remedy = ", or check the headings in --columns"
+    table = read_table(path, text, partial(list_columns, named=named), needs, numeric, remedy)
+    taken = (f'{c.removesuffix("_2")} from "{table.columns[c]}"' for c in ALL if c in table.columns)
+    log.info("%s: took %s", path, ", ".join(taken))
     return _readable(path, table.rows, lambda row: _csv_record(table, row))

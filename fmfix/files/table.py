@@ -4,7 +4,7 @@ import csv
 import io
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 SEPARATORS = ",;\t| "
 TITLE_ROWS = 50
+Header = Callable[[list[str]], list[str | None]]  # the column that each heading stands for
 Row = tuple[int, dict[str, str]]  # its line, and its cells by column
 
 
@@ -43,7 +44,7 @@ def _decimal_comma(rows: Sequence[Row], columns: Sequence[str], separator: str) 
 @dataclass(frozen=True, slots=True)
 class Table:
     path: Path
-    columns: set[str]
+    columns: dict[str, str]  # each with its heading
     rows: list[Row]
     decimal_comma: bool | None
 
@@ -68,19 +69,25 @@ class Table:
             self.fail(row, str(error))
 
 
+def squashed(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
+
+
+def by_names(names: Mapping[str, str]) -> Header:
+    """`names` gives each column's other headings."""
+    known = {squashed(name): column for column, others in names.items() for name in (*others.split(), column)}
+    return lambda cells: [known.get(squashed(cell)) for cell in cells]
+
+
 def read_table(
-    path: Path, text: str, names: Mapping[str, str], needs: Sequence[Sequence[str]], numeric: Sequence[str]
+    path: Path,
+    text: str,
+    columns_of: Header,
+    needs: Sequence[Sequence[str]],
+    numeric: Sequence[str],
+    remedy: str = "",
 ) -> Table:
-    """`names` gives each column's other headings. The header is the first row that meets one of `needs`."""
-    known = {
-        re.sub(r"[\W_]", "", name): column
-        for column, others in names.items()
-        for name in (*others.split(), column)
-    }
-
-    def columns_of(cells: list[str]) -> list[str | None]:
-        return [known.get(re.sub(r"[\W_]", "", cell.lower())) for cell in cells]
-
+    """The header is the first row that meets one of `needs`."""
     for separator in SEPARATORS:
         lines = cells_of(path, text, separator)
         for _, heading in islice(lines, TITLE_ROWS):
@@ -93,10 +100,11 @@ def read_table(
                     )
                 if not rows:
                     raise InputError(f"{path}: has a header and no rows; add them")
-                return Table(path, set(filter(None, header)), rows, _decimal_comma(rows, numeric, separator))
+                columns = {c: text for c, text in reversed(list(zip(header, heading, strict=True))) if c}
+                return Table(path, columns, rows, _decimal_comma(rows, numeric, separator))
     raise InputError(
         f"{path}: no header found; name the columns {' or '.join(','.join(need) for need in needs)} in its"
-        " first row"
+        f" first row{remedy}"
     )
 
 

@@ -22,7 +22,7 @@ _DIGITS = str.maketrans(
 )
 
 
-def _decode(path: Path, raw: bytes) -> str:
+def _decode(path: Path, raw: bytes, legacy: str) -> str:
     for mark, encoding in MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, "replace")
@@ -40,12 +40,11 @@ def _decode(path: Path, raw: bytes) -> str:
         if 2 * text.count("\ufffd") < len(re.findall(r"[^\0-\x7f]", text)):
             log.warning("%s: has bytes that are not UTF-8; if names look wrong, save it again", path)
             return text
-        log.warning("%s: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8", path)
-        return raw.decode("cp1252", "replace")
+        log.warning("%s: not UTF-8, so read as %s; if names look wrong, save it as UTF-8", path, legacy)
+        return raw.decode(legacy, "replace")
 
 
-def read_text(path: Path, limit_mb: int) -> str:
-    """The file's text, with plain line ends."""
+def read_bytes(path: Path, limit_mb: int) -> bytes:
     try:
         with path.open("rb") as file:
             raw = b"" if (large := path.stat().st_size > limit_mb << 20) else file.read((limit_mb << 20) + 1)
@@ -55,7 +54,16 @@ def read_text(path: Path, limit_mb: int) -> str:
         raise InputError(
             f"{path}: is over the limit of {limit_mb} MB; check that it is the right file, or cut it down"
         )
-    text = re.sub(r"\r+\n?", "\n", _decode(path, raw)).replace("\ufeff", "").rstrip("\0\x1a")
+    return raw
+
+
+def read_text(path: Path, limit_mb: int) -> str:
+    return text_of(path, read_bytes(path, limit_mb))
+
+
+def text_of(path: Path, raw: bytes, legacy: str = "Windows-1252") -> str:
+    """With plain line ends. `legacy` is the encoding to assume where it is not Unicode."""
+    text = re.sub(r"\r+\n?", "\n", _decode(path, raw, legacy)).replace("\ufeff", "").rstrip("\0\x1a")
     if not text.strip():
         raise InputError(f"{path}: is empty; copy or save it again")
     return text

@@ -1,28 +1,21 @@
-"""Where the mobile really was: a place, or a GPX or NMEA log."""
+"""Where the mobile really was: a place, or a GPS log."""
 
-import re
 from argparse import ArgumentTypeError
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pymap3d
 
-from fmfix.files.text import number, read_text
-from fmfix.readout.nmea import checksum
+from fmfix.files.gps_log import read_track
 from fmfix.values import lat_lon
-from fusion.fix import Fix
+from fusion.fix import Fix, iso_time
+from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
-from hardware.sigmf_reader import parse_time_s
 
-LIMIT_MB = 64  # two days of a phone's log
 LONGEST_GAP_S = 5.0  # a straight line over more is no truth
 EDGE_S = 0.05
-
-Point = tuple[float, float, float]  # UTC, lat, lon
 
 
 def distance_m(a: tuple[float, float], b: tuple[float, float]) -> float:
@@ -35,59 +28,42 @@ class Truth:
     lats: np.ndarray
     lons: np.ndarray  # unwrapped
 
+    def covers(self, times_s: np.ndarray) -> np.ndarray:
+        if self.times_s is None:
+            return np.ones(len(times_s), bool)
+        padded_s = np.r_[-np.inf, self.times_s, np.inf]
+        after = np.searchsorted(padded_s, times_s)
+        since_s, until_s = times_s - padded_s[after - 1], padded_s[after] - times_s
+        return (since_s + until_s <= LONGEST_GAP_S) | (np.minimum(since_s, until_s) <= EDGE_S)
+
     def place(self, fix: Fix) -> tuple[float, float] | None:
         if self.times_s is None:
             return float(self.lats[0]), float(self.lons[0])
-        if fix.time is None:
-            return None
-        at_s = parse_time_s(fix.time)
-        after = int(np.searchsorted(self.times_s, at_s))
-        around_s = self.times_s[max(0, after - 1) : after + 1]
-        between = len(around_s) == 2 and around_s[1] - around_s[0] <= LONGEST_GAP_S
-        if not between and np.abs(around_s - at_s).min() > EDGE_S:
+        if fix.time is None or not self.covers(np.array([at_s := parse_time_s(fix.time)]))[0]:
             return None
         return float(np.interp(at_s, self.times_s, self.lats)), float(
             np.interp(at_s, self.times_s, self.lons)
         )
 
+    def why_not(self, times: Sequence[str | None]) -> str:
+        """Why it covers none, or too few, of these times."""
+        times_s = [parse_time_s(time) for time in times if time]
+        if not times_s or self.times_s is None:
+            return "cannot be matched to recordings that have no date; give --start-time"
+        if times_s[-1] < self.times_s[0] or times_s[0] > self.times_s[-1]:
+            return (
+                f"runs from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])}, but the signals are of"
+                f" {iso_time(times_s[0])}; take the log of that day, or correct --start-time"
+            )
+        after = np.searchsorted(self.times_s, times_s).clip(1, max(1, len(self.times_s) - 1))
+        if (gap_s := float(np.median(np.diff(self.times_s, append=0)[after - 1]))) > LONGEST_GAP_S:
+            return f"its points are {gap_s:.0f} s apart, and the limit is {LONGEST_GAP_S:g} s; log one every second"
+        return "covers too little of the recording; log from its start to its end"
+
     def scored(self, fix: Fix) -> Fix:
         if fix.lat is None or fix.lon is None or (place := self.place(fix)) is None:
             return fix
         return replace(fix, error_m=round(distance_m((fix.lat, fix.lon), place), 3))
-
-
-def _gpx_points(path: Path, text: str) -> Iterator[Point]:
-    if "<!ENTITY" in text:
-        raise InputError(f"{path}: defines XML entities, which GPX has no use for; export it again")
-    try:
-        for point in ElementTree.fromstring(text[text.index("<") :]).iterfind(".//*[@lat][@lon]"):
-            if not point.tag.endswith("wpt") and (time := point.findtext("{*}time")):
-                yield parse_time_s(time), number(point.attrib["lat"]), number(point.attrib["lon"])
-    except (ElementTree.ParseError, ValueError, OverflowError) as error:
-        raise InputError(f"{path}: is not whole GPX ({error}); export it again") from None
-
-
-def _nmea_points(text: str) -> Iterator[Point]:
-    """RMC gives the date, and a GGA takes that of the last RMC. Damaged sentences are passed over."""
-    dated_s = None
-    for body, stated in re.findall(r"\$(\w\w(?:RMC|GGA),[^$*\n]*)(?:\*(\w\w))?", text):
-        f = body.split(",")
-        if len(f) < 10 or (stated and stated.upper() != checksum(body)):
-            continue
-        is_rmc = f[0].endswith("RMC")
-        try:
-            clock_s = int(f[1][:2]) * 3600 + int(f[1][2:4]) * 60 + number(f[1][4:])
-            if is_rmc:
-                dated_s = datetime.strptime(f[9], "%d%m%y").replace(tzinfo=UTC).timestamp() + clock_s
-            if dated_s is None or (f[2] != "A" if is_rmc else f[6] in ("", "0")):
-                continue
-            lat, lon = (
-                (number(f[k]) // 100 + number(f[k]) % 100 / 60) * (-1 if f[k + 1] in ("S", "W") else 1)
-                for k in (2 + is_rmc, 4 + is_rmc)
-            )
-        except ValueError:
-            continue
-        yield dated_s + (clock_s - dated_s + 43_200) % 86_400 - 43_200, lat, lon
 
 
 def read_truth(given: str) -> Truth:
@@ -97,11 +73,5 @@ def read_truth(given: str) -> Truth:
             return Truth(None, *np.array([lat_lon(given)]).T)
         except ArgumentTypeError as error:
             raise InputError(f"--truth: no such file, and {error}") from None
-    text = read_text(path, LIMIT_MB)
-    points = sorted(set(_gpx_points(path, text) if "<gpx" in text[:4096] else _nmea_points(text)))
-    if not points:
-        raise InputError(
-            f"{path}: holds no dated positions; give a GPX track with times, or an NMEA log with RMC"
-        )
-    times_s, lats, lons = np.array(points).T
+    times_s, lats, lons = np.array(read_track(path)).T
     return Truth(times_s, lats, np.unwrap(lons, period=360))

@@ -18,6 +18,7 @@ HEARD_DBU = 45.0  # leaves 20 dB for hills and walls, which the estimate does no
 EDGE_DBU = 35.0  # the same, at the far side of the area
 RIVAL_DB = 10.0  # a second transmitter this much weaker only adds noise to a delay
 NEIGHBOUR_DB = 30.0  # what the channel filter is made for
+TERRAIN_SITES = 20
 SILENT_SERVICES = ("FS", "FA", "FR")  # standby antennas, and allotments without a transmitter
 
 
@@ -44,6 +45,33 @@ def offsets_m(records: Sequence[Record], near: tuple[float, float]) -> np.ndarra
 def nearby(records: Sequence[Record], near: tuple[float, float]) -> list[Record]:
     ranges_m = np.linalg.norm(offsets_m(records, near), axis=1)
     return [records[k] for k in np.flatnonzero(ranges_m < 0.95 * FURTHEST_TOWER_M).tolist()]
+
+
+def with_terrain(records: Sequence[Record], near: tuple[float, float]) -> list[Record]:
+    """Where a list gives the ground's height and no other, the low sites nearby stand for the terrain."""
+    grounded = [r for r in records if r.ground_m is not None and r.height_m is not None]
+    if not grounded:
+        return list(records)
+    nearest = np.linalg.norm(offsets_m(grounded, near), axis=1).argsort()[:TERRAIN_SITES]
+    terrain_m = float(np.quantile([grounded[k].ground_m or 0.0 for k in nearest], 0.2))
+    return [
+        replace(r, haat_m=max(1.0, r.height_m - min(terrain_m, r.ground_m)))
+        if r.haat_m is None and r.ground_m is not None and r.height_m is not None
+        else r
+        for r in records
+    ]
+
+
+def assumptions(records: Sequence[Record]) -> list[str]:
+    lacking = {
+        f"no power, so {USUAL_ERP_KW:g} kW is assumed": sum(r.erp_kw is None for r in records),
+        f"no height above the terrain, so {USUAL_HAAT_M:g} m is assumed": sum(not r.haat_m for r in records),
+    }
+    return [
+        f"{count} of the {len(records)} records nearby give {what}"
+        for what, count in lacking.items()
+        if count
+    ]
 
 
 def on_wgs84(records: Sequence[Record], datum: str) -> list[Record]:

@@ -2,18 +2,13 @@
 
 import math
 from datetime import datetime
-from functools import reduce
-from operator import xor
 
+from fmfix.files.nmea_log import checksum
 from fusion.fix import ELLIPSE_SIGMAS, Fix
 
 KNOT_M_S = 1852 / 3600
 M_PER_HDOP = 19.0  # programs take HDOP for an error, and gpsd multiplies it by this
 AXIS_SIGMAS = 1.96  # gpsd passes GBS on as it is, and promises 95 %
-
-
-def checksum(body: str) -> str:
-    return f"{reduce(xor, body.encode(), 0):02X}"
 
 
 def _angle(degrees: float, width: int, sides: str) -> str:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from fmfix.readout.formats import Format
 from fusion.fix import Fix
+from hardware.captures.sigmf_writer import write_all, write_before_closing
 from hardware.errors import InputError
-from hardware.sigmf_writer import write_all, write_before_closing
 
 
 class Output:

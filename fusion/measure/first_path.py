@@ -139,8 +139,13 @@ class Run:
         sizes = (np.abs(rays) ** 2).sum(axis=0) + 1e-9
         explained = (np.abs(rays.conj().T @ rest) ** 2).sum(axis=1) / sizes
         best = int(explained.argmax())
-        plain = explained[best] > 0.7 * (np.abs(rest) ** 2).sum() and explained[best] / sizes[best] > WEAKEST_CLUSTER
-        return slope_m + float(CLUSTERS_M[best]) * bool(plain and CLUSTERS_M[0] < CLUSTERS_M[best] < -NEAREST_HILL_M)
+        plain = (
+            explained[best] > 0.7 * (np.abs(rest) ** 2).sum()
+            and explained[best] / sizes[best] > WEAKEST_CLUSTER
+        )
+        return slope_m + float(CLUSTERS_M[best]) * bool(
+            plain and CLUSTERS_M[0] < CLUSTERS_M[best] < -NEAREST_HILL_M
+        )
 
     def pool(self, range_m: float) -> Pool:
         terms = self.at(range_m)

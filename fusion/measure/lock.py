@@ -8,7 +8,16 @@ import numpy as np
 
 from fusion.measure.acquire import Match
 from fusion.measure.delay_filter import DelayFilter
-from fusion.measure.runs import STRAY_S, CarrierFit, Lines, agreeing, delay_lines, fit_carriers, gain_stepped, pool
+from fusion.measure.runs import (
+    STRAY_S,
+    CarrierFit,
+    Lines,
+    agreeing,
+    delay_lines,
+    fit_carriers,
+    gain_stepped,
+    pool,
+)
 from fusion.measure.snapshots import take_snapshots
 from fusion.measure.stream import Stretch
 from fusion.measure.windows import Measured, Prediction, SpectraCache, measure_windows

@@ -17,11 +17,15 @@ class Bias:
     sigma_m: float
 
 
+def tdoas_m(geometry: Geometry, fixes: Iterable[Fix]) -> np.ndarray:
+    """Epoch, station. Not a number where a station was not measured."""
+    rows = [[station.tdoa_ns for station in fix.stations] for fix in fixes]
+    return 1e-9 * RADIO_SPEED_M_S * np.array(rows, float).reshape(-1, len(geometry.masts))
+
+
 def measure_biases(geometry: Geometry, point_m: np.ndarray, fixes: Iterable[Fix]) -> dict[int, Bias]:
     """By station number. What all stations share is the clock's, so their mean keeps its old value."""
-    rows = [[station.tdoa_ns for station in fix.stations] for fix in fixes if fix.stations]
-    tdoas_ns = np.array(rows, float).reshape(-1, len(geometry.masts))
-    misses_m = 1e-9 * RADIO_SPEED_M_S * tdoas_ns - geometry.differences_m(point_m)[0]
+    misses_m = tdoas_m(geometry, fixes) - geometry.differences_m(point_m)[0]
     counts = np.isfinite(misses_m).sum(axis=0)
     stations = np.flatnonzero(counts >= max(LEAST_EPOCHS, counts.max() / 2))
     misses_m = misses_m[:, stations]

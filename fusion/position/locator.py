@@ -29,6 +29,7 @@ class Start:
 class Tracking:
     enabled: bool = True
     start: Start | None = None
+    by_mast: bool = True  # off only to calibrate, which needs each station by itself
 
 
 @dataclass(slots=True)

@@ -61,14 +61,19 @@ def expected_by_mast(
 
 def lasting_m2(geometry: Geometry, echoes: Echoes, heard: list[int]) -> np.ndarray:
     """The covariance of the stations' errors that no averaging removes."""
-    own_m2 = echoes.bends_m**2 + LEAST_BIAS_M**2
     if (floor_m := geometry.site.range_floor_m) is not None:
-        covariance_m2 = geometry.floor_covariance(floor_m)
+        mast_m2 = floor_m**2 / 2
+        own_m2 = np.full(len(geometry.masts), mast_m2)
     else:
-        tilts_m2 = echoes.reference_m**2
-        reference_m2 = FILTER_M**2 + OWN_TILT * tilts_m2 + ALL_TILTS * tilts_m2[heard].mean()
-        covariance_m2 = TOWER_M**2 * (geometry.masts[:, None] == geometry.masts) + np.diag(reference_m2)
-    return covariance_m2 + np.diag(own_m2)
+        mast_m2, tilts_m2 = TOWER_M**2, echoes.reference_m**2
+        own_m2 = FILTER_M**2 + OWN_TILT * tilts_m2 + ALL_TILTS * tilts_m2[heard].mean()
+    for k, station in enumerate(geometry.site.stations):
+        if station.bias_sigma_m is not None:
+            own_m2[k] = (
+                station.bias_sigma_m**2 if floor_m is None else min(own_m2[k], station.bias_sigma_m**2)
+            )
+    own_m2 += echoes.bends_m**2 + LEAST_BIAS_M**2
+    return mast_m2 * (geometry.masts[:, None] == geometry.masts) + np.diag(own_m2)
 
 
 def first_path_ranges(

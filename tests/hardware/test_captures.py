@@ -15,7 +15,7 @@ from scipy.io import wavfile
 from benchmarks.processes import FMFIX
 from fmfix.files.scenario import site_of, town
 from fmfix.files.site import site_text
-from hardware.captures import open_capture
+from hardware.captures.opening import open_capture
 from hardware.sim.sources import SimulatedCapture
 from hardware.tuners.rtl2832 import true_rate_hz
 

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from benchmarks.processes import FMFIX, free_port, wait_for
 from benchmarks.scenes import tower, with_station
 from fmfix.files.scenario import town
-from hardware.captures import open_capture
+from hardware.captures.opening import open_capture
 from hardware.source import to_complex
 from receiver.schedule import USABLE
 
@@ -71,7 +71,9 @@ def dongle(field, driver):
 
 def assert_right(fixes):
     # A fix is dated by the hosts' clocks, which may be 40 ms off: half a metre at this speed.
-    assert all(fix.error_m < 3 * fix.radius95_m + 0.5 and fix.error_m < 5 for fix in fixes), [(f.elapsed_s, f.error_m, f.radius95_m, f.course) for f in fixes]
+    assert all(fix.error_m < 3 * fix.radius95_m + 0.5 and fix.error_m < 5 for fix in fixes), [
+        (f.elapsed_s, f.error_m, f.radius95_m, f.course) for f in fixes
+    ]
 
 
 def test_fixes_through_pyrtlsdr_resume_after_each_process_dies_and_the_dongle_is_replugged(

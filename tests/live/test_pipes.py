@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.processes import FMFIX
 from benchmarks.scenes import ring
-from hardware.captures import open_capture
+from hardware.captures.opening import open_capture
 
 FLAGS = "--source", "-", "--rate", "1.024M", "--centre", "101"
 # A radio's own program: simulated samples on standard output, in real time.

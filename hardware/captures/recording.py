@@ -1,11 +1,13 @@
 """Samples in a file, streamed segment by segment."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
+from hardware.captures.times import Doubt
 from hardware.errors import InputError
 from hardware.source import SETTLE_S, Chunk
 
@@ -26,19 +28,46 @@ class Segment:
     lost: int = 0
 
 
+class Storage:
+    """The I and Q values of a file, which may lie in many runs."""
+
+    def __init__(self, path: Path, dtype: np.dtype, extents: np.ndarray, packed: bool) -> None:
+        """`extents` has each run's offset and size in bytes. `packed` values have three bytes of the four."""
+        self.path, self._dtype, self._offsets = path, dtype, extents[:, 0]
+        self._starts = np.append(0, np.cumsum(extents[:, 1]))
+        self.value_bytes = 3 if packed else dtype.itemsize
+
+    def read(self, file: BinaryIO, first: int, count: int) -> np.ndarray:
+        """Fewer, if the file has shrunk."""
+        start, stop, parts = first * self.value_bytes, (first + count) * self.value_bytes, []
+        for run in range(
+            np.searchsorted(self._starts, start, "right") - 1, np.searchsorted(self._starts[:-1], stop)
+        ):
+            low, high = max(start, self._starts[run]), min(stop, self._starts[run + 1])
+            file.seek(self._offsets[run] + low - self._starts[run])
+            parts.append(file.read(high - low))
+        data = b"".join(parts)
+        values = np.frombuffer(data, np.uint8, len(data) // self.value_bytes * self.value_bytes)
+        if self.value_bytes == 3:
+            values = np.pad(
+                values.reshape(-1, 3), ((0, 0), (0, 1) if self._dtype.byteorder == ">" else (1, 0))
+            )
+        return values.ravel().view(self._dtype)
+
+
 @dataclass(frozen=True, slots=True)
 class Recording:
     """A Source that reads a file."""
 
     path: Path
-    dtype: np.dtype  # of one I or Q value
+    storage: Storage
     rate_hz: float
     segments: tuple[Segment, ...]
     count: int
-    offset_bytes: int = 0
     swapped: bool = False
     real_side: int = 0  # real samples only: the sign of the half of the spectrum that is upright
     driver: str = ""  # of the dongle, where fmfix recorded it
+    doubt: Doubt | None = None  # of its times
 
     def __post_init__(self) -> None:
         if not RATES_HZ[0] <= self.rate_hz <= RATES_HZ[1]:
@@ -72,7 +101,7 @@ class Recording:
         width = 1 if self.real_side else 2
         stops = [s.start for s in self.segments[1:]] + [self.count]
         skipped, origin_s = 0, None
-        with self.path.open("rb") as file:
+        with self.storage.path.open("rb") as file:
             for tuning, (segment, stop) in enumerate(zip(self.segments, stops, strict=True)):
                 if segment.index is not None:
                     skipped = max(skipped, segment.index - self._first_index - segment.start)
@@ -80,10 +109,9 @@ class Recording:
                     origin_s = segment.time_s - (segment.start + skipped) / self.rate_hz
                 at, stop = segment.start, min(stop, self.count)
                 settled_at = at + self._settle(tuning)
-                file.seek(self.offset_bytes + at * width * self.dtype.itemsize)
                 while at < stop:
                     end = min(stop, at + step, settled_at if at < settled_at else stop)
-                    values = np.fromfile(file, self.dtype, (end - at) * width)
+                    values = self.storage.read(file, at * width, (end - at) * width)
                     if len(values) < (end - at) * width:
                         return  # the file shrank while it was read
                     index = at + skipped
@@ -91,6 +119,14 @@ class Recording:
                     iq = as_pairs(values, bool(self.real_side), self.swapped)
                     yield Chunk(iq, index, segment.centre_hz, tuning, time_s, at >= settled_at, segment.lost)
                     at = end
+
+    def later(self, shift_s: float | None) -> "Recording":
+        """With its times moved, or with none."""
+        segments = (
+            replace(s, time_s=None if s.time_s is None or shift_s is None else s.time_s + shift_s)
+            for s in self.segments
+        )
+        return replace(self, segments=tuple(segments), doubt=None)
 
     @property
     def _first_index(self) -> int:

@@ -1,75 +1,56 @@
 """Open a capture in any form that people have."""
 
 import logging
-import tokenize
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from hardware import sigmf_reader
-from hardware.description import RAW_FORMS, Description, Samples, from_name
+from hardware.captures import sigmf_archive
+from hardware.captures.description import Description, Samples
+from hardware.captures.names import from_name
+from hardware.captures.raw import read_npy, read_raw
+from hardware.captures.recording import Recording, Segment, Storage, upright
+from hardware.captures.sdriq import read_sdriq
+from hardware.captures.sigmf_reader import read_pair
+from hardware.captures.sigmf_writer import sigmf_paths
+from hardware.captures.uff import read_uff
+from hardware.captures.wav import read_wav
 from hardware.errors import InputError
-from hardware.recording import Recording, Segment, upright
-from hardware.sigmf_writer import sigmf_paths
-from hardware.source import BYTE_ZERO
-from hardware.wav import read_wav
 
 log = logging.getLogger(__name__)
 
-TWO_FREQ_RATE_HZ = 2e6
+TWO_FREQ_RATES_HZ = (2e6, 2.048e6)  # what librtlsdr-2freq's author uses, and the program's own default
 TWO_FREQ_SETTLE_S = 0.1  # it retunes between buffers of 65 ms
-BYTE_SPREAD = (
-    58  # mean distance from BYTE_ZERO: under this in cu8, and 64 or more in some byte of other types
+# Each format: the endings of its names, the openings of its files, and its reader.
+FORMATS: tuple[tuple[tuple[str, ...], tuple[bytes, ...], Callable[[Path], Samples]], ...] = (
+    ((".wav",), (b"RIFF", b"RF64", b"BW64"), read_wav),
+    ((".npy",), (b"\x93NUMPY",), read_npy),
+    (sigmf_archive.ENDINGS, (), sigmf_archive.read_archive),
+    ((".sdriq",), (), read_sdriq),
+    ((".uff",), (b"<?xml", b"<SDR>"), read_uff),
 )
 
 
-def _npy(path: Path) -> Samples:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
-        raise InputError(f"{path}: not a whole array of samples ({error}); save it again") from None
-    pairs = array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind != "c" and array.flags.c_contiguous
-    if array.dtype.kind not in "cfiu" or not (pairs or array.size == max(array.shape, default=0)):
-        raise InputError(f"{path}: holds {array.dtype} of shape {array.shape}; save one row of complex64")
-    return Samples(array.real.dtype, array.dtype.kind != "c" and not pairs, array.offset, array.nbytes)
-
-
-def _looks_like_bytes(path: Path) -> bool:
-    size = path.stat().st_size
-    values = np.fromfile(path, np.uint8, 1 << 18, offset=size // 16 * 8)
-    lanes = values[: len(values) // 4 * 4].reshape(-1, 4)
-    return len(lanes) < 256 or bool(np.abs(lanes - BYTE_ZERO).mean(axis=0).max() < BYTE_SPREAD)
-
-
-def _raw(path: Path, form: str | None) -> Samples:
-    if form is None and not _looks_like_bytes(path):
-        raise InputError(f"{path}: its bytes are not rtl_sdr's cu8; give --iq-format cs8, cs16 or cf32")
-    form = form or "cu8"
-    return Samples(np.dtype(RAW_FORMS[form[1:]]), form[0] == "r", 0, path.stat().st_size)
-
-
-def _container(path: Path, known: Description) -> tuple[Path, Samples]:
+def _container(path: Path, known: Description) -> Samples:
     if path.suffix == ".sigmf-meta" or (
         sigmf_paths(path)[0].is_file() and (path.suffix == ".sigmf-data" or not path.exists())
     ):
-        return sigmf_reader.read_pair(path)
+        return read_pair(path)
     with path.open("rb") as file:
         opening = file.read(12)
-    suffix = path.suffix.lower()
+    name = path.name.lower()
     if not opening:
         raise InputError(f"{path}: the recording is empty; copy or record it again")
-    if opening[:4] in (b"RIFF", b"RF64", b"BW64") or suffix == ".wav":
-        return path, read_wav(path)
-    if opening.startswith(b"\x93NUMPY") or suffix == ".npy":
-        return path, _npy(path)
-    if suffix == ".sigmf":
-        return path, sigmf_reader.read_archive(path)
-    if suffix in (".gz", ".xz", ".zip", ".bz2", ".zst"):
+    for endings, openings, read in FORMATS:
+        if opening.startswith(openings) or name.endswith(endings):
+            return read(path)
+    if name.endswith((".gz", ".xz", ".zip", ".bz2", ".zst")):
         raise InputError(f"{path}: is compressed; unpack it first")
-    if suffix == ".sigmf-data" and known.form is None:
+    if name.endswith(".sigmf-data") and known.form is None:
         raise InputError(f"{sigmf_paths(path)[0]}: no such file; keep it beside {path.name}")
-    return path, _raw(path, known.form)
+    return read_raw(path, known.form)
 
 
 def _segments(
@@ -99,15 +80,15 @@ def _segments(
 
 def open_capture(path: Path, given: Description | None = None) -> Recording:
     """What is given comes first, then the metadata, then the file's name."""
-    given, named = given or Description(), from_name(path.name)
+    given, named = given or Description(), from_name(path)
     try:
-        data_path, samples = _container(path, given.over(named))
+        samples = _container(path, given.over(named))
     except OSError as error:
         raise InputError.of_file(error, path) from None
     known = given.over(samples.said).over(named)
     rate_hz, centre_hz = known.rate_hz, known.centre_hz
     if rate_hz is None and known.second_centre_hz is not None:
-        rate_hz = TWO_FREQ_RATE_HZ
+        rate_hz = TWO_FREQ_RATES_HZ[0]
     needs = {
         "its sample rate (--rate, such as 2.4M)": rate_hz,
         "its centre frequency (--centre, in MHz)": centre_hz,
@@ -118,23 +99,24 @@ def open_capture(path: Path, given: Description | None = None) -> Recording:
         raise InputError(f"{path}: nothing in the file or its name says {missing}; give that")
 
     centre_hz, side = upright(centre_hz, rate_hz, known.if_hz if samples.real else None, bool(known.swap_iq))
-    count = samples.size_bytes // (samples.dtype.itemsize * (1 if samples.real else 2))
+    storage = Storage(samples.path, samples.dtype, np.array(samples.extents), samples.packed)
+    count = samples.size_bytes // (storage.value_bytes * (1 if samples.real else 2))
     segments = _segments(samples, known, centre_hz, rate_hz, count)
     recording = Recording(
-        data_path,
-        samples.dtype,
+        path if path.name.lower().endswith(sigmf_archive.ENDINGS) else samples.path,
+        storage,
         rate_hz,
         segments,
         count,
-        samples.offset_bytes,
         bool(known.swap_iq),
         side,
         samples.driver,
+        known.doubt,
     )
     if samples.promised_bytes > samples.size_bytes:
         log.warning(
             "%s: cut off at %.2f s; using what is there. Copy it again for the rest",
-            data_path,
+            recording.path,
             recording.seconds,
         )
     return recording

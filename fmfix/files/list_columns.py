@@ -1,0 +1,105 @@
+"""Which column of a station list holds what, by the headings that regulators and people use."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+HEIGHTS = ("height_m", "haat_m", "ground_m", "mast_m")
+POWERS = tuple(f"erp_{unit}{second}" for unit in ("kw", "w", "dbw") for second in ("", "_2"))
+NAMEABLE = ("name", "frequency", "lat", "lon", *HEIGHTS, "erp_kw", "erp_w", "erp_dbw", "status")
+_PARTS = {"min": "m|min|minutes", "sec": "s|sec|seconds", "side": "dir|direction|ns|ew|side"}
+_METRES = "(?:m|mnpm|mnpt|mnm|metres|meters|ft|feet)?"
+_DEGREES = "(?:d|deg|degrees|dms|dd|decimal|wgs84|gda\\d+|nad\\d+)?"
+
+# For each column its headings, without signs or accents, the likeliest first.
+PATTERNS = {
+    "name": (
+        "name",
+        "call(?:sign)?",
+        "station(?:name)?",
+        "program(?:me)?",
+        "transmitter|site(?:name)?|nazwastacji|vysilac",
+    ),
+    "frequency": (
+        "(?:freq|frequency|frequenz|frequence|frecuencia|kmitocet|czestotliwosc)(?:[mk]?hz)?|f?mhz|fkhz",
+    ),
+    "lat": (f"(?:lat|latitude|szgeogr|szerokosc(?:geogr(?:aficzna)?)?|zemepisnasirka){_DEGREES}",),
+    "lon": (f"(?:lon|long|lng|longitude|dlgeogr|dlugosc(?:geogr(?:aficzna)?)?|zemepisnadelka){_DEGREES}",),
+    **{
+        f"{axis}_{part}": (f"{axis}(?:{words})",) for axis in ("lat", "lon") for part, words in _PARTS.items()
+    },
+    "haat_m": (f"e?haatt?{_METRES}",),
+    "ground_m": (
+        f"(?:siteht|siteheight|ground(?:lev|level|height|elevation)?|hter|nadmorskavyska|vyskanadmorem){_METRES}",
+    ),
+    "mast_m": (
+        f"inuseaerialht{_METRES}",
+        f"(?:aerialht|aerialheight|mast(?:height)?|h?agl|hant|vyskaanteny|vyskanadterenem){_METRES}",
+    ),
+    "height_m": (f"(?:height|amsl|altitude|radcenter){_METRES}",),
+    "status": ("status",),
+    "banner": ("banner",),
+    "service": ("service",),
+}
+ALL = (*PATTERNS, *POWERS)
+_UNIT = "(kw|dbw|w|watts)?"
+_SIDE = "(?:[hv]p?|horizontal|vertical)"
+# The headings of one power or of its two polarizations, and the unit where they name none.
+POWER_PATTERNS = (
+    (f"inuseerp{_SIDE}{_UNIT}", "kw"),  # Ofcom
+    (f"erp[hv]av{_UNIT}", "w"),  # ISED
+    (f"erp[hv]pk{_UNIT}", "w"),
+    (f"(?:max|maximum|total)?(?:erp|power|moc|vykon)(?:max)?{_UNIT}|(kw|watts)", "kw"),
+    (f"(?:licensed|max)?erp{_SIDE}{_UNIT}", "kw"),
+)
+
+
+def legacy_encoding(raw: bytes) -> str:
+    """Polish and Czech lists that are not Unicode are in a Central European code page."""
+    if not re.search(rb"geogr|Kmito|Nazwa|Zem.pisn", raw[:8192]):
+        return "Windows-1252"
+    return (
+        "Windows-1250"
+        if re.search(rb"[\x8a-\x9f]", raw) or not re.search(rb"[\xa6\xb1\xb6\xb9]", raw)
+        else "ISO-8859-2"
+    )
+
+
+def _plain(heading: str) -> str:
+    return re.sub(
+        r"[\W_]",
+        "",
+        re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", heading.lower().replace("ł", "l"))),
+    )
+
+
+def list_columns(cells: list[str], named: Mapping[str, str]) -> list[str | None]:
+    """`named` gives some columns by their heading, or by their number from 1."""
+    headings, found = [_plain(cell) for cell in cells], list[str | None]([None] * len(cells))
+
+    def free(pattern: str) -> list[tuple[int, re.Match[str]]]:
+        return [
+            (k, match)
+            for k, text in enumerate(headings)
+            if not found[k] and (match := re.fullmatch(pattern, text))
+        ]
+
+    def take(column: str, *patterns: str) -> None:
+        if column not in (*found, *named) and (matches := next(filter(None, map(free, patterns)), None)):
+            found[matches[0][0]] = column
+
+    for column, heading in named.items():
+        places = [k for k, text in enumerate(headings) if text == _plain(heading) or heading == str(k + 1)]
+        if places:
+            found[places[0]] = column
+    for column, patterns in PATTERNS.items():
+        take(column, *patterns)
+    # ACMA's antenna height is above the ground, as is any that stands beside the ground's own.
+    above_ground = "ground_m" in found or bool({"areaserved", "maximumerpw"} & set(headings))
+    take("mast_m" if above_ground else "height_m", f"antennaheight{_METRES}")
+    for pattern, usual in POWER_PATTERNS:
+        if not set(found) & set(POWERS):
+            for second, (k, match) in enumerate(free(pattern)[: 2 if "[hv]" in pattern else 1]):
+                unit = next(filter(None, match.groups()), usual).replace("watts", "w")
+                found[k] = f"erp_{unit}" + "_2" * second
+    return found

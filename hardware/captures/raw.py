@@ -1,0 +1,41 @@
+"""Captures with no metadata: raw samples, and NumPy's .npy."""
+
+import tokenize
+from pathlib import Path
+
+import numpy as np
+
+from hardware.captures.description import RAW_FORMS, Samples
+from hardware.errors import InputError
+from hardware.source import BYTE_ZERO
+
+BYTE_SPREAD = (
+    58  # mean distance from BYTE_ZERO: under this in cu8, and 64 or more in some byte of other types
+)
+
+
+def read_npy(path: Path) -> Samples:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
+        raise InputError(f"{path}: not a whole array of samples ({error}); save it again") from None
+    pairs = array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind != "c" and array.flags.c_contiguous
+    if array.dtype.kind not in "cfiu" or not (pairs or array.size == max(array.shape, default=0)):
+        raise InputError(f"{path}: holds {array.dtype} of shape {array.shape}; save one row of complex64")
+    return Samples(
+        path, array.real.dtype, array.dtype.kind != "c" and not pairs, [(array.offset, array.nbytes)]
+    )
+
+
+def _looks_like_bytes(path: Path) -> bool:
+    size = path.stat().st_size
+    values = np.fromfile(path, np.uint8, 1 << 18, offset=size // 16 * 8)
+    lanes = values[: len(values) // 4 * 4].reshape(-1, 4)
+    return len(lanes) < 256 or bool(np.abs(lanes - BYTE_ZERO).mean(axis=0).max() < BYTE_SPREAD)
+
+
+def read_raw(path: Path, form: str | None) -> Samples:
+    if form is None and not _looks_like_bytes(path):
+        raise InputError(f"{path}: its bytes are not rtl_sdr's cu8; give --iq-format cs8, cs16 or cf32")
+    form = form or "cu8"
+    return Samples(path, np.dtype(RAW_FORMS[form[1:]]), form[0] == "r", [(0, path.stat().st_size)])

@@ -1,0 +1,145 @@
+"""Read SigMF metadata, and a recording that is a pair of files."""
+
+import json
+import math
+import re
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct, field
+
+from hardware.captures.description import Description, Samples
+from hardware.captures.recording import Segment
+from hardware.captures.sigmf_writer import EXTENSION, sigmf_paths
+from hardware.captures.times import parse_time_s
+from hardware.errors import InputError
+
+MAX_META_BYTES = 128 << 20  # two days of hopping
+STAMP_JITTER_S = 0.1  # a segment stamped further than this from its sample count follows a gap
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+
+
+class Extension(Struct):
+    name: str
+    optional: bool = True
+
+
+class Global(Struct):
+    datatype: str = field(name="core:datatype")
+    rate_hz: float | None = field(name="core:sample_rate", default=None)
+    channels: int = field(name="core:num_channels", default=1)
+    dataset: str | None = field(name="core:dataset", default=None)
+    trailing_bytes: Count = field(name="core:trailing_bytes", default=0)
+    offset: Count = field(name="core:offset", default=0)
+    extensions: list[Extension] | dict = field(name="core:extensions", default=[])  # once a mapping
+    driver: str = field(name="fmfix:driver", default="")
+
+
+class Capture(Struct):
+    start: Count = field(name="core:sample_start", default=0)
+    centre_hz: float | None = field(name="core:frequency", default=None)
+    stamp: str | None = field(name="core:datetime", default=None)
+    index: Count | None = field(name="core:global_index", default=None)
+    header_bytes: Count = field(name="core:header_bytes", default=0)
+    settle: Count | None = field(name="fmfix:settle_samples", default=None)
+    lost: Count = field(name="fmfix:lost_samples", default=0)
+
+
+class Metadata(Struct):
+    whole: Global = field(name="global")
+    captures: list[Capture] = []
+
+
+def read_metadata(path: Path, text: bytes) -> Metadata:
+    if len(text) > MAX_META_BYTES:
+        raise InputError(f"{path}: the metadata is over the limit of 128 MB; split the recording")
+    if not text.strip():
+        raise InputError(f"{path}: the metadata is empty; copy or record it again")
+    try:
+        return msgspec.convert(json.loads(text), Metadata, strict=False)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: not valid SigMF ({error}); correct that field") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: the metadata is cut off or not JSON ({error}); copy it again") from None
+
+
+def _follows_on(segment: Segment, before: Segment, rate_hz: float | None) -> bool:
+    """Whether a segment says nothing new. Some recorders begin one with every buffer."""
+    samples = segment.start - before.start
+    counted = segment.index is None or before.index is None or segment.index - before.index == samples
+    late_s = 0.0
+    if rate_hz and segment.time_s is not None and before.time_s is not None:
+        late_s = abs(segment.time_s - before.time_s - samples / rate_hz)
+    same = (segment.centre_hz, segment.lost) == (before.centre_hz, before.lost)
+    return same and counted and not segment.settle and late_s < STAMP_JITTER_S
+
+
+def _segments(path: Path, captures: list[Capture], offset: int, rate_hz: float | None) -> tuple[Segment, ...]:
+    """A centre of zero stands for one that is not said."""
+    segments: list[Segment] = []
+    centre_hz = 0.0
+    for capture in captures:
+        centre_hz = capture.centre_hz or centre_hz
+        try:
+            time_s = parse_time_s(capture.stamp) if capture.stamp else None
+        except (ValueError, OverflowError):
+            raise InputError(
+                f"{path}: core:datetime {capture.stamp!r} is not a time; write it like 2026-06-01T12:00:00Z"
+            ) from None
+        segment = Segment(
+            capture.start - offset, centre_hz, time_s, capture.settle, capture.index, capture.lost
+        )
+        if not segments and (early := segment.start):
+            # Samples before the first capture are read as part of it.
+            time_s = time_s and time_s - early / (rate_hz or math.inf)
+            segment = replace(segment, start=0, time_s=time_s, index=segment.index and segment.index - early)
+        if not (segments and _follows_on(segment, segments[-1], rate_hz)):
+            segments.append(segment)
+    return tuple(segments)
+
+
+def samples_of(path: Path, meta: Metadata, data_path: Path, offset_bytes: int, size_bytes: int) -> Samples:
+    whole, captures = meta.whole, sorted(meta.captures, key=lambda capture: capture.start) or [Capture()]
+    for extension in whole.extensions if isinstance(whole.extensions, list) else ():
+        if not extension.optional and extension.name != EXTENSION["name"]:
+            raise InputError(
+                f"{path}: needs the SigMF extension {extension.name!r}, which fmfix does not know; if the samples"
+                ' can be read without it, mark it "optional": true'
+            )
+    found = re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?", whole.datatype.strip().lower())
+    if not found:
+        raise InputError(f"{path}: core:datatype {whole.datatype!r} is not a SigMF type, such as cu8")
+    # The SigMF library writes an IQ WAV as two real channels.
+    if (width := whole.channels * (2 if found[1] == "c" else 1)) not in (1, 2):
+        raise InputError(f"{path}: holds {whole.channels} channels; save each receiver by itself")
+    dtype = np.dtype(f"{'>' if found[3] == '_be' else '<'}{found[2][0]}{int(found[2][1:]) // 8}")
+    sample_bytes, end = width * dtype.itemsize, offset_bytes + size_bytes - whole.trailing_bytes
+
+    # That library counts from the file's first sample. The specification counts from core:offset.
+    offset = min(whole.offset, captures[0].start) * (captures[-1].start * sample_bytes >= size_bytes)
+    headed = [(0, captures[0].header_bytes)]
+    headed += [((c.start - offset) * sample_bytes, c.header_bytes) for c in captures[1:] if c.header_bytes]
+    extents = []
+    for (start, header_bytes), (stop, _) in pairwise([*headed, (end, 0)]):
+        offset_bytes += header_bytes
+        extents.append((offset_bytes, max(0, min(stop - start, end - offset_bytes))))
+        offset_bytes += stop - start
+    segments = _segments(path, captures, offset, whole.rate_hz)
+    said = Description(None, whole.rate_hz, segments[0].centre_hz or None, start_s=segments[0].time_s)
+    promised_bytes = (captures[-1].start - offset) * sample_bytes
+    return Samples(data_path, dtype, width == 1, extents, said, segments, promised_bytes, whole.driver)
+
+
+def read_pair(path: Path) -> Samples:
+    meta_path, data_path = sigmf_paths(path)
+    with meta_path.open("rb") as file:
+        meta = read_metadata(meta_path, file.read(MAX_META_BYTES + 1))
+    if meta.whole.dataset:
+        data_path = meta_path.with_name(Path(meta.whole.dataset).name or data_path.name)
+    if not data_path.is_file():
+        raise InputError(f"{data_path}: no such file; keep it beside {meta_path.name}")
+    return samples_of(meta_path, meta, data_path, 0, data_path.stat().st_size)
