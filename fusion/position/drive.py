@@ -17,6 +17,7 @@ from fusion.site import LEAST_SITES, RADIO_SPEED_M_S, Geometry
 OFFSETS_S = np.arange(-30, 30.01, 0.05)  # GPS time is 18 s ahead of UTC
 UNSEEN_OFFSET_S = 1.0  # assumed of a log's clock where the signals cannot show it
 LEAST_VELOCITY_M_S, VELOCITY_LASTS_S = 0.3, 2.0
+SPEED_SCALES = (0.6, 1.7)
 PLAIN_CHI2 = 9.0
 LOG_M = 3.0  # a phone's error
 LASTING_SHARE = 0.35  # of one leg's error, which stays however far the mobile drives in like surroundings
@@ -51,12 +52,15 @@ def find_offset(legs: Sequence[Leg], way: Way) -> Offset:
         (at_s, fix.velocity_east_m_s, fix.velocity_north_m_s)
         for leg in legs
         for at_s, fix in zip(leg.times_s, leg.fixes, strict=True)
-        if fix.course
+        if fix.velocity_east_m_s is not None
     ]
     if len(rows) < 8:
         return Offset()
     times_s, seen_m_s = np.array(rows)[:, 0], np.array(rows)[:, 1:]
-    misses2 = np.array([((_velocities_m_s(way, times_s + s) - seen_m_s) ** 2).sum(axis=1) for s in OFFSETS_S])
+    logged_m_s = np.array([_velocities_m_s(way, times_s + s) for s in OFFSETS_S])
+    # Echoes make the speed too high or too low by a factor, but leave the course.
+    scales = np.nansum(logged_m_s * seen_m_s, axis=(1, 2)) / (np.nansum(logged_m_s**2, axis=(1, 2)) + 1e-9)
+    misses2 = ((np.clip(scales, *SPEED_SCALES)[:, None, None] * logged_m_s - seen_m_s) ** 2).sum(axis=2)
     counts = np.isfinite(misses2).sum(axis=1)
     costs = np.where(
         counts >= max(8, 0.7 * counts.max()), np.nansum(misses2, axis=1) / np.maximum(counts, 1), np.inf
