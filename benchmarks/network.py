@@ -10,8 +10,9 @@ from scipy import optimize, sparse
 
 from benchmarks.tables import hardware, main, publish
 from fusion.network import rigidity
-from fusion.network.locate import Method, locate
+from fusion.network.locate import locate
 from fusion.network.motion import Follower
+from fusion.network.placing import Method
 from fusion.network.synthetic import localizable, measure
 
 NETWORKS = 20

@@ -337,10 +337,13 @@ def _network(parser: Parser) -> None:
     )
     add("--robust", action="store_true", help="find and leave out links that lie")
     add("--rejected", type=Path, metavar="FILE", help="write those links there; implies --robust")
+    plane = parser.add_mutually_exclusive_group().add_argument
+    plane("--side", choices=("below", "above"), help="of anchors that lie in a plane (default below)")
+    plane("--height", type=between(-1e8, 1e8), metavar="M", help="the z of all nodes, if you know it")
     add("--seed", type=whole(0, 2**62), default=0)
     add("--format", choices=("csv", "jsonl", "geojson"), default="csv")
     add("--output", type=Path, metavar="FILE")
-    _plot(parser, "draw nodes and links", "network.png")
+    _plot(parser, "draw nodes, links and tracks", "network.png")
 
 
 COMMANDS = {

@@ -2,18 +2,20 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from fmfix.files.network import Survey, read_survey
+from fmfix.files.network import LONGEST_M, Survey, read_survey
+from fusion.network.distortion import Distortion
 from fusion.network.drgd import MOST_NODES
-from fusion.network.locate import Method
-from fusion.network.motion import Follower
-from fusion.network.placing import Placing
+from fusion.network.history import History, Progress, place_all
+from fusion.network.placing import Method
+from fusion.network.plane import side_of
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -49,66 +51,104 @@ class NetworkResult:
     rejected: tuple[RejectedLink, ...]
     rounds: int  # of the distributed method; otherwise 0
     messages: int
+    offset_m: float = 0.0  # taken out: a measured range was `scale` times the true one, plus this
+    scale: float = 1.0
 
 
-def _nodes(survey: Survey, placing: Placing, time: float | str | None) -> list[Node]:
-    nodes = []
-    for name, status, point_m, radius_m in zip(
-        survey.names, placing.statuses, placing.points_m, placing.radii95_m.tolist(), strict=True
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Choices:
+    method: str = "central"
+    robust: bool = False
+    seed: int = 0
+    side: str | None = None
+    height_m: float | None = None
+
+    def check(self) -> None:
+        if self.method not in ("central", "drgd"):
+            raise InputError(f"method = {self.method!r}; it must be central or drgd")
+        if self.side not in (None, "below", "above"):
+            raise InputError(f"side = {self.side!r}; it must be below or above")
+        if self.height_m is not None and not abs(self.height_m) <= LONGEST_M:
+            raise InputError(f"height_m = {self.height_m}; give it in metres, like the anchors' z")
+
+
+def _place(survey: Survey, point_m: list[float], radius_m: float) -> dict[str, float]:
+    if not math.isfinite(radius_m):
+        return {}
+    if survey.ground:
+        axes, values, digits = ["lat", "lon"], list(survey.ground.lat_lon(np.array(point_m))), 12
+    else:
+        axes, values, digits = ["x", "y", "z"], point_m, 9
+    place = {axis: round(value, digits) + 0.0 for axis, value in zip(axes, values, strict=False)}
+    # The radius covers the rounding of the position too.
+    place["radius95_m"] = radius_m and float(f"{max(radius_m, 2e-7 if survey.ground else 2e-9):.3g}")
+    return place
+
+
+def each_node(survey: Survey, history: History) -> Iterator[Node]:
+    """At each time."""
+    count = len(survey.anchors_m)
+    anchors = [_place(survey, point_m, 0.0) for point_m in survey.anchors_m.tolist()]
+    for time, *columns in zip(
+        survey.times, history.statuses, history.points_m, history.radii95_m, strict=True
     ):
-        place: dict[str, float] = {}
-        if math.isfinite(radius_m):
-            axes, values = (
-                (("lat", "lon"), survey.ground.lat_lon(point_m))
-                if survey.ground
-                else ("xyz", point_m.tolist())
-            )
-            digits = 12 if survey.ground else 9
-            place = {axis: round(value, digits) + 0.0 for axis, value in zip(axes, values, strict=False)}
-            # The radius covers the rounding of the position too.
-            place["radius95_m"] = radius_m and float(f"{max(radius_m, 2e-7 if survey.ground else 2e-9):.3g}")
-        nodes.append(Node(name=name, status=status, time=time, **place))
-    return nodes
-
-
-def solve_survey(survey: Survey, method: str, robust: bool, seed: int) -> tuple[NetworkResult, Placing]:
-    """Also the last step as arrays, to draw."""
-    if method not in ("central", "drgd"):
-        raise InputError(f"method = {method!r}; it must be central or drgd")
-    if method == "drgd" and len(survey.names) > MOST_NODES:
-        raise InputError(
-            f"drgd is simulated for at most {MOST_NODES} nodes, not {len(survey.names)}; use the default"
-            " method"
-        )
-    free = np.isnan(survey.anchors_m[:, 0])
-    follower = Follower(
-        free, survey.anchors_m, Method(method == "drgd", robust, survey.stated), np.random.default_rng(seed)
-    )
-    nodes, rejected, rounds, messages, strained = [], [], 0, 0, False
-    for time, links in survey.steps:
-        placing = follower.step(links)
-        nodes += _nodes(survey, placing, time)
-        liars = links.only(placing.lying)
-        for a, b, range_m, miss_m in zip(
-            liars.a, liars.b, liars.ranges_m.tolist(), liars.lines(placing.points_m)[1].tolist(), strict=True
+        for name, place in zip(survey.names[:count], anchors, strict=True):
+            yield Node(name=name, status="anchor", time=time, **place)
+        for name, status, point_m, radius_m in zip(
+            survey.names[count:], *(c.tolist() for c in columns), strict=True
         ):
-            rejected.append(
-                RejectedLink(
-                    a=survey.names[a],
-                    b=survey.names[b],
-                    range_m=range_m,
-                    fitted_m=round(range_m + miss_m, 6),
-                    time=time,
-                )
-            )
-        rounds, messages = rounds + placing.traffic.rounds, messages + placing.traffic.messages
-        strained |= placing.strained
-    if strained and not robust:
-        log.warning("some ranges miss by more than the noise explains; --robust finds links that lie")
-    return (
-        NetworkResult(nodes=tuple(nodes), rejected=tuple(rejected), rounds=rounds, messages=messages),
-        placing,
+            yield Node(name=name, status=status, time=time, **_place(survey, point_m, radius_m))
+
+
+def rejected_links(survey: Survey, history: History) -> tuple[RejectedLink, ...]:
+    return tuple(
+        RejectedLink(
+            a=survey.names[liar.a],
+            b=survey.names[liar.b],
+            range_m=liar.range_m,
+            fitted_m=round(liar.fitted_m, 6),
+            time=survey.times[liar.step],
+        )
+        for liar in history.liars
     )
+
+
+def solve_survey(survey: Survey, choices: Choices, progress: Progress = lambda _: None) -> History:
+    if choices.method == "drgd" and len(survey.names) > MOST_NODES:
+        raise InputError(
+            f"drgd is simulated for at most {MOST_NODES} nodes, not {len(survey.names)}; use the default method"
+        )
+    links, anchors_m, side = survey.links, survey.anchors_m, None
+    if choices.height_m is not None:
+        heights_m = np.append(anchors_m[:, 2], np.full(links.nodes - len(anchors_m), choices.height_m))
+        links, anchors_m = replace(links, rises_m=heights_m[links.a] - heights_m[links.b]), anchors_m[:, :2]
+    elif side := side_of(
+        anchors_m if survey.heard is None else anchors_m[survey.heard], choices.side == "above"
+    ):
+        if not choices.side:
+            log.warning(
+                "the anchors lie in or near a plane, so the nodes are placed below it unless the ranges show"
+                " otherwise; --side above or --height changes that"
+            )
+    elif choices.side:
+        log.warning("the anchors do not lie in a plane with an underside, so --side changes nothing")
+    method = Method(choices.method == "drgd", choices.robust, survey.stated, side)
+    rng = np.random.default_rng(choices.seed)
+    history = place_all(links, survey.steps, survey.moments_s, anchors_m, method, rng, progress)
+    if choices.height_m is not None:
+        history.points_m = np.insert(history.points_m, 2, choices.height_m, axis=2)
+    if history.strained and not choices.robust:
+        log.warning(
+            "some ranges miss by more than the noise explains, so radii are wide; --robust finds links that lie"
+        )
+    if history.distortion != Distortion():
+        log.info("all ranges share %s, which was taken out", _in_words(history.distortion))
+    return history
+
+
+def _in_words(distortion: Distortion) -> str:
+    terms = [f"an offset of {distortion.offset_m:+.3g} m"] * bool(distortion.offset_m)
+    return " and ".join(terms + [f"a scale error of {distortion.scale - 1:+.2%}"] * (distortion.scale != 1))
 
 
 def locate_network(
@@ -118,6 +158,23 @@ def locate_network(
     method: Literal["central", "drgd"] = "central",
     robust: bool = False,
     seed: int = 0,
+    side: Literal["below", "above"] | None = None,
+    height_m: float | None = None,
 ) -> NetworkResult:
-    """Every node's position, from a file of anchors and a file of ranges. Bad input raises InputError."""
-    return solve_survey(read_survey(Path(anchors), Path(ranges)), method, robust, seed)[0]
+    """Every node's position, from a file of anchors and a file of ranges. Bad input raises InputError.
+
+    Where the anchors lie in a plane, `side` says where the nodes are; they are below it unless told.
+    `height_m` gives the z of all nodes, so that only x and y are sought.
+    """
+    choices = Choices(method=method, robust=robust, seed=seed, side=side, height_m=height_m)
+    choices.check()
+    survey = read_survey(Path(anchors), Path(ranges), in_plan=height_m is not None)
+    history = solve_survey(survey, choices)
+    return NetworkResult(
+        nodes=tuple(each_node(survey, history)),
+        rejected=rejected_links(survey, history),
+        rounds=history.traffic.rounds,
+        messages=history.traffic.messages,
+        offset_m=history.distortion.offset_m,
+        scale=history.distortion.scale,
+    )

@@ -3,7 +3,9 @@
 import logging
 import re
 import unicodedata
+from array import array
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +13,15 @@ import numpy as np
 from fmfix.files.table import Row, Table, by_names, read_table
 from fmfix.files.text import number, read_text
 from fusion.network.links import Links
+from fusion.network.plane import side_of
 from fusion.site import Ground, Place
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
-LIMIT_MB = 32  # about a million ranges
+LIMIT_MB = 96  # about three million ranges
+MOST_PLACES = 20_000_000  # times × nodes that are not anchors
 MOST_NODES = 50_000
 LONGEST_M = 1e8
 WIDEST_M = 200e3  # from the anchors' middle: beyond it a plane is no map
@@ -44,10 +48,14 @@ class Survey:
     """The anchors come first among the nodes."""
 
     names: list[str]
-    anchors_m: np.ndarray  # NaN for the other nodes
-    steps: list[tuple[float | str | None, Links]]
+    anchors_m: np.ndarray
+    links: Links  # in order of time
+    steps: np.ndarray  # each link's place among the times
+    times: list[float | str | None]  # as they are reported
+    moments_s: np.ndarray  # from the first
     stated: bool  # the ranges have sigmas
     ground: Ground | None = None  # where the anchors are latitudes and longitudes
+    heard: np.ndarray | None = None  # which anchors are in a range
 
 
 def _key(name: str) -> str:
@@ -89,21 +97,21 @@ def _anchors(path: Path) -> tuple[list[str], np.ndarray, Ground | None]:
     return [cells["name"] for _, cells in table.rows], points_m, ground
 
 
-def _check_spread(path: Path, points_m: np.ndarray) -> None:
-    count, axes = points_m.shape
-    if count <= axes:
+def _check_spread(path: Path, points_m: np.ndarray, in_plan: bool) -> None:
+    points_m = points_m[:, :2] if in_plan else points_m
+    if len(points_m) < 3:
         raise InputError(
-            f"{path}: only {count} of its anchors are in the ranges; {axes + 1} are needed, named alike in"
-            " both files"
+            f"{path}: only {len(points_m)} of its anchors are in the ranges; 3 are needed, named alike in both files"
         )
     spreads_m = np.linalg.svd(points_m - points_m.mean(axis=0), compute_uv=False)
-    if spreads_m[-1] <= FLAT * spreads_m[0]:
-        shape, remedy = (
-            ("line", "add one off it")
-            if axes == 2
-            else ("plane", "add one off it, or leave out the z column")
+    if spreads_m[1] <= FLAT * spreads_m[0]:
+        raise InputError(
+            f"{path}: its anchors lie in a line, so the network could be mirrored; add one off it"
         )
-        raise InputError(f"{path}: its anchors lie in a {shape}, so the network could be mirrored; {remedy}")
+    if spreads_m[-1] <= FLAT * spreads_m[0] and not side_of(points_m, above=False):
+        raise InputError(
+            f"{path}: its anchors lie in an upright plane, so the network could be mirrored; add one off it"
+        )
 
 
 def _time(table: Table, row: Row) -> tuple[float, float | str | None]:
@@ -119,45 +127,84 @@ def _time(table: Table, row: Row) -> tuple[float, float | str | None]:
         table.fail(row, f"time is {text[:40]!r}; write seconds, or a date like 2026-06-01T12:00:00Z")
 
 
-def read_survey(anchors: Path, ranges: Path) -> Survey:
+def _columns(
+    table: Table, names: list[str], stated: bool, times: dict[float, float | str | None]
+) -> np.ndarray:
+    """Ends, ranges, weights and times. Adds to `names`, and to `times` if the table has any."""
+    numbers, spelt = {_key(name): k for k, name in enumerate(names)}, dict[str, int]()
+    timed, values = any(cells.get("time") for _, cells in table.rows), array("d")
+    text, key = None, 0.0
+    for row in chain(table.rows, table.more):
+        for name in (table.text(row, "a"), table.text(row, "b")):
+            if name not in spelt:
+                spelt[name] = numbers.setdefault(_key(name), len(names))
+                names += [name] * (len(numbers) - len(names))
+                if len(names) > MOST_NODES:
+                    table.fail(row, f"passes the limit of {MOST_NODES} nodes; split the network")
+            values.append(spelt[name])
+        if values[-1] == values[-2]:
+            table.fail(row, f'is a range from "{names[spelt[name]]}" to itself; correct one name')
+        for column, used in (("time", timed), ("sigma_m", stated)):
+            if not used and row[1].get(column):
+                table.fail(
+                    row,
+                    f"has a {column}, but the rows before it have none; fill them in, or delete the column",
+                )
+        if timed and text != (text := table.text(row, "time")):
+            key, time = _time(table, row)
+            times.setdefault(key, time)
+        sigma_m = _length_m(table, row, "sigma_m", 1e-12) if stated else 1.0
+        values.extend((_length_m(table, row, "range_m", -LONGEST_M), sigma_m**-2, key))
+    return np.frombuffer(values).reshape(-1, 5).T
+
+
+def _warn_of_spelling(path: Path, names: list[str], mentions: np.ndarray, anchors: int) -> None:
+    for k in np.flatnonzero(mentions == (np.arange(len(names)) >= anchors))[:5]:
+        fault = (
+            f'the anchor "{names[k]}" is in no range'
+            if k < anchors
+            else f'"{names[k]}" is unknown but for one range'
+        )
+        log.warning("%s: %s; check its spelling", path, fault)
+
+
+def read_survey(anchors: Path, ranges: Path, in_plan: bool = False) -> Survey:
+    """`in_plan`: the nodes' height is known."""
     names, points_m, ground = _anchors(anchors)
+    if in_plan and points_m.shape[1] < 3:
+        raise InputError(
+            f"{anchors}: has no z, so the nodes' height means nothing; add the column, or give no height"
+        )
+    numeric = ("range_m", "sigma_m", "time")
     table = read_table(
         ranges,
         read_text(ranges, LIMIT_MB),
         by_names(RANGE_COLUMNS),
         [("a", "b", "range_m")],
-        ("range_m", "sigma_m", "time"),
+        numeric,
+        long=True,
     )
-    stated, timed = (any(cells.get(column) for _, cells in table.rows) for column in ("sigma_m", "time"))
-    numbers = {_key(name): k for k, name in enumerate(names)}
-    steps: dict[float, tuple[float | str | None, list[tuple[float, ...]]]] = {}
-    for row in table.rows:
-        ends = []
-        for name in (table.text(row, "a"), table.text(row, "b")):
-            ends.append(numbers.setdefault(_key(name), len(names)))
-            names += [name] * (len(numbers) - len(names))
-        if ends[0] == ends[1]:
-            table.fail(row, f'is a range from "{names[ends[0]]}" to itself; correct one name')
-        if len(names) > MOST_NODES:
-            table.fail(row, f"passes the limit of {MOST_NODES} nodes; split the network")
-        key, time = _time(table, row) if timed else (0.0, None)
-        sigma_m = _length_m(table, row, "sigma_m", 1e-12) if stated else 1.0
-        steps.setdefault(key, (time, []))[1].append(
-            (*ends, _length_m(table, row, "range_m", 0.0), sigma_m**-2)
+    stated, times = any(cells.get("sigma_m") for _, cells in table.rows), dict[float, float | str | None]()
+    a, b, ranges_m, weights, keys = _columns(table, names, stated, times)
+    order = np.argsort(keys, kind="stable")
+    links = Links(len(names), a.astype(int), b.astype(int), ranges_m, weights).only(order)
+    moments_s, steps = np.unique(keys[order], return_inverse=True)
+    if len(moments_s) * (len(names) - len(points_m)) > MOST_PLACES:
+        raise InputError(
+            f"{ranges}: its times and nodes make over {MOST_PLACES:,} positions; split it by node or by time"
         )
-
-    surveyed = []
-    for _, (time, rows) in sorted(steps.items()):
-        a, b, ranges_m, weights = np.array(rows).T
-        surveyed.append((time, Links(len(names), a.astype(int), b.astype(int), ranges_m, weights)))
-    mentions = sum(np.bincount(links.ends, minlength=len(names)) for _, links in surveyed)
-    for k in np.flatnonzero(np.asarray(mentions) == (np.arange(len(names)) >= len(points_m)))[:5]:
-        fault = (
-            f'the anchor "{names[k]}" is in no range'
-            if k < len(points_m)
-            else f'"{names[k]}" is unknown but for one range'
+    if (count := np.count_nonzero(ranges_m <= 0)) == len(ranges_m):
+        raise InputError(f"{ranges}: no range is above zero; check which column is range_m")
+    if count:
+        log.warning(
+            "%s: %d of %d ranges are zero or negative; they are left out, or taken as zero where a node needs them",
+            ranges,
+            count,
+            len(ranges_m),
         )
-        log.warning("%s: %s; check its spelling", ranges, fault)
-    _check_spread(anchors, points_m[np.asarray(mentions)[: len(points_m)] > 0])
-    others = np.full((len(names) - len(points_m), points_m.shape[1]), np.nan)
-    return Survey(names, np.vstack([points_m, others]), surveyed, stated, ground)
+    mentions = np.bincount(links.ends, minlength=len(names))
+    _warn_of_spelling(ranges, names, mentions, len(points_m))
+    heard = mentions[: len(points_m)] > 0
+    _check_spread(anchors, points_m[heard], in_plan)
+    reported = [times.get(key) for key in moments_s.tolist()]
+    return Survey(names, points_m, links, steps, reported, moments_s - moments_s[0], stated, ground, heard)

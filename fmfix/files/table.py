@@ -1,10 +1,9 @@
 """Tables, however a spreadsheet saved them: any separator, either decimal mark, a title on top."""
 
 import csv
-import io
 import logging
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -16,13 +15,17 @@ from hardware.errors import InputError
 log = logging.getLogger(__name__)
 
 SEPARATORS = ",;\t| "
-TITLE_ROWS = 50
+TITLE_ROWS, SAMPLE_ROWS = 50, 20_000
 Header = Callable[[list[str]], list[str | None]]  # the column that each heading stands for
 Row = tuple[int, dict[str, str]]  # its line, and its cells by column
 
 
 def cells_of(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
+    reader = csv.reader(
+        (line[0] for line in re.finditer(r".*\n|.+", text)),
+        delimiter=separator,
+        skipinitialspace=separator != "\t",
+    )
     try:
         for cells in reader:
             yield reader.line_num, [cell.strip() for cell in cells]
@@ -47,6 +50,7 @@ class Table:
     columns: dict[str, str]  # each with its heading
     rows: list[Row]
     decimal_comma: bool | None
+    more: Iterable[Row] = ()  # of a long table, the rows not yet read
 
     def fail(self, row: Row, fault: str) -> NoReturn:
         raise InputError(f"{self.path}: line {row[0]}: {fault}")
@@ -57,6 +61,8 @@ class Table:
     def number(self, row: Row, column: str, unit: str = "m") -> float:
         text = self.text(row, column)
         try:
+            if not self.decimal_comma and len(text) < 30 and text.replace(".", "", 1).isdecimal():
+                return float(text)  # the usual case, which is worth a short way in a million rows
             return number(text.lower().removesuffix(unit), self.decimal_comma)
         except ValueError:
             self.fail(row, f"{column} is {text[:40]!r}; write a plain number")
@@ -86,14 +92,16 @@ def read_table(
     needs: Sequence[Sequence[str]],
     numeric: Sequence[str],
     remedy: str = "",
+    long: bool = False,
 ) -> Table:
-    """The header is the first row that meets one of `needs`."""
+    """The header is the first row that meets one of `needs`. A `long` table is not held in memory."""
     for separator in SEPARATORS:
         lines = cells_of(path, text, separator)
         for _, heading in islice(lines, TITLE_ROWS):
             header = columns_of(heading)
             if any(set(need) <= set(header) for need in needs):
-                rows = list(_rows(path, lines, heading, header))
+                more = _rows(path, lines, heading, header)
+                rows = list(islice(more, SAMPLE_ROWS if long else None))
                 if rows and not re.search(r"\d", "".join(rows[0][1].get(c, "") for c in numeric)):
                     log.warning(
                         "%s: line %d has no numbers; passed over as a row of units", path, rows.pop(0)[0]
@@ -101,7 +109,7 @@ def read_table(
                 if not rows:
                     raise InputError(f"{path}: has a header and no rows; add them")
                 columns = {c: text for c, text in reversed(list(zip(header, heading, strict=True))) if c}
-                return Table(path, columns, rows, _decimal_comma(rows, numeric, separator))
+                return Table(path, columns, rows, _decimal_comma(rows, numeric, separator), more)
     raise InputError(
         f"{path}: no header found; name the columns {' or '.join(','.join(need) for need in needs)} in its"
         f" first row{remedy}"

@@ -44,6 +44,7 @@ def mirrored(links: Links, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray
         np.tile(links.weights, 2),
         np.tile(links.ranges_m, 2),
     )
+    rises_m2 = np.tile(links.rises_m2, 2)
     totals = np.bincount(ends, weights, count)[:, None] + 1e-300
     centres_m = sum_by(ends, weights[:, None] * others_m, count) / totals
     spread_m = others_m - centres_m[ends]
@@ -53,7 +54,7 @@ def mirrored(links: Links, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray
     places_m = points_m - 2 * normals * ((points_m - centres_m) * normals).sum(axis=1, keepdims=True)
     for step in range(7):
         lines_m = places_m[ends] - others_m
-        lengths_m = np.sqrt(np.einsum("ek,ek->e", lines_m, lines_m)) + 1e-300
+        lengths_m = np.sqrt(np.einsum("ek,ek->e", lines_m, lines_m) + rises_m2) + 1e-300
         units, misses_m = lines_m / lengths_m[:, None], lengths_m - ranges_m
         if step < 6:
             weighted = weights[:, None] * units

@@ -14,9 +14,11 @@ class Links:
     b: np.ndarray
     ranges_m: np.ndarray
     weights: np.ndarray  # 1 / sigma²
+    rises_m: np.ndarray | None = None  # where heights are known, and the points are in plan
 
     def only(self, kept: np.ndarray) -> "Links":
-        return Links(self.nodes, self.a[kept], self.b[kept], self.ranges_m[kept], self.weights[kept])
+        rises_m = None if self.rises_m is None else self.rises_m[kept]
+        return Links(self.nodes, self.a[kept], self.b[kept], self.ranges_m[kept], self.weights[kept], rises_m)
 
     def weighted(self, weights: np.ndarray) -> "Links":
         return replace(self, weights=weights)
@@ -25,13 +27,12 @@ class Links:
         """The chosen nodes with their neighbours, and their links in that numbering."""
         kept = chosen[self.a] | chosen[self.b]
         nodes, ends = np.unique(np.concatenate([self.a[kept], self.b[kept]]), return_inverse=True)
-        return nodes, Links(
-            len(nodes),
-            ends[: len(ends) // 2],
-            ends[len(ends) // 2 :],
-            self.ranges_m[kept],
-            self.weights[kept],
-        )
+        a, b = ends.reshape(2, -1)
+        return nodes, replace(self.only(kept), nodes=len(nodes), a=a, b=b)
+
+    @cached_property
+    def rises_m2(self) -> np.ndarray:
+        return np.zeros(len(self.a)) if self.rises_m is None else self.rises_m**2
 
     @cached_property
     def ends(self) -> np.ndarray:
@@ -64,7 +65,7 @@ class Links:
     def lines(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each link's direction, from b to a, and by how much it is longer than measured."""
         lines_m = points_m.take(self.a, axis=0) - points_m.take(self.b, axis=0)
-        lengths_m = np.sqrt(np.einsum("ek,ek->e", lines_m, lines_m)) + 1e-300
+        lengths_m = np.sqrt(np.einsum("ek,ek->e", lines_m, lines_m) + self.rises_m2) + 1e-300
         return lines_m / lengths_m[:, None], lengths_m - self.ranges_m
 
     def costs(self, points_m: np.ndarray) -> np.ndarray:

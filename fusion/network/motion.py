@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from fusion.network.links import Links
-from fusion.network.locate import Method, locate
-from fusion.network.placing import Placing
+from fusion.network.locate import locate
+from fusion.network.placing import Method, Placing
 
 MOMENTUM = 0.5  # the published start: half of the last step again
+LEAP = 0.2  # of a typical range
 STILL_SIGMAS = 3.5
 RADIUS_SIGMAS = 2.0  # the fewest that a 95 % radius can be
 
@@ -22,13 +24,28 @@ class Follower:
         self._radii_m = np.where(free, np.nan, 0.0)
         self._moving = np.zeros(len(free), bool)
         self._sigma_m = 0.0  # of a typical link at the last step
+        self._graph: sparse.csr_array | None = None
+
+    def _nearest(self, links: Links, start_m: np.ndarray) -> Placing | None:
+        """The solution nearest to the last, if the same links fit it as well, and no node has leapt."""
+        if self._graph is None or (self._graph != links.graph).nnz or not self._sigma_m:
+            return None
+        placing = locate(links, self._free, start_m, replace(self._method, search=False), self._rng)
+        placed = np.isfinite(placing.radii95_m)
+        moves_m = np.linalg.norm(placing.points_m - self._last_m, axis=1)[placed]
+        smooth = np.median(placing.sigmas_m) < 2 * self._sigma_m and (moves_m < LEAP * links.typical_m).all()
+        return placing if smooth and np.isfinite(self._radii_m[placed]).all() else None
 
     def step(self, links: Links) -> Placing:
         start_m = self._last_m + MOMENTUM * self._step_m
-        placing = locate(links, self._free, start_m, self._method, self._rng)
+        placing = self._nearest(links, start_m) or locate(links, self._free, start_m, self._method, self._rng)
+        self._graph = links.graph
         if (lost := np.isnan(placing.radii95_m)).any():
             placing = self._with_still(
-                links, lost, np.where(lost[:, None], start_m, placing.points_m), placing
+                placing.distortion.removed(links),
+                lost,
+                np.where(lost[:, None], start_m, placing.points_m),
+                placing,
             )
         known = np.isfinite(placing.radii95_m)
         self._step_m = np.nan_to_num(placing.points_m - self._last_m) * known[:, None]

@@ -7,6 +7,7 @@ from fusion.network.links import Links
 
 ROUNDING = 1e-9  # of a typical range: no error is taken to be smaller
 MEDIAN_CHI2 = 0.455
+ASSUMED, GROSS = 0.02, 0.3  # of a typical range: a sigma where nothing shows it, and a miss that no noise is
 GROWTHS = (0.0, 0.5, 1.0)  # sigma as a power of the range: from time of flight to signal strength
 
 
@@ -16,6 +17,19 @@ def freedom(links: Links, free: np.ndarray, axes: int) -> int:
 
 def least_variance(links: Links) -> float:
     return float(np.median(links.weights)) * (ROUNDING * links.typical_m) ** 2
+
+
+def assumed_variance(links: Links, stated: bool) -> float:
+    return 1.0 if stated else float(np.median(links.weights)) * (ASSUMED * links.typical_m) ** 2
+
+
+def median_chi2(degrees: np.ndarray) -> np.ndarray:
+    return degrees * (1 - 2 / (9 * degrees)) ** 3
+
+
+def is_gross(links: Links, misses_m: np.ndarray) -> bool:
+    """Few links hide a wild one in their own large noise, so their misses are held against the ranges."""
+    return bool((np.abs(misses_m) > GROSS * np.maximum(links.ranges_m, links.typical_m)).any())
 
 
 def typical_variance(links: Links, free: np.ndarray, points_m: np.ndarray) -> float:

@@ -19,11 +19,14 @@ class Spread:
     links_m2: np.ndarray
 
 
-def spread_of(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Generator) -> Spread:
-    """A link of weight zero takes no part in the fit, but gets its variance."""
+def spread_of(
+    links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Generator, upright: float = 0.0
+) -> Spread:
+    """A link of weight zero takes no part in the fit, but gets its variance. `upright` holds the last axis."""
     axes, units = points_m.shape[1], links.lines(points_m)[0]
     normal = Normal(links, free, axes)
-    solve = normal.factor(stiffness(links, units), 1e-12 * links.weights.mean())
+    ridge = 1e-12 * links.weights.mean() + upright * (np.arange(normal.size) % axes == axes - 1)
+    solve = normal.factor(stiffness(links, units), ridge)
     if normal.size <= DENSE:
         full = np.zeros((links.nodes * axes,) * 2)
         places = np.flatnonzero(np.repeat(free, axes))
@@ -46,6 +49,22 @@ def spread_of(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.rand
             axis=1
         ) / DRAWS
     return Spread(nodes_m2, links_m2)
+
+
+def own_delays_m2(
+    links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Each node's mean square error if each radio adds its own error of 1 m sigma to all its ranges."""
+    axes, units = points_m.shape[1], links.lines(points_m)[0]
+    solve = Normal(links, free, axes).factor(stiffness(links, units), 1e-4 * np.median(links.weights))
+    delays_m = rng.choice((-1.0, 1.0), (2 * AT_ONCE, links.nodes))
+    pulls = [
+        links.pull(units * (links.weights * (d[links.a] + d[links.b]))[:, None])[free].ravel()
+        for d in delays_m
+    ]
+    squares_m2 = np.zeros(links.nodes)
+    squares_m2[free] = (solve(np.array(pulls).T) ** 2).mean(axis=1).reshape(-1, axes).sum(axis=1)
+    return squares_m2
 
 
 def radii95_m(covariances_m2: np.ndarray, degrees: float) -> np.ndarray:

@@ -5,8 +5,9 @@ import pytest
 
 from benchmarks.network import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
 from fusion.network.links import Links
-from fusion.network.locate import Method, locate
+from fusion.network.locate import locate
 from fusion.network.motion import Follower
+from fusion.network.placing import Method
 from fusion.network.synthetic import localizable, measure
 
 both_methods = pytest.mark.parametrize("distributed", [False, True], ids=["central", "drgd"])
