@@ -11,7 +11,8 @@ from fusion.network.links import Links
 
 FALSE_ALARM = 0.003
 LEAST, MOST = 1e-5, np.array([0.8, 0.3])  # of a typical range: the offset, and the scale's effect
-UNSEEN_SIGMAS = 2.0  # how large either may be where the geometry hides it, in one link's errors
+BIAS_SIZES = np.logspace(-1, 4, 16)  # an anchor's bias, as a share of the noise's variance
+UNSEEN_SIGMAS = 1.4  # how large either may be where the geometry hides it, in one link's errors
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,23 +74,44 @@ class Evidence:
         return spread_m2 + np.outer(left_m, left_m)
 
 
-def evidence(measured: Links, free: np.ndarray, points_m: np.ndarray) -> Evidence:
-    """From the part of each term that no move of the nodes could imitate. Links between anchors count."""
+def _without_biases(sums: np.ndarray, degrees: int, weight: float) -> np.ndarray:
+    """The first three columns' sums, allowing for the other columns' biases at their likeliest size."""
+    values, vectors = np.linalg.eigh(sums[3:, 3:])
+    across, options = vectors.T @ sums[3:, :3], []
+    for size in BIAS_SIZES / weight:
+        left = sums[:3, :3] - across.T @ (across / (values.clip(0) + 1 / size)[:, None])
+        normal = left[:2, :2] + 1e-9 * weight * np.eye(2)
+        cost = max(left[2, 2] - left[2, :2] @ np.linalg.solve(normal, left[2, :2]), 1e-300)
+        unlikeliness = (degrees - 2) * np.log(cost) + np.log1p(size * values.clip(0)).sum()
+        options.append((unlikeliness + np.linalg.slogdet(normal)[1], left))
+    return min(options, key=lambda option: option[0])[1]
+
+
+def evidence(measured: Links, free: np.ndarray, points_m: np.ndarray, one_tag: bool = False) -> Evidence:
+    """From the part of each term that no move of the nodes could imitate. Links between anchors count.
+
+    With `one_tag`, the nodes are one tag's places, so all links to an anchor `b` share a bias.
+    """
     axes, (units, misses_m), weights = points_m.shape[1], measured.lines(points_m), measured.weights
     columns = np.column_stack(
         [np.ones(len(units)), (measured.ranges_m + misses_m) / measured.typical_m, -misses_m]
     )
+    if one_tag:
+        columns = np.column_stack([columns, measured.b[:, None] == np.unique(measured.b)])
     solve = Normal(measured, free, axes).factor(stiffness(measured, units), 1e-9 * weights.mean())
     pulls = [measured.pull(units * (weights * column)[:, None])[free].ravel() for column in columns.T]
-    moves = np.zeros((measured.nodes, axes, 3))
-    moves[free] = solve(np.array(pulls).T).reshape(-1, axes, 3)
+    moves = np.zeros((measured.nodes, axes, len(pulls)))
+    moves[free] = solve(np.array(pulls).T).reshape(-1, axes, len(pulls))
     columns -= np.einsum("ek,ekc->ec", units, moves[measured.a] - moves[measured.b])
     sums = columns.T @ (weights[:, None] * columns)
+    degrees = len(units) - axes * int(free.sum())
+    if one_tag:
+        sums = _without_biases(sums, degrees, float(np.median(weights)))
     return Evidence(
         sums[:2, :2] + 1e-9 * weights.sum() * np.eye(2),
         sums[:2, 2],
-        float(sums[2, 2]) + noise.least_variance(measured),
-        len(units) - axes * int(free.sum()),
+        max(float(sums[2, 2]), 0) + noise.least_variance(measured),
+        degrees,
         measured.typical_m,
         float(np.median(weights)) ** -0.5,
         moves[:, :, :2],

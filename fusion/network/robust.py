@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import stdtrit
 
-from fusion.network import escapes, noise
+from fusion.network import escapes, noise, walls
 from fusion.network.links import Links
 from fusion.network.uncertainty import spread_of
 
@@ -43,7 +43,7 @@ def resistant_fit(links: Links, free: np.ndarray, points_m: np.ndarray, descend:
     variance = np.inf
     for turn in range(ROUNDS):
         before, variance = variance, noise.typical_variance(links, free, points_m)
-        trust = 1 / (1 + links.costs(points_m) / (4 * variance))
+        trust = walls.trust(-links.lines(points_m)[1] * np.sqrt(links.weights / (2 * variance)))
         if turn < 2:
             trust *= published_weights(links, points_m) + 1e-3
         doubting = links.weighted(links.weights * np.maximum(trust, 1e-14))

@@ -9,7 +9,7 @@ from fusion.network import noise
 from fusion.network.distortion import Distortion
 from fusion.network.links import Links
 from fusion.network.placing import Method
-from fusion.network.rounds import Rounds, near_enough, thinned
+from fusion.network.rounds import Rounds, gather, near_enough, thinned
 from fusion.network.smoother import Smoother, between
 from fusion.network.tag_rounds import find_distortion, sight
 from fusion.network.uncertainty import radii95_m
@@ -42,13 +42,12 @@ def _knots_s(times_s: np.ndarray, rounds: Rounds) -> np.ndarray:
     return thinned(np.union1d(knots_s, ends_s), 0.05 * rounds.period_s)
 
 
-def _lasting(links: Links, misses_m: np.ndarray) -> np.ndarray:
-    """By range: the cost of what stays of its anchor's misses."""
-    order = np.argsort(links.b, kind="stable")
-    lasting_m = np.empty(len(order))
+def _steadied(links: Links, values: np.ndarray, samples: int) -> np.ndarray:
+    """By range: the running median of its anchor's values."""
+    order, steady = np.argsort(links.b, kind="stable"), np.empty(len(values))
     for rows in np.split(order, np.flatnonzero(np.diff(links.b[order])) + 1):
-        lasting_m[rows] = median_filter(misses_m[rows], LASTING_SAMPLES, mode="mirror")
-    return links.weights * lasting_m**2
+        steady[rows] = median_filter(values[rows], samples, mode="mirror")
+    return steady
 
 
 def track(
@@ -62,6 +61,8 @@ def track(
 ) -> Way:
     """Each link's `b` is its anchor."""
     axes, side = anchors_m.shape[1], method.side
+    if rounds.polled:  # a wild range would spoil the rounds on both sides of it
+        rounds = gather(times_s, replace(measured, ranges_m=_steadied(measured, measured.ranges_m, 3)), method.least_links(axes))
     seen = sight(rounds, anchors_m, side, method.stated)
     distortion, evidence = find_distortion(rounds, seen, anchors_m, side)
     if distortion != Distortion():
@@ -88,7 +89,7 @@ def track(
 
     # What stays of the misses shows the links' lasting error, less the share that the position took up.
     heard = float(seen.counts[seen.firm].mean())
-    costs = _lasting(links, misses_m) * heard / max(heard - axes, 1)
+    costs = links.weights * _steadied(links, misses_m, LASTING_SAMPLES) ** 2 * heard / max(heard - axes, 1)
     costs *= smoother.trust if method.robust else 1
     usual = max(float(np.median(costs)) / noise.MEDIAN_CHI2, LEAST_LASTING * smoother.variance)
     usual = max(usual, variance * (not seen.variance > 0), method.stated)

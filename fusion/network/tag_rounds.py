@@ -14,7 +14,7 @@ from fusion.network.rounds import Rounds
 AT_ONCE, STEPS = 10_000, 8
 MOST_LINKS = 24  # in one round: more add nothing to a first guess
 APART, MOST_PLACES = 0.2, 200  # of a typical range: nearer places share their errors
-LEAST_SHARE = 0.3  # of the misses, since each anchor's own bias repeats from place to place
+LEAST_SHARE = 0.1  # of the misses, since a wall's error lasts from place to place
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,7 +117,7 @@ def find_distortion(
         mended: Links = found.removed(links)
         points_m = np.vstack([anchors_m, sight(replace(some, links=mended), anchors_m, side, False).points_m])
         shares = walls.trust(-np.abs(walls.long_sigmas(mended, free, points_m, False)))
-        seen = evidence(links.weighted(links.weights * shares), free, points_m)
+        seen = evidence(links.weighted(links.weights * shares), free, points_m, one_tag=True)
         if (found := seen.shown(LEAST_SHARE)) == Distortion():
             break
     return found, seen
