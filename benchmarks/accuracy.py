@@ -5,11 +5,13 @@ from multiprocessing import Pool
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks import scenes
-from benchmarks.published import experiment
 from benchmarks.tables import main, publish
 from fmfix.files.scenario import site_of
-from fmfix.replaying import fixes_of
+from fmfix.playback.replaying import fixes_of
+from fmfix.simulator import scenes, scoring
+from fmfix.simulator.faults import FAULTS, random_scene
+from fmfix.simulator.published import experiment
+from fmfix.simulator.scoring import batches_of, scored
 from fusion.engine import Engine, Settings
 from fusion.measure.pairing import Timing
 from fusion.position.locator import Start, Tracking
@@ -18,7 +20,7 @@ from hardware.sim import programme
 from receiver.schedule import DWELL_S
 
 PUBLISHED = {20: ("118, 1469, 155, 1418", "53 / 82 / 94 %"), 10: ("790, 2113, 879, 2111", "32 / 69 / 86 %")}
-SCENES = 16 * len(scenes.FAULTS)
+SCENES = 16 * len(FAULTS)
 
 
 def in_parallel(function, jobs):
@@ -29,9 +31,9 @@ def in_parallel(function, jobs):
 def under(scene, choices, dwell_s=DWELL_S):
     """The fixes with each of several settings, from one simulation."""
     site = site_of(scene)
-    batches = list(scenes.batches_of(scene, site, Settings(), dwell_s))
+    batches = list(batches_of(scene, site, Settings(), dwell_s))
     runs = (fixes_of(Engine(site, settings), (batch for batch in batches)) for settings in choices)
-    return [[scenes.scored(scene, fix) for fix in fixes] for fixes in runs]
+    return [[scored(scene, fix) for fix in fixes] for fixes in runs]
 
 
 def errors_and_radii_m(fixes):
@@ -146,13 +148,13 @@ def reflectors():
 
 
 def _random(seed):
-    fault, scene = scenes.random_scene(seed)
-    return fault, scenes.run(scene)
+    fault, scene = random_scene(seed)
+    return fault, scoring.run(scene)
 
 
 def coverage():
     results, rows = in_parallel(_random, [(seed,) for seed in range(2600, 2600 + SCENES)]), []
-    for fault in (*scenes.FAULTS, None):
+    for fault in (*FAULTS, None):
         fixes = [fix for name, run in results if fault in (name, None) for fix in run]
         errors_m, radii_m = errors_and_radii_m(fixes)
         shares = f"{len(errors_m) / len(fixes):.1%}", f"{np.mean(errors_m < radii_m):.1%}"

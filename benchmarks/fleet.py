@@ -5,8 +5,9 @@ import time
 import zmq
 from msgspec.structs import replace
 
-from benchmarks import scenes
 from fmfix.files.scenario import site_of
+from fmfix.simulator import scenes
+from fmfix.simulator.pair import capture_of
 from receiver import wire
 from receiver.bandpass import Bandpass
 from receiver.block import Block
@@ -25,7 +26,7 @@ def thin_batches(scenario):
     return {
         role: list(
             batches(
-                scenes.capture_of(scenario, role),
+                capture_of(scenario, role),
                 Assignment(role, role, stations_hz, Bandpass(), uplink_kbps=kbps),
             )
         )

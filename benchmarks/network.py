@@ -6,46 +6,17 @@ import warnings
 from multiprocessing import get_context
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from benchmarks.tables import hardware, main, publish
+from fmfix.simulator.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
 from fusion.network import rigidity
-from fusion.network.locate import locate
-from fusion.network.motion import Follower
-from fusion.network.placing import Method
 from fusion.network.synthetic import localizable, measure
 
 NETWORKS = 20
 # Anchors, blind nodes, the field's side, radio range, noise, and the published RMSE.
 SETTINGS = [(6, 33, 2.0, 0.7, 0.05, 0.0639), (7, 85, 8.0, 2.0, 0.10, 0.0949)]
 METHODS = {"default": False, "drgd": True}
-
-
-def solved(net, distributed=False, robust=False, stated=False, seed=0):
-    return locate(
-        net.links, net.free, net.anchors_m, Method(distributed, robust, stated), np.random.default_rng(seed)
-    )
-
-
-def errors_m(net, points_m):
-    return np.linalg.norm(points_m - net.truth_m, axis=1)[net.free]
-
-
-def rmse_m(net, points_m):
-    return np.sqrt(np.mean(errors_m(net, points_m) ** 2))
-
-
-def from_truth(net):
-    """The practical limit, by scipy's solver and none of ours."""
-
-    def points_m(x):
-        return np.vstack([net.truth_m[~net.free], x.reshape(-1, 2)])
-
-    def misses(x):
-        lengths_m = np.linalg.norm(points_m(x)[net.links.a] - points_m(x)[net.links.b], axis=1)
-        return np.sqrt(net.links.weights) * (lengths_m - net.links.ranges_m)
-
-    return points_m(optimize.least_squares(misses, net.truth_m[net.free].ravel(), method="lm").x)
 
 
 def sdp(net):
@@ -151,31 +122,6 @@ def noisy():
     )
 
 
-def walk(speed, seed, steps=15):
-    """50 nodes that turn by up to a right angle each step, and bounce off the field's edges."""
-    rng = np.random.default_rng(seed)
-    net = localizable(6, 50, 2.0, 0.7, 0.0, rng)
-    headings = rng.uniform(0, 2 * np.pi, 56)
-    yield net
-    for _ in range(steps):
-        headings += rng.uniform(-np.pi / 2, np.pi / 2, 56)
-        moves_m = (rng.uniform(0, speed, 56) * net.free)[:, None] * np.column_stack(
-            [np.cos(headings), np.sin(headings)]
-        )
-        net = measure(2 - np.abs(2 - np.abs(net.truth_m + moves_m)), 6, 0.7, 0.0, rng)
-        yield net
-
-
-def followed_errors(speed, seed, distributed):
-    follower = None
-    for net in walk(speed, seed):
-        follower = follower or Follower(
-            net.free, net.anchors_m, Method(distributed), np.random.default_rng(0)
-        )
-        placing = follower.step(net.links)
-        yield np.where(placing.statuses[net.free] == "ok", errors_m(net, placing.points_m), np.nan)
-
-
 def moving():
     rows = []
     for speed in (0.1, 0.7):
@@ -197,12 +143,6 @@ def moving():
         "moving",
         ["Longest step", "Method", "Positions given", "Off by over 1e-6", "Worst / radio range"],
         rows,
-    )
-
-
-def lying_network(noise, seed):
-    return localizable(
-        3, 20, 6.0, 4.5, noise, np.random.default_rng(seed), liars=8 + seed % 3, least_links=10
     )
 
 

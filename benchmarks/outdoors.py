@@ -9,12 +9,13 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from benchmarks import scenes
 from benchmarks.accuracy import errors_and_radii_m, in_parallel, under
-from benchmarks.processes import FMFIX
 from benchmarks.tables import main, publish
 from fmfix.files.scenario import site_of
-from fmfix.replaying import fixes_of
+from fmfix.playback.replaying import fixes_of
+from fmfix.simulator.outings import OUTING_GROUNDS, OUTING_PACES, city_list, outing, random_outing
+from fmfix.simulator.processes import FMFIX
+from fmfix.simulator.scoring import batches_of, scored, velocity_error_m_s
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
 from fusion.position.locator import Tracking
@@ -50,20 +51,18 @@ def velocity(misses_m_s):
 
 
 def _velocity_errors_m_s(scene, fixes):
-    return [scenes.velocity_error_m_s(scene, fix) for fix in settled([fixes])]
+    return [velocity_error_m_s(scene, fix) for fix in settled([fixes])]
 
 
 def _outing(seed):
-    ground, pace, scene = scenes.random_outing(seed)
+    ground, pace, scene = random_outing(seed)
     tracked, alone = under(scene, [Settings(), Settings(tracking=Tracking(enabled=False))])
     return ground, pace, tracked, alone, _velocity_errors_m_s(scene, tracked)
 
 
 def outings():
     results, rows = in_parallel(_outing, [(seed,) for seed in OUTINGS]), []
-    kinds = [
-        (ground, pace) for pace in dict.fromkeys(scenes.OUTING_PACES) for ground in scenes.OUTING_GROUNDS
-    ]
+    kinds = [(ground, pace) for pace in dict.fromkeys(OUTING_PACES) for ground in OUTING_GROUNDS]
     for kind in (*kinds, None):
         _, _, tracked, alone, misses = zip(*(r for r in results if kind in (r[:2], None)), strict=True)
         title = f"{kind[1]}, {kind[0]}" if kind else "**All**"
@@ -98,9 +97,9 @@ def outings():
 
 def _standing(seed, ground):
     """One simulation of eight stations on each mast, replayed with fewer of them."""
-    scene = scenes.outing(seed, ground, "stand", per_mast=8, masts=6, seconds=12)
+    scene = outing(seed, ground, "stand", per_mast=8, masts=6, seconds=12)
     whole = site_of(scene)
-    batches, runs = list(scenes.batches_of(scene, whole, Settings())), []
+    batches, runs = list(batches_of(scene, whole, Settings())), []
     for count in PER_MAST:
         kept = sorted(
             k
@@ -108,22 +107,20 @@ def _standing(seed, ground):
             for k in np.random.default_rng(numbers).permutation(numbers)[:count]
         )
         site = changed(whole, stations=tuple(whole.stations[k] for k in kept))
-        runs.append(
-            [scenes.scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), (b for b in batches))]
-        )
+        runs.append([scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), (b for b in batches))])
     return runs
 
 
 def masts():
     rows = []
-    for ground in scenes.OUTING_GROUNDS:
+    for ground in OUTING_GROUNDS:
         by_count = zip(*in_parallel(_standing, [(seed, ground) for seed in WORLDS]), strict=True)
         rows.append([ground, *(" / ".join([*medians(runs), shares(runs)[1]]) for runs in by_count)])
     publish("accuracy.md", "masts", ["Ground", *(f"{count} on each mast" for count in PER_MAST)], rows)
 
 
 def _drive(seed, per_mast, tunings, dwell_s):
-    scene = scenes.outing(seed, "houses", "drive", per_mast, 6, tunings, seconds=16)
+    scene = outing(seed, "houses", "drive", per_mast, 6, tunings, seconds=16)
     (fixes,) = under(scene, [Settings()], dwell_s)
     return fixes, _velocity_errors_m_s(scene, fixes)
 
@@ -184,7 +181,7 @@ def _planned(site, seed, drive):
 def plan():
     with tempfile.TemporaryDirectory() as name:
         listing, site = Path(name, "city.csv"), Path(name, "site.toml")
-        listing.write_text(scenes.city_list(1, (35, -100)))
+        listing.write_text(city_list(1, (35, -100)))
         said = _command("plan", listing, "--near", "35,-100", "--output", site).stderr.splitlines()[-1]
         rows = []
         for pace in ("standing", "driving"):

@@ -5,13 +5,12 @@ import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 
-import fmfix
 from benchmarks.tables import hardware, main, publish
-from fusion.network.radios import ROOM_M, Radios, anchors_text, ranges_text, standing, walk_m, walking
+from fmfix.simulator.networks import errors_and_radii_m, saved
+from fusion.network.radios import ROOM_M, Radios, standing, walking
 
 RUNS = 12
 PLAN_M = ROOM_M[:, :2]
@@ -30,35 +29,13 @@ KINDS = {
 }
 
 
-def saved(folder, anchors_m, rows):
-    files = Path(folder, "anchors.csv"), Path(folder, "ranges.csv")
-    files[0].write_text(anchors_text(anchors_m))
-    files[1].write_text(ranges_text(rows))
-    return files
-
-
-def _run(anchors_m, radios, count, seed, robust):
-    rng, axes = np.random.default_rng(seed), anchors_m.shape[1]
-    truth_m, rows = (
-        standing(anchors_m, radios, count, 20, rng)
-        if count
-        else (None, walking(anchors_m, radios, 20, 60, rng))
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        nodes = fmfix.locate_network(*saved(folder, anchors_m, rows), robust=robust).nodes
-    nodes = [node for node in nodes if node.status != "anchor"]
-    truth_m = truth_m if count else walk_m(np.array([node.time for node in nodes]))[:, :axes]
-    found = np.array([(node.x, node.y, node.z, node.radius95_m) for node in nodes], float)
-    return np.linalg.norm(found[:, :axes] - truth_m, axis=1), found[:, 3]
-
-
 def faults():
     logging.disable(logging.WARNING)
     rows = []
     for title, kind in KINDS.items():
         rows.append([title])
         for robust in (False, True):
-            errors_m, radii_m = np.hstack([_run(*kind, seed, robust) for seed in range(RUNS)])
+            errors_m, radii_m = np.hstack([errors_and_radii_m(*kind, seed, robust) for seed in range(RUNS)])
             placed = np.isfinite(errors_m)
             errors_m, radii_m = errors_m[placed], radii_m[placed]
             rows[-1] += [

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks.scenes import true_time_s
 from benchmarks.tables import publish
 from fmfix.files.scenario import site_of, town
 from fmfix.files.truth import distance_m
-from fmfix.replaying import fixes_of, merged_batches
-from fmfix.simulation import capture_of
+from fmfix.playback.replaying import fixes_of, merged_batches
+from fmfix.simulator.pair import capture_of
+from fmfix.simulator.scoring import true_time_s
 from fusion.engine import Engine, Settings
 from hardware.sim.route import Route
 from receiver.bandpass import Bandpass

@@ -13,12 +13,14 @@ import numpy as np
 from msgspec.structs import replace
 from scipy import fft
 
-from benchmarks import fleet, scenes
-from benchmarks.processes import FMFIX, Field
+from benchmarks import fleet
 from benchmarks.tables import hardware, publish
-from fmfix.commands.simulate import write_pair
 from fmfix.files.scenario import site_of, town
-from fmfix.replaying import fixes_of
+from fmfix.playback.replaying import fixes_of
+from fmfix.simulator import scenes
+from fmfix.simulator.pair import write_pair
+from fmfix.simulator.processes import FMFIX, Field
+from fmfix.simulator.scoring import batches_of
 from fusion.engine import Engine, Settings
 from hardware.captures.times import parse_time_s
 from hardware.source import to_complex
@@ -102,7 +104,7 @@ def channelizer(folder):
 def fusion():
     scene = replace(scenes.ring(10), station=scenes.ring().station[:2] + scenes.ring().station[3:5])
     site = site_of(scene)
-    batches = list(scenes.batches_of(scene, site, Settings()))
+    batches = list(batches_of(scene, site, Settings()))
     pace = scene.seconds / least_s(
         lambda: list(fixes_of(Engine(site, Settings()), (batch for batch in batches)))
     )

@@ -18,8 +18,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.processes import FMFIX, Field
 from benchmarks.tables import publish
+from fmfix.simulator.processes import FMFIX, Field
 from hardware.captures.times import parse_time_s
 
 TUNSETIFF, IP_PACKETS = 0x400454CA, 0x1001

@@ -6,16 +6,15 @@ from datetime import datetime
 from os import PathLike
 from pathlib import Path
 
-from fmfix import replaying
 from fmfix.files.site import read_site
+from fmfix.playback import replaying
 from fmfix.playback.rates import open_checked
 from fmfix.playback.zones import comparable_times
-from fmfix.values import FORMS, INTERVALS_S, SEARCHES_S
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
-from fusion.measure.pairing import Timing
+from fusion.measure.pairing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.position.locator import Start, Tracking
-from hardware.captures.description import Description
+from hardware.captures.description import FORMS, Description
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from receiver.bandpass import Bandpass

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.processes import Field
 from fmfix.cli import main
+from fmfix.simulator.processes import Field
 
 RECORDINGS = Path(__file__).parent.parent / "recordings"
 

@@ -106,3 +106,10 @@ def degrees(text: str, axis: str) -> float:
         hint = "are lat and lon swapped?" if axis == "lat" and abs(value) <= 180 else "give it in degrees"
         raise ValueError(f"{axis} = {text} is outside -{limit} to {limit}; {hint}")
     return value
+
+
+def place(text: str) -> tuple[float, float]:
+    for separator in (";", ", ", ",", None):
+        if len(parts := text.split(separator)) == 2:
+            return degrees(parts[0], "lat"), degrees(parts[1], "lon")
+    raise ValueError(f"{text!r} is not LAT,LON; write it like 42.05,-87.68")

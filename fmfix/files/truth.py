@@ -1,6 +1,5 @@
 """Where the mobile really was: a place, or a GPS log."""
 
-from argparse import ArgumentTypeError
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 import pymap3d
 
 from fmfix.files.gps_log import read_track
-from fmfix.values import lat_lon
+from fmfix.files.text import place
 from fusion.fix import Fix, iso_time
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
@@ -61,17 +60,17 @@ class Truth:
         return "covers too little of the recording; log from its start to its end"
 
     def scored(self, fix: Fix) -> Fix:
-        if fix.lat is None or fix.lon is None or (place := self.place(fix)) is None:
+        if fix.lat is None or fix.lon is None or (true := self.place(fix)) is None:
             return fix
-        return replace(fix, error_m=round(distance_m((fix.lat, fix.lon), place), 3))
+        return replace(fix, error_m=round(distance_m((fix.lat, fix.lon), true), 3))
 
 
 def read_truth(given: str) -> Truth:
     path = Path(given)
     if not path.exists() and "," in given:
         try:
-            return Truth(None, *np.array([lat_lon(given)]).T)
-        except ArgumentTypeError as error:
+            return Truth(None, *np.array([place(given)]).T)
+        except ValueError as error:
             raise InputError(f"--truth: no such file, and {error}") from None
     times_s, lats, lons = np.array(read_track(path)).T
     return Truth(times_s, lats, np.unwrap(lons, period=360))

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from fmfix.files.truth import Truth
-from fmfix.inputs import Logged, RecordedPair
+from fmfix.playback.recorded import Logged, RecordedPair
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
 from fusion.measure.pairing import Timing

@@ -22,6 +22,9 @@ RETRY_S = (0.1, 1.0)  # between searches: at first, and at most
 STATIONS_PER_SEARCH = 2
 TRUSTED_SEARCHES = 8  # about 3 s
 
+INTERVALS_S = (0.1, 60.0)
+SEARCHES_S = (0.01, 120.0)  # the buffers hold twice this of every station
+
 
 @dataclass(frozen=True, slots=True)
 class Timing:

@@ -62,7 +62,11 @@ def track(
     """Each link's `b` is its anchor."""
     axes, side = anchors_m.shape[1], method.side
     if rounds.polled:  # a wild range would spoil the rounds on both sides of it
-        rounds = gather(times_s, replace(measured, ranges_m=_steadied(measured, measured.ranges_m, 3)), method.least_links(axes))
+        rounds = gather(
+            times_s,
+            replace(measured, ranges_m=_steadied(measured, measured.ranges_m, 3)),
+            method.least_links(axes),
+        )
     seen = sight(rounds, anchors_m, side, method.stated)
     distortion, evidence = find_distortion(rounds, seen, anchors_m, side)
     if distortion != Distortion():

@@ -10,6 +10,8 @@ from hardware.captures.times import Doubt
 
 RAW_FORMS = {"u8": "u1", "s8": "i1", "s16": "<i2", "f32": "<f4"}  # after "c" for IQ or "r" for real
 
+FORMS = ("cu8", "cs8", "cs16", "cf32", "ru8", "rs8", "rs16", "rf32")
+
 
 @dataclass(frozen=True, slots=True)
 class Description:

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from benchmarks import scenes
-from benchmarks.scenes import FAULTS, random_scene, ring, route, run, with_mobile, with_station
 from fmfix.files.scenario import site_of, town
+from fmfix.simulator import scenes
+from fmfix.simulator.faults import FAULTS, random_scene
+from fmfix.simulator.scenes import ring, route, with_mobile, with_station
+from fmfix.simulator.scoring import epochs_of, run
 from fusion.engine import Settings
 from fusion.measure.pairing import Timing
 from fusion.measure.ranging import Ranger
@@ -87,7 +89,7 @@ def test_without_tracking_epochs_are_independent():
 
 
 def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
-    heard = next(iter(scenes.epochs_of(ring(0.5)))).observations[0]
+    heard = next(iter(epochs_of(ring(0.5)))).observations[0]
     runs = [changed(heard, windows=windows, sigma_s=s) for windows, s in ((2, 1e-9), (50, 20e-9), (49, 5e-9))]
     sigmas_m = [reading.noise_m2**0.5 for reading in Ranger(site_of(ring()).stations_hz).read(runs)]
     assert sigmas_m == pytest.approx([30, 6, 1.5], rel=0.01)

@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.processes import FMFIX
-from benchmarks.scenes import ring
+from fmfix.simulator.processes import FMFIX
+from fmfix.simulator.scenes import ring
 from hardware.captures.opening import open_capture
 
 FLAGS = "--source", "-", "--rate", "1.024M", "--centre", "101"

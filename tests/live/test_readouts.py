@@ -10,10 +10,10 @@ from contextlib import closing
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from benchmarks.processes import FMFIX, free_port, wait_for
-from benchmarks.scenes import with_station
 from fmfix.files.scenario import town
 from fmfix.readout.sockets import NmeaTcp
+from fmfix.simulator.processes import FMFIX, free_port, wait_for
+from fmfix.simulator.scenes import with_station
 from fusion.fix import Ellipse, Fix, StationReport, iso_time
 
 HOSTILE = "<img src=x onerror=alert(1)>"

@@ -12,9 +12,10 @@ import pytest
 import zmq
 
 import fmfix
-from benchmarks.processes import FMFIX, free_port, wait_for
-from benchmarks.scenes import outing, with_mobile
 from fmfix.files.truth import distance_m
+from fmfix.simulator.outings import outing
+from fmfix.simulator.processes import FMFIX, free_port, wait_for
+from fmfix.simulator.scenes import with_mobile
 from receiver import wire
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from benchmarks.scenes import capture_of, ring
 from fmfix.files.scenario import site_of, town
+from fmfix.simulator.pair import capture_of
+from fmfix.simulator.scenes import ring
 from receiver import wire
 from receiver.bandpass import Bandpass
 from receiver.frontend import Assignment, batches

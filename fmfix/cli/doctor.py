@@ -1,0 +1,172 @@
+"""fmfix doctor: each check on a line, and each failure with its remedy."""
+
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from fmfix.cli.groups.source import add_source, is_dongle, listen, open_source
+from fmfix.cli.groups.stopping import add_seconds
+from fmfix.files.site import read_site
+from fmfix.planner.listening import HEARD_DB
+from fmfix.readout.safe import printable
+from fusion.site import Site
+from hardware.captures.recording import Recording
+from hardware.errors import InputError
+from hardware.source import DEFAULT_RATE_HZ, Tuner
+from hardware.tuners import usb
+from hardware.tuners.dongle import Dongle
+from hardware.tuners.library import load
+from receiver.gain import CLIPPED
+from receiver.hopping import Hopper
+from receiver.schedule import Schedule
+
+Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the subject; what was found
+LOSS_REMEDY = "use a USB port without a hub, close other programs, or give --rate 2.048M here and to serve"
+UNSTEADY_CHIPS = ("FC0012", "FC2580")
+WORST_PPM = 150.0
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "site", type=Path, nargs="?", metavar="SITE", help="a site file, whose stations are checked too"
+    )
+    add_seconds(parser, "how long to count lost samples (default 3)", 3.0)
+    add_source(parser)
+
+
+def _kernel(detaches: bool) -> Finding:
+    """`detaches`: the library takes a dongle from the kernel's TV driver by itself."""
+    loaded, barred = usb.kernel_driver_loaded(), usb.kernel_driver_barred()
+    if barred:
+        state = f"barred, but still loaded; run: sudo rmmod {usb.MODULE}" if loaded else "barred for good"
+        return "note" if loaded else "ok", "driver", f"the kernel's TV driver is {state}"
+    return (
+        "FAIL" if loaded and not detaches else "note",
+        "driver",
+        f"the kernel's TV driver {'takes' if loaded else 'may take'} the dongle at each replug; run: {usb.KERNEL_CURE}",
+    )
+
+
+def _usb(args: Namespace) -> Iterator[Finding]:
+    library = load()
+    yield "ok", "library", f"{library.name}, {library.file}"
+    if sys.platform == "linux":
+        yield _kernel(detaches=not library.is_fork)
+    found = usb.plugged(library)
+    yield "ok", "dongles", usb.listing(found)
+    serials = [dongle.serial for dongle in found if dongle.serial is not None]
+    if len(set(serials)) < len(serials):
+        yield (
+            "note",
+            "dongles",
+            "two share a serial number; choose by index, or change one with rtl_eeprom -s",
+        )
+    with closing(Dongle(args.source.partition(":")[2], args.rate or DEFAULT_RATE_HZ, counter=True)) as tuner:
+        yield "ok", "permissions", "the dongle opens"
+        if tuner.chip in UNSTEADY_CHIPS:
+            yield (
+                "note",
+                "tuner",
+                f"{tuner.chip}, whose gain no library can hold fixed; prefer an R820T or R828D",
+            )
+        else:
+            yield (
+                "ok",
+                "tuner",
+                f"{tuner.chip}. If the other receiver has another tuner or library, run fmfix calibrate",
+            )
+        yield _counted_losses(tuner, args.seconds)
+
+
+def _counted_losses(tuner: Tuner, seconds: float) -> Finding:
+    """The chip's counter wraps at 256, so a gap's length is known only as a least value."""
+    gaps = lost = count = 0
+    last, until_s = None, time.perf_counter() + seconds
+    while time.perf_counter() < until_s:
+        if delivery := tuner.read(0.1):
+            values = delivery.iq.ravel()
+            if last is not None:
+                missing = np.diff(values, prepend=last) - np.uint8(1)
+                gaps += int(np.count_nonzero(missing)) + bool(delivery.skipped)
+                lost += int(missing.sum()) // 2 + delivery.skipped
+            last, count = values[-1], count + len(delivery.iq)
+    if gaps or not count:
+        return "FAIL", "samples", f"{count} came, and at least {lost} were lost in {gaps} gaps; {LOSS_REMEDY}"
+    return "ok", "samples", f"none lost of {count}"
+
+
+def _timed_losses(tuner: Tuner, seconds: float) -> Finding:
+    hopper = Hopper(tuner, Schedule((100e6,)), gain_db=0.0)
+    count = sum(len(chunk.iq) for chunk in hopper.chunks(seconds))
+    if hopper.lost or not count:
+        return (
+            "FAIL",
+            "samples",
+            (
+                f"{count} came, and about {hopper.lost} were lost; use a wired network, or run fmfix beside"
+                " the dongle"
+            ),
+        )
+    return "ok", "samples", f"{count} came on time"
+
+
+def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
+    heard = listen(args, args.source, site.stations_hz)
+    for station in site.stations:
+        if (h := heard.get(station.frequency_hz)) is None:
+            yield (
+                "FAIL",
+                station.name,
+                "outside what was received; correct --centre, or leave the station out",
+            )
+            continue
+        text = f"{station.frequency_hz / 1e6:g} MHz, {h.level_db:.0f} dB, {h.clipped:.2%} clipped"
+        text += "" if h.gain_db is None else f" at gain {h.gain_db:g} dB"
+        if h.level_db < HEARD_DB:
+            yield "FAIL", station.name, f"{text}: too weak; raise the antenna, or choose another station"
+            continue
+        text += f", crystal {h.crystal_ppm:+.0f} ppm"
+        if h.clipped > 10 * CLIPPED:
+            yield "FAIL", station.name, f"{text}: overloaded; lower --gain, or fit an attenuator"
+        elif abs(h.crystal_ppm) > WORST_PPM:
+            yield "FAIL", station.name, f"{text}: off frequency; check its frequency_mhz"
+        else:
+            yield "ok", station.name, text
+
+
+def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
+    if is_dongle(args.source):
+        yield from _usb(args)
+    elif isinstance(source := open_source(args, args.source), Recording):
+        yield (
+            "ok",
+            "recording",
+            (
+                f"{source.seconds:.1f} s at {source.rate_hz:.0f} S/s, {source.segments[-1].lost} samples"
+                " marked lost"
+            ),
+        )
+    else:
+        with closing(source()) as tuner:
+            yield _timed_losses(tuner, args.seconds)
+    if site:
+        yield from _stations(args, site)
+    else:
+        yield "note", "stations", "name a site file to check them too"
+
+
+def run(args: Namespace) -> int:
+    site, failed = read_site(args.site) if args.site else None, False
+    try:
+        for verdict, subject, text in _findings(args, site):
+            failed |= verdict == "FAIL"
+            print(printable(f"{verdict:5} {subject:12} {text}"), flush=True)
+    except InputError as error:
+        print(printable(f"FAIL  {error}"))
+        return 1
+    return int(failed)

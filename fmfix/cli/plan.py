@@ -1,0 +1,158 @@
+"""fmfix plan"""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import numpy as np
+
+from fmfix.cli import values
+from fmfix.cli.groups.files import add_force, add_plot, refuse_inputs_as_outputs
+from fmfix.cli.groups.source import add_source, listen
+from fmfix.cli.values import between, lat_lon, whole
+from fmfix.files.list_columns import NAMEABLE
+from fmfix.files.site import site_text
+from fmfix.files.station_list import read_list
+from fmfix.planner import choice, picture, proposal, reception
+from fmfix.planner.listening import HEARD_DB
+from fmfix.planner.reception import Candidate
+from fmfix.readout import plots
+from fusion.site import Geometry, Place
+from hardware.captures.sigmf_writer import refuse_to_overwrite
+from hardware.source import DEFAULT_RATE_HZ
+from hardware.tuners.rtl2832 import tuning_rate_hz
+from receiver.schedule import plan_schedule
+
+log = logging.getLogger(__name__)
+
+LEAST_MASTS = 4
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("list", type=Path, metavar="LIST", help="a regulator's list of transmitters, or any table of them")
+    add(
+        "--columns",
+        type=values.columns,
+        action="extend",
+        metavar="COLUMN=HEADING,...",
+        help=f"name the headings that are not understood. The columns are {', '.join(NAMEABLE)}",
+    )
+    add("--near", type=lat_lon, required=True, metavar="LAT,LON", help="where the reference stands")
+    add("--height-m", type=between(-500, 2e4), metavar="M", help="the receivers' height above sea level")
+    add(
+        "--radius-km",
+        type=between(0.1, 100),
+        default=10.0,
+        metavar="KM",
+        help="how far from there the mobile goes (default 10)",
+    )
+    add("--stations", type=whole(3, 64), metavar="N", help="how many to choose (default: as many as help)")
+    add(
+        "--use",
+        choices=("both", "standing", "driving"),
+        default="both",
+        help="whether the mobile mostly stands or drives (default both)",
+    )
+    add("--datum", help="the datum of the list's coordinates, such as NAD27 or EPSG:4230 (default WGS84)")
+    add(
+        "--scan",
+        nargs="?",
+        const="",
+        metavar="SOURCE",
+        help="keep only the stations that a dongle or a recording hears",
+    )
+    add("--output", type=Path, metavar="FILE", help="write the site file there in place of standard output")
+    add_plot(parser, "map the expected error", "plan.png")
+    add_force(parser)
+    add_source(parser)
+
+
+def _candidates(args: Namespace, radius_m: float) -> tuple[list[Candidate], str]:
+    """Those that are fit, and a sentence on the rest."""
+    listed = read_list(args.list, dict(args.columns or ()))
+    records = reception.with_terrain(reception.nearby(listed, args.near), args.near)
+    for assumption in reception.assumptions(records):
+        log.warning("%s: %s; if the list has that, name its column with --columns", args.list, assumption)
+    if args.datum:
+        records = reception.on_wgs84(records, args.datum)
+    if not records:
+        nearest_km = np.linalg.norm(reception.offsets_m(listed, args.near), axis=1).min() / 1e3
+        return [], f"the nearest transmitter is {nearest_km:.0f} km away"
+    found, left_out = reception.candidates(records, args.near, radius_m, by_ear=args.scan is not None)
+    if args.scan is not None and found:
+        heard = listen(args, args.scan or args.source, [c.record.frequency_hz for c in found])
+        kept = reception.heard_only(
+            found, {hz: h.level_db for hz, h in heard.items() if h.level_db >= HEARD_DB}
+        )
+        found, left_out["not heard in the scan"] = kept, len(found) - len(kept)
+    causes = "".join(f", {count} {cause}" for cause, count in left_out.most_common() if count)
+    return found, f"of {len(records)} records nearby, {len(found)} are fit{causes}"
+
+
+def run(args: Namespace) -> int:
+    refuse_inputs_as_outputs([args.list], [args.output, args.plot])
+    if args.output and not args.force:
+        refuse_to_overwrite(args.output)
+    if args.plot:
+        plots.require("--plot", args.plot)
+    radius_m, rate_hz = (
+        1e3 * args.radius_km,
+        DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate),
+    )
+    found, summary = _candidates(args, radius_m)
+    where = f"{args.near[0]:g},{args.near[1]:g}"
+    reference = Place(
+        args.near[0],
+        args.near[1],
+        proposal.ground_height_m(found) if args.height_m is None else args.height_m,
+    )
+    fault = (
+        f"nothing is in range of {where}: {summary}; check --near (south and west are negative), or use a"
+        " list of that region"
+    )
+    # Translators and low-power stations are listed less surely, so they only fill in.
+    for pool in filter(None, ([c for c in found if c.record.service == "FM"], found)):
+        chosen = choice.choose(pool, args.stations, radius_m, rate_hz, args.use)
+        site = proposal.site_of(chosen, reference)
+        masts, needed = len(Geometry(site).by_mast), min(LEAST_MASTS, args.stations or LEAST_MASTS)
+        if masts < needed or len(chosen) < (args.stations or 0):
+            lack = (
+                f"{masts} of the {needed} sites"
+                if masts < needed
+                else f"{len(chosen)} of the {args.stations} stations"
+            )
+            fault = (
+                f"only {lack} needed are in range of {where}: {summary}; try a smaller --radius-km, or --scan"
+            )
+            continue
+        refusals = proposal.refusals(site, radius_m)
+        if (covered := refusals.count("") / len(refusals)) >= 0.5:
+            break
+        fault = (
+            f"these towers cannot give a position around {where}:"
+            f" {max(filter(None, refusals), key=refusals.count)}"
+        )
+    else:
+        log.warning("%s: %s", args.list, fault)
+        return 1
+
+    tunings = len(plan_schedule(site.stations_hz, rate_hz).centres_hz)
+    outlook = proposal.expectation(chosen, radius_m, tunings)
+    outlook += f" No fix in {1 - covered:.0%} of that area." * (covered < 1)
+    notes = proposal.reasons(chosen, radius_m, tunings)
+    heading = (
+        f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"
+        " height above sea level under [reference]."
+    )
+    if args.output:
+        args.output.write_text(site_text(site, heading, notes), "utf-8")
+    else:
+        print(site_text(site, heading, notes), end="")
+    log.info("%s: %s", args.list, summary)
+    for station, note in zip(site.stations, notes, strict=True):
+        log.info("%-10s %5.1f MHz  %s", station.name, station.frequency_hz / 1e6, note)
+    log.info("%s", outlook)
+    if args.plot:
+        picture.draw(args.plot, chosen, site, radius_m, tunings, args.use)
+    return 0

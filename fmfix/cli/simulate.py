@@ -1,0 +1,75 @@
+"""fmfix simulate"""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from fmfix.cli.groups.engine import check_nearby
+from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
+from fmfix.cli.groups.ground import add_ground
+from fmfix.cli.groups.stopping import add_seconds
+from fmfix.cli.values import between, lat_lon, whole
+from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
+from fmfix.files.site import read_site, site_text
+from fmfix.readout.progress import progress_bar
+from fmfix.simulator.pair import LABEL, ROLES, write_pair
+from fusion.site import DEFAULT_FLOOR_M
+from hardware.captures.sigmf_writer import refuse_to_overwrite, sigmf_paths
+
+log = logging.getLogger(__name__)
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("out", type=Path, metavar="OUT", help="the folder to write into")
+    scene = parser.add_mutually_exclusive_group().add_argument
+    scene("--scenario", type=Path, metavar="FILE", help="a scenario, with routes, surroundings and faults")
+    scene("--site", type=Path, metavar="FILE", help="use the towers of this site file")
+    add("--mobile", type=lat_lon, metavar="LAT,LON", help="where the mobile starts")
+    add_ground(parser, "none, or the scenario's")
+    add("--drive", action="store_true", help="the mobile drives in circles at 12 m/s")
+    add("--seed", type=whole(0, 2**62), help="chooses the programmes and the noise")
+    add("--snr-db", type=between(-30, 90), metavar="DB", help="every station's signal-to-noise ratio")
+    add_seconds(parser, "the recordings' length (default 6)")
+    add_force(parser)
+
+
+def run(args: Namespace) -> int:
+    site = read_site(args.site) if args.site else None
+    scenario = read_scenario(args.scenario) if args.scenario else town(moving=False)
+    if site:
+        # Where echoes are simulated, no made-up error need stand in for them.
+        scenario = scenario_of(site, args.seed or 0, 0.0 if args.ground else DEFAULT_FLOOR_M)
+    if args.ground:
+        scenario = on_ground(scenario, args.ground)
+    if args.drive:
+        scenario = driving(scenario)
+    given = {"seconds": args.seconds, "seed": args.seed}
+    scenario = replace(scenario, **{key: value for key, value in given.items() if value is not None})
+    if args.mobile:
+        check_nearby(site_of(scenario), "--mobile", *args.mobile)
+        scenario = replace(scenario, mobile=replace(scenario.mobile, lat=args.mobile[0], lon=args.mobile[1]))
+    if args.snr_db is not None:
+        scenario = replace(scenario, station=tuple(replace(t, snr_db=args.snr_db) for t in scenario.station))
+
+    out: Path = args.out
+    outputs = [
+        out / "site.toml",
+        out / "truth.gpx",
+        *(path for role in ROLES for path in sigmf_paths(out / role)),
+    ]
+    own_scenario = args.scenario and args.scenario.resolve() == (out / "scenario.toml").resolve()
+    outputs += [] if own_scenario else [out / "scenario.toml"]
+    if not args.force:
+        refuse_to_overwrite(*outputs)
+    if out.is_dir():
+        refuse_inputs_as_outputs([args.site, args.scenario], list(outputs))
+    with progress_bar("simulating") as progress:
+        write_pair(scenario, out, site_text(site, LABEL) if site else None, progress)
+    if not own_scenario:
+        (out / "scenario.toml").write_text(f"# {LABEL}\n{scenario_text(scenario)}", "utf-8")
+    names = (out / name for name in ("site.toml", "reference.sigmf-meta", "mobile.sigmf-meta", "truth.gpx"))
+    log.info("wrote a synthetic pair. Try: fmfix replay %s %s %s --truth %s", *names)
+    return 0

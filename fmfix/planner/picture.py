@@ -1,0 +1,49 @@
+"""A map of the error that the chosen stations let one expect."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fmfix.planner.outlook import DRIVING, STANDING, Outlook
+from fmfix.planner.reception import Candidate
+from fmfix.readout import plots
+from fusion.site import Geometry, Site
+
+
+def draw(
+    path: Path, chosen: Sequence[Candidate], site: Site, radius_m: float, tunings: int, use: str
+) -> None:
+    towers_km = np.array([c.point_m for c in chosen]) / 1e3
+    reach_km = 1.2 * max(np.abs(towers_km).max(), radius_m / 1e3)
+    axis_km = np.linspace(-reach_km, reach_km, 121)
+    points_m = 1e3 * np.stack(np.meshgrid(axis_km, axis_km), axis=2).reshape(-1, 2)
+    pace = "standing" if use == "standing" else "driving"
+    errors_m = Outlook(chosen, points_m).errors_m(range(len(chosen)), tunings)[
+        STANDING if use == "standing" else DRIVING
+    ]
+    figure, axes = plots.figure(7.5, 6.2)
+    levels_m = [0, 20, 30, 45, 70, 100, 150, 250, 500, 1000]
+    colours = [
+        "#2f9e8f",
+        "#56b39a",
+        "#86c8a0",
+        "#b7dca8",
+        "#e2ecb2",
+        "#fae7a8",
+        "#f7c98f",
+        "#efa47f",
+        "#e08273",
+        "#d9d0d0",
+    ]
+    filled = axes.contourf(
+        axis_km, axis_km, errors_m.reshape(121, 121), levels_m, colors=colours, extend="max"
+    )
+    figure.colorbar(filled, label=f"median error expected when {pace} among houses, m")
+    edge_km = radius_m / 1e3 * np.exp(2j * np.pi * np.linspace(0, 1, 90))
+    axes.plot(edge_km.real, edge_km.imag, "k--", [0], [0], "ks", *towers_km.T, "k^", linewidth=1)
+    plots.label(axes, "reference", (0, 0))
+    for first, *others in Geometry(site).by_mast:
+        plots.label(axes, site.stations[first].name + f" +{len(others)}" * bool(others), towers_km[first])
+    axes.set(xlabel="east, km", ylabel="north, km", aspect="equal")
+    plots.save(figure, path)

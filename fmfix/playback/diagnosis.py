@@ -1,0 +1,53 @@
+"""Say why two recordings have nothing in common."""
+
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import replace
+
+from fmfix.playback.rates import rate_by_pilot_hz
+from fmfix.playback.replaying import recorded_batches
+from fusion.measure.correlator import Correlator
+from fusion.measure.pairing import Timing
+from fusion.observation import Epoch
+from hardware.captures.recording import Recording
+from receiver.bandpass import Bandpass
+
+
+def epochs_of(
+    stations_hz: tuple[float, ...], reference: Recording, mobile: Recording, timing: Timing
+) -> Generator[Epoch, None, None]:
+    """Observations alone, with no site and no position."""
+    correlator = Correlator(stations_hz, timing)
+    with closing(recorded_batches(stations_hz, reference, mobile, Bandpass(), timing)) as batches:
+        for batch in batches:
+            yield from correlator.feed(batch)
+    yield from correlator.finish()
+
+
+def why_no_match(
+    stations_hz: tuple[float, ...],
+    reference: Recording,
+    mobile: Recording,
+    search_s: float,
+    flags: tuple[str, str] = ("reference", "mobile"),
+) -> str:
+    pair = reference, mobile
+    for recording, flag in zip(pair, flags, strict=True):
+        if rate_hz := rate_by_pilot_hz(recording):
+            return (
+                f"{recording.path}: nothing matches, and its stereo pilot shows a wrong rate: "
+                f"{rate_hz:.0f} S/s, not {recording.rate_hz:.0f}; give --{flag}-rate {rate_hz:.0f}"
+            )
+    for swaps, flag in (((False, True), f"{flags[1]}-"), ((True, False), f"{flags[0]}-"), ((True, True), "")):
+        ours, theirs = (
+            replace(r, swapped=r.swapped != swap, count=min(r.count, round((search_s + 1) * r.rate_hz)))
+            for r, swap in zip(pair, swaps, strict=True)
+        )
+        if any(epoch.observations for epoch in epochs_of(stations_hz, ours, theirs, Timing(0.5, search_s))):
+            names = " and ".join(str(r.path) for r, swap in zip(pair, swaps, strict=True) if swap)
+            return f"{names}: matches only with I and Q swapped; change --{flag}swap-iq"
+    return (
+        f"{reference.path} and {mobile.path}: nothing matches, and neither swapped I and Q nor a wrong rate"
+        f" shows. Most likely they have no common moment within {search_s:g} s; widen --search, or check"
+        " --start-time and --centre"
+    )

@@ -1,0 +1,70 @@
+"""Run a scene through the engine, and score its fixes against the truth."""
+
+from collections.abc import Generator
+from dataclasses import replace as changed
+from functools import lru_cache
+
+import numpy as np
+
+from fmfix.files.scenario import site_of
+from fmfix.files.truth import distance_m
+from fmfix.playback.replaying import fixes_of, merged_batches
+from fmfix.simulator.pair import capture_of
+from fusion.engine import Engine, Settings
+from fusion.fix import Fix
+from fusion.measure.correlator import Correlator
+from fusion.observation import Epoch
+from fusion.site import Site
+from hardware.sim.air import Air
+from hardware.sim.route import Route
+from hardware.sim.scenario import Scenario
+from receiver.bandpass import Bandpass
+from receiver.block import Batch
+from receiver.schedule import DWELL_S
+
+
+@lru_cache(maxsize=1)
+def _reference_air(scenario: Scenario) -> Air:
+    return Air(scenario, "reference")
+
+
+def true_time_s(scenario: Scenario, elapsed_s: float) -> float:
+    lost = sum(count for at_s, count in scenario.reference.drops if at_s < elapsed_s)
+    return _reference_air(scenario).true_time_s(elapsed_s * scenario.rate_hz + lost)
+
+
+def velocity_error_m_s(scenario: Scenario, fix: Fix) -> float:
+    if fix.velocity_east_m_s is None:
+        return np.nan
+    true_m_s = Route(scenario.mobile).velocity_m_s(fix.elapsed_s + scenario.reference.start_s)
+    return float(np.hypot(fix.velocity_east_m_s - true_m_s[0], fix.velocity_north_m_s - true_m_s[1]))
+
+
+def scored(scenario: Scenario, fix: Fix) -> Fix:
+    if fix.status != "ok":
+        return fix
+    place = Route(scenario.mobile).place(true_time_s(scenario, fix.elapsed_s))
+    return changed(fix, error_m=distance_m((fix.lat, fix.lon), place))
+
+
+def batches_of(
+    scenario: Scenario, site: Site, settings: Settings, dwell_s: float = DWELL_S
+) -> Generator[Batch, None, None]:
+    ours, theirs = scenario.reference, scenario.mobile
+    later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
+    sources = (capture_of(scenario, role, dwell_s) for role in ("reference", "mobile"))
+    return merged_batches(site.stations_hz, *sources, Bandpass(), settings.timing, later_s)
+
+
+def epochs_of(scenario: Scenario) -> list[Epoch]:
+    correlator = Correlator(site_of(scenario).stations_hz, Settings().timing)
+    batches = batches_of(scenario, site_of(scenario), Settings())
+    return [epoch for batch in batches for epoch in correlator.feed(batch)] + correlator.finish()
+
+
+def run(scenario: Scenario, settings: Settings | None = None, site: Site | None = None) -> list[Fix]:
+    site, settings = site or site_of(scenario), settings or Settings()
+    return [
+        scored(scenario, fix)
+        for fix in fixes_of(Engine(site, settings), batches_of(scenario, site, settings))
+    ]

@@ -1,0 +1,133 @@
+import re
+
+import pytest
+
+from fmfix.files.site import read_site
+from fmfix.files.truth import distance_m
+from fmfix.simulator.outings import city_list
+from fusion.site import Geometry
+from hardware.sim.route import shifted
+from receiver.schedule import plan_schedule
+
+NEAR = (35.0, -100.0)
+
+
+def record(call, mhz, east_km, north_km, service="FM", status="LIC", kw=20):
+    lat, lon = shifted(*NEAR, 1e3 * east_km, 1e3 * north_km)
+    place = [
+        side + f" |{abs(d) // 1:.0f} |{abs(d) * 60 % 60 // 1:.0f} |{abs(d) * 3600 % 60:.2f}"
+        for side, d in (("N", lat), ("W", lon))
+    ]
+    fields = [
+        call,
+        f"{mhz}  MHz",
+        service,
+        "250",
+        "ND",
+        "-",
+        "C",
+        "-",
+        status,
+        "TOWN",
+        "TX",
+        "US",
+        "-",
+        f"{kw}. kW",
+        "0. kW",
+        "200.0",
+        "0.0",
+        "1",
+        *place,
+    ]
+    return (
+        "|"
+        + " |".join(
+            [
+                *fields,
+                'THE "BEST" RADIO',
+                "0.00 km",
+                "0.00 mi",
+                "0.00 deg",
+                "900. m",
+                "0.0 m",
+                "-",
+                "-",
+                "-",
+                "90. m",
+                "7",
+            ]
+        )
+        + " |\n"
+    )
+
+
+GOOD = [
+    ("KA", 98.1, -25, -20),
+    ("KB", 98.5, -22, 24),
+    ("KC", 98.9, 2, 31),
+    ("KD", 99.3, 29, 9),
+    ("KE", 99.6, 20, -26),
+    ("KF", 99.9, -3, -33),
+]
+UNFIT = [
+    ("KMAST", 97.9, -25, -20), ("KAPP", 97.1, 9, 9, "FM", "APP"), ("KAUX", 96.1, -9, 9, "FS"),
+    ("KFAR", 95.1, 250, 0),     ("KTWIN", 94.1, 15, 0), ("KTWO", 94.1, -15, 0),
+    ("KMAIN", 93.1, 0, 20), ("KMAIN1", 93.1, 2, -3, "FB", "LIC", 1),
+]  # fmt: skip
+
+
+@pytest.fixture
+def listing(tmp_path):
+    (tmp_path / "fcc.txt").write_text("".join(record(*r) for r in GOOD + UNFIT))
+    return tmp_path / "fcc.txt"
+
+
+def planned(cli, listing, *flags):
+    result = cli("plan", listing, "--near", "35,-100", *flags)
+    assert result.code == 0, result.err
+    listing.with_name("site.toml").write_text(result.out)
+    return read_site(listing.with_name("site.toml")), result.err
+
+
+def test_it_takes_licensed_main_antennas_one_to_a_frequency(cli, listing):
+    site, report = planned(cli, listing, "--plot", listing.with_name("map.png"))
+    assert {s.name for s in site.stations} < {"KMAST", *(name for name, *_ in GOOD)}
+    assert re.search("6 stations on [56] masts in 1 tuning", report)
+    assert (site.reference.height_m, site.stations[0].place.height_m) == (700, 900)
+    assert listing.with_name("map.png").read_bytes()[1:4] == b"PNG"
+    assert cli("plan", listing, "--near", "35,-100", "--stations", 8).code == 1
+
+
+def test_it_takes_the_whole_band_for_standing_and_few_tunings_for_driving(cli, tmp_path):
+    (listing := tmp_path / "city.csv").write_text(city_list(0, NEAR))
+    (standing, report), (driving, _) = (
+        planned(cli, listing, "--use", use) for use in ("standing", "driving")
+    )
+    tunings = [len(plan_schedule(site.stations_hz, 2.4e6).centres_hz) for site in (standing, driving)]
+    assert len(standing.stations) >= 40 and len(Geometry(standing).by_mast) == 6
+    assert tunings[1] <= 3 and tunings[0] >= 7
+    few, sparse = planned(cli, listing, "--stations", 6)
+    assert len(few.stations) == 6 and len(Geometry(few).by_mast) >= 5
+    errors_m = [float(re.search(r"standing (\d+) m", text)[1]) for text in (report, sparse)]
+    assert errors_m[1] > 3 * errors_m[0] and "driving" in report
+
+
+def test_a_scan_keeps_only_what_is_heard(cli, listing):
+    out = listing.with_name("out")
+    heard, _ = planned(cli, listing, "--stations", 4)
+    cli("simulate", out, "--site", listing.with_name("site.toml"), "--seconds", 0.4)
+    assert planned(cli, listing, "--scan", out / "reference.sigmf-meta")[0].stations == heard.stations
+
+
+def test_an_old_datum_moves_the_towers_by_tens_of_metres(cli, listing):
+    plain, moved = (
+        planned(cli, listing, *flags)[0].stations[1].place for flags in ((), ("--datum", "NAD27"))
+    )
+    assert 25 < distance_m((plain.lat, plain.lon), (moved.lat, moved.lon)) < 50 and moved.lon < plain.lon
+
+
+def test_it_says_where_the_towers_give_no_position(cli, listing):
+    at_sea = cli("plan", listing, "--near", "35,-40")
+    assert (at_sea.code, at_sea.out) == (1, "") and "nothing is in range" in at_sea.err
+    listing.write_text("".join(record(f"K{k}", 98 + k / 2, 12 * k - 30, 0) for k in range(6)))
+    assert "cannot give a position" in cli("plan", listing, "--near", "35,-100").err
