@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.tables import publish
-from fmfix.files.scenario import site_of, town
+from fmfix.files.scenario import on_ground, site_of, town
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of, merged_batches
 from fmfix.simulator.pair import capture_of
@@ -30,7 +30,7 @@ def counted_on(source):
 
 
 def rows():
-    scene, settings = replace(town(moving=True), seconds=SECONDS), Settings()
+    scene, settings = replace(on_ground(town(moving=True), "houses"), seconds=SECONDS), Settings()
     site, route, results = site_of(scene), Route(scene.mobile), []
     sources = (counted_on(capture_of(scene, role)) for role in ("reference", "mobile"))
     for epochs, fix in enumerate(
@@ -54,8 +54,8 @@ def rows():
             yield [
                 epochs // 60,
                 len(results),
-                f"{np.median(errors_m):.2f}",
-                f"{errors_m.max():.2f}",
+                f"{np.median(errors_m):.0f}",
+                f"{errors_m.max():.0f}",
                 f"{np.mean(errors_m < radii_m):.0%}",
                 f"{memory_mb:.0f}",
             ]

@@ -1,6 +1,7 @@
 """Writes the table of docs/performance.md. Needs Debian's gnuradio package."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -15,9 +16,10 @@ from scipy import fft
 
 from benchmarks import fleet
 from benchmarks.tables import hardware, publish
-from fmfix.files.scenario import site_of, town
+from fmfix.files.scenario import on_ground, site_of, town
 from fmfix.playback.replaying import fixes_of
 from fmfix.simulator import scenes
+from fmfix.simulator.outings import outing
 from fmfix.simulator.pair import write_pair
 from fmfix.simulator.processes import FMFIX, Field
 from fmfix.simulator.scoring import batches_of
@@ -28,6 +30,7 @@ from receiver.bandpass import Bandpass
 from receiver.channelizer import Channelizer, channel_taps
 from receiver.frontend import BLOCK_S
 
+ROOT, RELEASED = Path(__file__).parent.parent, "aae2146"
 RATE_HZ, SECONDS = 2_400_000, 5
 FOUR_HZ, TWELVE_HZ = [-900e3, -300e3, 100e3, 700e3], np.linspace(-1e6, 1e6, 12).tolist()
 # The peak memory of the command and of its worker, added up.
@@ -116,6 +119,75 @@ def fusion():
     )
 
 
+def _command_s(*arguments, tree=ROOT):
+    """The CPU time of an fmfix command and its worker, run from this tree."""
+
+    def children_s():
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    return least_s(partial(subprocess.check_output, [*FMFIX, *arguments], cwd=tree), children_s, 3)
+
+
+def among_echoes(folder):
+    costs_s, seconds = {}, 16
+    files = [folder / name for name in ("site.toml", "reference.sigmf-meta", "mobile.sigmf-meta")]
+    for per_mast in (8, 1):
+        write_pair(outing(1, "houses", "drive", per_mast, 6, 1, seconds), folder)
+        costs_s[per_mast] = _command_s("replay", *files) / seconds
+    (released := folder / RELEASED).mkdir()
+    subprocess.run(f"git archive {RELEASED} | tar x -C '{released}'", shell=True, cwd=ROOT, check=True)
+    before_s = _command_s("replay", *files, tree=released) / seconds
+    measured = (
+        f"{costs_s[1] / before_s:.2f} times the cost ({1e3 * costs_s[1]:.0f} and {1e3 * before_s:.0f} ms"
+        f" a second)"
+    )
+    yield row(
+        f"`replay` of six stations in multipath, beside commit {RELEASED}",
+        measured,
+        "within 1.5 times",
+        costs_s[1] < 1.5 * before_s,
+    )
+    ratio = costs_s[8] / costs_s[1]
+    yield row(
+        "48 stations in eight tunings, beside six in one",
+        f"{ratio:.2f} times the cost",
+        "within 2 times",
+        ratio < 2,
+    )
+
+
+def wideband():
+    rate_hz, iq = 20_000_000, np.random.default_rng(0).integers(0, 256, (20_000_000, 2), np.uint8)
+    offsets_hz, samples = np.linspace(-8.5e6, 8.5e6, 24).round(-5).tolist(), to_complex(iq)
+
+    def ours():
+        made = Channelizer(rate_hz, offsets_hz, Bandpass(), 0)
+        for part in np.split(iq, round(1 / BLOCK_S)):
+            made.push([part])
+
+    def bare():
+        for part in np.array_split(samples[: rate_hz >> 16 << 16].reshape(-1, 1 << 16), round(1 / BLOCK_S)):
+            fft.fft(part)
+
+    ours_s, bare_s = least_s(ours, runs=3), least_s(bare, runs=3)
+    measured = f"{ours_s / bare_s:.1f} times its cost ({1e3 * ours_s:.0f} and {1e3 * bare_s:.0f} ms a second)"
+    yield row(
+        "Channelizer, 24 stations at 20 MS/s, beside one bare FFT pass",
+        measured,
+        "within 3 times",
+        ours_s < 3 * bare_s,
+    )
+
+
+def fleet_among_echoes(folder):
+    with closing(Field(folder, on_ground(town(moving=True), "houses"))) as field:
+        load, share, lag_s = fleet.serve_fleet(field, fleet.thin_batches(field.scenario), 30)
+    measured = f"{load:.0%} of a core, {share:.0%} of epochs fixed, and no backlog beyond {lag_s:.2f} s"
+    yield row(
+        "30 such mobiles driving among houses", measured, "one core", load < 1 and share > 0.9 and lag_s < 1
+    )
+
+
 def replay(folder):
     peaks_mb = []
     for seconds in (6, 60):
@@ -181,7 +253,14 @@ def start_up():
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        rows = [*channelizer(Path(name)), *fusion(), *replay(Path(name)), *live(Path(name)), *start_up()]
+        rows = [
+            *channelizer(folder := Path(name)),
+            *wideband(),
+            *fusion(),
+            *replay(folder),
+            *among_echoes(folder),
+        ]
+        rows += [*live(folder), *fleet_among_echoes(folder), *start_up()]
     publish(
         "performance.md", "speed", ["What", "Measured", "Target", "Met"], rows, f"Measured on {hardware()}."
     )

@@ -116,7 +116,8 @@ def rejected_links(survey: Survey, history: History) -> tuple[RejectedLink, ...]
 def solve_survey(survey: Survey, choices: Choices, progress: Progress = lambda _: None) -> History:
     if choices.method == "drgd" and len(survey.names) > MOST_NODES:
         raise InputError(
-            f"drgd is simulated for at most {MOST_NODES} nodes, not {len(survey.names)}; use the default method"
+            f"drgd is simulated for at most {MOST_NODES} nodes, not {len(survey.names)}; use the"
+            f" default method"
         )
     links, anchors_m, side = survey.links, survey.anchors_m, None
     if choices.height_m is not None:
@@ -139,7 +140,8 @@ def solve_survey(survey: Survey, choices: Choices, progress: Progress = lambda _
         history.points_m = np.insert(history.points_m, 2, choices.height_m, axis=2)
     if history.strained and not choices.robust:
         log.warning(
-            "some ranges miss by more than the noise explains, so radii are wide; --robust finds links that lie"
+            "some ranges miss by more than the noise explains, so radii are wide; --robust finds"
+            " links that lie"
         )
     if history.distortion != Distortion():
         log.info("all ranges share %s, which was taken out", _in_words(history.distortion))

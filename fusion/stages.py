@@ -80,9 +80,10 @@ class Stages:
         if not self._tracking.enabled:
             self._tracker = None
             return self._recent if epoch.observations else []
-        for station in epoch.doubted if self._tracker else ():
-            self._ranger.forget(station)
-            self._tracker and self._tracker.forget(station)
+        if self._tracker:
+            for station in epoch.doubted:
+                self._ranger.forget(station)
+                self._tracker.forget(station)
         return epoch.observations
 
     def _blank_reports(self, epoch: Epoch) -> list[StationReport]:
@@ -94,7 +95,7 @@ class Stages:
         )
 
     def _follow(self, observations: list[Observation], epoch: Epoch) -> tuple[Track, list[int]]:
-        """Read, track and pool. Gives the track at the fix's instant, and the stations that it still holds."""
+        """Read, track and pool. Gives the track at the fix's instant, and the stations that it holds."""
         tracker = self._tracker
         if tracker is None:
             self._ranger = Ranger(self._geometry.site.stations_hz)

@@ -31,7 +31,7 @@ class Bursts:
         return list(stations_hz[slot // self.tunings // self.every % self.turns :: self.turns])
 
     def select(self, chunk: Chunk, rate_hz: float, time_s: float) -> Iterator[tuple[Chunk, int, bool]]:
-        """The parts of a chunk to send, their slots, and whether each ends its burst. `time_s` is the schedule's."""
+        """A chunk's parts to send, their slots, and whether each ends its burst, by the schedule's time."""
         count = len(chunk.iq)
         last = math.floor((time_s + count / rate_hz) / self.dwell_s)
         for slot in range(math.floor(time_s / self.dwell_s) - 1, last + 1):

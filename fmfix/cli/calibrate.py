@@ -47,7 +47,8 @@ def run(args: Namespace) -> int:
     if (worst_m := max(abs(bias.bias_m) for bias in found.biases.values())) > LARGEST_M:
         remedy = "check that the log is of this drive" if drove else "give the mobile's with --at LAT,LON"
         raise InputError(
-            f"{args.site}: left as it is, since a bias of {worst_m:.0f} m means a wrong place; {remedy}, and check the towers' places"
+            f"{args.site}: left as it is, since a bias of {worst_m:.0f} m means a wrong place;"
+            f" {remedy}, and check the towers' places"
         )
     # Standing shows nothing of the reference's own echoes, so it must not narrow later radii.
     write_biases(args.site, {k: (b.bias_m, b.sigma_m if drove else None) for k, b in found.biases.items()})

@@ -34,7 +34,8 @@ LISTENING = "listening on "
 # On Windows a thread that waits on that input would block the loading of libraries.
 CHILD = (
     "import os, signal, sys, threading; from fmfix.cli import main; os.name == 'posix' and threading.Thread("
-    "target=lambda: (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM)), daemon=True).start(); sys.exit(main())"
+    "target=lambda: (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM)), daemon=True).start();"
+    " sys.exit(main())"
 )
 
 

@@ -48,7 +48,8 @@ def _kernel(detaches: bool) -> Finding:
     return (
         "FAIL" if loaded and not detaches else "note",
         "driver",
-        f"the kernel's TV driver {'takes' if loaded else 'may take'} the dongle at each replug; run: {usb.KERNEL_CURE}",
+        f"the kernel's TV driver {'takes' if loaded else 'may take'} the dongle at each replug; run:"
+        f" {usb.KERNEL_CURE}",
     )
 
 

@@ -101,7 +101,8 @@ def _check_spread(path: Path, points_m: np.ndarray, in_plan: bool) -> None:
     points_m = points_m[:, :2] if in_plan else points_m
     if len(points_m) < 3:
         raise InputError(
-            f"{path}: only {len(points_m)} of its anchors are in the ranges; 3 are needed, named alike in both files"
+            f"{path}: only {len(points_m)} of its anchors are in the ranges; 3 are needed, named"
+            f" alike in both files"
         )
     spreads_m = np.linalg.svd(points_m - points_m.mean(axis=0), compute_uv=False)
     if spreads_m[1] <= FLAT * spreads_m[0]:
@@ -197,7 +198,8 @@ def read_survey(anchors: Path, ranges: Path, in_plan: bool = False) -> Survey:
         raise InputError(f"{ranges}: no range is above zero; check which column is range_m")
     if count:
         log.warning(
-            "%s: %d of %d ranges are zero or negative; they are left out, or taken as zero where a node needs them",
+            "%s: %d of %d ranges are zero or negative; they are left out, or taken as zero where a"
+            " node needs them",
             ranges,
             count,
             len(ranges_m),

@@ -52,7 +52,7 @@ def _degrees(text: str, side: str, limit: float) -> float:
 
 
 def nmea_points(text: str) -> list[Point]:
-    """One point for each instant, from its finest sentence. Raises ValueError with the cause if there is none."""
+    """One point for each instant, from its finest sentence. If there is none, ValueError says why."""
     places, dates_s, damaged, seen = [], [], Counter[str](), 0
     for body, usual, own, stated in SENTENCE.findall(text):
         kind, f, seen = (usual or own).upper(), [field.strip() for field in body.upper().split(",")], seen + 1

@@ -60,7 +60,7 @@ def town(moving: bool) -> Scenario:
 
 
 def on_ground(scenario: Scenario, ground: GroundName) -> Scenario:
-    """The mobile in these surroundings, the reference on a roof unless it has its own, and crystals that wander."""
+    """Put the mobile in these surroundings and the reference on a roof, and let both crystals wander."""
 
     def placed(listener: Listener, name: GroundName) -> Listener:
         wander_ppb = listener.wander_ppb or (PLAIN_PPB if abs(listener.crystal_ppm) > TCXO_PPM else TCXO_PPB)

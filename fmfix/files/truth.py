@@ -51,12 +51,16 @@ class Truth:
             return "cannot be matched to recordings that have no date; give --start-time"
         if times_s[-1] < self.times_s[0] or times_s[0] > self.times_s[-1]:
             return (
-                f"runs from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])}, but the signals are of"
+                f"runs from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])}, but the"
+                f" signals are of"
                 f" {iso_time(times_s[0])}; take the log of that day, or correct --start-time"
             )
         after = np.searchsorted(self.times_s, times_s).clip(1, max(1, len(self.times_s) - 1))
         if (gap_s := float(np.median(np.diff(self.times_s, append=0)[after - 1]))) > LONGEST_GAP_S:
-            return f"its points are {gap_s:.0f} s apart, and the limit is {LONGEST_GAP_S:g} s; log one every second"
+            return (
+                f"its points are {gap_s:.0f} s apart, and the limit is {LONGEST_GAP_S:g} s; log one every"
+                f" second"
+            )
         return "covers too little of the recording; log from its start to its end"
 
     def scored(self, fix: Fix) -> Fix:

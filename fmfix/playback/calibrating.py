@@ -60,8 +60,10 @@ def standing(
     spreads_m = [s.echo_spread_m for fix in fixes for s in fix.stations if s.echo_spread_m is not None]
     if (spread_m := float(np.median(spreads_m))) > SPLITTER_SPREAD_M:
         log.warning(
-            "%s: the two receivers hear different echoes (a spread of %.0f m), which cannot be told from their"
-            " filters' delay and may make fixes worse; feed both from one antenna, or calibrate by a drive with --truth",
+            "%s: the two receivers hear different echoes (a spread of %.0f m), which cannot be told"
+            " from their"
+            " filters' delay and may make fixes worse; feed both from one antenna, or calibrate by a"
+            " drive with --truth",
             inputs.paths[-1],
             spread_m,
         )
@@ -100,7 +102,8 @@ def driving(
     found = [misses for leg in legs if (misses := drive.leg_misses(geometry, leg, way, offset))]
     if driven_m < LEAST_DRIVE_M or len(found) < 2:
         raise InputError(
-            f"{log_name}: the drive is too short: {driven_m:.0f} m with both signals and a log; drive at least"
+            f"{log_name}: the drive is too short: {driven_m:.0f} m with both signals and a log; drive"
+            f" at least"
             f" {LEAST_DRIVE_M:.0f} m, and better a few kilometres with some turns"
         )
     heard = np.isfinite([misses.variances_m2 for misses in found]).sum(axis=0)
@@ -110,14 +113,21 @@ def driving(
         if count < max(2, HEARD_SHARE * len(found))
     ]:
         raise InputError(
-            f"{inputs.paths[-1]}: station {', '.join(rare)} was hardly heard on this drive; leave it out of the"
+            f"{inputs.paths[-1]}: station {', '.join(rare)} was hardly heard on this drive; leave it"
+            f" out of the"
             " site file, or drive where it comes in"
         )
     before_m, after_m = drive.errors_m(geometry, found, offset)
     clock = (
         f"the log's clock is {offset.offset_s:+.1f} ± {offset.sigma_s:.1f} s from the recording's"
         if offset.seen
-        else "the signals do not show the log's clock, so it is trusted to a second; turns and stops would show it"
+        else (
+            "the signals do not show the log's clock, so it is trusted to a second; turns and stops"
+            " would show it"
+        )
     )
-    errors = f"median error on each of {len(found)} legs, left out of the fit in turn: {before_m:.0f} m before, {after_m:.0f} m after"
+    errors = (
+        f"median error on each of {len(found)} legs, left out of the fit in turn: {before_m:.0f} m"
+        f" before, {after_m:.0f} m after"
+    )
     return Calibration(dict(enumerate(drive.fit_biases(geometry, found, offset))), (clock, errors))

@@ -11,7 +11,10 @@ from hardware.errors import InputError
 
 AHEAD_BYTES = 1 << 20  # the pipe's size, which bounds how far the worker runs ahead
 # It takes its parent's import path, so that both run the same fmfix.
-START = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from fmfix.playback.worker import work; work()"
+START = (
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from fmfix.playback.worker import"
+    " work; work()"
+)
 # A child in a session or group of its own leaves Ctrl-C to its parent. Each system ignores the other's way.
 APART: dict[str, Any] = {
     "start_new_session": True,

@@ -49,7 +49,8 @@ def comparable_times(
         readings = list(filter(overlap, [(0.0, -zones_s) if mobile.doubt else (zones_s, 0.0)]))
     if not readings:
         log.warning(
-            "%s: stamped %+.0f s from the reference, which leaves no common moment; trying as if both began together",
+            "%s: stamped %+.0f s from the reference, which leaves no common moment; trying as if"
+            " both began together",
             mobile.path,
             theirs_s - ours_s,
         )

@@ -110,7 +110,8 @@ class Report:
         if scored:
             parts.append(_errors(errors_m, radii_m))
         parts.append(
-            "<h2>Stations, by mast</h2><small>A delay profile shows a station's power against its delay, with the"
+            "<h2>Stations, by mast</h2><small>A delay profile shows a station's power against its"
+            " delay, with the"
             " first path that fmfix chose. Spectrum and coherence are means. The phase is of the last"
             " measurement.</small>"
         )
@@ -166,12 +167,16 @@ class Report:
             parts.append(_image(figure, "Delay profiles and residuals of this mast"))
         for k in numbers:
             reports = [fix.stations[k] for fix in fixes]
-            remark = f"{stations[k].frequency_hz / 1e6:g} MHz, used in {sum(r.used for r in reports)} of {len(reports)} epochs"
+            remark = (
+                f"{stations[k].frequency_hz / 1e6:g} MHz, used in {sum(r.used for r in reports)} of"
+                f" {len(reports)} epochs"
+            )
             if spreads_m := [r.echo_spread_m for r in reports if r.echo_spread_m is not None]:
                 remark += f", echo spread {np.median(spreads_m):.0f} m"
             remark += next((f"; {r.reason}" for r in reports[-1:] if r.reason), "")
             parts.append(
-                f"<details{'' if folded else ' open'}><summary><b>{_text(stations[k].name)}</b> <small>{_text(remark)}</small>"
+                f"<details{'' if folded else ' open'}><summary><b>{_text(stations[k].name)}</b>"
+                f" <small>{_text(remark)}</small>"
                 f"</summary>{self._station(mobile, k, fixes)}</details>"
             )
         return "".join(parts)

@@ -34,14 +34,14 @@ def true_time_s(scenario: Scenario, elapsed_s: float) -> float:
 
 
 def velocity_error_m_s(scenario: Scenario, fix: Fix) -> float:
-    if fix.velocity_east_m_s is None:
+    if fix.velocity_east_m_s is None or fix.velocity_north_m_s is None:
         return np.nan
     true_m_s = Route(scenario.mobile).velocity_m_s(fix.elapsed_s + scenario.reference.start_s)
     return float(np.hypot(fix.velocity_east_m_s - true_m_s[0], fix.velocity_north_m_s - true_m_s[1]))
 
 
 def scored(scenario: Scenario, fix: Fix) -> Fix:
-    if fix.status != "ok":
+    if fix.lat is None or fix.lon is None:
         return fix
     place = Route(scenario.mobile).place(true_time_s(scenario, fix.elapsed_s))
     return changed(fix, error_m=distance_m((fix.lat, fix.lon), place))
@@ -52,8 +52,8 @@ def batches_of(
 ) -> Generator[Batch, None, None]:
     ours, theirs = scenario.reference, scenario.mobile
     later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
-    sources = (capture_of(scenario, role, dwell_s) for role in ("reference", "mobile"))
-    return merged_batches(site.stations_hz, *sources, Bandpass(), settings.timing, later_s)
+    reference, mobile = (capture_of(scenario, role, dwell_s) for role in ("reference", "mobile"))
+    return merged_batches(site.stations_hz, reference, mobile, Bandpass(), settings.timing, later_s)
 
 
 def epochs_of(scenario: Scenario) -> list[Epoch]:

@@ -122,11 +122,11 @@ class Lock:
             echoes_s = np.sqrt([self.channels[s].echo_s2 for s in guess.stations])
             off = _enough(kept) & (np.abs(lines.value) > REMEASURE_S + 3 * echoes_s)
             if last or not off.any():
-                break
+                return measured, guess, kept, lines
             guess = Prediction(
                 guess.stations, guess.at_s, guess.delays_s + lines.value * off, guess.rate, guess.carriers_hz
             )
-        return measured, guess, kept, lines
+        return None
 
     def follow(self, reference: Stretch, mobile: Stretch, from_s: float, to_s: float) -> list[Observation]:
         """Measure every locked station that both stretches hold."""

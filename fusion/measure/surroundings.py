@@ -32,7 +32,7 @@ class Surroundings:
             self.fading[o.station].add(o, speed_m_s or 0.0)
             self._heard.add(o.station)
         heard = [self.fading[station] for station in self._heard]
-        # Medians, since a filter's edge or a neighbour can tilt one station alone, and one may not fade by chance.
+        # Medians, since a filter's edge or a neighbour can tilt one station, and one may chance not to fade.
         self._usual_m2, bow_m2, depth = np.median(
             [(f.spread_m2, f.bow_m2, f.depth) for f in heard], axis=0
         ).tolist()
@@ -74,7 +74,7 @@ class Surroundings:
         return spread and not (fading.dominated and self._calm)
 
     def spread_m(self, station: int, fresh: float) -> float:
-        """A few snapshots show little of one station's spread, but all stations meet the same surroundings."""
+        """A few snapshots show little of one station's spread, but all share the same surroundings."""
         own_m2, fresh = self.fading[station].spread_m2, max(1.0, fresh)
         # With one snapshot each, the median of the squares is under half of their mean.
         others_m2 = max(self._usual_m2 * (1 + 1.2 / fresh), self._bow_m2 / fresh**0.5)

@@ -21,7 +21,7 @@ class Side:
         return (points_m - self.centre_m) @ self.normal
 
     def folded(self, points_m: np.ndarray, chosen: np.ndarray, least_m: float = 0.0) -> np.ndarray:
-        """The chosen points mirrored to this side, and at least so deep: in the plane no link pulls them off."""
+        """The chosen points mirrored to this side, and at least so deep: no link pulls out of the plane."""
         depths_m = self.depths_m(points_m)
         return points_m + (chosen * (np.maximum(np.abs(depths_m), least_m) - depths_m))[:, None] * self.normal
 

@@ -22,7 +22,7 @@ class Spread:
 def spread_of(
     links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Generator, upright: float = 0.0
 ) -> Spread:
-    """A link of weight zero takes no part in the fit, but gets its variance. `upright` holds the last axis."""
+    """A link of weight zero is not fitted, but gets its variance. `upright` stiffens the last axis."""
     axes, units = points_m.shape[1], links.lines(points_m)[0]
     normal = Normal(links, free, axes)
     ridge = 1e-12 * links.weights.mean() + upright * (np.arange(normal.size) % axes == axes - 1)

@@ -94,7 +94,7 @@ def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMis
     rows = rows[rows >= 2 * len(leg.fixes) // 3]
     if not len(rows):
         return None
-    fixes = [leg.fixes[row] for row in rows]
+    fixes = [leg.fixes[row] for row in rows.tolist()]
     misses_m = tdoas_m(geometry, fixes) - [geometry.differences_m(point_m)[0] for point_m in points_m[rows]]
     sigmas_m = 1e-9 * RADIO_SPEED_M_S * np.array([[s.sigma_ns for s in fix.stations] for fix in fixes], float)
     heard = np.isfinite(misses_m)
@@ -122,7 +122,7 @@ def fit_biases(geometry: Geometry, legs: Sequence[LegMisses], offset: Offset) ->
             axis=1, keepdims=True
         )
         found_m = (weights * (misses_m - clocks_m)).sum(axis=0) / total
-    freedom = max(1, np.count_nonzero(weights) - len(legs) - len(found_m) + 1)
+    freedom = max(1, int(np.count_nonzero(weights)) - len(legs) - len(found_m) + 1)
     scatter = max(1.0, float((weights * (misses_m - clocks_m - found_m) ** 2).sum()) / freedom)
     variances_m2 = scatter / total * (1 + LASTING_SHARE**2 * (len(legs) - 1))
     variances_m2 += (offset.sigma_s * (weights * [leg.rates_m_s for leg in legs]).sum(axis=0) / total) ** 2

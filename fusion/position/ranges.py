@@ -106,7 +106,7 @@ def first_path_ranges(
 
 
 def rough_point_m(geometry: Geometry, track: Track, heard: list[int], guess_m: np.ndarray) -> np.ndarray:
-    """A position that is good enough for the towers' bearings: of those that fit, the nearest to the guess."""
+    """A position good enough for the towers' bearings: of those that fit, the nearest to the guess."""
     stations = np.array(heard, int)
     if geometry.sites(stations) < LEAST_SITES:
         return guess_m

@@ -58,6 +58,9 @@ def measured(
                 echo_spread_m=round(float(echoes.spreads_m[k]), 1),
             )
     for k, off_m in echoes.misfits_m.items():
-        reason = f"{abs(off_m):.0f} m off the other stations of its mast: another antenna, a booster or a wrong bias_m"
+        reason = (
+            f"{abs(off_m):.0f} m off the other stations of its mast: another antenna, a booster or a"
+            f" wrong bias_m"
+        )
         reports[k] = replace(reports[k], reason=reason, echo_spread_m=round(float(echoes.spreads_m[k]), 1))
     return tuple(reports)

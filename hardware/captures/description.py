@@ -29,7 +29,7 @@ class Description:
     def over(self, other: "Description") -> "Description":
         """This one, with its gaps filled from the other."""
         said = {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
-        return replace(other, **said | {"doubt": other.doubt if self.start_s is None else self.doubt})
+        return replace(replace(other, **said), doubt=other.doubt if self.start_s is None else self.doubt)
 
 
 @dataclass(frozen=True, slots=True)

@@ -157,7 +157,7 @@ def as_pairs(values: np.ndarray, real: bool, swapped: bool) -> np.ndarray:
 
 
 def upright(centre_hz: float, rate_hz: float, if_hz: float | None, swapped: bool) -> tuple[float, int]:
-    """Of a real signal's two images, the upright one as if it had been recorded as IQ: its centre and side."""
+    """The centre and side of a real signal's upright image, as if it had been recorded as IQ."""
     if if_hz is None or rate_hz <= 0:
         return centre_hz, 0
     alias_hz = ((if_hz + rate_hz / 2) % rate_hz - rate_hz / 2) * (-1 if swapped else 1)

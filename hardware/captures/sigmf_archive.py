@@ -22,7 +22,8 @@ ENDINGS = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 def _unpacked(path: Path, source: IO[bytes], size_bytes: int) -> Path:
     if size_bytes > shutil.disk_usage(tempfile.gettempdir()).free:
         raise InputError(
-            f"{path}: unpacks to {size_bytes >> 20} MB, more than the temporary folder has free; unpack it elsewhere"
+            f"{path}: unpacks to {size_bytes >> 20} MB, more than the temporary folder has free;"
+            f" unpack it elsewhere"
         )
     with tempfile.NamedTemporaryFile(prefix="fmfix-", delete=False) as copy:
         atexit.register(Path(copy.name).unlink, missing_ok=True)

@@ -107,7 +107,8 @@ def samples_of(path: Path, meta: Metadata, data_path: Path, offset_bytes: int, s
     for extension in whole.extensions if isinstance(whole.extensions, list) else ():
         if not extension.optional and extension.name != EXTENSION["name"]:
             raise InputError(
-                f"{path}: needs the SigMF extension {extension.name!r}, which fmfix does not know; if the samples"
+                f"{path}: needs the SigMF extension {extension.name!r}, which fmfix does not know; if"
+                f" the samples"
                 ' can be read without it, mark it "optional": true'
             )
     found = re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?", whole.datatype.strip().lower())

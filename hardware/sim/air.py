@@ -147,7 +147,7 @@ class Air:
     def _rays(
         self, tick: int, span: int, along: np.ndarray
     ) -> Iterator[tuple[float, np.ndarray, np.ndarray, int | None]]:
-        """Each signal's amplitude, its turns at the two ends, its modulation between, and whose direct ray it is."""
+        """Each signal's amplitude, its turns at both ends, its modulation, and whose direct ray it is."""
         ends_s = np.array([self.true_time_s(tick), self.true_time_s(tick + span)])
         own_s = np.array([tick, tick + span]) / self.rate_hz
         oscillator = (self._centre_hz + self._synthesizer_hz) * own_s + self._phase

@@ -1,4 +1,4 @@
-"""Clusters of point scatterers along a receiver's way. Fading, Doppler and delay all follow from their places.
+"""Clusters of point scatterers along a receiver's way. Their places give fading, Doppler and delay.
 
 Stations of one mast meet the same scatterers, each at its own wavelength.
 """

@@ -1,4 +1,4 @@
-"""Load pyrtlsdr on whichever librtlsdr this host has, and keep that library's own remarks off the terminal."""
+"""Load pyrtlsdr on whichever librtlsdr this host has, and keep that library's remarks off the terminal."""
 
 import ctypes
 import io

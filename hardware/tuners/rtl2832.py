@@ -9,7 +9,7 @@ from hardware.errors import DeviceError, InputError
 from hardware.source import Delivery
 
 CRYSTAL_HZ = 28_800_000
-# The librtlsdr/librtlsdr fork leaves an R820T's last amplifier under automatic control, even with manual gain.
+# The librtlsdr/librtlsdr fork leaves an R820T's last amplifier on automatic, even with manual gain.
 FIXED_IF_GAIN = 10_008  # its code for the 16.3 dB at which Osmocom's library holds that amplifier
 # It also picks an IF filter that ends where the outer stations do. Osmocom's is a tenth wider than they need.
 FILTER_WIDTH = 1.36  # of the rate: asked for this, the fork's is at least as much wider at every rate

@@ -79,7 +79,8 @@ def choose(choice: str, found: list[Plugged]) -> int:
     serials = [dongle.serial for dongle in found]
     if choice and serials.count(choice) > 1:
         raise DeviceError(
-            f"rtlsdr:{choice}: two dongles have this serial; choose by index, or change one with rtl_eeprom -s"
+            f"rtlsdr:{choice}: two dongles have this serial; choose by index, or change one with"
+            f" rtl_eeprom -s"
         )
     if choice and choice in serials:
         return serials.index(choice)

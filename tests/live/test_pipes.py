@@ -15,7 +15,8 @@ FLAGS = "--source", "-", "--rate", "1.024M", "--centre", "101"
 # A radio's own program: simulated samples on standard output, in real time.
 RADIO = (
     "import sys; from pathlib import Path; from fmfix.files.scenario import read_scenario;"
-    "from hardware.sim.sources import SimulatedTuner; tuner = SimulatedTuner(read_scenario(Path(sys.argv[1])), sys.argv[2]);"
+    "from hardware.sim.sources import SimulatedTuner; tuner ="
+    " SimulatedTuner(read_scenario(Path(sys.argv[1])), sys.argv[2]);"
     "tuner.tune(99.1e6, 29.7)\n"
     "while True: sys.stdout.buffer.write(tuner.read(1).iq.tobytes())"
 )

@@ -112,7 +112,8 @@ def test_only_an_allowed_key_gets_a_block_accepted(field, cli):
 
 NO_EVENT_LOOP = (  # as on Windows, where the default one cannot wait on a ZeroMQ socket
     sys.executable, "-c",
-    "import asyncio, sys; asyncio.BaseEventLoop.run_forever = None; from fmfix.cli import main; sys.exit(main(sys.argv[4:]))",
+    "import asyncio, sys; asyncio.BaseEventLoop.run_forever = None; from fmfix.cli import main;"
+    " sys.exit(main(sys.argv[4:]))",
 )  # fmt: skip
 
 

@@ -70,7 +70,7 @@ def test_anchors_in_degrees_give_positions_in_degrees_at_each_time(cli, tmp_path
     [
         (ANCHORS + "b,5,5\n", RANGES, 'line 5: the anchor "b" is on line 3 too'),
         (ANCHORS.replace("0,80", "50,0"), RANGES, "in a line"),
-        (ANCHORS, RANGES + "P,Q,-3\n", "line 30: range_m = -3 is negative"),
+        ("name,x,y,z\nA,0,0,0\nB,100.5,0,0\nC,0,0,80\n", RANGES, "upright plane"),
         (ANCHORS, RANGES + "P,p,3\n", "to itself"),
         (ANCHORS, RANGES + "P,Q,3,5\n", "more cells than the header"),
         (ANCHORS, RANGES.replace("range_m", "feet"), "a,b,range_m"),

@@ -5,9 +5,12 @@ import resource
 import struct
 import subprocess
 import tarfile
+import time
+import zlib
 
 import numpy as np
 import pytest
+import sigmf as sigmf_library
 from msgspec.structs import replace
 from scipy import signal
 from scipy.io import wavfile
@@ -15,6 +18,7 @@ from scipy.io import wavfile
 from fmfix.files.scenario import site_of, town
 from fmfix.files.site import site_text
 from fmfix.simulator.processes import FMFIX
+from hardware.captures.description import Description
 from hardware.captures.opening import open_capture
 from hardware.sim.sources import SimulatedCapture
 from hardware.tuners.rtl2832 import true_rate_hz
@@ -108,7 +112,87 @@ def other_rate_centre_and_length(folder, iq):
     return raw("x_100.75MHz_2048ksps.cf32", "<f4")(folder, wide)
 
 
+def riff(*chunks):
+    """Each chunk is a name, a body, and perhaps a size that is not the body's."""
+    parts = (name + struct.pack("<I", *(size or [len(body)])) + body for name, body, *size in chunks)
+    return b"RIFF\0\0\0\0WAVE" + b"".join(parts)
+
+
+def fmt(bits):
+    return b"fmt ", struct.pack("<HHIIHH", 1, 2, RATE_HZ, RATE_HZ * bits // 4, bits // 4, bits)
+
+
+def made(name, content):
+    def save(folder, iq):
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(content(iq))
+        return (folder / name,)
+
+    return save
+
+
+def in_24_bits(iq):
+    return riff(fmt(24), (b"data", pairs(iq, "<i4", 5e4).view("u1").reshape(-1, 4)[:, :3].tobytes()))
+
+
+def in_many_chunks(iq):
+    parts = np.array_split(pairs(iq, "<i2", 200), 2000)
+    return riff(fmt(16), *(c for part in parts for c in ((b"kiwi", bytes(10)), (b"data", part.tobytes()))))
+
+
+def sdriq(iq):
+    head = struct.pack("<IQQI4x", RATE_HZ, CENTRE_HZ, 0, 24)
+    return head + struct.pack("<I", zlib.crc32(head)) + pairs(iq, "<i4", 5e4).tobytes()
+
+
+def uff(iq):
+    head = (
+        f'<SDR><Sample><Samplerate Unit="Hz" Value="{RATE_HZ}"/><Channels Container="int16" Ordering="LSB">'
+        '<Channel Value="I"/><Channel Value="Q"/></Channels></Sample><Datablocks>'
+        f'<Datablock Count="{2 * len(iq)}"><Frequency Value="101000" Unit="KHz"/>'
+        "</Datablock></Datablocks></SDR>"
+    )
+    return head.encode().ljust(5000, b"\0") + pairs(iq, "<i2", 200).tobytes()
+
+
+def edited_sigmf(edit):
+    def save(folder, iq):
+        (path,) = sigmf("ci16_le", "<i2", 200)(folder, iq)
+        edit(meta := json.loads(path.read_text()))
+        path.write_text(json.dumps(meta))
+        return (path,)
+
+    return save
+
+
+def every_4_ms(meta):
+    meta["captures"] = [
+        {"core:sample_start": k, "core:frequency": CENTRE_HZ} for k in range(0, RATE_HZ, 4096)
+    ]
+
+
+def by_the_sigmf_library(name, **options):
+    def save(folder, iq):
+        recording = sigmf_library.fromarray(iq.astype(np.complex64))
+        recording.sample_rate = RATE_HZ
+        recording.add_capture(0, {"core:frequency": CENTRE_HZ})
+        recording.tofile(folder / name, **options)
+        return (folder / name,)
+
+    return save
+
+
 FORMS = {
+    "24-bit WAV": made("m_101MHz.wav", in_24_bits),
+    "WAV in many chunks": made("m_101MHz.wav", in_many_chunks),
+    "WAV whose size is short": made(
+        "m_101MHz.wav", lambda iq: riff(fmt(16), (b"data", pairs(iq, "<i2", 200).tobytes(), 4000))
+    ),
+    "sdriq": made("m.sdriq", sdriq),
+    "uff": made("m.uff", uff),
+    "SigMF in segments of 4 ms": edited_sigmf(every_4_ms),
+    "the SigMF library's gzip": by_the_sigmf_library("m.sigmf.gz"),
+    "the SigMF library's zip": by_the_sigmf_library("m.sigmf.zip"),
     "cu8 that ends on half a sample": raw("m.bin", "u1", *FLAGS, zero=127.5, tail=b"\x80"),
     "cs8": raw("m.cs8", "i1", *FLAGS, zero=-0.5),
     "cs16": raw("m.dat", "<i2", *FLAGS, "--mobile-iq-format", "cs16", scale=200),
@@ -154,12 +238,56 @@ def test_every_form_gives_the_same_position(cli, pair, iq, tmp_path, form):
     assert fix["error_m"] < fix["radius95_m"] < 1.5
 
 
-def test_three_part_captures_of_librtlsdr_2freq(cli, tmp_path):
-    scene = replace(town(False), seconds=1.45, rate_hz=2e6)
+def test_a_wav_whose_size_has_wrapped_at_4_gib_is_read_to_its_end(tmp_path, caplog):
+    with (path := tmp_path / "m_101MHz.wav").open("wb") as file:
+        file.write(riff(fmt(16), (b"data", b"", 4000)))
+        file.seek((1 << 32) + 3996, 1)
+        file.write(struct.pack("<2h", 300, -500))
+    recording = open_capture(path, Description())
+    assert recording.count == (1 << 30) + 1000 and "reading them all" in caplog.text
+    *_, last = (chunk.iq[-1].tolist() for chunk in recording.chunks())
+    assert last[0] / last[1] == pytest.approx(-0.6)
+
+
+@pytest.mark.parametrize(
+    ("name", "reading"),
+    [
+        ("SDRSharp_20260101_070000Z_101000000Hz_IQ.wav", "local time"),
+        ("2026_01_01/07-00-00_101000000Hz.wav", "local time"),
+        ("baseband_101000000Hz_12-00-00_01-01-2026.wav", "UTC"),
+    ],
+)
+def test_a_time_in_doubt_is_read_so_that_it_matches(cli, pair, iq, tmp_path, monkeypatch, name, reading):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "EST5")
+        time.tzset()
+        result = cli("replay", *pair[:2], *made(name, in_24_bits)(tmp_path, iq), "--format", "jsonl")
+    time.tzset()
+    assert fixes_of(result)[0]["time"].startswith("2026-01-01T12:00:0")
+    assert f"read as {reading}, which matches" in result.err
+
+
+def test_sdr_consoles_time_and_centre_are_read(tmp_path):
+    xml = '<Definition RadioCenterFreq="101000000" UTCSeconds="1767268800"/>'.encode("utf-16-le")
+    (tmp_path / "m.wav").write_bytes(riff(fmt(16), (b"auxi", xml), (b"data", bytes(400_000))))
+    recording = open_capture(tmp_path / "m.wav", Description())
+    assert (recording.start_s, *recording.centres_hz) == (1767268800, 101e6)
+
+
+def test_a_sigmf_extension_that_is_needed_and_unknown_is_refused(refused, pair, iq, tmp_path):
+    needed = {"core:extensions": [{"name": "packed", "version": "1.0.0", "optional": False}]}
+    assert "'packed'" in refused(
+        "replay", *pair[:2], *edited_sigmf(lambda meta: meta["global"].update(needed))(tmp_path, iq)
+    )
+
+
+@pytest.mark.parametrize("rate_hz", [2e6, 2.048e6])
+def test_three_part_captures_of_librtlsdr_2freq(cli, tmp_path, rate_hz):
+    scene = replace(town(False), seconds=1.5, rate_hz=rate_hz)
     scene = replace(scene, mobile=replace(scene.mobile, start_s=0.0, clock_error_s=0.0))
     (tmp_path / "site.toml").write_text(site_text(site_of(scene), ""))
     for role in ("reference", "mobile"):
-        chunks = SimulatedCapture(scene, role, [101e6, 103e6], 1.45 / 3).chunks()
+        chunks = SimulatedCapture(scene, role, [101e6, 103e6], 1.5 / 3).chunks()
         (tmp_path / role).write_bytes(b"".join(chunk.iq.tobytes() for chunk in chunks))
     result = cli(
         "replay",

@@ -20,7 +20,7 @@ from hardware.captures.opening import open_capture
 from hardware.source import to_complex
 from receiver.schedule import USABLE
 
-STANDIN = Path(__file__).parent.parent / "standin"
+STANDIN = Path(__file__).parents[2] / "standin"
 
 
 @pytest.fixture(scope="module")
@@ -156,10 +156,12 @@ def test_no_amplifier_is_under_automatic_control_through_hops(field, dongle, deb
 
 def test_the_forks_filter_is_a_tenth_wider_than_the_stations_need_at_every_rate(field, dongle):
     code = (
-        "import ctypes; from hardware.tuners.library import load; from hardware.tuners.rtl2832 import FILTER_WIDTH;"
+        "import ctypes; from hardware.tuners.library import load; from hardware.tuners.rtl2832"
+        " import FILTER_WIDTH;"
         "sdr, width = load().device(0), ctypes.c_uint32()\n"
         "for rate in (226e3, 250e3, 300e3, *range(901_000, 3_200_001, 19_000)):\n"
-        "    load().functions.rtlsdr_set_and_get_tuner_bandwidth(sdr.dev_p, round(FILTER_WIDTH * rate), width, 0)\n"
+        "    load().functions.rtlsdr_set_and_get_tuner_bandwidth(sdr.dev_p, round(FILTER_WIDTH *"
+        " rate), width, 0)\n"
         "    print(width.value / rate)"
     )
     asking = field.start(sys.executable, "-c", code, env=dongle("reference").plug().env)

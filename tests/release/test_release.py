@@ -1,0 +1,75 @@
+"""What commit aae2146 wrote still opens whole, and what it offered is still there."""
+
+import json
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import pytest
+import zmq
+
+from fmfix.files.keys import read_key
+from fmfix.files.scenario import read_scenario, site_of
+from fmfix.files.site import read_site
+from fmfix.simulator.scoring import run
+from hardware.captures.description import Description
+from hardware.captures.opening import open_capture
+from receiver import wire
+from tests.release.promises import KINDS
+
+OLD = Path(__file__).with_name("aae2146")
+MOBILE = "30.324855,-91.084080"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "release", sorted(OLD.parent.glob("*/promises.json")), ids=lambda path: path.parent.name
+)
+def test_nothing_that_was_released_is_gone(release, kind):
+    promised, offered = set(json.loads(release.read_text())[kind]), set(KINDS[kind]())
+    assert not promised - offered
+    assert not {line for line in offered - promised if "needed" in line}, "a new argument needs a default"
+
+
+def test_the_site_file_and_the_scenario_open_and_agree():
+    site, scenario = read_site(OLD / "site.toml"), read_scenario(OLD / "scenario.toml")
+    assert (site.stations_hz, site.range_floor_m) == ((98.1e6, 98.5e6, 99.3e6, 99.6e6), 20)
+    assert site_of(scenario).stations_hz == site.stations_hz
+    assert (scenario.mobile.crystal_ppm, len(scenario.reflector), scenario.mobile.ground) == (-17, 1, "none")
+    assert run(scenario, site=site)[-1].error_m < 20
+
+
+def test_the_log_replays_to_its_place(cli):
+    fix = json.loads(
+        cli("replay", OLD / "site.toml", OLD / "server.log", "--format", "jsonl", "--truth", MOBILE).out
+    )
+    assert fix["time"].startswith("2026-01-01T12:00:00.4") and fix["error_m"] < 20
+
+
+def test_the_recording_opens_with_its_hops_and_guards():
+    recording = open_capture(OLD / "hopping.sigmf-meta", Description())
+    assert [(s.start, s.centre_hz, s.settle) for s in recording.segments] == [
+        (0, 100.9e6, 20480),
+        (30720, 103.1e6, 20480),
+        (92160, 100.9e6, 10240),
+    ]
+    assert recording.start_s == pytest.approx(1767268800.03, abs=1e-6)
+    assert (
+        b"".join(chunk.iq.tobytes() for chunk in recording.chunks())
+        == (OLD / "hopping.sigmf-data").read_bytes()
+    )
+
+
+def test_the_keys_open_as_a_pair():
+    assert zmq.curve_public(read_key(OLD / "server.key_secret", "secret")) == read_key(
+        OLD / "server.key", "public"
+    )
+
+
+def test_the_wire_messages_decode():
+    hello, plan, goodbye, refusal, blocks = map(
+        wire.decode, msgspec.msgpack.decode((OLD / "wire.msgpack").read_bytes())
+    )
+    assert (hello.receiver, hello.thin, plan.centres_hz, plan.dwell_s) == ("car", True, (99e6,), 0.25)
+    assert (goodbye, refusal.reason) == (wire.Goodbye(), "full")
+    assert [np.abs(block.samples.astype(int)).sum() for block in blocks] == [30061, 29867, 29197, 28863]
