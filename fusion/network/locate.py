@@ -133,7 +133,8 @@ def _locate(
         doubts_m2 += NORMAL_95**2 * np.einsum(
             "nkc,cd,nkd->n", seen.moves, seen.doubt_m2(removed, variance), seen.moves
         )
-    if (removed != Distortion() or shifts_m.any()) and (known := np.isfinite(placing.radii95_m))[free].any():
+    real = removed != Distortion() or shifts_m.any() or placing.lying.any()
+    if real and (known := np.isfinite(placing.radii95_m))[free].any():
         # Radios differ in delay and in the walls around them, and a node's move imitates much of that.
         firm = honest.only(known[honest.a] & known[honest.b])
         own_m2 = OWN_VARIANCE * variance / np.median(weights) + (OWN_OFFSET * removed.offset_m) ** 2

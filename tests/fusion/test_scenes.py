@@ -91,7 +91,7 @@ def test_without_tracking_epochs_are_independent():
 def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
     heard = next(iter(epochs_of(ring(0.5)))).observations[0]
     runs = [changed(heard, windows=windows, sigma_s=s) for windows, s in ((2, 1e-9), (50, 20e-9), (49, 5e-9))]
-    sigmas_m = [reading.noise_m2**0.5 for reading in Ranger(site_of(ring()).stations_hz).read(runs)]
+    sigmas_m = [reading.delay.noise_m2**0.5 for reading in Ranger(site_of(ring()).stations_hz).read(runs)]
     assert sigmas_m == pytest.approx([30, 6, 1.5], rel=0.01)
 
 

@@ -31,11 +31,14 @@ def test_a_station_at_the_edge_of_one_tuning_is_taken_from_the_other():
     ]
 
 
-@pytest.mark.parametrize(("scene", "kbps"), [(town(False), 500), (ring(), 500), (ring(), 100)])
-def test_a_thin_uplink_is_filled_but_not_exceeded(scene, kbps):
+@pytest.mark.parametrize(
+    ("scene", "kbps", "least"), [(town(False), 500, 0.75), (ring(), 500, 0.75), (ring(), 100, 0.6)]
+)
+def test_a_thin_uplink_is_filled_but_not_exceeded(scene, kbps, least):
+    """At 100 kbit/s six stations take four turns, of which two are half empty."""
     job = Assignment("mobile", "m", site_of(scene).stations_hz, Bandpass(), uplink_kbps=kbps)
     sent = batches(capture_of(replace(scene, seconds=2), "mobile"), job)
-    assert 0.75 * kbps < sum(len(frame) for batch in sent for frame in wire.encode(batch)) * 8 / 2e3 < kbps
+    assert least * kbps < sum(len(frame) for batch in sent for frame in wire.encode(batch)) * 8 / 2e3 < kbps
 
 
 @pytest.mark.parametrize("lost", [0, 120_000])

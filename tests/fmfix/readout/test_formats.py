@@ -68,7 +68,7 @@ def test_csv_keeps_a_formula_as_text_and_a_negative_number_as_a_number(fixes, tm
 
 @pytest.mark.parametrize(("lat", "lon"), [(-33.5, 151.25), (0.9999999999, -179.9999999999), (51.0, -0.001)])
 def test_nmea_reads_back(fixes, lat, lon):
-    gga, rmc, gst = (
+    gga, rmc, gst, gbs = (
         pynmea2.parse(line, check=True) for line in sentences(replace(fixes[0], lat=lat, lon=lon)).split()
     )
     assert (gga.latitude, gga.longitude, rmc.latitude, rmc.longitude) == pytest.approx(
@@ -76,6 +76,7 @@ def test_nmea_reads_back(fixes, lat, lon):
     )
     assert (rmc.spd_over_grnd, rmc.true_course) == pytest.approx((12 * 3600 / 1852, 60), abs=0.5)
     assert gst.std_dev_major == pytest.approx(fixes[0].ellipse.semi_major_m / 2.448, abs=0.01)
+    assert float(gbs.lat_err) == pytest.approx(1.96 * gst.std_dev_latitude, abs=0.02)
     assert rmc.datetime.isoformat().startswith("2026-01-01T12:00:01")
 
 

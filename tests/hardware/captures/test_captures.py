@@ -173,7 +173,7 @@ def every_4_ms(meta):
 
 def by_the_sigmf_library(name, **options):
     def save(folder, iq):
-        recording = sigmf_library.fromarray(iq.astype(np.complex64))
+        recording = sigmf_library.fromarray(iq[: len(iq) // 2].astype(np.complex64))
         recording.sample_rate = RATE_HZ
         recording.add_capture(0, {"core:frequency": CENTRE_HZ})
         recording.tofile(folder / name, **options)
