@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 POLL_S = 0.02
 EARLY_S = 0.002  # what the sample clock can be wrong by on the early side
 SLOWEST_S = 0.2  # a retune that does not show by then leads to a tuning that looks the same
+PROMPT_S = 0.05  # a tuner with a shorter guard has retuned when its call returns
 JUDGED_SAMPLES = 4096
 
 
@@ -50,7 +51,12 @@ class Hopper:
         # While buffers lag, samples may have been lost, and then the hop comes earlier in the count.
         from_s = time.perf_counter() - EARLY_S - self._clock.lag_s
         self._tuner.tune(centre_hz, self.gains_db[centre_hz])
-        self._hops.append(Hop(centre_hz, from_s, time.perf_counter() + self._guard_s))
+        # Until a tuning has been seen, a late retune cannot show. The first ones wait behind the set-up, too.
+        blind = self._guard_s > PROMPT_S and not self._watch.knows(
+            self._hops[-1].centre_hz if self._hops else None
+        )
+        guard_s = max(self._guard_s, SLOWEST_S * blind)
+        self._hops.append(Hop(centre_hz, from_s, time.perf_counter() + guard_s))
 
     def step(self) -> list[Chunk]:
         """Retune if it is time, and wait briefly for samples."""

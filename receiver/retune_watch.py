@@ -32,6 +32,9 @@ class RetuneWatch:
         if len(iq) >= BANDS * FRAMES:
             self._latest[centre_hz], self._centre_hz = iq, centre_hz
 
+    def knows(self, centre_hz: float | None) -> bool:
+        return centre_hz is not None and centre_hz == self._centre_hz
+
     def still_before(self, centre_hz: float, iq: np.ndarray) -> bool:
         """Whether these samples still end in the last settled tuning, although this centre was asked for."""
         if self._centre_hz is None or self._centre_hz == centre_hz or len(iq) < BANDS * FRAMES:
