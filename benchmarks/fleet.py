@@ -19,6 +19,8 @@ SECONDS = 12
 
 def thin_batches(scenario):
     """The reference at full rate, and the mobile at 500 kbit/s."""
+    # Simulated hops count from the scene's start, and bursts from whole seconds. They must agree.
+    scenario = replace(scenario, start_unix_s=scenario.start_unix_s // 1)
     scenario, stations_hz = (
         replace(scenes.with_mobile(scenario, clock_error_s=0.0), seconds=SECONDS),
         site_of(scenario).stations_hz,
@@ -44,7 +46,7 @@ def serve_fleet(field, made, count):
     links = [Link(context, f"tcp://{field.address}") for _ in hellos]
     messages = [
         (
-            h.time_s + h.count / h.rate_hz - field.scenario.start_unix_s,
+            h.time_s + h.count / h.rate_hz - field.scenario.start_unix_s // 1,
             k,
             wire.encode([Block(replace(b.header, receiver=hello.receiver), b.samples) for b in batch]),
         )
