@@ -1,4 +1,4 @@
-"""Half an hour of a simulated drive among houses, as fast as it goes. Writes its table in docs/performance.md."""
+"""An hour of a simulated drive among houses, as fast as it goes. Writes a table in docs/performance.md."""
 
 import resource
 from dataclasses import replace as changed
@@ -17,8 +17,8 @@ from fusion.engine import Engine, Settings
 from hardware.sim.route import Route
 from receiver.bandpass import Bandpass
 
-SECONDS, PARTS = 1800, 6
-EARLIER_S = 9837  # as if it had run this long already: the count of IF samples passes 2³² half way
+SECONDS, PARTS = 3600, 6
+EARLIER_S = 8937  # as if it had run this long already: the count of IF samples passes 2³² half way
 
 
 def counted_on(source):
@@ -66,6 +66,6 @@ if __name__ == "__main__":
     publish(
         "performance.md",
         "soak",
-        ["Up to minute", "Fixes of 300", "Median error, m", "Worst, m", "Within radius", "Memory, MB"],
+        ["Up to minute", "Fixes of 600", "Median error, m", "Worst, m", "Within radius", "Memory, MB"],
         list(rows()),
     )
