@@ -1,6 +1,8 @@
 """A GPS track, from GPX, Android's GnssLogger or NMEA."""
 
+import logging
 import re
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
@@ -11,8 +13,11 @@ from fmfix.files.text import degrees, number, read_bytes, text_of
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 
+log = logging.getLogger(__name__)
+
 LIMIT_MB = 64  # two days of a phone's log
 PROVIDERS = ("gps", "flp", "fused")  # Android's, the best first; its network positions are no truth
+FIX_CELL = re.compile(r'(?i)^[#" \t]*fix[". ]*([,;\t|])|([,;\t|])[#" ]*fix[". ]*$', re.MULTILINE)
 LOGGER_COLUMNS = ("provider", "latitude(degrees)?", "longitude(degrees)?", "unixtimemillis|utctimeinms")
 
 
@@ -34,14 +39,14 @@ def _gpx_points(text: str) -> list[Point]:
 
 
 def _logger_points(path: Path, text: str, separator: str) -> list[Point]:
-    lines = "\n".join(re.findall(rf"(?im)^[#\" \t]*fix[\" ]*{re.escape(separator)}.*", text))
+    lines = "\n".join(filter(FIX_CELL.search, text.split("\n")))
     places, found, broken = [1, 2, 3, 8], dict[str, list[Point]](), []
     for _, cells in cells_of(path, lines, separator):
         named = [
-            next((k for k, cell in enumerate(cells) if re.fullmatch(c, squashed(cell))), 0)
+            next((k for k, cell in enumerate(cells) if re.fullmatch(c, squashed(cell))), -1)
             for c in LOGGER_COLUMNS
         ]
-        if all(named):
+        if min(named) >= 0:
             places = named
             continue
         try:
@@ -56,6 +61,8 @@ def _logger_points(path: Path, text: str, separator: str) -> list[Point]:
     if points := next((found[provider] for provider in PROVIDERS if provider in found), None):
         if len(broken) > max(1, len(points) / 20):
             raise ValueError(broken[0])
+        if broken:
+            log.warning("%s: left out %d of its Fix lines, which cannot be read", path, len(broken))
         return points
     with suppress(ValueError):
         return nmea_points(text)
@@ -77,8 +84,8 @@ def _points(path: Path, raw: bytes) -> list[Point]:
         ) from None
     if re.search(r"<(\w+:)?gpx", text[:4096]):
         return _gpx_points(text)
-    if found := re.search(r"(?im)^[#\" \t]*fix[\" ]*([,;\t|])", text):
-        return _logger_points(path, text, found[1])
+    if found := FIX_CELL.search(text):
+        return _logger_points(path, unicodedata.normalize("NFKC", text), found[1] or found[2])
     return nmea_points(text)
 
 

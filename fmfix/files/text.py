@@ -17,6 +17,7 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # NFKC would turn º into a letter
 _DIGITS = str.maketrans(
     {"−": "-", "–": "-", " ": "", "\xa0": "", "\u202f": "", "\u2009": "", "'": "", "’": ""}
 )
@@ -88,7 +89,7 @@ def number(text: str, decimal_comma: bool | None = None) -> float:
 def degrees(text: str, axis: str) -> float:
     """A latitude or longitude (`axis` "lat" or "lon"), decimal or in degrees, minutes and seconds."""
     letters, limit = ("NS", 90) if axis == "lat" else ("EW", 180)
-    plain = text.strip().replace("−", "-").replace("–", "-").replace(",", ".")
+    plain = text.translate(_FULL_WIDTH).strip().replace("−", "-").replace("–", "-").replace(",", ".")
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+|E[-+]\d+)?", plain):
         value = float(plain)
     else:
