@@ -45,18 +45,20 @@ class Hopper:
         self._clock, self._watch = SampleClock(tuner.rate_hz), RetuneWatch()
         self._hops: deque[Hop] = deque()
         self._index = self._tuning = self.lost = 0
-        self._warned_s = -math.inf
+        self._warned_s = self._busy_s = -math.inf
 
     def _tune(self, centre_hz: float) -> None:
         # While buffers lag, samples may have been lost, and then the hop comes earlier in the count.
         from_s = time.perf_counter() - EARLY_S - self._clock.lag_s
         self._tuner.tune(centre_hz, self.gains_db[centre_hz])
-        # Until a tuning has been seen, a late retune cannot show. The first ones wait behind the set-up, too.
-        blind = self._guard_s > PROMPT_S and not self._watch.knows(
-            self._hops[-1].centre_hz if self._hops else None
-        )
-        guard_s = max(self._guard_s, SLOWEST_S * blind)
-        self._hops.append(Hop(centre_hz, from_s, time.perf_counter() + guard_s))
+        began_s, guard_s = time.perf_counter(), self._guard_s
+        if guard_s > PROMPT_S:
+            # Such a tuner works through its commands in turn, so this one may wait for the last.
+            began_s = min(max(began_s, self._busy_s), began_s + SLOWEST_S)
+            self._busy_s = began_s + guard_s
+            if not self._watch.knows(self._hops[-1].centre_hz if self._hops else None):
+                guard_s = max(guard_s, SLOWEST_S)  # until a tuning has been seen, a late retune cannot show
+        self._hops.append(Hop(centre_hz, from_s, began_s + guard_s))
 
     def step(self) -> list[Chunk]:
         """Retune if it is time, and wait briefly for samples."""

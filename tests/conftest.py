@@ -2,6 +2,7 @@ import os
 import shutil
 from contextlib import closing
 from pathlib import Path
+from statistics import median_low
 from types import SimpleNamespace
 
 import pytest
@@ -49,6 +50,20 @@ def pair():
 def field(tmp_path):
     with closing(Field(tmp_path)) as made:
         yield made
+
+
+@pytest.fixture
+def assert_right():
+    """Checks live fixes of a scene without multipath."""
+
+    def check(fixes):
+        seen = [(fix.elapsed_s, fix.error_m, fix.radius95_m) for fix in fixes]
+        # A fix is dated by the hosts' clocks, which may be 40 ms off: half a metre at this speed.
+        assert all(error_m < 3 * radius_m + 0.5 for _, error_m, radius_m in seen), seen
+        # A receiver that joins late in an epoch gives one rough fix, whose radius says so.
+        assert median_low(fix.error_m for fix in fixes) < 3 or len(fixes) == 1, seen
+
+    return check
 
 
 @pytest.fixture(scope="session")

@@ -165,6 +165,14 @@ class Field:
         )
         return self.fixes(server, after_s, mobile)
 
+    def await_stations(self, server: Process, count: int, mobile: str | None = None) -> None:
+        """Waits for a fix from this many stations. A busy host loses samples, and so some dwells."""
+        wait_for(
+            lambda: any(sum(s.used for s in f.stations) >= count for f in self.fixes(server, mobile=mobile)),
+            60,
+            lambda: server.text[-3000:],
+        )
+
     def close(self) -> None:
         for process in self.processes:
             process.kill()

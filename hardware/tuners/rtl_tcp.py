@@ -65,6 +65,7 @@ class RtlTcp:
             self._send(BIAS_TEE, 1)
         self._reader = threading.Thread(target=self._stream, daemon=True)
         self._reader.start()
+        time.sleep(START_S)  # a retune sent now would queue behind the set-up, and outlast its guard
 
     def _send(self, command: int, value: int) -> None:
         try:

@@ -51,7 +51,7 @@ def shifted_clocks(seconds):
     return sys.executable, "-c", code
 
 
-def test_host_clocks_may_be_an_hour_apart_and_step(field):
+def test_host_clocks_may_be_an_hour_apart_and_step(field, assert_right):
     server = field.serve(before=shifted_clocks(0))
     daemons = [
         field.receive("reference", before=shifted_clocks(3600.1)),
@@ -62,13 +62,13 @@ def test_host_clocks_may_be_an_hour_apart_and_step(field):
     for daemon in daemons:
         daemon.popen.send_signal(signal.SIGUSR1)
     field.await_fixes(server, 2, stepped_s)
-    assert all(fix.error_m < 3 for fix in field.fixes(server))
+    assert_right(field.fixes(server))
     server.popen.send_signal(signal.SIGUSR1)
     field.await_fixes(server, 5, stepped_s)
     assert all(fix.status == "ok" for fix in field.epochs(server, stepped_s))
 
 
-def test_a_stalled_mobile_delays_no_other_and_a_reference_feeds_two_servers(field):
+def test_a_stalled_mobile_delays_no_other_and_a_reference_feeds_two_servers(field, assert_right):
     other_address = f"127.0.0.1:{free_port()}"
     server, other = field.serve(), field.serve("--bind", other_address)
     field.receive("reference", "--server", other_address)
@@ -81,7 +81,8 @@ def test_a_stalled_mobile_delays_no_other_and_a_reference_feeds_two_servers(fiel
     field.receive("mobile", "--name", "far")
     fixes = field.await_fixes(server, 5, stalled_s, "car")
     assert np.diff([fix.elapsed_s for fix in fixes]).max() < 1.5
-    assert all(fix.error_m < 5 for fix in fixes + field.await_fixes(other, mobile="far"))
+    assert_right(fixes)
+    assert_right(field.await_fixes(other, 2, mobile="far"))
     assert any('"bike"' in (fix.reason or "") for fix in field.epochs(server, stalled_s))
 
 
@@ -139,10 +140,10 @@ def test_a_site_of_24_stations_gives_live_fixes_on_a_thick_and_a_thin_link(field
     field.receive("reference")
     for name, flags in (("thick", ()), ("thin", ("--uplink-kbps", 500))):
         mobile = field.receive("mobile", "--name", name, *flags)
-        fixes = field.await_fixes(server, 6, mobile=name, seconds=60)
+        field.await_stations(server, 18, name)
+        fixes = field.await_fixes(server, 6, mobile=name)
         mobile.stop()
         assert all(fix.error_m < 1.5 * fix.radius95_m for fix in fixes)
-        assert max(sum(station.used for station in fix.stations) for fix in fixes) >= 18
 
 
 def test_beyond_loopback_the_server_wants_keys(refused, pair):

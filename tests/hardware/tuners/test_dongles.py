@@ -69,15 +69,8 @@ def dongle(field, driver):
         yield lambda role: Dongle(field, driver, folder, role)
 
 
-def assert_right(fixes):
-    # A fix is dated by the hosts' clocks, which may be 40 ms off: half a metre at this speed.
-    assert all(fix.error_m < 3 * fix.radius95_m + 0.5 and fix.error_m < 5 for fix in fixes), [
-        (f.elapsed_s, f.error_m, f.radius95_m, f.course) for f in fixes
-    ]
-
-
 def test_fixes_through_pyrtlsdr_resume_after_each_process_dies_and_the_dongle_is_replugged(
-    field, dongle, debian
+    field, dongle, debian, assert_right
 ):
     ours, theirs = dongle("reference").plug(), dongle("mobile").plug()
     starts = {
@@ -88,7 +81,7 @@ def test_fixes_through_pyrtlsdr_resume_after_each_process_dies_and_the_dongle_is
         "server": field.serve,
     }
     running = {name: start() for name, start in starts.items()}
-    assert all(s.used for s in field.await_fixes(running["server"], 2)[-1].stations)
+    field.await_stations(running["server"], 4)
     assert "bias tee 1" in ours.air.text
     assert "fmfix calibrate" in running["server"].text  # the two libraries differ
 
@@ -124,13 +117,16 @@ def test_fixes_through_pyrtlsdr_resume_after_each_process_dies_and_the_dongle_is
     assert not any(words in running["mobile"].text for words in ("Rafael", "failed with", "transfer status"))
 
 
-def test_hopping_fixes_come_through_debians_library_and_keep_their_date_after_a_stall(field, dongle, debian):
+def test_hopping_fixes_come_through_debians_library_and_keep_their_date_after_a_stall(
+    field, dongle, debian, assert_right
+):
     server = field.serve()
     daemons = [
         field.receive(role, source="rtlsdr", env=dongle(role).plug().env | debian)
         for role in ("reference", "mobile")
     ]
-    assert all(station.used for station in field.await_fixes(server, 3)[-1].stations)
+    field.await_fixes(server, 3)
+    field.await_stations(server, 4)
     # The reference loses a second of samples without being told, in which the mobile drives 12 m.
     daemons[0].popen.send_signal(signal.SIGSTOP)
     time.sleep(1.3)
@@ -201,13 +197,12 @@ def test_on_a_slow_host_no_sample_of_the_wrong_tuning_is_used(field, dongle, pro
     assert {mhz for _, mhz in heard} <= {98.1, 103.0, 104.7}
 
 
-def test_a_hopping_fix_comes_through_rtl_tcp(field, dongle, program):
+def test_a_hopping_fix_comes_through_rtl_tcp(field, dongle, program, assert_right):
     server = field.serve()
     for role in ("reference", "mobile"):
         field.receive(role, source=rtl_tcp(field, program, dongle(role).plug().env))
-    fixes = field.await_fixes(server, 4)
-    assert_right(fixes)
-    assert all(station.used for station in fixes[-1].stations)
+    field.await_stations(server, 4)
+    assert_right(field.await_fixes(server, 4))
 
 
 def test_a_killed_recording_is_valid_sigmf_with_its_overrun_marked_and_replays(field, dongle, cli):
