@@ -154,9 +154,7 @@ class Engine:
         if self._watch:
             self._watch(epoch, lambda: stages.delay_profiles(outcome.at_s))
         receivers = self._receivers(epoch.mobile, epoch.mobile_heard, reference_heard=True)
-        heard_s = max((o.at_s + o.snapshots.span_s / 3 for o in epoch.observations), default=epoch.to_s)
-        reference = self._correlator.reference
-        zero_time_s = reference.zero_time_s(heard_s) if reference else None
+        zero_time_s = epoch.zero_time_s
         if zero_time_s is not None and self._tick:
             zero_time_s += round(self._tick.utc_s - self._tick.monotonic_s, 2)
         reason = outcome.reason if epoch.mobile_heard or not self._tick else _waiting(receivers)

@@ -83,6 +83,7 @@ class Epoch:
     shared: set[int] = field(default_factory=set)  # stations that both receivers held at once
     doubted: set[int] = field(default_factory=set)  # their observations of earlier epochs are void too
     mobile_heard: bool = False
+    zero_time_s: float | None = None  # the reference host's clock at its sample zero
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,6 +21,8 @@ SILENT_S = 2.0  # longer than TCP needs to get over a lost packet or two
 RETRY_S = (0.1, 1.0)  # between searches: at first, and at most
 STATIONS_PER_SEARCH = 2
 TRUSTED_SEARCHES = 8  # about 3 s
+STEP_S = 0.005  # a smaller loss does not move the dates
+MISDATED_S = 0.3  # a block, and the buffers that waited in the driver
 
 INTERVALS_S = (0.1, 60.0)
 SEARCHES_S = (0.01, 120.0)  # the buffers hold twice this of every station
@@ -66,6 +68,7 @@ class Pairing:
         self._searches = 0
         self._search_due_s = -math.inf
         self._join_due: dict[int, tuple[float, int]] = {}
+        self._dated_delay_s, self._stepped_s = math.inf, -math.inf
         self.lock: Lock | None = None
         self.skew_s = 0.0  # how much later the mobile stamps a moment than the reference does
 
@@ -107,13 +110,27 @@ class Pairing:
                     self._search(mobile, final)
             self._slice += 1
             if self._slice % self._timing.slices == 0:
-                epochs.append(self._epoch)
-                self._epoch = self._new_epoch()
+                epochs.append(self._close_epoch())
         if final and self._epoch.from_s < reference.end_s - LAST_S:
             self._epoch.to_s = reference.end_s
-            epochs.append(self._epoch)
-            self._epoch = self._new_epoch()
+            epochs.append(self._close_epoch())
         return epochs
+
+    def _close_epoch(self) -> Epoch:
+        """Date the epoch by a block that lies on the same side of any loss as its observations.
+
+        The blocks just before a stall may bear the date of those after it. The signal tells them apart,
+        because the delay steps at a loss.
+        """
+        epoch, self._epoch = self._epoch, self._new_epoch()
+        at_s = max((o.at_s + o.snapshots.span_s / 3 for o in epoch.observations), default=epoch.to_s)
+        if epoch.observations:
+            if abs(epoch.observations[-1].delay_s - self._dated_delay_s) > STEP_S:
+                self._stepped_s = at_s
+            self._dated_delay_s = epoch.observations[-1].delay_s
+            at_s = max(self._stepped_s, at_s - MISDATED_S)
+        epoch.zero_time_s = self._reference.zero_time_s(at_s)
+        return epoch
 
     def _measure(self, mobile: Stream, from_s: float, to_s: float) -> None:
         epoch, lock = self._epoch, self.lock

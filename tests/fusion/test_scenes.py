@@ -7,15 +7,18 @@ import pytest
 from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of, town
+from fmfix.playback.replaying import fixes_of, merged_batches
 from fmfix.simulator import scenes
 from fmfix.simulator.faults import FAULTS, random_scene
+from fmfix.simulator.pair import capture_of, truth_of
 from fmfix.simulator.scenes import ring, route, with_mobile, with_station
 from fmfix.simulator.scoring import epochs_of, run
-from fusion.engine import Settings
+from fusion.engine import Engine, Settings
 from fusion.measure.pairing import Timing
 from fusion.measure.ranging import Ranger
 from fusion.position.locator import Start, Tracking
 from hardware.sim.route import Route
+from receiver.bandpass import Bandpass
 
 
 def right(fixes, least, within_m):
@@ -37,6 +40,20 @@ def test_each_fault_leaves_the_fixes_right(seed):
 
 def test_a_dropped_sample_does_not_move_the_fix():
     right(run(with_mobile(replace(town(False), seconds=3), drops=((1.4, 1),))), 3, 1.5)
+
+
+def test_a_fix_keeps_its_date_though_the_last_blocks_before_a_stall_are_stamped_late():
+    scene = replace(town(True), seconds=6)
+    scene = replace(scene, reference=replace(scene.reference, drops=((2.45, 1_200_000),)))
+    sources = [capture_of(scene, role) for role in ("reference", "mobile")]
+    chunks = sources[0].chunks()
+    sources[0].chunks = lambda: (
+        changed(c, time_s=c.time_s + 0.5 * (c.index > 2.3 * scene.rate_hz)) for c in chunks
+    )
+    site, truth = site_of(scene), truth_of(scene, 10)
+    blocks = merged_batches(site.stations_hz, *sources, Bandpass(), Timing())
+    good = right([truth.scored(fix) for fix in fixes_of(Engine(site, Settings()), blocks)], 3, 3)
+    assert any(2.3 < fix.elapsed_s <= 3 for fix in good)
 
 
 def test_a_misplaced_tower_is_left_out_and_named():
