@@ -5,7 +5,7 @@ mislead it, and leaving a station out of the fix restarts nothing.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -104,8 +104,8 @@ class Tracker:
     def update(self, readings: Sequence[Reading]) -> list[Placement | None]:
         """Take in up to a second of readings, and say where each belongs in the light of them all."""
         first: list[Placement | None] = []
-        for _, group in groupby(readings, lambda r: (r.at_s // SIMULTANEOUS_S, r.tuning, r.clock)):
-            first += self._step(list(group))
+        for group in _groups(readings):
+            first += self._step(group)
         # Looking back is better, but not across a loss of samples.
         return [
             Placement(self._range_m(r), placed.fresh) if placed and r.at_s > self._stepped_s else placed
@@ -305,6 +305,20 @@ class Tracker:
         s.p += self._jerk * jolt
         s.update(design, misses, variances, inverse)
         return strays
+
+
+def _groups(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
+    """Readings to take in at once. A station has one phase state, so its carrier may come only once."""
+    for _, together in groupby(readings, lambda r: (r.at_s // SIMULTANEOUS_S, r.tuning, r.clock)):
+        group, locked = list[Reading](), set[int]()
+        for r in together:
+            if r.motion and r.motion.phase:
+                if r.station in locked:
+                    yield group
+                    group, locked = [], set()
+                locked.add(r.station)
+            group.append(r)
+        yield group
 
 
 def _strained(misses: np.ndarray, pull: np.ndarray, inverse: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from fmfix.simulator import scenes
 from fmfix.simulator.faults import FAULTS, random_scene
 from fmfix.simulator.pair import capture_of, truth_of
 from fmfix.simulator.scenes import ring, route, with_mobile, with_station
-from fmfix.simulator.scoring import epochs_of, run
+from fmfix.simulator.scoring import epochs_of, run, scored
 from fusion.engine import Engine, Settings
 from fusion.measure.pairing import Timing
 from fusion.measure.ranging import Ranger
@@ -54,6 +54,17 @@ def test_a_fix_keeps_its_date_though_the_last_blocks_before_a_stall_are_stamped_
     blocks = merged_batches(site.stations_hz, *sources, Bandpass(), Timing())
     good = right([truth.scored(fix) for fix in fixes_of(Engine(site, Settings()), blocks)], 3, 3)
     assert any(2.3 < fix.elapsed_s <= 3 for fix in good)
+
+
+def test_streams_that_are_cut_into_short_runs_give_every_fix():
+    scene = ring(3)
+    site, sources = site_of(scene), [capture_of(scene, role) for role in ("reference", "mobile")]
+    for source, cut in zip(sources, (400_000, 700_000), strict=True):
+        cut_up = [changed(chunk, tuning=chunk.index // cut) for chunk in source.chunks()]
+        source.chunks = cut_up.__iter__
+    blocks = merged_batches(site.stations_hz, *sources, Bandpass(), Timing())
+    good = right([scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), blocks)], 3, 1)
+    assert good[-1].radius95_m < 0.3
 
 
 def test_a_misplaced_tower_is_left_out_and_named():

@@ -66,7 +66,7 @@ def test_a_useless_pipe_gets_one_line(pair, tmp_path, data, flags, words):
     assert (done.returncode, done.stderr.count(b"\n")) == (2, 1) and words.encode() in done.stderr
 
 
-def test_two_radios_give_live_fixes_through_pipes(field):
+def test_two_radios_give_live_fixes_through_pipes(field, assert_right):
     field.set_scene(ring())
     server, radios = field.serve(), []
     try:
@@ -76,7 +76,7 @@ def test_two_radios_give_live_fixes_through_pipes(field):
             )
             flags = "--server", field.address, "--source", "-", "--rate", "2.4M", "--centre", "99.1"
             field.start(*FMFIX, "receive", role, *flags, stdin=radios[-1].stdout)
-        assert all(fix.error_m < 3 for fix in field.await_fixes(server, 3))
+        assert_right(field.await_fixes(server, 3))
     finally:
         for radio in radios:
             radio.kill()
