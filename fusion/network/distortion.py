@@ -87,11 +87,25 @@ def _without_biases(sums: np.ndarray, degrees: int, weight: float) -> np.ndarray
     return min(options, key=lambda option: option[0])[1]
 
 
+def _evenly_weighted(links: Links, points_m: np.ndarray) -> Links:
+    """Where sigmas grow with the measured range, a range that reads short counts more, like a scale error.
+
+    So give each link the weight of its fitted length.
+    """
+    ranges_m = np.maximum(links.ranges_m, 0.01 * links.typical_m)
+    logs = np.log(ranges_m) - np.log(ranges_m).mean()
+    power = np.clip(logs @ np.log(links.weights) / (logs @ logs + 1e-12), -2, 0)
+    return links.weighted(
+        links.weights * np.clip(1 + links.lines(points_m)[1] / ranges_m, 0.8, 1.25) ** power
+    )
+
+
 def evidence(measured: Links, free: np.ndarray, points_m: np.ndarray, one_tag: bool = False) -> Evidence:
     """From the part of each term that no move of the nodes could imitate. Links between anchors count.
 
     With `one_tag`, the nodes are one tag's places, so all links to an anchor `b` share a bias.
     """
+    measured = _evenly_weighted(measured, points_m)
     axes, (units, misses_m), weights = points_m.shape[1], measured.lines(points_m), measured.weights
     columns = np.column_stack(
         [np.ones(len(units)), (measured.ranges_m + misses_m) / measured.typical_m, -misses_m]
