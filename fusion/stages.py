@@ -12,7 +12,7 @@ from fusion.position import station_reports
 from fusion.position.locator import Locator, Outcome, Tracking
 from fusion.position.ranges import expected_by_mast, first_path_ranges, rough_point_m
 from fusion.position.tracker import Track, Tracker
-from fusion.site import Geometry
+from fusion.site import LEAST_SITES, Geometry
 
 CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last one, up to this old
 TRACKED_S = 8.0  # the same, where a track carries its range
@@ -29,6 +29,7 @@ class Stages:
         self._locator, self._ranger = Locator(geometry, tracking), Ranger(geometry.site.stations_hz)
         self._tracker: Tracker | None = None
         self._recent: list[Observation] = []
+        self._unplaced: list[Observation] | None = [] if tracking.enabled else None  # until a first position
         self._began_s: float | None = None
         self._among_echoes = False
         self._epochs = 0
@@ -59,6 +60,7 @@ class Stages:
         if self._tracker:
             self._locator.lose_track()
         self._tracker, self._began_s, self._recent = None, None, []
+        self._unplaced = [] if self._tracking.enabled else None
 
     def delay_profiles(self, at_s: float) -> list[DelayProfile]:
         return self._ranger.delay_profiles(at_s)
@@ -119,6 +121,9 @@ class Stages:
             self._among_echoes = any(r.among_echoes for r in readings)
         assert tracker is not None
         self._tracker, fresh = tracker, epoch.observations
+        if again := self._misaimed(tracker, observations, epoch):
+            self._tracker = None
+            return self._follow(again, epoch)
         at_s = min(epoch.to_s, fresh[-1].at_s + PREDICT_S)
         track = tracker.at(at_s if self._tracking.enabled else sum(o.at_s for o in fresh) / len(fresh))
         self._learn_crystals(fresh, track.rate)
@@ -128,6 +133,27 @@ class Stages:
             for k, heard_s in tracker.heard_s.items()
             if heard_s > epoch.from_s - (TRACKED_S if k not in silent else CARRY_S * self._among_echoes)
         ]
+
+    def _misaimed(self, tracker: Tracker, observations: list[Observation], epoch: Epoch) -> list[Observation]:
+        """A track that began with too few masts had to guess their bearings.
+
+        If its first position shows that guess to be wrong, this gives the observations to track again.
+        """
+        if self._unplaced is None:
+            return []
+        kept = [
+            o for o in self._unplaced if o.at_s > epoch.to_s - TRACKED_S and o.station not in epoch.doubted
+        ]
+        self._unplaced = again = kept + observations
+        geometry, locator, heard = self._geometry, self._locator, list(tracker.heard_s)
+        if geometry.sites(np.array(heard, int)) < LEAST_SITES:
+            return []
+        self._unplaced = None
+        point_m = rough_point_m(geometry, tracker.at(tracker.at_s), heard, locator.point_m)
+        if np.hypot(*(point_m - locator.point_m)) < REAIM_M:
+            return []
+        locator.point_m = point_m
+        return again
 
     def _begin_track(
         self, observations: list[Observation], readings: Sequence[Reading]

@@ -7,6 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the fmfix command does, before NumPy loads
+
 from fmfix.cli import main
 from fmfix.simulator.processes import Field
 

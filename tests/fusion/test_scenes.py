@@ -12,7 +12,7 @@ from fmfix.simulator import scenes
 from fmfix.simulator.faults import FAULTS, random_scene
 from fmfix.simulator.pair import capture_of, truth_of
 from fmfix.simulator.scenes import ring, route, with_mobile, with_station
-from fmfix.simulator.scoring import epochs_of, run, scored
+from fmfix.simulator.scoring import batches_of, epochs_of, run, scored
 from fusion.engine import Engine, Settings
 from fusion.measure.pairing import Timing
 from fusion.measure.ranging import Ranger
@@ -65,6 +65,15 @@ def test_streams_that_are_cut_into_short_runs_give_every_fix():
     blocks = merged_batches(site.stations_hz, *sources, Bandpass(), Timing())
     good = right([scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), blocks)], 3, 1)
     assert good[-1].radius95_m < 0.3
+
+
+def test_a_track_that_begins_on_one_station_is_aimed_again_once_there_is_a_position():
+    scene = replace(town(True), seconds=5)
+    site = site_of(scene)
+    late = (b for b in batches_of(scene, site, Settings()) if b[0].header.index > 1.8 * b[0].header.rate_hz)
+    first, *others = (scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), late))
+    assert "only 1 of the 3" in first.reason
+    assert max(fix.radius95_m for fix in right(others, 3, 0.5)) < 0.6
 
 
 def test_a_misplaced_tower_is_left_out_and_named():

@@ -39,6 +39,11 @@ def test_live_and_replay_agree_and_the_log_gives_the_same_fixes(field, pair, cli
     assert cut.code == 0 and "cut off" in cut.err
 
 
+def measured(fix):
+    """The test of the residuals refuses a good epoch now and then, whatever the hosts do."""
+    return fix.status == "ok" or "disagree" in fix.reason
+
+
 def shifted_clocks(seconds):
     """A command that runs fmfix on a host whose two clocks are this far off, and jump again on SIGUSR1."""
     code = (
@@ -65,8 +70,7 @@ def test_host_clocks_may_be_an_hour_apart_and_step(field, assert_right):
     assert_right(field.fixes(server))
     server.popen.send_signal(signal.SIGUSR1)
     field.await_fixes(server, 5, stepped_s)
-    # The test of the residuals refuses a good epoch now and then, whatever the clocks do.
-    assert all(fix.status == "ok" or "disagree" in fix.reason for fix in field.epochs(server, stepped_s))
+    assert all(map(measured, field.epochs(server, stepped_s)))
 
 
 def test_a_stalled_mobile_delays_no_other_and_a_reference_feeds_two_servers(field, assert_right):
@@ -81,7 +85,8 @@ def test_a_stalled_mobile_delays_no_other_and_a_reference_feeds_two_servers(fiel
     stalled_s, field.address = time.time(), other_address
     field.receive("mobile", "--name", "far")
     fixes = field.await_fixes(server, 5, stalled_s, "car")
-    assert np.diff([fix.elapsed_s for fix in fixes]).max() < 1.5
+    epochs = [fix for fix in field.epochs(server, stalled_s) if fix.mobile == "car"]
+    assert np.diff([fix.elapsed_s for fix in epochs]).max() < 1.5 and all(map(measured, epochs))
     assert_right(fixes)
     assert_right(field.await_fixes(other, 2, mobile="far"))
     assert any('"bike"' in (fix.reason or "") for fix in field.epochs(server, stalled_s))
