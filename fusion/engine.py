@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -151,12 +151,12 @@ class Engine:
         except np.linalg.LinAlgError:
             stages.restart()
             outcome = Outcome(epoch.to_s, "the measurements contradict each other; starting a new track")
-        if self._watch:
-            self._watch(epoch, lambda: stages.delay_profiles(outcome.at_s))
         receivers = self._receivers(epoch.mobile, epoch.mobile_heard, reference_heard=True)
         zero_time_s = epoch.zero_time_s
         if zero_time_s is not None and self._tick:
             zero_time_s += round(self._tick.utc_s - self._tick.monotonic_s, 2)
+        if self._watch:
+            self._watch(replace(epoch, zero_time_s=zero_time_s), lambda: stages.delay_profiles(outcome.at_s))
         reason = outcome.reason if epoch.mobile_heard or not self._tick else _waiting(receivers)
         return Fix(
             status="no_fix" if outcome.point_m is None else "ok",

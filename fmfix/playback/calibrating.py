@@ -12,7 +12,7 @@ from fmfix.playback.recorded import Logged, RecordedPair
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
 from fusion.measure.pairing import Timing
-from fusion.position import drive
+from fusion.position import drive, log_clock
 from fusion.position.calibration import Bias, measure_biases
 from fusion.position.locator import Tracking
 from fusion.site import Geometry, Site
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 LEG_M, LEG_S = 110.0, 8.0  # a leg ends when it has both; by then its pools are full enough
 LEAST_DRIVE_M = 200.0
+PLAIN_OFFSET_S = 1.0
 HEARD_SHARE = 0.5  # of the legs
 SPLITTER_SPREAD_M = 5.0  # two receivers on one antenna show less echo spread than this
 
@@ -61,9 +62,8 @@ def standing(
     if (spread_m := float(np.median(spreads_m))) > SPLITTER_SPREAD_M:
         log.warning(
             "%s: the two receivers hear different echoes (a spread of %.0f m), which cannot be told"
-            " from their"
-            " filters' delay and may make fixes worse; feed both from one antenna, or calibrate by a"
-            " drive with --truth",
+            " from their filters' delay and may make fixes worse; feed both from one antenna, or"
+            " calibrate by a drive with --truth",
             inputs.paths[-1],
             spread_m,
         )
@@ -75,7 +75,7 @@ def _way_m(truth: Truth, track_m: np.ndarray, times_s: np.ndarray) -> np.ndarray
     return np.where(truth.covers(times_s)[:, None], points_m, np.nan)
 
 
-def _legs(fixes: Iterator[Fix], engine: Engine, way: drive.Way) -> tuple[list[drive.Leg], float]:
+def _legs(fixes: Iterator[Fix], engine: Engine, way: log_clock.Way) -> tuple[list[drive.Leg], float]:
     """The legs, and how far the mobile went by the log."""
     legs, part, times_s, leg_m, total_m = [], [], list[float](), 0.0, 0.0
     for fix in fixes:
@@ -93,18 +93,19 @@ def _legs(fixes: Iterator[Fix], engine: Engine, way: drive.Way) -> tuple[list[dr
 def driving(
     site: Site, inputs: RecordedPair | Logged, search_s: float, truth: Truth, log_name: str
 ) -> Calibration:
-    geometry, engine = Geometry(site), Engine(site, Settings(Timing(1.0, search_s), Tracking(by_mast=False)))
+    geometry, settings = Geometry(site), Settings(Timing(1.0, search_s), Tracking(by_mast=False))
+    shifts: list[np.ndarray] = []
+    engine = Engine(site, settings, lambda epoch, _: shifts.append(log_clock.shifts_of(epoch)))
     way = partial(_way_m, truth, geometry.ground.point_m(truth.lats, truth.lons))
     legs, driven_m = _legs(_fixes(inputs, engine), engine, way)
     if truth.covers(np.nan_to_num(np.concatenate([leg.times_s for leg in legs]))).mean() < 0.3:
         raise InputError(f"{log_name}: {truth.why_not([fix.time for leg in legs for fix in leg.fixes])}")
-    offset = drive.find_offset(legs, way)
+    offset = log_clock.find_offset(geometry, shifts, way)
     found = [misses for leg in legs if (misses := drive.leg_misses(geometry, leg, way, offset))]
     if driven_m < LEAST_DRIVE_M or len(found) < 2:
         raise InputError(
-            f"{log_name}: the drive is too short: {driven_m:.0f} m with both signals and a log; drive"
-            f" at least"
-            f" {LEAST_DRIVE_M:.0f} m, and better a few kilometres with some turns"
+            f"{log_name}: the drive is too short: {driven_m:.0f} m with both signals and a log; drive at"
+            f" least {LEAST_DRIVE_M:.0f} m and {2 * LEG_S:.0f} s, and better a few kilometres with some turns"
         )
     heard = np.isfinite([misses.variances_m2 for misses in found]).sum(axis=0)
     if rare := [
@@ -114,18 +115,12 @@ def driving(
     ]:
         raise InputError(
             f"{inputs.paths[-1]}: station {', '.join(rare)} was hardly heard on this drive; leave it"
-            f" out of the"
-            " site file, or drive where it comes in"
+            " out of the site file, or drive where it comes in"
         )
     before_m, after_m = drive.errors_m(geometry, found, offset)
-    clock = (
-        f"the log's clock is {offset.offset_s:+.1f} ± {offset.sigma_s:.1f} s from the recording's"
-        if offset.seen
-        else (
-            "the signals do not show the log's clock, so it is trusted to a second; turns and stops"
-            " would show it"
-        )
-    )
+    clock = f"the log's clock is {offset.offset_s:+.1f} ± {offset.sigma_s:.1f} s from the recording's"
+    if offset.sigma_s > PLAIN_OFFSET_S:
+        clock += "; more turns and stops would show it better"
     errors = (
         f"median error on each of {len(found)} legs, left out of the fit in turn: {before_m:.0f} m"
         f" before, {after_m:.0f} m after"

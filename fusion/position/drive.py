@@ -4,74 +4,26 @@ The reference never moves, so its echoes stay. The mobile's own change all the t
 The drive is measured in legs that share nothing, so that each can check what the others give.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fusion.fix import Fix
 from fusion.position.calibration import Bias, tdoas_m
+from fusion.position.log_clock import Offset, Way, velocities_m_s
 from fusion.position.solver import refine
 from fusion.site import LEAST_SITES, RADIO_SPEED_M_S, Geometry
 
-OFFSETS_S = np.arange(-30, 30.01, 0.05)  # GPS time is 18 s ahead of UTC
-UNSEEN_OFFSET_S = 1.0  # assumed of a log's clock where the signals cannot show it
-LEAST_VELOCITY_M_S, VELOCITY_LASTS_S = 0.3, 2.0
-SPEED_SCALES = (0.6, 1.7)
-PLAIN_CHI2 = 9.0
 LOG_M = 3.0  # a phone's error
 LASTING_SHARE = 0.35  # of one leg's error, which stays however far the mobile drives in like surroundings
 LEAST_SPREAD_M = 15.0  # of the biases, which few stations cannot show to be smaller
-
-# East and north at these times, as rows; not a number where the log does not say.
-Way = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, slots=True)
 class Leg:
     times_s: np.ndarray
     fixes: Sequence[Fix]
-
-
-@dataclass(frozen=True, slots=True)
-class Offset:
-    """Add it to a fix's time to get the log's."""
-
-    offset_s: float = 0.0
-    sigma_s: float = UNSEEN_OFFSET_S
-    seen: bool = False
-
-
-def _velocities_m_s(way: Way, times_s: np.ndarray) -> np.ndarray:
-    return way(times_s + 0.5) - way(times_s - 0.5)
-
-
-def find_offset(legs: Sequence[Leg], way: Way) -> Offset:
-    """Turns and stops come at the same moments in the Doppler shifts and in the log."""
-    rows = [
-        (at_s, fix.velocity_east_m_s, fix.velocity_north_m_s)
-        for leg in legs
-        for at_s, fix in zip(leg.times_s, leg.fixes, strict=True)
-        if fix.velocity_east_m_s is not None
-    ]
-    if len(rows) < 8:
-        return Offset()
-    times_s, seen_m_s = np.array(rows)[:, 0], np.array(rows)[:, 1:]
-    logged_m_s = np.array([_velocities_m_s(way, times_s + s) for s in OFFSETS_S])
-    # Echoes make the speed too high or too low by a factor, but leave the course.
-    scales = np.nansum(logged_m_s * seen_m_s, axis=(1, 2)) / (np.nansum(logged_m_s**2, axis=(1, 2)) + 1e-9)
-    misses2 = ((np.clip(scales, *SPEED_SCALES)[:, None, None] * logged_m_s - seen_m_s) ** 2).sum(axis=2)
-    counts = np.isfinite(misses2).sum(axis=1)
-    costs = np.where(
-        counts >= max(8, 0.7 * counts.max()), np.nansum(misses2, axis=1) / np.maximum(counts, 1), np.inf
-    )
-    if not np.isfinite(least := costs.min()):
-        return Offset()
-    best = int(costs.argmin())
-    chi2 = (costs - least) / (least / 2 + LEAST_VELOCITY_M_S**2) * counts[best] / VELOCITY_LASTS_S
-    fitting_s = OFFSETS_S[chi2 < PLAIN_CHI2]
-    sigma_s = float(np.abs(fitting_s - OFFSETS_S[best]).max()) / 3 + 0.05
-    return Offset(float(OFFSETS_S[best]), sigma_s, True) if sigma_s < UNSEEN_OFFSET_S else Offset()
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,11 +38,9 @@ class LegMisses:
 
 def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMisses | None:
     """From the last third of the leg, when its pools are fullest."""
-    points_m, velocities_m_s = (
-        way(leg.times_s + offset.offset_s),
-        _velocities_m_s(way, leg.times_s + offset.offset_s),
-    )
-    rows = np.flatnonzero(np.isfinite(velocities_m_s[:, 0] + points_m[:, 0]))
+    times_s = leg.times_s + offset.offset_s
+    points_m, logged_m_s = way(times_s), velocities_m_s(way, times_s)
+    rows = np.flatnonzero(np.isfinite(logged_m_s[:, 0] + points_m[:, 0]))
     rows = rows[rows >= 2 * len(leg.fixes) // 3]
     if not len(rows):
         return None
@@ -105,7 +55,7 @@ def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMis
     misses_m = (misses_m - misses_m[:, steady].mean(axis=1, keepdims=True))[always]
     counts = np.isfinite(misses_m).sum(axis=0)
     variances_m2 = np.nansum(sigmas_m[always] ** 2, axis=0) / np.maximum(counts, 1) + LOG_M**2
-    rates_m_s = geometry.differences_m(points_m[rows[-1]])[1] @ velocities_m_s[rows].mean(axis=0)
+    rates_m_s = geometry.differences_m(points_m[rows[-1]])[1] @ logged_m_s[rows].mean(axis=0)
     means_m = np.nansum(misses_m, axis=0) / np.maximum(counts, 1)
     return LegMisses(
         means_m, np.where(counts, variances_m2, np.inf), rates_m_s - rates_m_s.mean(), points_m[rows[-1]]
