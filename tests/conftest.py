@@ -13,6 +13,15 @@ from fmfix.cli import main
 from fmfix.simulator.processes import Field
 
 RECORDINGS = Path(__file__).parent.parent / "recordings"
+REAL_TIME = (Path(__file__).parent / "live", Path(__file__).parent / "hardware" / "tuners")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keeps the real-time tests in one worker, because two at once would starve each other."""
+    for item in items:
+        if item.path.parent in REAL_TIME:
+            item.add_marker(pytest.mark.xdist_group("real-time"))
 
 
 @pytest.fixture
