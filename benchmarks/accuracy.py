@@ -73,7 +73,7 @@ def bound_m(scene, seconds):
     """The RMS position error that the delay's bound allows."""
     times_s = np.arange(800_000) / 400e3
     bandwidth_hz = (
-        np.mean([np.diff(programme.phase_rad((0, k), "music", times_s)).std() for k in range(6)])
+        np.mean([np.diff(programme.phase_rad((0, k), scene.station[k], times_s)).std() for k in range(6)])
         * 400e3
         / (2 * np.pi)
     )

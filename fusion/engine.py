@@ -187,6 +187,7 @@ class Engine:
             "radius95_m": round(radius95_m(outcome.covariance_m2), 3),
             "velocity_east_m_s": velocity[0],
             "velocity_north_m_s": velocity[1],
+            "velocity95_m_s": None if outcome.velocity_m_s is None else round(outcome.velocity95_m_s, 3),
             "ellipse": Ellipse(
                 semi_major_m=major_m,
                 semi_minor_m=minor_m,

@@ -15,7 +15,8 @@ class StationReport:
     reason: str | None = None  # why it is unused
     tdoa_ns: float | None = None  # mobile less reference, with the clocks' offset taken out
     sigma_ns: float | None = None
-    snr_db: float | None = None  # of the two receivers together, in 200 kHz
+    snr_db: float | None = None  # over the noise in 200 kHz, at the receiver where that is less
+    sir_db: float | None = None  # over the interference, at the reference
     residual_m: float | None = None
     echo_spread_m: float | None = None  # the RMS delay spread, as a length
     mast: str | None = None  # the name of the first station on its mast
@@ -53,6 +54,7 @@ class Fix:
     radius95_m: float | None = None
     velocity_east_m_s: float | None = None
     velocity_north_m_s: float | None = None
+    velocity95_m_s: float | None = None
     ellipse: Ellipse | None = None
     hdop: float | None = None
     checked: bool = False  # a fourth site confirmed it

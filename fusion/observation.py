@@ -4,7 +4,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+LEAST_SNR, LEAST_SIR = 1.0, 4.0  # physics: below these the envelope no longer tells which is the station
 BURST_S = 0.07  # a shorter run cannot show how fast a station fades
+
+
+@dataclass(frozen=True, slots=True)
+class Reception:
+    """A station's power over the noise and over the interference in its channel, at one receiver."""
+
+    snr: float
+    sir: float
+    adjacent: bool  # most of the interference lies at the channel's edges
+
+    @property
+    def fault(self) -> str:
+        """Why it is of no use for ranging, or nothing."""
+        if self.sir >= LEAST_SIR and self.snr >= LEAST_SNR:
+            return ""
+        return "too weak" if self.snr < 2 * self.sir else "a neighbour" if self.adjacent else "a rival"
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +79,8 @@ class Observation:
     misfit_s: float  # the error that a bent phase suggests; it does not average away
     clock: int  # the clocks' offset is continuous while this stays the same
     tuning: tuple[float, float]  # the two receivers' centres
-    snr: float
+    snr: float  # at the receiver where it is less
+    sir: float  # at the reference
     offset_hz: float  # of the station from its nominal frequency, at the reference
     carrier: Carrier | None
     profile: Profile
@@ -70,6 +88,15 @@ class Observation:
     snapshots: Snapshots
     rate: float  # of the mobile's clock against the reference's, as the lock knew it
     rate_sigma: float
+
+
+@dataclass(frozen=True, slots=True)
+class Unfit:
+    """Why a station that both receivers hold cannot be measured."""
+
+    cause: str  # a Reception's fault, or "overload"
+    role: str  # of the receiver that shows it
+    reception: Reception
 
 
 @dataclass(slots=True)
@@ -82,6 +109,7 @@ class Epoch:
     observations: list[Observation] = field(default_factory=list)
     shared: set[int] = field(default_factory=set)  # stations that both receivers held at once
     doubted: set[int] = field(default_factory=set)  # their observations of earlier epochs are void too
+    unfit: dict[int, Unfit] = field(default_factory=dict)
     mobile_heard: bool = False
     zero_time_s: float | None = None  # the reference host's clock at its sample zero
 
@@ -158,6 +186,7 @@ class Echoes:
     spreads_m: np.ndarray
     bends_m: np.ndarray  # the lasting error that a bent phase suggests
     reference_m: np.ndarray  # the lasting error that the reference's own echoes suggest
+    diffuse: float  # from 0 where the first paths are steady rays, to 1 where there is no direct ray
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,6 +30,7 @@ class Stages:
         self._tracker: Tracker | None = None
         self._recent: list[Observation] = []
         self._unplaced: list[Observation] | None = [] if tracking.enabled else None  # until a first position
+        self._shared_s: dict[int, float] = {}  # when both receivers last held each station
         self._began_s: float | None = None
         self._among_echoes = False
         self._epochs = 0
@@ -51,7 +52,7 @@ class Stages:
             return Outcome(epoch.to_s, "samples were lost; waiting to hear every station again", tuple(blank))
         ranges = first_path_ranges(geometry, track, echoes, locator.point_m, self._scale)
         verdict = locator.check(ranges, track.at_s)
-        outcome = locator.place(ranges, verdict, track, self._among_echoes)
+        outcome = locator.place(ranges, verdict, track, self._among_echoes, echoes.diffuse)
         outcome.stations = station_reports.measured(geometry, blank, echoes, ranges, verdict, locator.point_m)
         return outcome
 
@@ -59,7 +60,7 @@ class Stages:
         """Begin a new track, as when the reference's count of time has begun again."""
         if self._tracker:
             self._locator.lose_track()
-        self._tracker, self._began_s, self._recent = None, None, []
+        self._tracker, self._began_s, self._recent, self._shared_s = None, None, [], {}
         self._unplaced = [] if self._tracking.enabled else None
 
     def delay_profiles(self, at_s: float) -> list[DelayProfile]:
@@ -78,6 +79,7 @@ class Stages:
             self._began_s = epoch.from_s
         void = epoch.shared | epoch.doubted
         self._recent = [o for o in self._recent if o.station not in void and o.at_s > epoch.to_s - CARRY_S]
+        self._shared_s |= dict.fromkeys(epoch.shared, epoch.to_s)
         self._recent += epoch.observations
         if not self._tracking.enabled:
             self._tracker = None
@@ -89,11 +91,11 @@ class Stages:
         return epoch.observations
 
     def _blank_reports(self, epoch: Epoch) -> list[StationReport]:
-        snrs: dict[int, list[float]] = {}
-        for o in self._recent:
-            snrs.setdefault(o.station, []).append(o.snr)
         return station_reports.unmeasured(
-            self._geometry, {k: sum(v) / len(v) for k, v in snrs.items()}, epoch.shared
+            self._geometry,
+            self._recent,
+            epoch.unfit,
+            {k for k, at_s in self._shared_s.items() if at_s > epoch.to_s - TRACKED_S},
         )
 
     def _follow(self, observations: list[Observation], epoch: Epoch) -> tuple[Track, list[int]]:

@@ -22,6 +22,7 @@ class Chunk:
     time_s: float | None  # the host's clock at the first sample
     settled: bool = True  # False within the guard after a retune
     lost: int = 0  # samples known or reckoned to be lost since the start
+    gain_db: float = 0.0  # of the tuner, from any fixed level
 
     def cut(self, start: int, stop: int, rate_hz: float) -> "Chunk":
         time_s = None if self.time_s is None else self.time_s + start / rate_hz

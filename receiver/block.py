@@ -34,6 +34,8 @@ class Header(Struct, frozen=True, kw_only=True, tag="block"):
     scale: Annotated[float, Meta(ge=0, le=1e15)]
     bits: Literal[2, 4, 8]
     lost: Count = 0  # of the source's samples, since the run began
+    clipped: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of the source's samples at the rails
+    total_rms: Annotated[float, Meta(ge=0, le=1e18)] = 0.0  # of the whole tuning, where it has eight bits
 
 
 @dataclass(frozen=True, slots=True)

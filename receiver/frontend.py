@@ -9,6 +9,7 @@ from receiver.bandpass import Bandpass
 from receiver.block import MAX_TUNINGS, Batch, Block, Header, Role, quantize
 from receiver.channelizer import Channelizer
 from receiver.schedule import DWELL_S, stations_of
+from receiver.survey import converter_load
 from receiver.uplink import Bursts, plan_bursts
 
 BLOCK_S = 0.05  # long enough to batch the FFTs, short enough not to delay a fix
@@ -90,6 +91,7 @@ class FrontEnd:
         channelizer, latest, job = self._channelizer, self._latest, self._job
         if channelizer is None or latest is None:
             return
+        clipped, total_rms = converter_load(latest.iq)
         index, streams = channelizer.push([c.iq for c in self._waiting], last)
         self._waiting = []
         if not streams.shape[1]:
@@ -97,6 +99,7 @@ class FrontEnd:
         time_s = latest.time_s
         if time_s is not None:
             time_s += index / channelizer.rate_hz - latest.index / self._rate_hz
+        loss = 10 ** (-latest.gain_db / 20)  # so that a change of gain does not look like a fade
         samples, scales = quantize(streams, self._bits)
         yield [
             Block(
@@ -112,9 +115,11 @@ class FrontEnd:
                     count=len(row),
                     time_s=time_s,
                     tuning=latest.tuning,
-                    scale=float(scale),
+                    scale=float(scale) * loss,
                     bits=self._bits,  # type: ignore[arg-type]
                     lost=latest.lost,
+                    clipped=clipped,
+                    total_rms=total_rms * loss,
                 ),
                 row,
             )

@@ -7,8 +7,10 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from hardware.source import SETTLE_S, Chunk, Delivery, Tuner
-from receiver import gain
+from receiver.gain import FIRST_DB, GainControl
 from receiver.retune_watch import RetuneWatch
 from receiver.sample_clock import SampleClock
 from receiver.schedule import Schedule
@@ -25,6 +27,7 @@ JUDGED_SAMPLES = 4096
 @dataclass(slots=True)
 class Hop:
     centre_hz: float
+    gain_db: float
     from_s: float
     settled_s: float
 
@@ -39,9 +42,8 @@ class Hopper:
         self._guard_s = tuner.guard_s if guard_s is None else guard_s
         self.rate_hz, self.span_hz = tuner.rate_hz, (-tuner.rate_hz / 2, tuner.rate_hz / 2)
         self.centres_hz, self.shift_s = schedule.centres_hz, 0.0
-        first_db = min(tuner.gains_db, key=lambda g: abs(g - (gain.FIRST_DB if gain_db is None else gain_db)))
-        self.gains_db = dict.fromkeys(schedule.centres_hz, first_db)
-        self._trials = dict.fromkeys(schedule.centres_hz, gain.TRIALS if gain_db is None else 0)
+        self.gains = {centre_hz: GainControl(tuner.gains_db, gain_db) for centre_hz in schedule.centres_hz}
+        self._slot: int | None = None
         self._clock, self._watch = SampleClock(tuner.rate_hz), RetuneWatch()
         self._hops: deque[Hop] = deque()
         self._index = self._tuning = self.lost = 0
@@ -50,7 +52,7 @@ class Hopper:
     def _tune(self, centre_hz: float) -> None:
         # While buffers lag, samples may have been lost, and then the hop comes earlier in the count.
         from_s = time.perf_counter() - EARLY_S - self._clock.lag_s
-        self._tuner.tune(centre_hz, self.gains_db[centre_hz])
+        self._tuner.tune(centre_hz, self.gains[centre_hz].gain_db)
         began_s, guard_s = time.perf_counter(), self._guard_s
         if guard_s > PROMPT_S:
             # Such a tuner works through its commands in turn, so this one may wait for the last.
@@ -58,14 +60,16 @@ class Hopper:
             self._busy_s = began_s + guard_s
             if not self._watch.knows(self._hops[-1].centre_hz if self._hops else None):
                 guard_s = max(guard_s, SLOWEST_S)  # until a tuning has been seen, a late retune cannot show
-        self._hops.append(Hop(centre_hz, from_s, began_s + guard_s))
+        self._hops.append(Hop(centre_hz, self.gains[centre_hz].gain_db, from_s, began_s + guard_s))
 
     def step(self) -> list[Chunk]:
         """Retune if it is time, and wait briefly for samples."""
         now_s = time.perf_counter() + self.shift_s
         slot = self._schedule.slot(now_s)
-        if not self._hops or self._hops[-1].centre_hz != self._schedule.centre_hz(slot):
-            self._tune(self._schedule.centre_hz(slot))
+        if slot != self._slot:
+            self._slot, centre_hz = slot, self._schedule.centre_hz(slot)
+            if self.gains[centre_hz].decide(now_s) or not self._hops or self._hops[-1].centre_hz != centre_hz:
+                self._tune(centre_hz)
         delivery = self._tuner.read(min(POLL_S, max(0.001, (slot + 1) * self._schedule.dwell_s - now_s)))
         return list(self._label(delivery)) if delivery else []
 
@@ -106,19 +110,28 @@ class Hopper:
             iq = delivery.iq[at - first : self._index - first]
             if settled:
                 self._watch.settled(hop.centre_hz, iq)
-            if settled and self._trials[hop.centre_hz]:
-                settled = False
-                if len(hops) == 1 and len(iq) >= JUDGED_SAMPLES:
-                    self._try_gain(
-                        hop.centre_hz,
-                        gain.better_gain_db(iq, self.gains_db[hop.centre_hz], self._tuner.gains_db),
-                    )
-            yield Chunk(iq, at, hop.centre_hz, self._tuning, clock.date_s(at), settled, self.lost)
+                settled = self._judge_gain(hop, iq)
+            yield Chunk(
+                iq,
+                at,
+                hop.centre_hz,
+                self._tuning,
+                clock.date_s(at),
+                settled,
+                self.lost,
+                hop.gain_db - FIRST_DB,
+            )
 
-    def _try_gain(self, centre_hz: float, gain_db: float) -> None:
-        if gain_db == self.gains_db[centre_hz]:
-            self._trials[centre_hz] = 0
-        else:
-            self._trials[centre_hz] -= 1
-            self.gains_db[centre_hz] = gain_db
-            self._tune(centre_hz)
+    def _judge_gain(self, hop: Hop, iq: np.ndarray) -> bool:
+        """Says whether the samples may be used, which they may not while the first gain is being found."""
+        control = self.gains[hop.centre_hz]
+        trying = bool(control.trials)
+        if (
+            len(iq) >= JUDGED_SAMPLES
+            and hop.gain_db == control.gain_db
+            and not (trying and len(self._hops) > 1)
+        ):
+            control.hear(iq)
+            if trying and control.try_another():
+                self._tune(hop.centre_hz)
+        return not trying

@@ -3,18 +3,27 @@
 import numpy as np
 from scipy import fft
 
+from hardware.source import BYTE_ZERO
 from receiver.bandpass import CHANNEL_HZ
 
 PILOT_HZ = 19e3
 BIN_HZ = 5e3
 QUIET_SHARE = 0.1  # of a band that lies between stations, even in a city
 CORE_HZ = 60e3  # a station's own power lies within this, and its neighbour's does not
+LOAD_SAMPLES = 4096
 CARRIER_REACH_HZ = 110e3  # the channel, and a plain crystal's error
 
 
 def clipped_share(iq: np.ndarray) -> float:
     """Of a dongle's bytes."""
     return float(np.mean((iq == 0) | (iq == 255)))
+
+
+def converter_load(iq: np.ndarray) -> tuple[float, float]:
+    """A dongle's clipped share and complex RMS, from the last of its bytes. Zeros for other samples."""
+    if iq.dtype != np.uint8 or not len(last := iq[-LOAD_SAMPLES:]):
+        return 0.0, 0.0
+    return clipped_share(last), float(np.linalg.norm(last - np.float32(BYTE_ZERO))) / len(last) ** 0.5
 
 
 def power_spectrum(samples: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:

@@ -16,11 +16,11 @@ from typing import IO, cast
 import msgspec
 
 from fmfix.cli.groups.files import refuse_inputs_as_outputs
-from fmfix.cli.groups.ground import add_ground
 from fmfix.cli.groups.readouts import add_readouts, open_readouts
+from fmfix.cli.groups.scene import add_scene, with_listed
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
-from fmfix.files.scenario import on_ground, read_scenario, scenario_text, site_of, town
-from fmfix.files.site import site_text
+from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
+from fmfix.files.site import read_site, site_text
 from fmfix.playback.worker import APART
 from fmfix.simulator.pair import truth_of
 from fusion.fix import Fix
@@ -41,10 +41,7 @@ CHILD = (
 
 def add_flags(parser: ArgumentParser) -> None:
     add_seconds(parser, "how many seconds to run for (default 10)", 10.0)
-    parser.add_argument(
-        "--scenario", type=Path, metavar="FILE", help="a scenario to use in place of the built-in one"
-    )
-    add_ground(parser, "open")
+    add_scene(parser, "open")
     add_readouts(parser)
 
 
@@ -93,10 +90,12 @@ def _child(*arguments: str) -> Iterator[Child]:
 
 def run(args: Namespace) -> int:
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=True)
+    if args.site:
+        scenario = driving(scenario_of(read_site(args.site), 0, 0.0))
     if args.ground or not args.scenario:
         scenario = on_ground(scenario, args.ground or "open")
-    scenario = msgspec.structs.replace(scenario, start_unix_s=time.time())
-    refuse_inputs_as_outputs([args.scenario], [args.output])
+    scenario = msgspec.structs.replace(with_listed(args, scenario), start_unix_s=time.time())
+    refuse_inputs_as_outputs([args.scenario, args.site, args.list], [args.output])
     site, truth = site_of(scenario), truth_of(scenario, args.seconds + START_S)
     log.info(
         "simulated air: %d stations, two dongles with their own crystals, and a server", len(site.stations)

@@ -134,6 +134,8 @@ def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
         text += f", crystal {h.crystal_ppm:+.0f} ppm"
         if h.clipped > 10 * CLIPPED:
             yield "FAIL", station.name, f"{text}: overloaded; lower --gain, or fit an attenuator"
+        elif h.fault:
+            yield "FAIL", station.name, f"{text}: {h.fault} is too strong; choose another station"
         elif abs(h.crystal_ppm) > WORST_PPM:
             yield "FAIL", station.name, f"{text}: off frequency; check its frequency_mhz"
         else:

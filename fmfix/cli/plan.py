@@ -12,9 +12,11 @@ from fmfix.cli.groups.source import add_source, listen
 from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.list_columns import NAMEABLE
 from fmfix.files.site import site_text
-from fmfix.files.station_list import read_list
+from fmfix.files.station_list import Record, read_list
 from fmfix.planner import choice, picture, proposal, reception
-from fmfix.planner.listening import HEARD_DB
+from fmfix.planner.band import Band
+from fmfix.planner.outlook import Outlook
+from fmfix.planner.propagation import offsets_m
 from fmfix.planner.reception import Candidate
 from fmfix.readout import plots
 from fusion.site import Geometry, Place
@@ -30,7 +32,14 @@ LEAST_MASTS = 4
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("list", type=Path, metavar="LIST", help="a regulator's list of transmitters, or any table of them")
+    add(
+        "list",
+        type=Path,
+        metavar="LIST",
+        help=(
+            "a regulator's list of transmitters, any table of them, or example for a made-up city at 35,-100"
+        ),
+    )
     add(
         "--columns",
         type=values.columns,
@@ -60,7 +69,10 @@ def add_flags(parser: ArgumentParser) -> None:
         nargs="?",
         const="",
         metavar="SOURCE",
-        help="keep only the stations that a dongle or a recording hears",
+        help=(
+            "measure the levels and the interference with a dongle or in a recording, in place of"
+            " the estimates"
+        ),
     )
     add("--output", type=Path, metavar="FILE", help="write the site file there in place of standard output")
     add_plot(parser, "map the expected error", "plan.png")
@@ -68,8 +80,8 @@ def add_flags(parser: ArgumentParser) -> None:
     add_source(parser)
 
 
-def _candidates(args: Namespace, radius_m: float) -> tuple[list[Candidate], str]:
-    """Those that are fit, and a sentence on the rest."""
+def _records(args: Namespace) -> tuple[list[Record], str]:
+    """Those nearby that are on the air, and the start of a sentence on them."""
     listed = read_list(args.list, dict(args.columns or ()))
     records = reception.with_terrain(reception.nearby(listed, args.near), args.near)
     for assumption in reception.assumptions(records):
@@ -77,17 +89,25 @@ def _candidates(args: Namespace, radius_m: float) -> tuple[list[Candidate], str]
     if args.datum:
         records = reception.on_wgs84(records, args.datum)
     if not records:
-        nearest_km = np.linalg.norm(reception.offsets_m(listed, args.near), axis=1).min() / 1e3
+        nearest_km = np.linalg.norm(offsets_m(listed, args.near), axis=1).min() / 1e3
         return [], f"the nearest transmitter is {nearest_km:.0f} km away"
-    found, left_out = reception.candidates(records, args.near, radius_m, by_ear=args.scan is not None)
-    if args.scan is not None and found:
-        heard = listen(args, args.scan or args.source, [c.record.frequency_hz for c in found])
-        kept = reception.heard_only(
-            found, {hz: h.level_db for hz, h in heard.items() if h.level_db >= HEARD_DB}
-        )
-        found, left_out["not heard in the scan"] = kept, len(found) - len(kept)
-    causes = "".join(f", {count} {cause}" for cause, count in left_out.most_common() if count)
-    return found, f"of {len(records)} records nearby, {len(found)} are fit{causes}"
+    on_air = reception.on_air(records)
+    silent = len(records) - len(on_air)
+    return (
+        on_air,
+        f"of {len(records)} records nearby"
+        + f", {silent} not licensed, standby or superseded" * bool(silent),
+    )
+
+
+def _candidates(args: Namespace, band: Band) -> tuple[list[Candidate], str]:
+    """Those that are fit, and the end of that sentence."""
+    heard = None
+    if args.scan is not None and (stations_hz := reception.worth_hearing(band)):
+        heard = listen(args, args.scan or args.source, stations_hz)
+    found, left_out = reception.candidates(band, heard)
+    causes = "".join(f", {count} {cause}" for cause, count in left_out.most_common())
+    return found, f"{causes}, and {len(found)} fit"
 
 
 def run(args: Namespace) -> int:
@@ -100,7 +120,12 @@ def run(args: Namespace) -> int:
         1e3 * args.radius_km,
         DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate),
     )
-    found, summary = _candidates(args, radius_m)
+    records, summary = _records(args)
+    found: list[Candidate] = []
+    if records:
+        band = Band(records, args.near, radius_m)
+        found, causes = _candidates(args, band)
+        summary += causes
     where = f"{args.near[0]:g},{args.near[1]:g}"
     reference = Place(
         args.near[0],
@@ -113,7 +138,7 @@ def run(args: Namespace) -> int:
     )
     # Translators and low-power stations are listed less surely, so they only fill in.
     for pool in filter(None, ([c for c in found if c.record.service == "FM"], found)):
-        chosen = choice.choose(pool, args.stations, radius_m, rate_hz, args.use)
+        chosen = choice.choose(pool, args.stations, band, rate_hz, args.use)
         site = proposal.site_of(chosen, reference)
         masts, needed = len(Geometry(site).by_mast), min(LEAST_MASTS, args.stations or LEAST_MASTS)
         if masts < needed or len(chosen) < (args.stations or 0):
@@ -137,10 +162,10 @@ def run(args: Namespace) -> int:
         log.warning("%s: %s", args.list, fault)
         return 1
 
-    tunings = len(plan_schedule(site.stations_hz, rate_hz).centres_hz)
-    outlook = proposal.expectation(chosen, radius_m, tunings)
+    centres_hz, expected = plan_schedule(site.stations_hz, rate_hz).centres_hz, Outlook(chosen, band)
+    outlook = proposal.expectation(expected, centres_hz, radius_m)
     outlook += f" No fix in {1 - covered:.0%} of that area." * (covered < 1)
-    notes = proposal.reasons(chosen, radius_m, tunings)
+    notes = proposal.reasons(chosen, expected, centres_hz)
     heading = (
         f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"
         " height above sea level under [reference]."
@@ -154,5 +179,5 @@ def run(args: Namespace) -> int:
         log.info("%-10s %5.1f MHz  %s", station.name, station.frequency_hz / 1e6, note)
     log.info("%s", outlook)
     if args.plot:
-        picture.draw(args.plot, chosen, site, radius_m, tunings, args.use)
+        picture.draw(args.plot, expected, site, radius_m, centres_hz, args.use)
     return 0

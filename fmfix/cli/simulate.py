@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from fmfix.cli.groups.engine import check_nearby
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
-from fmfix.cli.groups.ground import add_ground
+from fmfix.cli.groups.scene import add_scene, with_listed
 from fmfix.cli.groups.stopping import add_seconds
 from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
@@ -24,11 +24,8 @@ log = logging.getLogger(__name__)
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("out", type=Path, metavar="OUT", help="the folder to write into")
-    scene = parser.add_mutually_exclusive_group().add_argument
-    scene("--scenario", type=Path, metavar="FILE", help="a scenario, with routes, surroundings and faults")
-    scene("--site", type=Path, metavar="FILE", help="use the towers of this site file")
+    add_scene(parser, "none, or the scenario's")
     add("--mobile", type=lat_lon, metavar="LAT,LON", help="where the mobile starts")
-    add_ground(parser, "none, or the scenario's")
     add("--drive", action="store_true", help="the mobile drives in circles at 12 m/s")
     add("--seed", type=whole(0, 2**62), help="chooses the programmes and the noise")
     add("--snr-db", type=between(-30, 90), metavar="DB", help="every station's signal-to-noise ratio")
@@ -41,7 +38,7 @@ def run(args: Namespace) -> int:
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=False)
     if site:
         # Where echoes are simulated, no made-up error need stand in for them.
-        scenario = scenario_of(site, args.seed or 0, 0.0 if args.ground else DEFAULT_FLOOR_M)
+        scenario = scenario_of(site, args.seed or 0, 0.0 if args.ground or args.list else DEFAULT_FLOOR_M)
     if args.ground:
         scenario = on_ground(scenario, args.ground)
     if args.drive:
@@ -51,8 +48,12 @@ def run(args: Namespace) -> int:
     if args.mobile:
         check_nearby(site_of(scenario), "--mobile", *args.mobile)
         scenario = replace(scenario, mobile=replace(scenario.mobile, lat=args.mobile[0], lon=args.mobile[1]))
+    scenario = with_listed(args, scenario)
     if args.snr_db is not None:
-        scenario = replace(scenario, station=tuple(replace(t, snr_db=args.snr_db) for t in scenario.station))
+        scenario = replace(
+            scenario,
+            station=tuple(replace(t, snr_db=args.snr_db, mobile_snr_db=None) for t in scenario.station),
+        )
 
     out: Path = args.out
     outputs = [
@@ -65,7 +66,7 @@ def run(args: Namespace) -> int:
     if not args.force:
         refuse_to_overwrite(*outputs)
     if out.is_dir():
-        refuse_inputs_as_outputs([args.site, args.scenario], list(outputs))
+        refuse_inputs_as_outputs([args.site, args.scenario, args.list], list(outputs))
     with progress_bar("simulating") as progress:
         write_pair(scenario, out, site_text(site, LABEL) if site else None, progress)
     if not own_scenario:

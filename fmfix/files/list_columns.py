@@ -6,6 +6,8 @@ from collections.abc import Mapping
 
 HEIGHTS = ("height_m", "haat_m", "ground_m", "mast_m")
 POWERS = tuple(f"erp_{unit}{second}" for unit in ("kw", "w", "dbw") for second in ("", "_2"))
+LICENSED = ("licensed_kw", "licensed_kw_2")  # Ofcom's, which stand in where it lists none in use
+BEARINGS = [str(bearing_deg) for bearing_deg in range(0, 360, 10)]
 NAMEABLE = ("name", "frequency", "lat", "lon", *HEIGHTS, "erp_kw", "erp_w", "erp_dbw", "status")
 _PARTS = {"min": "m|min|minutes", "sec": "s|sec|seconds", "side": "dir|direction|ns|ew|side"}
 _METRES = "(?:m|mnpm|mnpt|mnm|metres|meters|ft|feet)?"
@@ -102,4 +104,12 @@ def list_columns(cells: list[str], named: Mapping[str, str]) -> list[str | None]
             for second, (k, match) in enumerate(free(pattern)[: 2 if "[hv]" in pattern else 1]):
                 unit = next(filter(None, match.groups()), usual).replace("watts", "w")
                 found[k] = f"erp_{unit}" + "_2" * second
+    for column, (k, _) in zip(LICENSED, free(f"licensederp{_SIDE}"), strict=False):
+        found[k] = column
+    # An antenna's pattern is a run of columns headed 0 to 350, with one run for each power before it.
+    starts = [
+        k for k, text in enumerate(headings) if text == "0" and headings[k:][: len(BEARINGS)] == BEARINGS
+    ]
+    for run, k in enumerate(starts):
+        found[k : k + len(BEARINGS)] = [f"loss_{run}_{bearing}" for bearing in BEARINGS]
     return found

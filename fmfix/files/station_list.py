@@ -1,6 +1,7 @@
 """Lists of transmitters: the FCC's FM Query text, or a CSV from anywhere."""
 
 import logging
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from fmfix.files.dbase import dbase_as_csv, is_dbase
-from fmfix.files.list_columns import ALL, HEIGHTS, POWERS, legacy_encoding, list_columns
+from fmfix.files.list_columns import ALL, BEARINGS, HEIGHTS, LICENSED, POWERS, legacy_encoding, list_columns
 from fmfix.files.site import BAND_MHZ
 from fmfix.files.table import Row, Table, cells_of, read_table
 from fmfix.files.text import degrees, number, read_bytes, text_of
@@ -17,6 +18,7 @@ from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
+EXAMPLE = "example"  # names the list that comes with fmfix
 LIMIT_MB = 48  # the whole of the USA is about 11
 UNLICENSED = re.compile(
     r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|rezerw|propos|cancel|expir|silent|closed|unlic"
@@ -39,6 +41,7 @@ class Record:
     licensed: bool = True
     serial: int = 0  # higher is newer
     ground_m: float | None = None  # at the mast's foot, above sea level
+    pattern_db: tuple[float, ...] = ()  # how much less it sends, in even steps clockwise from north
 
 
 class _OtherBand(ValueError):
@@ -91,21 +94,34 @@ def _optional(table: Table, row: Row, column: str, unit: str) -> float | None:
     text = row[1].get(column, "")
     if text.lower() in ("", "-", "na", "n/a"):
         return None
-    if not table.decimal_comma and column.startswith("erp"):
+    if not table.decimal_comma and column in (*POWERS, *LICENSED):
         text = re.sub(r"^(\d+\.\d{3}),(\d{3})$", r"\1\2", text)  # Ofcom groups its decimals
     return table.number((row[0], {column: text}), column, unit)
 
 
-def _power_kw(table: Table, row: Row) -> float | None:
-    """The sum of the two polarizations."""
-    powers_kw = []
-    for column in table.columns.keys() & set(POWERS):
-        unit = column.split("_")[1]
-        if (value := _optional(table, row, column, unit)) is not None:
-            powers_kw.append(
-                10 ** (min(value, 99) / 10 - 3) if unit == "dbw" else value / 1e3 if unit == "w" else value
-            )
-    return sum(powers_kw) or None
+def _power_kw(table: Table, row: Row, column: str) -> float | None:
+    unit = column.split("_")[1]
+    if (value := _optional(table, row, column, unit)) is None:
+        return None
+    return 10 ** (min(value, 99) / 10 - 3) if unit == "dbw" else value / 1e3 if unit == "w" else value
+
+
+def _radiated(table: Table, row: Row) -> tuple[float | None, tuple[float, ...]]:
+    """The power of the two polarizations together, and their joint pattern."""
+    powers_kw = {int(c.endswith("_2")): kw for c in POWERS if (kw := _power_kw(table, row, c)) is not None}
+    if not any(powers_kw.values()):
+        powers_kw |= {run: kw for run, c in enumerate(LICENSED, 2) if (kw := _power_kw(table, row, c))}
+    total_kw = sum(powers_kw.values()) if powers_kw else None
+    if not total_kw or "loss_0_0" not in table.columns:
+        return total_kw, ()
+    shares = [0.0] * len(BEARINGS)
+    for run, kw in powers_kw.items():
+        listed = run if f"loss_{run}_0" in table.columns else 0
+        for k, bearing in enumerate(BEARINGS):
+            loss_db = min(abs(_optional(table, row, f"loss_{listed}_{bearing}", "db") or 0.0), 99)
+            shares[k] += kw / total_kw * 10 ** (-loss_db / 10)
+    pattern_db = tuple(round(-10 * math.log10(max(share, 1e-9)), 2) for share in shares)
+    return total_kw, pattern_db * any(pattern_db)
 
 
 def _csv_record(table: Table, row: Row) -> Record:
@@ -117,6 +133,7 @@ def _csv_record(table: Table, row: Row) -> Record:
     )
     if not height_m and ground_m is not None and (mast_m or ground_m):
         height_m = ground_m + (mast_m or 0.0)
+    erp_kw, pattern_db = _radiated(table, row)
     return Record(
         row[1].get("name") or f"{frequency_hz / 1e6:g} MHz",
         frequency_hz,
@@ -124,11 +141,12 @@ def _csv_record(table: Table, row: Row) -> Record:
         _coordinate(table, row, "lon"),
         height_m,
         haat_m or (mast_m if ground_m is None else None),
-        _power_kw(table, row),
+        erp_kw,
         service if service in ("FS", "FB", "FX", "FL") else "FM",
         not UNLICENSED.match(row[1].get("status", "").lower())
         and row[1].get("banner", "OP").upper() in ON_AIR_BANNERS,
         ground_m=ground_m,
+        pattern_db=pattern_db,
     )
 
 
@@ -159,6 +177,8 @@ def _readable(
 
 def read_list(path: Path, named: Mapping[str, str] | None = None) -> list[Record]:
     """`named` gives, for some columns, the heading or the number that the user says it has."""
+    if path == Path(EXAMPLE) and not path.exists():
+        path = Path(__file__).with_name("made-up-city.csv")
     raw = read_bytes(path, LIMIT_MB)
     text = dbase_as_csv(path, raw) if is_dbase(raw) else text_of(path, raw, legacy_encoding(raw))
     if found := re.search(r"\d *MHz[ \"]*([|;,\t])[ \"]*F[A-Z][ \"]*\1[ \"]*\d{3}\b", text[:100_000], re.I):

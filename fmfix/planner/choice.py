@@ -6,7 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from fmfix.planner.outlook import Outlook, area_points_m
+from fmfix.planner.band import Band
+from fmfix.planner.outlook import Outlook
 from fmfix.planner.reception import Candidate
 from receiver.bandpass import CHANNEL_HZ
 from receiver.block import MAX_STATIONS, MAX_TUNINGS
@@ -23,45 +24,44 @@ Choice = frozenset[int]
 
 
 class _Search:
-    def __init__(self, found: Sequence[Candidate], radius_m: float, rate_hz: float, use: str) -> None:
-        self._outlook, self._standing = Outlook(found, area_points_m(radius_m)), STANDING_SHARE[use]
+    def __init__(self, found: Sequence[Candidate], band: Band, rate_hz: float, use: str) -> None:
+        self.outlook, self._standing, self._rate_hz = Outlook(found, band), STANDING_SHARE[use], rate_hz
         frequencies_hz = np.array([c.record.frequency_hz for c in found])
-        self._tunings = cache(
-            lambda chosen: len(plan_schedule(frequencies_hz[list(chosen)].tolist(), rate_hz).centres_hz)
-        )
-        self._errors = cache(self._cost_in)
         self._frequencies_hz, self._width_hz = frequencies_hz, max(0.0, 2 * USABLE * rate_hz - CHANNEL_HZ)
+        self.cost, self._rough_cost = cache(self._cost), cache(self._cost_roughly)
         above_hz = frequencies_hz - frequencies_hz[:, None]
         self.windows = [
             frozenset(np.flatnonzero(row).tolist()) for row in (above_hz >= 0) & (above_hz <= self._width_hz)
         ]
         self.everyone = frozenset(range(len(found)))
 
-    def _cost_in(self, chosen: Choice, tunings: int) -> float:
-        if not chosen or tunings > MAX_TUNINGS:
+    def _cost_in(self, chosen: Choice, centres_hz: Sequence[float]) -> float:
+        if not chosen or (tunings := len(centres_hz)) > MAX_TUNINGS:
             return math.inf
-        standing_m, driving_m = self._outlook.errors_m(list(chosen), tunings).mean(axis=1).tolist()
-        masts = len(set(self._outlook.masts[list(chosen)].tolist()))
-        cost = standing_m**self._standing * (driving_m * HOPPING_COST ** (tunings > 1)) ** (
-            1 - self._standing
-        )
+        # The mean, so that a choice which fails in one draw of ten pays for it.
+        standing_m, driving_m = self.outlook.errors_m(list(chosen), centres_hz).mean(axis=1).tolist()
+        masts = len(set(self.outlook.masts[list(chosen)].tolist()))
+        driving_m *= HOPPING_COST ** (tunings > 1)
+        cost = standing_m**self._standing * driving_m ** (1 - self._standing)
         return cost * TUNING_COST**tunings * STATION_COST ** len(chosen) * MASTS_COST.get(masts, 1.0)
 
-    def cost(self, chosen: Choice) -> float:
-        return self._errors(chosen, self._tunings(chosen))
+    def _cost(self, chosen: Choice) -> float:
+        stations_hz = self._frequencies_hz[list(chosen)].tolist()
+        return self._cost_in(chosen, plan_schedule(stations_hz, self._rate_hz).centres_hz)
 
-    def _least_cost(self, chosen: Choice) -> float:
+    def _cost_roughly(self, chosen: Choice) -> float:
         """Quick, since it ignores that no station may lie at a tuning's centre."""
-        tunings, top_hz = 0, 0.0
+        spans_hz: list[list[float]] = []
         for frequency_hz in sorted(self._frequencies_hz[list(chosen)].tolist()):
-            if frequency_hz > top_hz:
-                tunings, top_hz = tunings + 1, frequency_hz + self._width_hz
-        return self._errors(chosen, tunings)
+            if not spans_hz or frequency_hz > spans_hz[-1][0] + self._width_hz:
+                spans_hz.append([frequency_hz, frequency_hz])
+            spans_hz[-1][1] = frequency_hz
+        return self._cost_in(chosen, [(low + high) / 2 for low, high in spans_hz])
 
     def best(self, choices: Iterable[Choice]) -> Choice:
-        first, *others = sorted(dict.fromkeys(choices), key=self._least_cost)
+        first, *others = sorted(dict.fromkeys(choices), key=self._rough_cost)
         for other in others:
-            if self._least_cost(other) >= self.cost(first):
+            if self._rough_cost(other) >= self.cost(first):
                 break
             first = min(first, other, key=self.cost)
         return first
@@ -71,7 +71,8 @@ class _Search:
         while True:
             moves = [chosen ^ {k} for k in self.everyone]
             moves += [move for window in self.windows for move in (chosen | window, chosen - window)]
-            if (better := self.best([chosen, *(m for m in moves if len(m) <= MAX_STATIONS)])) == chosen:
+            better = self.best([chosen, *(m for m in moves if len(m) <= MAX_STATIONS)])
+            if self.cost(better) >= self.cost(chosen):
                 return chosen
             chosen = better
 
@@ -90,10 +91,10 @@ class _Search:
 
 
 def choose(
-    found: Sequence[Candidate], count: int | None, radius_m: float, rate_hz: float, use: str
+    found: Sequence[Candidate], count: int | None, band: Band, rate_hz: float, use: str
 ) -> list[Candidate]:
     """`count` stations, or as many as help. Found by small changes from several starts."""
-    search = _Search(found, radius_m, rate_hz, use)
+    search = _Search(found, band, rate_hz, use)
     starts = sorted((w for w in search.windows if len(w) <= MAX_STATIONS), key=search.cost)[:STARTS] or [
         frozenset([0])
     ]
@@ -102,7 +103,7 @@ def choose(
         chosen = search.best(
             search.swapped(search.resized(start, min(count, len(found)))) for start in (chosen, *starts)
         )
-    masts = Outlook(found, np.zeros((1, 2))).masts
+    masts = search.outlook.masts
     return [
         found[k]
         for k in sorted(

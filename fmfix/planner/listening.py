@@ -1,5 +1,6 @@
 """Listen once to each of some stations, with a tuner or in a recording."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -7,9 +8,14 @@ from itertools import islice
 import numpy as np
 
 from fmfix.playback.rates import first_stretches
+from fusion.correlation.reception import receptions
+from fusion.measure.spectra import layout_for
+from fusion.observation import Reception
 from hardware.captures.recording import Recording
 from hardware.source import Tuner, to_complex
 from receiver import survey
+from receiver.bandpass import Bandpass, alias_hz
+from receiver.channelizer import Channelizer
 from receiver.hopping import Hopper
 from receiver.schedule import USABLE, Schedule, covers, plan_schedule
 
@@ -24,6 +30,16 @@ class Hearing:
     clipped: float
     crystal_ppm: float
     gain_db: float | None
+    reception: Reception
+
+    @property
+    def sir_db(self) -> float:
+        return 10 * math.log10(self.reception.sir)
+
+    @property
+    def fault(self) -> str:
+        """Why it is of no use for ranging, or nothing."""
+        return "too weak" if self.level_db < HEARD_DB else self.reception.fault
 
 
 def _hearings(
@@ -37,16 +53,20 @@ def _hearings(
     samples = to_complex(iq)
     spectrum = survey.power_spectrum(samples, rate_hz)
     clipped = survey.clipped_share(iq) if iq.dtype == np.uint8 else 0.0
-    for station_hz in stations_hz:
-        if covers(span_hz, offset_hz := station_hz - centre_hz):
-            frequency_hz = survey.discriminate(samples, rate_hz, offset_hz)[0]
-            error_hz = np.average(frequency_hz, weights=np.hanning(len(frequency_hz)))
-            yield (
-                station_hz,
-                Hearing(
-                    survey.level_db(*spectrum, offset_hz), clipped, -1e6 * error_hz / station_hz, gain_db
-                ),
-            )
+    offsets_hz = {f: f - centre_hz for f in stations_hz if covers(span_hz, f - centre_hz)}
+    if not offsets_hz:
+        return
+    band = Bandpass()
+    channelizer = Channelizer(rate_hz, list(offsets_hz.values()), band, 0)
+    layout = layout_for(channelizer.rate_hz, alias_hz(band.if_hz, band.rate_hz))
+    found = receptions(layout, channelizer.push([iq], last=True)[1])
+    for (station_hz, offset_hz), reception in zip(offsets_hz.items(), found, strict=True):
+        frequency_hz = survey.discriminate(samples, rate_hz, offset_hz)[0]
+        crystal_ppm = -1e6 * np.average(frequency_hz, weights=np.hanning(len(frequency_hz))) / station_hz
+        yield (
+            station_hz,
+            Hearing(survey.level_db(*spectrum, offset_hz), clipped, crystal_ppm, gain_db, reception),
+        )
 
 
 def listen_with(
@@ -61,7 +81,9 @@ def listen_with(
                 f for f in stations_hz if f not in heard and abs(f - centre_hz) < USABLE * tuner.rate_hz
             ]
             heard.update(
-                _hearings(iq, tuner.rate_hz, hopper.span_hz, centre_hz, wanted_hz, hopper.gains_db[centre_hz])
+                _hearings(
+                    iq, tuner.rate_hz, hopper.span_hz, centre_hz, wanted_hz, hopper.gains[centre_hz].gain_db
+                )
             )
     return heard
 

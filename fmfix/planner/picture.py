@@ -6,22 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from fmfix.planner.outlook import DRIVING, STANDING, Outlook
-from fmfix.planner.reception import Candidate
 from fmfix.readout import plots
 from fusion.site import Geometry, Site
 
 
 def draw(
-    path: Path, chosen: Sequence[Candidate], site: Site, radius_m: float, tunings: int, use: str
+    path: Path, outlook: Outlook, site: Site, radius_m: float, centres_hz: Sequence[float], use: str
 ) -> None:
-    towers_km = np.array([c.point_m for c in chosen]) / 1e3
+    towers_km = Geometry(site).towers_m[:, :2] / 1e3
     reach_km = 1.2 * max(np.abs(towers_km).max(), radius_m / 1e3)
     axis_km = np.linspace(-reach_km, reach_km, 121)
     points_m = 1e3 * np.stack(np.meshgrid(axis_km, axis_km), axis=2).reshape(-1, 2)
     pace = "standing" if use == "standing" else "driving"
-    errors_m = Outlook(chosen, points_m).errors_m(range(len(chosen)), tunings)[
-        STANDING if use == "standing" else DRIVING
-    ]
+    errors_m = outlook.map_m(centres_hz, points_m)[STANDING if use == "standing" else DRIVING]
     figure, axes = plots.figure(7.5, 6.2)
     levels_m = [0, 20, 30, 45, 70, 100, 150, 250, 500, 1000]
     colours = [

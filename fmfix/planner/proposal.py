@@ -5,11 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fmfix.planner.outlook import STANDING, Outlook, area_points_m
-from fmfix.planner.reception import USUAL_HAAT_M, Candidate
+from fmfix.planner.band import area_points_m
+from fmfix.planner.outlook import DRIVING, STANDING, Outlook
+from fmfix.planner.propagation import USUAL_HAAT_M
+from fmfix.planner.reception import Candidate
 from fmfix.readout.safe import printable
 from fusion.position.integrity import Examination
 from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
+
+POOR_M = 60.0  # three times what a well served city gives
 
 
 def ground_height_m(found: Sequence[Candidate]) -> float:
@@ -37,35 +41,39 @@ def refusals(site: Site, radius_m: float) -> list[str]:
         Examination(geometry, stations, geometry.differences_m(point_m)[0], covariance_m2, None)
         .verdict(set())
         .reason
-        for point_m in area_points_m(radius_m)
+        for point_m in area_points_m(radius_m, 32)
     ]
 
 
-def expectation(chosen: Sequence[Candidate], radius_m: float, tunings: int) -> str:
-    outlook = Outlook(chosen, area_points_m(radius_m))
+def expectation(outlook: Outlook, centres_hz: Sequence[float], radius_m: float) -> str:
+    everyone, tunings = range(len(outlook.masts)), len(centres_hz)
+    typical_m = outlook.typical_m(everyone, centres_hz)
     figures = [
         f"{pace} {error_m:.0f} m (median), 95 % radius {radius95_m:.0f} m"
-        for pace, (error_m, radius95_m) in zip(
-            ("standing", "driving"), outlook.typical_m(range(len(chosen)), tunings), strict=True
-        )
+        for pace, (error_m, radius95_m) in zip(("standing", "driving"), typical_m, strict=True)
     ]
-    return (
-        f"{len(chosen)} stations on {outlook.masts.max() + 1} masts in {tunings} tuning{'s' * (tunings > 1)}."
+    text = (
+        f"{len(everyone)} stations on {outlook.masts.max() + 1} masts in {tunings}"
+        f" tuning{'s' * (tunings > 1)}."
         f" Expected error among houses within {radius_m / 1e3:g} km: {'; '.join(figures)}."
     )
+    if typical_m[DRIVING][0] > POOR_M:
+        text += " This place is poorly served: its masts are weak, few, or all on one side."
+    return text
 
 
-def reasons(chosen: Sequence[Candidate], radius_m: float, tunings: int) -> list[str]:
-    outlook, everyone = Outlook(chosen, area_points_m(radius_m)), set(range(len(chosen)))
+def reasons(chosen: Sequence[Candidate], outlook: Outlook, centres_hz: Sequence[float]) -> list[str]:
+    everyone = set(range(len(chosen)))
 
     def error_m(left_out: set[int]) -> float:
-        return float(np.median(outlook.errors_m(sorted(everyone - left_out), tunings)[STANDING]))
+        return float(np.mean(outlook.errors_m(sorted(everyone - left_out), centres_hz)[STANDING]))
 
     growth = [error_m({k}) / error_m(set()) for k in sorted(everyone)]
     return [
         f"{math.hypot(*c.point_m) / 1e3:.0f} km away, bearing"
-        f" {math.degrees(math.atan2(*c.point_m)) % 360:.0f}, about {c.snr_db:.0f} dB; without it "
-        + (f"the standing error is {factor - 1:.0%} larger" if factor < 100 else "there is no position")
-        + c.contested * "; a rival on its frequency may win at the edge of the area"
+        f" {math.degrees(math.atan2(*c.point_m)) % 360:.0f}, about {c.snr_db:.0f} dB in a car; without it"
+        f" the standing error is {max(0.0, factor - 1):.0%} larger"
+        + c.contested
+        * "; in places a rival or a neighbour may drown it"
         for c, factor in zip(chosen, growth, strict=True)
     ]

@@ -8,16 +8,14 @@ import numpy as np
 
 from fmfix.files.site import FURTHEST_TOWER_M
 from fmfix.files.station_list import Record
-from fusion.site import Ground, Place
+from fmfix.planner.band import MOBILE, REFERENCE, Band
+from fmfix.planner.listening import Hearing
+from fmfix.planner.propagation import USUAL_ERP_KW, USUAL_HAAT_M, offsets_m
 from hardware.errors import InputError
 
-USUAL_ERP_KW, USUAL_HAAT_M = 10.0, 150.0  # where a list does not say
-NOISE_DBU = 16.0  # a whip at head height, amid a town's electrical noise
-BEST_SNR_DB = 35.0  # eight bits allow no more
-HEARD_DBU = 45.0  # leaves 20 dB for hills and walls, which the estimate does not know
-EDGE_DBU = 35.0  # the same, at the far side of the area
-RIVAL_DB = 10.0  # a second transmitter this much weaker only adds noise to a delay
-NEIGHBOUR_DB = 30.0  # what the channel filter is made for
+HOME_DB, CAR_DB = 15.0, 5.0  # with a lower median SNR, terrain seldom makes a station worth its place
+RIVAL_DB = 10.0  # with less over the others on its frequency, nobody knows which one is heard
+RIVAL_HZ = 150e3
 TERRAIN_SITES = 20
 SILENT_SERVICES = ("FS", "FA", "FR")  # standby antennas, and allotments without a transmitter
 
@@ -26,20 +24,18 @@ SILENT_SERVICES = ("FS", "FA", "FR")  # standby antennas, and allotments without
 class Candidate:
     record: Record
     point_m: np.ndarray  # east and north of the reference
-    snr_db: float
-    contested: bool = False  # at the edge of the area, a rival on its frequency may be the stronger
+    power: np.ndarray  # over the noise, by receiver and draw
+    interference: np.ndarray  # likewise
 
+    @property
+    def snr_db(self) -> float:
+        """The median in a car."""
+        return float(10 * np.log10(np.median(self.power[MOBILE])))
 
-def field_dbu(erp_kw: np.ndarray, haat_m: np.ndarray, range_m: np.ndarray) -> np.ndarray:
-    """Plane-earth loss, fitted to the FCC's 60 dBu distances by class, and capped by free space."""
-    range_km = np.maximum(range_m / 1e3, 0.5)
-    ground = 71.5 - 0.08 * range_km + 20 * np.log10(np.maximum(haat_m, 30)) - 40 * np.log10(range_km)
-    return 10 * np.log10(np.maximum(erp_kw, 1e-6)) + np.minimum(ground, 106.9 - 20 * np.log10(range_km))
-
-
-def offsets_m(records: Sequence[Record], near: tuple[float, float]) -> np.ndarray:
-    lats, lons = np.array([(r.lat, r.lon) for r in records]).reshape(-1, 2).T
-    return Ground(Place(*near), 0.0).enu_m(Place(lats, lons)).reshape(3, -1).T
+    @property
+    def contested(self) -> bool:
+        """Whether others are the stronger in its channel in a tenth of the draws."""
+        return bool(np.mean((self.interference > self.power).any(axis=0)) > 0.1)
 
 
 def nearby(records: Sequence[Record], near: tuple[float, float]) -> list[Record]:
@@ -95,7 +91,7 @@ def on_wgs84(records: Sequence[Record], datum: str) -> list[Record]:
     return [replace(r, lat=lat, lon=lon) for r, lat, lon in zip(records, lats, lons, strict=True)]
 
 
-def _on_air(records: Sequence[Record]) -> list[Record]:
+def on_air(records: Sequence[Record]) -> list[Record]:
     """One record of each licensed transmitter. Of several licences for one station, the newest holds."""
     newest: dict[tuple[object, ...], Record] = {}
     for r in sorted(records, key=lambda r: r.serial):
@@ -107,38 +103,35 @@ def _on_air(records: Sequence[Record]) -> list[Record]:
     return list(newest.values())
 
 
-def candidates(
-    records: Sequence[Record], near: tuple[float, float], radius_m: float, by_ear: bool = False
-) -> tuple[list[Candidate], Counter[str]]:
-    """At most one on each frequency, and the rest counted by cause. `by_ear`: a scan judges the level."""
-    on_air = _on_air(records)
-    left_out = Counter({"not licensed, standby or superseded": len(records) - len(on_air)})
-    points_m = offsets_m(on_air, near)[:, :2]
-    around = np.append(0, radius_m * np.exp(2j * np.pi * np.arange(8) / 8))
-    ranges_m = np.abs((points_m @ (1, 1j))[:, None] - around)
-    erp_kw = np.array([USUAL_ERP_KW if r.erp_kw is None else r.erp_kw for r in on_air])[:, None]
-    fields_dbu = field_dbu(erp_kw, np.array([r.haat_m or USUAL_HAAT_M for r in on_air])[:, None], ranges_m)
-    frequencies_hz, found = np.array([r.frequency_hz for r in on_air]), []
-    for k, (record, field) in enumerate(zip(on_air, fields_dbu, strict=True)):
-        if field[0] < (NOISE_DBU if by_ear else HEARD_DBU) or (field.min() < EDGE_DBU and not by_ear):
-            left_out["too weak"] += 1
+def _listed_fault(band: Band, number: int, by_ear: bool) -> str:
+    """Why the list rules a transmitter out, if it does. `by_ear`: a scan judges level and interference."""
+    home_db, car_db = band.median_db[REFERENCE, number, 0], np.median(band.median_db[MOBILE, number])
+    if home_db < 0 or (not by_ear and (home_db < HOME_DB or car_db < CAR_DB)):
+        return "too weak"
+    shares = 10 ** ((band.median_db[REFERENCE, :, 0] - home_db + RIVAL_DB) / 10)
+    if band.records[number].service == "FB" or band.interference(number, shares, RIVAL_HZ) > 1:
+        return "on a shared frequency"
+    return "beside a much stronger station" if not by_ear and band.interference(number, shares) > 1 else ""
+
+
+def worth_hearing(band: Band) -> list[float]:
+    """The frequencies on which the list leaves no doubt which transmitter a scan would hear."""
+    return [r.frequency_hz for k, r in enumerate(band.records) if not _listed_fault(band, k, by_ear=True)]
+
+
+def candidates(band: Band, heard: Mapping[float, Hearing] | None) -> tuple[list[Candidate], Counter[str]]:
+    """At most one on each frequency, and the rest counted by cause. What a scan heard overrules the list."""
+    found, left_out = [], Counter[str]()
+    for k, record in enumerate(band.records):
+        fault, hearing = _listed_fault(band, k, heard is not None), (heard or {}).get(record.frequency_hz)
+        if heard is not None and not fault:
+            fault = "not in the scan" if hearing is None else hearing.fault and f"{hearing.fault} in the scan"
+        if fault:
+            left_out[fault] += 1
             continue
-        apart_hz = np.abs(frequencies_hz - record.frequency_hz)
-        rivals = fields_dbu[(apart_hz < 150e3) & (np.arange(len(on_air)) != k)]
-        margins_db = field - rivals.max(axis=0, initial=-np.inf)
-        if record.service == "FB" or margins_db[0] < RIVAL_DB:
-            left_out["on a shared frequency"] += 1
-        elif fields_dbu[apart_hz < 250e3, 0].max() > field[0] + NEIGHBOUR_DB:
-            left_out["beside a much stronger station"] += 1
-        else:
-            snr_db = float(min(BEST_SNR_DB, field[0] - NOISE_DBU, margins_db[0]))
-            found.append(Candidate(record, points_m[k], snr_db, bool(margins_db.min() < 0)))
-    return found, +left_out
-
-
-def heard_only(found: Sequence[Candidate], levels_db: Mapping[float, float]) -> list[Candidate]:
-    return [
-        replace(c, snr_db=levels_db[c.record.frequency_hz])
-        for c in found
-        if c.record.frequency_hz in levels_db
-    ]
+        interference = band.interference(k, band.powers)
+        if hearing:
+            band.overrule(k, hearing.level_db)
+            interference *= 10 ** ((hearing.level_db - hearing.sir_db) / 10) / interference[REFERENCE]
+        found.append(Candidate(record, band.towers_m[k], band.powers[:, k], interference))
+    return found, left_out

@@ -11,7 +11,7 @@ OUTING_GROUNDS: tuple[GroundName, ...] = ("open", "houses", "town", "hills")
 OUTING_PACES = ("drive", "drive", "drive", "walk", "stand")
 
 
-def _way(rng: np.random.Generator, pace: str) -> tuple[Waypoint, ...]:
+def way(rng: np.random.Generator, pace: str) -> tuple[Waypoint, ...]:
     """A drive has a turn, and one in three comes to a stop."""
     heading, turn = rng.uniform(0, 360), rng.uniform(-100, 100)
     if pace != "drive":
@@ -71,7 +71,7 @@ def outing(
         clock_error_s=rng.uniform(-0.02, 0.02),
         filter_tilt_ns=rng.uniform(-40, 40),
         drops=((rng.uniform(3, 15), int(10 ** rng.uniform(0, 4))),) * (rng.uniform() < 0.25),
-        route=_way(rng, pace),
+        route=way(rng, pace),
     )
     return on_ground(
         Scenario(

@@ -22,7 +22,7 @@ DELAYS_M = np.arange(-1500.0, 1500.0, 10.0)
 LOADING = 0.3  # of the noise, which the pool holds once already
 FAINTEST = 1 / 40  # of the spectrum's top: a rise below this is no arrival
 GENTLEST = 0.3  # of the steepest rise: likewise
-EDGE_WIDTHS = 0.7  # from the steepest rise to the arrival; this makes speech and music agree best
+EDGE_WIDTHS = 0.57  # from the steepest rise to the arrival; this makes speech and music agree best
 FAR_SHARE = 2e-5  # of the power for each metre of spread: what hills may add
 HILL_BOW_M, NEAREST_HILL_M = 500.0, 2500.0
 CLUSTERS_M = np.setdiff1d(np.arange(-9e3, 9e3, 100), np.arange(-1500, 1600, 100))
@@ -187,7 +187,6 @@ class Run:
 class Edge:
     first_m: float
     width_m: float  # over which the spectrum rises e-fold there
-    snr_db: float  # of a snapshot's strongest part
     spectrum: np.ndarray  # over DELAYS_M
 
 
@@ -211,4 +210,13 @@ def find_edge(pool: Pool, basis: Basis) -> Edge:
     found = np.flatnonzero(steep & (spectrum[2:] > FAINTEST * spectrum.max())) + 1
     index = int(found[0] if len(found) else rise.argmax())
     width_m = 1 / max(float(rise[index]), 1e-3)
-    return Edge(_top_m(rise, index) + EDGE_WIDTHS * width_m, width_m, 10 * np.log10(powers[-1] + 1), spectrum)
+    return Edge(_top_m(rise, index) + EDGE_WIDTHS * width_m, width_m, spectrum)
+
+
+def least_spread_m(pool: Pool, basis: Basis) -> float:
+    """The delay spread that tilts the band as much as the pool's noise does. A smaller one cannot be seen."""
+    variances = ((basis.functions @ pool.noise) * basis.functions.conj()).sum(axis=1).real
+    shares = variances**-2 / np.sum(variances**-2)
+    radians_per_m = 2 * np.pi * (basis.turns_per_m - shares @ basis.turns_per_m)
+    slope = shares * radians_per_m / (shares @ radians_per_m**2) @ basis.functions
+    return float(np.sqrt((slope @ pool.noise @ slope.conj()).real / pool.weight))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.correlation.reception import receptions_of
 from fusion.measure.acquire import Match
 from fusion.measure.delay_filter import DelayFilter
 from fusion.measure.runs import (
@@ -145,6 +146,8 @@ class Lock:
         rate_sigma = math.sqrt(self._filter.rate_variance)
         pooled = pool(measured.spectra, measured.fit, kept, measured.bands_hz)
         heard = _enough(kept) & (np.abs(pooled.offset_hz) < FOREIGN_HZ) & (pooled.snr > LEAST_SNR)
+        receptions = receptions_of(measured.spectra.reference, measured.bands_hz)
+        heard &= [not reception.fault for reception in receptions]
         snapshots = take_snapshots(measured, guess, kept)
         times_s = from_s + lines.at_s
         delays_s = guess.delays_s + guess.rate * lines.at_s + lines.value
@@ -176,7 +179,8 @@ class Lock:
                     float(pooled.misfit_s[row]),
                     self.clock,
                     (reference.header.centre_hz, mobile.header.centre_hz),
-                    float(pooled.snr[row]),
+                    min(float(pooled.snr[row]), receptions[row].snr),
+                    receptions[row].sir,
                     float(pooled.offset_hz[row]),
                     carrier,
                     pooled.profiles[row],

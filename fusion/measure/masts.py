@@ -9,16 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.measure.first_path import Edge, Pool, find_edge
+from fusion.measure.first_path import Edge, Pool, find_edge, least_spread_m
 from fusion.measure.profiles import NOISIER, Profile
 from fusion.observation import Arrival
 
-# From simulated outings, the first path's error has three parts:
-EDGE_ERROR = 0.18  # this share of the edge's width,
-FEW_ERROR = 1.2  # this many delay spreads, over the number of fresh snapshots to a power,
-HIDDEN_ERROR = 0.15  # and this share of the spread where no direct ray marks the edge.
-POWER_BY_SNR_DB = (40.0, 56.0), (0.6, 0.9)  # noisy snapshots do little more than average
-LEAST_FRESH = 2.0  # with fewer, the slope of the cross-spectrum is as good
+# Fitted by benchmarks/fit.py. The mean delay is late by a share of the spread, which has a doubt of its own,
+LATE, LATE_DOUBT = 0.63, 0.42
+# and a spread that the noise would hide counts too, up to a usual one.
+HIDDEN_SPREADS, USUAL_SPREAD_M = 1.8, 290.0
+EDGE_ERROR, BLUNT_M = 0.17, 80.0  # the edge errs by this share of its width, and by more beyond that width,
+FEW_ERROR = 1.2  # by this many spreads over the number of snapshots,
+DIFFUSE_ERROR = 0.1  # and by this share of the spread where no direct ray marks it.
+NEAR_WIDTHS = 5.6  # echoes later than this many widths widen the spread, but do not blur the edge
 MISFIT_SIGMAS = 4.0
 OWN_OFFSET_M = 50.0  # by which the reference's echoes and the filters set a mast's stations apart
 
@@ -34,15 +36,21 @@ class Member:
     pool: Pool
 
 
-def first_path(edge: Edge, mean_m: float, fresh: float, spread_m: float) -> tuple[float, float]:
-    """The delay and its variance."""
-    if fresh < LEAST_FRESH:
-        return mean_m, (FEW_ERROR * spread_m) ** 2 / fresh
-    # Echoes that come very late widen the spread, but not the edge.
-    near_m = min(spread_m, 4 * edge.width_m * (1 + 4 / fresh))
-    power = float(np.interp(edge.snr_db, *POWER_BY_SNR_DB))
-    first_m = min(max(edge.first_m, mean_m - 3 * spread_m), mean_m + spread_m)
-    return first_m, (EDGE_ERROR * min(edge.width_m, spread_m)) ** 2 + (FEW_ERROR * near_m / fresh**power) ** 2
+def first_path(
+    edge: Edge, mean_m: float, spread_m: float, least_spread_m: float, snapshots: float, diffuse: float
+) -> tuple[float, float]:
+    """The delay and its variance, as the inverse-variance mean of two estimates.
+
+    The mean delay is never early, so it counts as late by a share of the spread. The edge has no such bias,
+    but a weak or soft station does not resolve it. `diffuse` is 1 where there is no direct ray.
+    """
+    spread_m = math.hypot(spread_m, 1 / math.hypot(1 / USUAL_SPREAD_M, 1 / (HIDDEN_SPREADS * least_spread_m)))
+    late_m, late_m2 = mean_m - LATE * spread_m, spread_m**2 * (LATE_DOUBT**2 + 1 / snapshots)
+    near_m = min(spread_m, NEAR_WIDTHS * edge.width_m)
+    edge_m2 = (EDGE_ERROR * edge.width_m) ** 2 * (1 + (edge.width_m / BLUNT_M) ** 2)
+    edge_m2 += near_m**2 * ((FEW_ERROR / snapshots) ** 2 + diffuse * DIFFUSE_ERROR**2)
+    share = late_m2 / (late_m2 + edge_m2)
+    return late_m + share * (edge.first_m - late_m), share * edge_m2
 
 
 def misfits_m(members: Sequence[Member]) -> dict[int, float]:
@@ -50,7 +58,14 @@ def misfits_m(members: Sequence[Member]) -> dict[int, float]:
     if len(members) < 3:
         return {}
     spread_m = math.sqrt(float(np.median([m.spread_m**2 for m in members])))
-    own = np.array([first_path(m.profile.edge, m.profile.mean_m, m.pool.fresh, spread_m) for m in members])
+    own = np.array(
+        [
+            first_path(
+                m.profile.edge, m.profile.mean_m, spread_m, m.profile.least_spread_m, m.pool.fresh, 0.0
+            )
+            for m in members
+        ]
+    )
     firsts_m = own[:, 0] + [m.expected_m for m in members]
     apart_m = (firsts_m - np.median(firsts_m)).tolist()
     limits_m = MISFIT_SIGMAS * np.sqrt(own[:, 1] + OWN_OFFSET_M**2)
@@ -62,7 +77,7 @@ def mast_arrival(members: Sequence[Member], no_direct_ray: float) -> Arrival:
         [(m.pool.fresh, m.expected_m, m.profile.mean_m, m.spread_m) for m in members]
     ).T
     shares, basis = fresh / fresh.sum(), members[0].profile.basis
-    edge, count = members[0].profile.edge, float(fresh[0])
+    edge, least_m, count = members[0].profile.edge, members[0].profile.least_spread_m, float(fresh[0])
     if len(members) > 1:
         moves = basis.delayed(expected_m - shares @ expected_m)
         pools = [m.pool.moved(move) for m, move in zip(members, moves, strict=True)]
@@ -70,8 +85,7 @@ def mast_arrival(members: Sequence[Member], no_direct_ray: float) -> Arrival:
         weights = 1 / (1 + levels / (NOISIER * np.median(levels)))
         first, *rest = (pool.counted(pool.fresh, w) for pool, w in zip(pools, weights.tolist(), strict=True))
         pool = sum(rest, first)
-        edge, count = find_edge(pool, basis), pool.fresh
+        edge, least_m, count = find_edge(pool, basis), least_spread_m(pool, basis), pool.fresh
     spread_m = math.sqrt(float(shares @ spreads_m**2))
-    first_m, variance_m2 = first_path(edge, float(shares @ means_m), count, spread_m)
-    variance_m2 += no_direct_ray * (HIDDEN_ERROR * min(spread_m, 4 * edge.width_m)) ** 2
+    first_m, variance_m2 = first_path(edge, float(shares @ means_m), spread_m, least_m, count, no_direct_ray)
     return Arrival(tuple(m.station for m in members), tuple(shares.tolist()), first_m, variance_m2)

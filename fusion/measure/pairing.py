@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from fusion.correlation.reception import unfit
 from fusion.measure.acquire import acquire
 from fusion.measure.lock import Lock
 from fusion.measure.spectra import WINDOW_S
 from fusion.measure.stream import Stream, Stretch
 from fusion.measure.windows import SpectraCache
-from fusion.observation import Epoch
+from fusion.observation import LEAST_SNR, Epoch, Unfit
 
 SLICE_S = 0.25  # a car's path is a parabola for this long
 LAST_S = 0.06  # a shorter remainder of a recording is no epoch
@@ -19,6 +20,7 @@ MARGIN_S = NEAR_S + 2 * WINDOW_S
 LATE_S = 1.5  # allowed for the network, on top of the search
 SILENT_S = 2.0  # longer than TCP needs to get over a lost packet or two
 RETRY_S = (0.1, 1.0)  # between searches: at first, and at most
+REJOIN_S = 4.0  # at most, between two tries of a station while the others are locked
 STATIONS_PER_SEARCH = 2
 TRUSTED_SEARCHES = 8  # about 3 s
 STEP_S = 0.005  # a smaller loss does not move the dates
@@ -68,6 +70,7 @@ class Pairing:
         self._searches = 0
         self._search_due_s = -math.inf
         self._join_due: dict[int, tuple[float, int]] = {}
+        self._unfit: dict[int, Unfit] = {}
         self._dated_delay_s, self._stepped_s = math.inf, -math.inf
         self.lock: Lock | None = None
         self.skew_s = 0.0  # how much later the mobile stamps a moment than the reference does
@@ -129,6 +132,7 @@ class Pairing:
                 self._stepped_s = at_s
             self._dated_delay_s = epoch.observations[-1].delay_s
             at_s = max(self._stepped_s, at_s - MISDATED_S)
+        epoch.unfit = dict(self._unfit)
         epoch.zero_time_s = self._reference.zero_time_s(at_s)
         return epoch
 
@@ -151,7 +155,7 @@ class Pairing:
                 epoch.shared |= shared
                 if lock:
                     for station in sorted(shared - lock.channels.keys()):
-                        self._join(lock, theirs, station, from_s)
+                        self._join(lock, ours, theirs, station, from_s)
                     observations = lock.follow(ours, theirs, from_s, to_s)
                     epoch.observations = [
                         o for o in epoch.observations if o.station not in lock.doubted
@@ -166,14 +170,28 @@ class Pairing:
             if lock.lost(to_s):
                 self._unlock()
 
-    def _join(self, lock: Lock, probe: Stretch, station: int, at_s: float) -> None:
-        due_s, failures = self._join_due.pop(station, (at_s, 0))
+    def _join(self, lock: Lock, ours: Stretch, theirs: Stretch, station: int, at_s: float) -> None:
+        """A look at each envelope costs a tenth of a search, so it comes first."""
+        due_s, failures = self._join_due.get(station, (at_s, 0))
         if due_s > at_s:
-            self._join_due[station] = due_s, failures
-        elif match := acquire(self._reference, probe, station, lock.delay_at(at_s), NEAR_S):
+            return
+        self._unfit.pop(station, None)
+        home, away = unfit(ours, station), unfit(theirs, station)
+        # Echoes shake a mobile's envelope as a rival does, so only its noise rules a station out.
+        hopeless = home or (away and away.reception.snr < LEAST_SNR)
+        if not hopeless and (match := acquire(self._reference, theirs, station, lock.delay_at(at_s), NEAR_S)):
             lock.join(station, match)
-        else:
-            self._join_due[station] = at_s + min(RETRY_S[1], RETRY_S[0] * 1.5**failures), min(failures + 1, 9)
+            self._join_due.pop(station, None)
+            return
+        if cause := home or away:
+            self._unfit[station] = cause
+        self._join_due[station] = at_s + min(REJOIN_S, RETRY_S[0] * 2**failures), min(failures + 1, 9)
+
+    def _inaudible(self, probe: Stretch, station: int) -> bool:
+        self._unfit.pop(station, None)
+        if (cause := unfit(probe, station)) and cause.reception.snr < LEAST_SNR:
+            self._unfit[station] = cause
+        return station in self._unfit
 
     def _search(self, mobile: Stream, final: bool) -> None:
         progress_s = self._reference.end_s + mobile.end_s
@@ -195,12 +213,15 @@ class Pairing:
             for p in (picks if final else picks[:2] + picks[2 + turn % 2 :][:1])
         ):
             probe = probes[pick]
-            stations = list(probe.rows)
+            stations = [station for station in probe.rows if not self._inaudible(probe, station)]
             for k in range(len(stations) if final else min(len(stations), STATIONS_PER_SEARCH)):
                 station = stations[(turn * STATIONS_PER_SEARCH + k) % len(stations)]
                 if match := acquire(self._reference, probe, station, expected_s, self._timing.search_s):
                     around = self._reference.stretches(match.at_s - PROBE_S, match.at_s + PROBE_S)
                     ours = next(s for s in around if s.start <= match.at_s * s.header.rate_hz <= s.stop)
+                    if unfit(ours, station):
+                        continue
+                    self._unfit.pop(station, None)
                     self.lock = Lock(
                         self._serials, self._cache, (ours, probe), self._stations_hz, station, match
                     )

@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from fusion.measure.first_path import Basis, Edge, Pool, Run, find_edge
+from fusion.measure.first_path import Basis, Edge, Pool, Run, find_edge, least_spread_m
 from fusion.observation import Placement
 
 MEMORY = 100.0  # fresh snapshots: a few hundred metres, after which the scatterers are others
@@ -38,6 +38,11 @@ class Profile:
             assert self.pool is not None
             self._edge = find_edge(self.pool, self.basis)
         return self._edge
+
+    @property
+    def least_spread_m(self) -> float:
+        assert self.pool is not None
+        return least_spread_m(self.pool, self.basis)
 
     def covariance(self, spread_m: float) -> np.ndarray:
         usual = self.basis.usual(spread_m)

@@ -116,8 +116,10 @@ class Ranger:
                 arrivals.append(arrival := mast_arrival(members, self._doppler.no_direct_ray))
                 first_m = arrival.beyond_m + float(np.dot(arrival.shares, [m.expected_m for m in members]))
                 self._firsts_m |= {m.station: first_m - m.expected_m for m in members}
-        columns = np.array([self._lasting(station) for station in range(len(self._around.fading))]).T
-        return Echoes(tuple(arrivals), misfits, *columns)
+        spreads_m, bends_m, reference_m = np.array(
+            [self._lasting(k) for k in range(len(self._around.fading))]
+        ).T
+        return Echoes(tuple(arrivals), misfits, spreads_m, bends_m, reference_m, self._doppler.no_direct_ray)
 
     def _lasting(self, station: int) -> tuple[float, float, float]:
         """A station's spread, and the lasting errors that its bend and its fixed tilts suggest."""

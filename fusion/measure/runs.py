@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.correlation.interference import PASSBAND, noise_floor
 from fusion.measure.spectra import BINS, CrossSpectra, phasor
 from fusion.measure.tdoa import TINY, WindowDelays
 from fusion.observation import Profile
@@ -13,7 +14,6 @@ SLIP_RAD = 1.2  # a larger turn between windows is a null, in which a cycle may 
 FADE = np.log(0.3)  # of the mean amplitude: so is this
 CHANCE_SCATTER = 3.0  # times the stated variance
 GAIN_STEP = 0.1  # about 1 dB, from one window to the next
-PASSBAND = 179.2 / 200  # of the channel, to which an SNR refers
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,9 +121,11 @@ def pool(spectra: CrossSpectra, fit: WindowDelays, kept: np.ndarray, bands_hz: n
     cross = (share @ (spectra.cross * phasor(turns)))[:, 0]
     reference, mobile = (share @ spectra.reference_power)[:, 0], (share @ spectra.mobile_power)[:, 0]
     shared = np.maximum(cross.real, 0)
-    coherence = np.minimum(
-        shared.sum(axis=1) / (np.sqrt(reference.sum(axis=1) * mobile.sum(axis=1)) + TINY), 0.999999
-    )
+    # Window by window, since a mobile's level changes as it moves.
+    signal = np.maximum(spectra.mobile_power.mean(axis=1) - spectra.residual, 0)
+    # Where the programme is, the residual holds the reference's noise as well.
+    floor = noise_floor(spectra.residual / (1 + signal / (signal + spectra.residual)), bands_hz)
+    snr = PASSBAND * signal.sum(axis=1) / (len(bands_hz) * floor + 1e-6 * signal.sum(axis=1) + TINY)
     offset_hz = shared @ bands_hz / (shared.sum(axis=1) + TINY)
 
     omega = 2 * np.pi * (bands_hz - offset_hz[:, None])
@@ -133,4 +135,4 @@ def pool(spectra: CrossSpectra, fit: WindowDelays, kept: np.ndarray, bands_hz: n
     excess = (lever**2 * (cross.imag**2 - 2.5 * noise)).sum(axis=1)
     misfit_s = np.sqrt(np.maximum(excess, 0)) / ((lever * omega * shared).sum(axis=1) + TINY)
     profiles = [Profile(bands_hz, *rows) for rows in zip(cross, reference, mobile, fit.weights, strict=True)]
-    return Pooled(profiles, PASSBAND * coherence / (1 - coherence), offset_hz, misfit_s)
+    return Pooled(profiles, snr, offset_hz, misfit_s)

@@ -16,10 +16,10 @@ from fusion.observation import Snapshots
 
 MOST_TERMS = 10  # enough for a quarter of a second at 30 m/s
 WINDOWS_PER_TERM = 3
-SIGNIFICANT = 3.0  # a term's power over its noise
-NOISE_DOUBT = 0.5  # of the reference's noise, which is only estimated and errs alike in all bands
+SIGNIFICANT = 2.5  # a term's power over its noise
 MISMATCH = 1e-3  # of the amplitude in a band: no two tuners' filters are more alike than this
-LIT = 2.5  # of the reference's noise: a band with less power holds no programme in that window
+LASTING = 0.3
+LIT = 2.5  # times the noise: a band with less power holds no programme in that window
 FLATTENED = 2.0  # two bits halve the changes of a nearly constant amplitude
 SPOILT = 10.0  # times the usual noise: a window with this much is no snapshot, since a fade adds none
 POINTS = 17  # at which a run's amplitude and phase are looked at
@@ -40,17 +40,9 @@ def mean_frequency_hz(cross: np.ndarray, weights: np.ndarray, window_s: float) -
     return np.angle(turns) / (2 * np.pi * window_s)
 
 
-def _reference_noise(reference: np.ndarray, unshared: np.ndarray, mobile: np.ndarray) -> np.ndarray:
-    """Of each station's bands. Left in, it would dim the band's edges, which looks like an early echo."""
-    gain2 = mobile.sum(axis=1) / (reference.sum(axis=1) + TINY)
-    # What the two do not share is split evenly, unless the reference's quietest band shows less.
-    half = 0.5 * BINS * np.median(unshared, axis=1) / (gain2 + TINY)
-    return np.minimum(half, (reference @ _SMOOTH)[:, 2:-2].min(axis=1))
-
-
 def _series(
     cross: np.ndarray, power: np.ndarray, noise: np.ndarray, lit: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Each band's weighted fit in time: the terms, their variance per unit of noise, and the misfit."""
     count = cross.shape[1]
     most = int(np.clip(count // WINDOWS_PER_TERM, 1, MOST_TERMS))
@@ -67,15 +59,20 @@ def _series(
         root[..., k, :] /= lower[..., k, k, None]
     parts = np.einsum("sbkj,sbj->sbk", root, right)
     explained = np.abs(parts) ** 2
-    needed = ((explained / noise[..., None]).mean(axis=1) > SIGNIFICANT).any(axis=0)
-    terms = int(np.flatnonzero(needed).max(initial=0)) + 1
-    root = root[..., :terms, :terms]
+    significant = (explained / noise[..., None]).sum(axis=1) > SIGNIFICANT * lit.any(axis=1).sum(axis=1)[
+        :, None
+    ]
+    significant[:, 0] = True
+    kept = np.maximum.accumulate(significant[:, ::-1], axis=1)[:, ::-1]
+    counts, root = kept.sum(axis=1, keepdims=True), root * kept[:, None, :, None]
     total = (np.abs(cross) ** 2 / (power + TINY)).sum(axis=1)
-    misfit = (total - explained[..., :terms].sum(axis=2)) / np.maximum(lit.sum(axis=1) - terms, 1)
-    return np.einsum("sbkj,sbk->sjb", root, parts[..., :terms]), (root**2).sum(axis=(2, 3)) / terms, misfit
+    misfit = (total - (explained * kept[:, None]).sum(axis=2)) / np.maximum(lit.sum(axis=1) - counts, 1)
+    return np.einsum("sbkj,sbk->sjb", root, parts), counts, (root**2).sum(axis=(2, 3)) / counts, misfit
 
 
-def _moments(terms: np.ndarray, weights: np.ndarray, bands_hz: np.ndarray) -> tuple[np.ndarray, ...]:
+def _moments(
+    terms: np.ndarray, counts: np.ndarray, weights: np.ndarray, bands_hz: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The amplitude at POINTS times, the delay spread's square, the noise taken out of that, and the bow."""
     share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
     omega = 2 * np.pi * (bands_hz - (share @ bands_hz)[:, None])
@@ -95,7 +92,7 @@ def _moments(terms: np.ndarray, weights: np.ndarray, bands_hz: np.ndarray) -> tu
     centre, slope, curve = centre @ steps, slope @ steps, curve @ steps
     bow_s2 = np.abs(curve * centre - slope**2 / 2).mean(axis=1) / power
     tilt_s2 = ((slope * centre.conj()).real ** 2 / (np.abs(centre) ** 2 + TINY)).mean(axis=1)
-    noise_s2 = terms.shape[1] / 2 * (lever**2 / (weights + TINY)).sum(axis=1)
+    noise_s2 = counts[:, 0] / 2 * (lever**2 / (weights + TINY)).sum(axis=1)
     return np.abs(centre), 2 * (tilt_s2 - noise_s2) / power, 2 * noise_s2 / power, bow_s2
 
 
@@ -130,34 +127,33 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
     inside |= (
         (inside.mean(axis=1) > 0.8)[:, None] & measured.fit.valid & (np.abs(measured.fit.delay_s) < 2e-5)
     )
-    apart = (spectra.mobile_power - np.abs(spectra.cross) ** 2 / (spectra.reference_power + TINY)).sum(axis=2)
-    inside &= apart <= SPOILT * np.abs(np.median(apart, axis=1, keepdims=True))
-    cross = spectra.cross * (measured.unturn * inside)[..., None]
-    reference, mobile = (
-        p * inside[..., None].astype(float) for p in (spectra.reference_power, spectra.mobile_power)
-    )
+    apart = spectra.mobile_power - np.abs(spectra.cross) ** 2 / spectra.reference_power
+    inside &= apart.sum(axis=2) <= SPOILT * np.abs(np.median(apart.sum(axis=2), axis=1, keepdims=True))
+    ours = spectra.reference
+    # Bands are chosen by the instrument alone. A choice by the signal would dim the band's edges.
+    image = np.abs((ours.instrument_power - ours.shared.real).mean(axis=1) @ _SMOOTH)[:, None]
+    lit = (ours.instrument_power > LIT * image) & (ours.shared.real > ours.instrument_power / LIT**2)
+    lit &= inside[..., None]
+    signal = np.abs(ours.shared).astype(float) * lit
+    # The instrument's own noise turns Y Z* and X Z* alike.
+    cross = spectra.cross * (ours.shared.conj() * (lit / (signal + TINY))) * measured.unturn[..., None]
     turning_hz = mean_frequency_hz(cross.astype(complex), measured.fit.weights, window_s)
     cross = (cross * phasor(-turning_hz[:, None] * times_s)[..., None]).astype(complex)
 
     windows = np.maximum(inside.sum(axis=1, keepdims=True), 1)
-    reference_mean, mobile_mean = reference.sum(axis=1) / windows, mobile.sum(axis=1) / windows
-    unshared = mobile_mean - (np.abs(cross) ** 2 / (reference + TINY)).sum(axis=1) / windows
-    unshared = np.maximum(unshared, 1e-7 * mobile_mean + TINY) / (BINS - 1)
-    noise = _reference_noise(reference_mean, unshared, mobile_mean)[:, None, None]
-    lit = reference > LIT * noise
-    signal = (reference - noise) * lit
-    terms, variances, misfit = _series(cross * lit, signal, unshared, lit)
+    unshared = spectra.residual / BINS
+    terms, counts, variances, misfit = _series(cross, signal, unshared, lit)
     variances *= np.maximum(unshared, misfit @ _SMOOTH)
-    dimmed = noise[:, 0] * lit.sum(axis=1) / (signal.sum(axis=1) + TINY)
+    impairment = (ours.impairment * lit).sum(axis=1) / ((ours.power * lit).sum(axis=1) + TINY)
 
-    usable = (measured.fit.weights > 0) & (lit.sum(axis=1) >= np.minimum(windows, terms.shape[1] + 1))
-    share = reference_mean * usable
+    usable = (measured.fit.weights > 0) & (lit.sum(axis=1) >= np.minimum(windows, counts + 1))
+    share = signal.sum(axis=1) * usable
     power = (share * (np.abs(terms) ** 2).sum(axis=1)).sum(axis=1) / (share.sum(axis=1) + TINY) + TINY
     terms /= np.sqrt(power)[:, None, None]
-    variances = variances / power[:, None] + (NOISE_DOUBT * dimmed) ** 2 + MISMATCH**2
+    variances = variances / power[:, None] + MISMATCH**2 + (LASTING * impairment) ** 2 / counts
     variances[~usable] = np.inf
 
-    amplitude, spread_s2, noise_s2, bow_s2 = _moments(terms, 1 / variances, measured.bands_hz)
+    amplitude, spread_s2, noise_s2, bow_s2 = _moments(terms, counts, 1 / variances, measured.bands_hz)
     square, span_s = (amplitude**2).mean(axis=1) + TINY, count * window_s
     stir_hz2 = (np.diff(amplitude) ** 2).mean(axis=1) / square * (POINTS / span_s / (2 * np.pi)) ** 2
     after_s = float(times_s.mean())
@@ -167,12 +163,19 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
         spread_s2 * (FLATTENED**2 if measured.bits == 2 else 1),
         noise_s2,
         bow_s2,
-        *_reference_tilt(spectra.reference_power, measured.bands_hz),
+        *_reference_tilt(ours.power, measured.bands_hz),
         np.sqrt(power) * amplitude.mean(axis=1),
         amplitude.var(axis=1) / square,
         stir_hz2,
     )
     return [
-        Snapshots(terms[row], variances[row], measured.bands_hz, guess.at_s + after_s, span_s, *values)
+        Snapshots(
+            terms[row, : counts[row, 0]],
+            variances[row],
+            measured.bands_hz,
+            guess.at_s + after_s,
+            span_s,
+            *values,
+        )
         for row, values in enumerate(np.transpose(columns).tolist())
     ]

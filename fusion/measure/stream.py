@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fusion.observation import Unfit
 from receiver.bandpass import alias_hz
 from receiver.block import Batch, Header
 
@@ -22,6 +23,7 @@ class Piece:
     scales: np.ndarray
     samples: np.ndarray
     audio: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict)  # acquisition's cache
+    verdicts: dict[int, Unfit | None] = field(default_factory=dict)  # likewise
 
     @property
     def start(self) -> int:

@@ -9,7 +9,6 @@ from fusion.measure.spectra import BANDS, BINS, CrossSpectra, phasor
 
 SEARCH_SIZE = 256  # steps of 1.2 µs, from which Newton's method converges on any FM signal
 LINE_RATIO = 10.0  # a band this far over its neighbours is a spur, a bare carrier or a pilot
-SKIRT_HZ = 50e3  # beyond this a station's own spectrum only falls
 DETECTION = 18.0  # peak power over its mean without a signal; noise passes once in a million windows
 WORST_SIGMA_S = 3e-6  # past this a window may sit on the wrong peak
 TINY = 1e-30
@@ -30,7 +29,7 @@ class WindowDelays:
     weights: np.ndarray  # station, band
 
 
-def band_weights(spectra: CrossSpectra, bands_hz: np.ndarray) -> np.ndarray:
+def band_weights(spectra: CrossSpectra) -> np.ndarray:
     """Weights on the cross-spectrum that give each band's phase the weight γ²/(1−γ²)."""
     windows = spectra.cross.shape[1]
     total = (spectra.reference_power * spectra.mobile_power.astype(float)).mean(axis=1) + TINY
@@ -47,16 +46,11 @@ def band_weights(spectra: CrossSpectra, bands_hz: np.ndarray) -> np.ndarray:
 
     lines = level > LINE_RATIO * np.sort(level[:, _NEIGHBOURS], axis=2)[:, :, 3]
     weights[lines[:, _NEIGHBOURS[:, 2:5]].any(axis=2)] = 0
-    # Power that rises again towards the edge is the neighbouring channel's.
-    outer = np.flatnonzero(bands_hz > SKIRT_HZ)
-    for side in (outer, BANDS - 1 - outer):
-        skirt = level[:, side]
-        weights[:, side] *= ~np.maximum.accumulate(skirt > 3 * np.minimum.accumulate(skirt, axis=1), axis=1)
     return weights
 
 
 def fit_delays(spectra: CrossSpectra, bands_hz: np.ndarray) -> WindowDelays:
-    weights = band_weights(spectra, bands_hz)
+    weights = band_weights(spectra)
     # Scaled so that single precision holds whatever the recording's units are.
     weights /= (weights * np.abs(spectra.cross).mean(axis=1)).sum(axis=1, keepdims=True) + TINY
     g = weights[:, None, :]

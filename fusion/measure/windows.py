@@ -18,6 +18,7 @@ from fusion.measure.spectra import (
 from fusion.measure.stream import Stretch
 from fusion.measure.tdoa import WindowDelays, fit_delays
 
+LEAST_STRETCH = 4e-6  # physics: less moves the ends of a window by under 10 ns, which adds noise 60 dB down
 CACHED_BINS = 1_000_000  # 16 MB: over a second of four stations
 
 
@@ -30,12 +31,12 @@ class SpectraCache:
         self.shared = False  # one mobile never asks twice
 
     def get(
-        self, layout: Layout, stretch: Stretch, stations: Sequence[int], windows: range
+        self, layout: Layout, stretch: Stretch, stations: Sequence[int], windows: range, stretched: bool
     ) -> ReferenceSpectra:
-        key = (tuple(stations), windows)
+        key = (tuple(stations), windows, stretched)
         if (spectra := self._kept.get(key)) is None:
             samples = stretch.take(stations, windows.start * layout.size, windows.stop * layout.size)
-            spectra = self._kept[key] = reference_spectra(layout, samples)
+            spectra = self._kept[key] = reference_spectra(layout, samples, stretched)
             self._bins += spectra.conjugate.size
             while self._bins > CACHED_BINS * self.shared:
                 self._bins -= self._kept.pop(next(iter(self._kept))).conjugate.size
@@ -91,14 +92,15 @@ def measure_windows(
     mobile_centres_s = (starts + size / 2) / mobile_rate_hz
     late_s = heard_s - mobile_centres_s
     first = int(starts.min())
+    stretch = (1 + guess.rate) * mobile_rate_hz / rate_hz - 1
     spectra = cross_spectra(
         layout,
-        cache.get(layout, reference, guess.stations, windows),
+        cache.get(layout, reference, guess.stations, windows, abs(stretch) > LEAST_STRETCH),
         mobile.take(guess.stations, first, int(starts.max()) + size),
         starts - first,
         late_s,
         (mobile_aliases_hz + guess.carriers_hz / (1 + guess.rate)) / mobile_rate_hz - aliases_hz / rate_hz,
-        (1 + guess.rate) * mobile_rate_hz / rate_hz - 1,
+        stretch,
     )
     fit = fit_delays(spectra, layout.bands_hz)
     turned = mobile_aliases_hz[:, None] * mobile_centres_s - aliases_hz[:, None] * centres_s

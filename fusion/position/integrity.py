@@ -1,18 +1,18 @@
 """Decide whether a set of ranges gives a position that can be believed."""
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from scipy.special import chdtri
 
-from fusion.position.solver import Solution, radius95_m, refine, sigmas_apart, solve
+from fusion.position.solver import Solution, linear_chi2, radius95_m, refine, sigmas_apart, solve
 from fusion.site import LEAST_SITES, Geometry
 
 FALSE_ALARM = 1e-3  # of the residual test, per epoch
 READMISSION = 0.05  # a station that was left out must pass a stricter test, or it would flicker
 RIVAL_CHI2 = 9.2  # a second position is ruled out when it is a hundred times less likely
 SAME_SIGMAS = 4.0
+MOST_TRIED = 5  # exclusions that are solved in full, of those that a linear fit ranks first
 WORST_HDOP = 30.0  # beyond this the hyperbolae meet so flatly that an ellipse misstates the error
 
 
@@ -32,6 +32,10 @@ class Verdict:
     inflation: float = 1.0  # of the covariance, where the residuals are larger than they should be
 
 
+def _chi2_limit(used: np.ndarray, false_alarm: float = FALSE_ALARM) -> float:
+    return float(chdtri(max(1, used.sum() - LEAST_SITES), false_alarm))
+
+
 class Examination:
     def __init__(
         self,
@@ -44,27 +48,45 @@ class Examination:
         self._geometry, self._stations, self._belief = geometry, stations, belief
         self._ranges_m, self._covariance_m2 = ranges_m, covariance_m2
 
+    def _problem(self, used: np.ndarray) -> tuple[Geometry, np.ndarray, np.ndarray, np.ndarray]:
+        return self._geometry, self._stations[used], self._ranges_m[used], self._covariance_m2[used][:, used]
+
+    def _near(self, used: np.ndarray, false_alarm: float = FALSE_ALARM) -> list[Solution]:
+        """The position near the one believed, if it fits these stations."""
+        if (belief := self._belief) is None or (near := refine(*self._problem(used), belief.point_m)) is None:
+            return []
+        same = sigmas_apart(near, belief.point_m, belief.covariance_m2) < SAME_SIGMAS
+        return [near] * (same and near.chi2 < _chi2_limit(used, false_alarm))
+
     def _passing(self, used: np.ndarray, false_alarm: float = FALSE_ALARM) -> list[Solution]:
         """The positions that fit these stations and that the best does not rule out."""
-        problem = (
-            self._geometry,
-            self._stations[used],
-            self._ranges_m[used],
-            self._covariance_m2[used][:, used],
-        )
-        limit = chdtri(max(1, used.sum() - LEAST_SITES), false_alarm)
-        if belief := self._belief:
-            near = refine(*problem, belief.point_m)
-            if (
-                near
-                and near.chi2 < limit
-                and sigmas_apart(near, belief.point_m, belief.covariance_m2) < SAME_SIGMAS
-            ):
-                return [near]
-        solutions = solve(*problem)
-        if not solutions or solutions[0].chi2 > limit:
+        if near := self._near(used, false_alarm):
+            return near
+        solutions = solve(*self._problem(used))
+        if not solutions or solutions[0].chi2 > _chi2_limit(used, false_alarm):
             return []
         return [s for s in solutions if s.chi2 < solutions[0].chi2 + RIVAL_CHI2]
+
+    def _exclusions(self, used: np.ndarray) -> list[tuple[Solution, np.ndarray]]:
+        """What is left without each range or each mast, with its best position. The best fit is first."""
+        masts, rows = self._geometry.masts[self._stations], np.arange(len(used))
+        shared = [mast for mast in np.unique(masts[used]) if (masts[used] == mast).sum() > 1]
+        choices = [used & (rows != row) for row in rows[used]] + [used & (masts != mast) for mast in shared]
+        # What remains must still be able to check itself.
+        choices = [kept for kept in choices if self._geometry.sites(self._stations[kept]) > LEAST_SITES]
+        if len(choices) > MOST_TRIED:
+            point_m = (
+                self._belief.point_m
+                if self._belief
+                else next((s.point_m for s in solve(*self._problem(used))), np.zeros(2))
+            )
+            choices.sort(key=lambda kept: linear_chi2(*self._problem(kept), point_m))
+        fits = [
+            (s[0], kept)
+            for kept in choices[:MOST_TRIED]
+            if (s := self._near(kept) or solve(*self._problem(kept)))
+        ]
+        return sorted(fits, key=lambda fit: fit[0].chi2)
 
     def _judge(self, solutions: list[Solution], used: np.ndarray) -> Verdict:
         best = solutions[0]
@@ -90,30 +112,25 @@ class Examination:
         sites = self._geometry.sites(self._stations)
         trusted = np.array([station not in suspects for station in self._stations.tolist()])
         doubt = not trusted.all() and self._geometry.sites(self._stations[trusted]) >= LEAST_SITES
+        if doubt and self._geometry.sites(self._stations[trusted]) > LEAST_SITES:
+            if solutions := self._near(everyone, READMISSION):
+                return self._judge(solutions, everyone)
+            if solutions := self._near(trusted):
+                return self._judge(solutions, trusted)
         if solutions := self._passing(everyone, READMISSION if doubt else FALSE_ALARM):
             return self._judge(solutions, everyone)
-        if (
-            doubt
-            and self._geometry.sites(self._stations[trusted]) > LEAST_SITES
-            and (solutions := self._passing(trusted))
-        ):
-            return self._judge(solutions, trusted)
-
-        masts = self._geometry.masts[self._stations]
-        singles = [np.arange(len(masts)) != k for k in range(len(masts))]
-        whole_masts = [masts != mast for mast in np.unique(masts) if (masts == mast).sum() > 1]
-        pairs = [a & b for a, b in combinations(singles, 2)] if sites >= LEAST_SITES + 4 else []
-        for choices in (singles, whole_masts, pairs):
-            # What remains must still be able to check itself.
-            checked = [used for used in choices if self._geometry.sites(self._stations[used]) > LEAST_SITES]
-            fits = sorted(
-                ((s, used) for used in checked if (s := self._passing(used))), key=lambda fit: fit[0][0].chi2
-            )
-            if fits:
-                best = fits[0][0][0]
-                rivals = [s[0] for s, _ in fits[1:] if s[0].chi2 < best.chi2 + RIVAL_CHI2]
+        used = everyone
+        # Each range that is left out needs two spare sites: one to show the fault, and one to name it.
+        for _ in range(max(1, (sites - LEAST_SITES) // 2)):
+            if not (fits := self._exclusions(used)):
+                break
+            best, used = fits[0]
+            if best.chi2 < _chi2_limit(used):
+                rivals = [
+                    s for s, kept in fits[1:] if s.chi2 < min(best.chi2 + RIVAL_CHI2, _chi2_limit(kept))
+                ]
                 if all(sigmas_apart(best, rival.point_m) < 2 for rival in rivals):
-                    return self._judge(*fits[0])
+                    return self._judge(self._passing(used), used)
                 break
         remedy = "check each tower's coordinates, or raise range_floor_m"
         if sites <= LEAST_SITES:

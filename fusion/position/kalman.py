@@ -128,6 +128,12 @@ class State:
         self.p = move @ self.p @ move.T + added
         self.at_s += dt_s
 
+    def revise(self, part: slice, mean: np.ndarray, covariance: np.ndarray) -> None:
+        """Give some states a new distribution. The others follow by their regression on these."""
+        gain = np.linalg.solve(self.p[part, part], self.p[part]).T
+        self.x += gain @ (mean - self.x[part])
+        self.p += gain @ (covariance - self.p[part, part]) @ gain.T
+
     def update(
         self, design: np.ndarray, misses: np.ndarray, variances: np.ndarray, inverse: np.ndarray
     ) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 from fusion.fix import ELLIPSE_SIGMAS, StationReport
 from fusion.position.integrity import SAME_SIGMAS, Belief, Examination, Verdict
 from fusion.position.ranges import Ranges
-from fusion.position.solver import Solution, sigmas_apart
+from fusion.position.solver import Solution, radius95_m, sigmas_apart
 from fusion.position.tracker import Track
 from fusion.site import LEAST_SITES, Geometry
 
-KNOWN_VELOCITY_M_S = 3.0  # or half the speed
+KNOWN_VELOCITY_M_S, KNOWN_SPEEDS = 6.0, 1.0  # a velocity with a wider bound than both says nothing
+VELOCITY_DOUBT, DIFFUSE_DOUBT, LASTING_SPEED = 0.15, 0.6, 0.05
 ROUGH_M, ROUGH_M_S = 1e3, 30.0  # how far an earlier place counts in choosing between two positions
 TOWER_PLACE_M = 20.0  # without range_floor_m
 WIDER = 2.0
@@ -40,6 +41,7 @@ class Outcome:
     point_m: np.ndarray | None = None
     covariance_m2: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
     velocity_m_s: np.ndarray | None = None
+    velocity95_m_s: float = 0.0
     hdop: float = 0.0
     sites: int = 0
 
@@ -110,7 +112,9 @@ class Locator:
             self.point_m = solution.point_m
         return verdict
 
-    def place(self, ranges: Ranges, verdict: Verdict, track: Track, among_echoes: bool) -> Outcome:
+    def place(
+        self, ranges: Ranges, verdict: Verdict, track: Track, among_echoes: bool, diffuse: float
+    ) -> Outcome:
         """The position with its covariance, helped by the way travelled from a known start."""
         if (solution := verdict.solution) is None:
             return Outcome(track.at_s, verdict.reason)
@@ -125,14 +129,17 @@ class Locator:
         if self._tracking.enabled:
             self._last, self.point_m = (track.at_s, belief), belief.point_m
         speed_m_s = float(np.hypot(*track.velocity_m_s))
-        known = self._tracking.enabled and track.velocity_sigma_m_s < max(
-            KNOWN_VELOCITY_M_S * (1 + among_echoes), speed_m_s / 2
+        velocity95_m_s = radius95_m(
+            (1 + among_echoes * (VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse)) ** 2 * track.velocity_m2_s2
+            + (LASTING_SPEED * speed_m_s) ** 2 * among_echoes * np.eye(2)
         )
+        known = self._tracking.enabled and velocity95_m_s < max(KNOWN_VELOCITY_M_S, KNOWN_SPEEDS * speed_m_s)
         return Outcome(
             track.at_s,
             point_m=belief.point_m,
             covariance_m2=belief.covariance_m2,
             velocity_m_s=track.velocity_m_s if known else None,
+            velocity95_m_s=velocity95_m_s,
             hdop=solution.hdop,
             sites=self._geometry.sites(ranges.stations[verdict.used]),
         )

@@ -92,6 +92,22 @@ def refine(
     return None
 
 
+def linear_chi2(
+    geometry: Geometry,
+    stations: np.ndarray,
+    ranges_m: np.ndarray,
+    covariance_m2: np.ndarray,
+    point_m: np.ndarray,
+) -> float:
+    """What one least-squares step from this point leaves of the residuals."""
+    differences_m, gradients = (part[stations] for part in geometry.differences_m(point_m))
+    columns = np.column_stack([gradients, np.ones(len(stations)), ranges_m - differences_m])
+    normal = columns.T @ np.linalg.solve(covariance_m2, columns)
+    return float(
+        normal[3, 3] - normal[3, :3] @ np.linalg.solve(normal[:3, :3] + 1e-14 * np.eye(3), normal[3, :3])
+    )
+
+
 def solve(
     geometry: Geometry, stations: np.ndarray, ranges_m: np.ndarray, covariance_m2: np.ndarray
 ) -> list[Solution]:

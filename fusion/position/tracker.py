@@ -13,6 +13,7 @@ import numpy as np
 
 from fusion.observation import BURST_S, Placement, Reading
 from fusion.position.kalman import FRESH_M, MOTION, PULL, RATE, VELOCITY, State, inverse_of
+from fusion.position.speed import given_speed
 from fusion.site import RADIO_SPEED_M_S
 
 RESET_M = 3e3  # the sigma of a range, a clock or a phase that starts anew
@@ -32,6 +33,7 @@ SIMULTANEOUS_S = 0.25
 UNSEEN_M_S = 3.0  # assumed among echoes until the fading shows a speed
 STALL_S = 0.003  # a larger step means a stalled host, and both may have lost much more
 LONGEST_GAP_S = 30.0
+SPEED_SHARE, LEAST_SPEED_M_S = 0.25, 0.3
 BURST_FRESH = 0.35  # at most, since bursts cannot tell a walker from a car
 
 
@@ -45,7 +47,7 @@ class Track:
     moved_m: np.ndarray  # since the track began
     moved_m2: np.ndarray
     velocity_m_s: np.ndarray
-    velocity_sigma_m_s: float
+    velocity_m2_s2: np.ndarray
     rate: float  # of the mobile's clock against the reference's
 
 
@@ -89,7 +91,6 @@ class Tracker:
         x = rows @ s.x
         p = rows @ (s.p + max(self._jerk, UNWATCHED * (not s.among_echoes.any())) * s.jolt(dt_s)) @ rows.T
         moved = slice(count, count + 2)
-        sigma_m_s = math.sqrt(abs(p[-1, -1] + p[-2, -2]))
         return Track(
             at_s,
             x[:count],
@@ -97,7 +98,7 @@ class Tracker:
             x[moved],
             p[moved, moved],
             x[-2:],
-            sigma_m_s,
+            p[-2:, -2:],
             float(s.x[RATE]) / RADIO_SPEED_M_S,
         )
 
@@ -211,10 +212,11 @@ class Tracker:
         self._begin(group)
         strays = self._correct(group, jolt, dt_s)
         if (
-            all(r.among_echoes and r.span_s > BURST_S for r in group)
+            fading_m_s is not None
+            and all(r.among_echoes and r.span_s > BURST_S for r in group)
             and len(set(self._masts[s.among_echoes].tolist())) >= 3
         ):
-            self._bound_speed(fading_m_s)
+            self._take_speed(fading_m_s)
 
         placements: list[Placement | None] = []
         for row, r in enumerate(group):
@@ -232,17 +234,14 @@ class Tracker:
             placements.append(None if row in strays else Placement(self._range_m(r), fresh))
         return placements
 
-    def _bound_speed(self, fading_m_s: float | None) -> None:
-        """Slow fading means a slow mobile, even where no direct ray shows its Doppler."""
-        if fading_m_s is None:
-            return
-        s, bound_m_s = self._state, 1.5 * fading_m_s + 0.3
-        if s.x[VELOCITY] @ s.x[VELOCITY] + np.trace(s.p[VELOCITY, VELOCITY]) > bound_m_s**2:
-            design, variances = np.eye(2, len(s.x), 3), np.full(2, 2 * bound_m_s**2)
-            inverse = inverse_of(s.p[VELOCITY, VELOCITY] + np.diag(variances))
-            # Echoes that travel with the mobile do not fade at all.
-            if s.x[VELOCITY] @ inverse @ s.x[VELOCITY] < STRAY_SIGMAS**2:
-                s.update(design, -s.x[VELOCITY], variances, inverse)
+    def _take_speed(self, fading_m_s: float) -> None:
+        """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""
+        s = self._state
+        # Sized by the expected speed, or the readings that chance to be low would count for more.
+        expected_m2_s2 = s.x[VELOCITY] @ s.x[VELOCITY] + np.trace(s.p[VELOCITY, VELOCITY])
+        variance = SPEED_SHARE**2 * min(expected_m2_s2, 4 * fading_m_s**2) + LEAST_SPEED_M_S**2
+        if found := given_speed(s.x[VELOCITY], s.p[VELOCITY, VELOCITY], fading_m_s, variance):
+            s.revise(VELOCITY, *found)
 
     def _least_jerk(self, group: list[Reading], locked: list[Reading]) -> float:
         if not locked:

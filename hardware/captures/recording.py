@@ -26,6 +26,7 @@ class Segment:
     settle: int | None = None  # unsettled samples at its start, where the recorder knew
     index: int | None = None  # the stream's count at `start`, where samples were skipped
     lost: int = 0
+    gain_db: float = 0.0
 
 
 class Storage:
@@ -117,7 +118,16 @@ class Recording:
                     index = at + skipped
                     time_s = None if origin_s is None else origin_s + index / self.rate_hz
                     iq = as_pairs(values, bool(self.real_side), self.swapped)
-                    yield Chunk(iq, index, segment.centre_hz, tuning, time_s, at >= settled_at, segment.lost)
+                    yield Chunk(
+                        iq,
+                        index,
+                        segment.centre_hz,
+                        tuning,
+                        time_s,
+                        at >= settled_at,
+                        segment.lost,
+                        segment.gain_db,
+                    )
                     at = end
 
     def later(self, shift_s: float | None) -> "Recording":

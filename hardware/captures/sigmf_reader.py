@@ -47,6 +47,7 @@ class Capture(Struct):
     header_bytes: Count = field(name="core:header_bytes", default=0)
     settle: Count | None = field(name="fmfix:settle_samples", default=None)
     lost: Count = field(name="fmfix:lost_samples", default=0)
+    gain_db: Annotated[float, Meta(ge=-100, le=100)] = field(name="fmfix:gain_db", default=0.0)
 
 
 class Metadata(Struct):
@@ -74,7 +75,11 @@ def _follows_on(segment: Segment, before: Segment, rate_hz: float | None) -> boo
     late_s = 0.0
     if rate_hz and segment.time_s is not None and before.time_s is not None:
         late_s = abs(segment.time_s - before.time_s - samples / rate_hz)
-    same = (segment.centre_hz, segment.lost) == (before.centre_hz, before.lost)
+    same = (segment.centre_hz, segment.lost, segment.gain_db) == (
+        before.centre_hz,
+        before.lost,
+        before.gain_db,
+    )
     return same and counted and not segment.settle and late_s < STAMP_JITTER_S
 
 
@@ -91,7 +96,13 @@ def _segments(path: Path, captures: list[Capture], offset: int, rate_hz: float |
                 f"{path}: core:datetime {capture.stamp!r} is not a time; write it like 2026-06-01T12:00:00Z"
             ) from None
         segment = Segment(
-            capture.start - offset, centre_hz, time_s, capture.settle, capture.index, capture.lost
+            capture.start - offset,
+            centre_hz,
+            time_s,
+            capture.settle,
+            capture.index,
+            capture.lost,
+            capture.gain_db,
         )
         if not segments and (early := segment.start):
             # Samples before the first capture are read as part of it.

@@ -9,7 +9,7 @@ from types import TracebackType
 from hardware.errors import InputError
 from hardware.source import Chunk
 
-EXTENSION = {"name": "fmfix", "version": "1.1.0", "optional": True}
+EXTENSION = {"name": "fmfix", "version": "1.2.0", "optional": True}
 CLOSING = b"\n]}\n"
 
 
@@ -99,6 +99,8 @@ class SigmfWriter:
             capture["core:datetime"] = stamp.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         if first.lost:
             capture["fmfix:lost_samples"] = first.lost
+        if first.gain_db:
+            capture["fmfix:gain_db"] = round(first.gain_db, 2)
         entry = (b"\n" if self._tuning is None else b",\n") + json.dumps(capture).encode()
         write_before_closing(self._meta, self._meta_end, entry, CLOSING, CLOSING)
         self._meta_end += len(entry)

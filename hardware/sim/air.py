@@ -24,6 +24,7 @@ WIDE_HZ = 3.2e6  # beyond a dongle's rates, one FFT for all stations is quicker
 MAST_M = 300.0
 NOMINAL_GAIN_DB = 29.7  # fills a quarter of the converter's range
 NOMINAL_RMS = 40.0
+DEEPEST_DB = 48.0  # below a tuning's strongest station, eight bits show nothing
 DC_SPIKE = 0.6  # counts
 
 
@@ -51,6 +52,7 @@ class Air:
         self._scatterers = self._surroundings() if self.listener.ground in GROUNDS else []
         self._centre_hz = self._synthesizer_hz = self._phase = self._scale = 0.0
         self._locked_at = 0
+        self._audible: list[int] = []
         self._noise_rms = float(np.sqrt(self.rate_hz / 200e3 / 2))
 
     def true_time_s(self, index: float) -> float:
@@ -66,10 +68,22 @@ class Air:
             self._synthesizer_hz = rounding.uniform(-1, 1) * self.listener.synthesizer_hz
             self._phase = self._rng.uniform()
             self._locked_at = index + int(self._rng.uniform(0.003, 0.015) * self.rate_hz)
-        levels_db = [t.snr_db for t in self.scenario.station if self._hears(t.frequency_mhz)]
+        heard = {
+            k: self._snr_db(t) for k, t in enumerate(self.scenario.station) if self._hears(t.frequency_mhz)
+        }
+        faintest_db = max(heard.values(), default=0.0) - DEEPEST_DB
+        self._audible = [
+            k for k, db in heard.items() if self.scenario.station[k].echoes or db > max(faintest_db, 0)
+        ]
+        levels_db = list(heard.values())
         levels_db += [level_db for mhz, level_db in self.listener.spurs if self._hears(mhz)]
         power = sum(10 ** (level_db / 10) for level_db in levels_db) + 2 * self._noise_rms**2
         self._scale = NOMINAL_RMS / power**0.5 * 10 ** ((gain_db - NOMINAL_GAIN_DB) / 20)
+
+    def _snr_db(self, station: Transmitter) -> float:
+        return (
+            station.mobile_snr_db if self._is_mobile and station.mobile_snr_db is not None else station.snr_db
+        )
 
     def _hears(self, frequency_mhz: float) -> bool:
         return abs(frequency_mhz * 1e6 - self._centre_hz) < 0.47 * self.rate_hz
@@ -91,22 +105,40 @@ class Air:
             tick = start + sum(lost for at, lost in drops if at <= start)
             iq = self._piece(tick, stop - start, max(0, self._locked_at - start))
             iq *= np.float32(self._scale)
+            self._distort(iq)
             iq += np.float32(BYTE_ZERO + 0.5 + DC_SPIKE)
             np.clip(iq, 0, 255, out=iq)
             out[start - index : stop - index, 0] = iq[0]
             out[start - index : stop - index, 1] = iq[1]
         return out
 
+    def _distort(self, iq: np.ndarray) -> None:
+        """The tuner's third-order compression, which makes intermodulation, and the converter's own noise."""
+        if compression := self.listener.compression:
+            iq *= 1 - np.float32(compression / NOMINAL_RMS**2) * np.minimum(
+                iq[0] ** 2 + iq[1] ** 2, 6 * NOMINAL_RMS**2
+            )
+        if self.listener.converter_noise:
+            self._add_noise(iq, self.listener.converter_noise)
+
+    def _add_noise(self, iq: np.ndarray, rms: float) -> None:
+        count = iq.shape[1]
+        for row, at in enumerate(self._rng.integers(0, NOISE_POOL - count, 2)):
+            iq[row] += np.float32(rms) * self._noise[row, at : at + count]
+
     def _piece(self, tick: int, count: int, unsettled: int) -> np.ndarray:
         stride = max(1, round(self.rate_hz / KNOT_RATE_HZ))
-        by_fft = self.scenario.scattered or self.rate_hz > WIDE_HZ
+        by_fft = self.scenario.scattered or self.listener.compression or self.rate_hz > WIDE_HZ
         iq = self._filtered(tick, count, stride) if by_fft else self._summed(tick, count, stride)
         if unsettled := min(unsettled, count):
             wander = np.exp(1j * np.cumsum(self._rng.normal(0, 0.3, unsettled)))
             slewing = (iq[0, :unsettled] + 1j * iq[1, :unsettled]) * wander
             iq[:, :unsettled] = slewing.real, slewing.imag
-        for row, at in enumerate(self._rng.integers(0, NOISE_POOL - count, 2)):
-            iq[row] += np.float32(self._noise_rms) * self._noise[row, at : at + count]
+        if self.listener.levels:
+            iq *= np.float32(
+                10 ** (np.interp(self.true_time_s(tick), *np.transpose(self.listener.levels)) / 20)
+            )
+        self._add_noise(iq, self._noise_rms)
         return iq
 
     def _summed(self, tick: int, count: int, stride: int) -> np.ndarray:
@@ -152,9 +184,9 @@ class Air:
         own_s = np.array([tick, tick + span]) / self.rate_hz
         oscillator = (self._centre_hz + self._synthesizer_hz) * own_s + self._phase
         here_m = np.array([self._route.ecef_m(at_s) for at_s in ends_s])
-        for number, station in enumerate(self.scenario.station):
+        for number, station in ((k, self.scenario.station[k]) for k in self._audible):
             off = station.off_s is not None and station.off_s[0] <= ends_s[0] < station.off_s[1]
-            if off or not self._hears(station.frequency_mhz):
+            if off:
                 continue
             carrier_hz = station.frequency_mhz * 1e6 + self._carrier_errors_hz[number]
             late_s = self.listener.filter_tilt_ns * 1e-9 * (carrier_hz - self._centre_hz) / self.rate_hz
@@ -163,9 +195,14 @@ class Air:
                 sent_s = ends_s - path_m / RADIO_SPEED_M_S
                 # Stations share no programme and no pilot phase.
                 times_s = sent_s[0] - late_s + 0.01234567 * number + (sent_s[1] - sent_s[0]) * along
-                modulation = programme.phase_rad((self.scenario.seed, number), station.programme, times_s)
-                amplitude = gain * 10 ** (station.snr_db / 20)
-                yield amplitude, carrier_hz * sent_s - oscillator, modulation, None if echo else number
+                modulation = programme.phase_rad((self.scenario.seed, number), station, times_s)
+                amplitude = gain * 10 ** (self._snr_db(station) / 20)
+                yield (
+                    amplitude,
+                    carrier_hz * sent_s - oscillator,
+                    modulation,
+                    None if echo or not station.echoes else number,
+                )
         for frequency_mhz, level_db in self.listener.spurs:
             if self._hears(frequency_mhz):
                 yield (

@@ -5,6 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from hardware.sim.scenario import Transmitter
+
 TABLE_RATE_HZ = 486_400.0  # puts the pilot and its harmonics on bins of a passage's FFT
 PASSAGE = 32_768  # 67 ms. Passages overlap by half, and each has its own sound and level
 HALF = PASSAGE // 2
@@ -15,7 +17,9 @@ RDS_BINS = np.arange(20, 150)
 # RMS deviations of a loud station.
 MONO_HZ, STEREO_HZ, RDS_HZ = 25e3, 7e3, 1.5e3
 PILOT_PEAK_HZ = 6750.0
-SYLLABLE = 6  # passages
+SYLLABLE, SENTENCE = 6, 45  # passages
+PAUSED = 0.3  # of the time, in speech
+LOUD_KHZ = 23.0  # the RMS bandwidth of music
 
 _FADE = np.sin(np.pi * (np.arange(PASSAGE) + 0.5) / PASSAGE).astype(np.float32)
 _PILOT = PILOT_PEAK_HZ / 19e3 * np.sin(2 * np.pi * PILOT_BIN * np.arange(HALF) / PASSAGE).astype(np.float32)
@@ -26,12 +30,14 @@ def _sound(rng: np.random.Generator, shape: np.ndarray, rms_hz: float) -> np.nda
     return lines * (rms_hz * PASSAGE / np.sqrt(2 * np.sum(np.abs(lines) ** 2)))
 
 
-@lru_cache(maxsize=128)
-def _passage(seed: tuple[int, ...], kind: str, number: int) -> np.ndarray:
+@lru_cache(maxsize=256)
+def _passage(seed: tuple[int, ...], kind: str, stereo: bool, number: int) -> np.ndarray:
     number += 1 << 32  # a seed cannot be negative
     rng = np.random.default_rng([*seed, 0, number])
     held = np.random.default_rng([*seed, 1, number // SYLLABLE])
     level = held.uniform(0.75, 1.0) if kind == "music" else float(np.clip(held.normal(0.6, 0.5), 0.03, 1))
+    if kind == "speech" and np.random.default_rng([*seed, 2, number // SENTENCE]).uniform() < PAUSED:
+        level = 0.01
     shape = 1 / np.sqrt(1 + AUDIO_BINS * BIN_HZ / 300)
     shape[held.integers(5, 60) * np.arange(1, 5)] *= 6  # a note, which makes false correlation peaks
     spectrum = np.zeros(HALF + 1, np.complex64)
@@ -39,7 +45,7 @@ def _passage(seed: tuple[int, ...], kind: str, number: int) -> np.ndarray:
     for carrier, bins, lines in (
         (2 * PILOT_BIN, AUDIO_BINS, _sound(rng, shape, level * STEREO_HZ)),
         (3 * PILOT_BIN, RDS_BINS, _sound(rng, np.ones(len(RDS_BINS)), RDS_HZ)),
-    ):
+    )[: 2 * stereo]:
         spectrum[carrier + bins] = lines * (-1j / np.sqrt(2))
         spectrum[carrier - bins] = lines.conj() * (-1j / np.sqrt(2))
     top = 4 * PILOT_BIN
@@ -47,21 +53,23 @@ def _passage(seed: tuple[int, ...], kind: str, number: int) -> np.ndarray:
     return fft.irfft(spectrum) * _FADE
 
 
-def _table(seed: tuple[int, ...], kind: str, number: int) -> np.ndarray:
-    if kind == "silence":
-        return _PILOT
-    return _passage(seed, kind, number - 1)[HALF:] + _passage(seed, kind, number)[:HALF] + _PILOT
+def _table(seed: tuple[int, ...], station: Transmitter, number: int) -> np.ndarray:
+    pilot = _PILOT * np.float32(station.stereo)
+    if station.programme == "silence":
+        return pilot
+    before, now = (_passage(seed, station.programme, station.stereo, k) for k in (number - 1, number))
+    return (before[HALF:] + now[:HALF]) * np.float32((station.bandwidth_khz or LOUD_KHZ) / LOUD_KHZ) + pilot
 
 
-def phase_rad(seed: tuple[int, ...], kind: str, sent_s: np.ndarray) -> np.ndarray:
+def phase_rad(seed: tuple[int, ...], station: Transmitter, sent_s: np.ndarray) -> np.ndarray:
     """The modulation's phase at the given rising times."""
-    if kind == "carrier":
+    if station.programme == "carrier":
         return np.zeros(len(sent_s), np.float32)
     place = sent_s * TABLE_RATE_HZ
     whole = np.floor(place)
     x = (place - whole).astype(np.float32)
     first, last = int(whole[0] - 1) // HALF, int(whole[-1] + 2) // HALF
-    table = np.concatenate([_table(seed, kind, number) for number in range(first, last + 1)])
+    table = np.concatenate([_table(seed, station, number) for number in range(first, last + 1)])
     at = (whole - (first * HALF + 1)).astype(np.intp)
     a, b, c, d = (table[k:].take(at) for k in range(4))
     a, c, d = a - b, c - b, d - b

@@ -26,7 +26,11 @@ class Transmitter(Table, frozen=True, kw_only=True):
     lon: Longitude
     height_m: Metres = 300.0
     snr_db: Decibels = 30.0  # in 200 kHz, at both receivers
-    programme: Literal["music", "talk", "silence", "carrier"] = "music"
+    mobile_snr_db: Decibels | None = None  # where it differs
+    programme: Literal["music", "talk", "speech", "silence", "carrier"] = "music"
+    bandwidth_khz: Annotated[float, Meta(ge=1, le=40)] | None = None  # RMS, while it is loud
+    stereo: bool = True
+    echoes: bool = True  # False: only its direct ray, which is quicker to simulate
     off_s: tuple[Seconds, Seconds] | None = None  # off the air between these times
     listed: bool = True  # False: an interferer that the site file does not know
     listed_off_m: tuple[Metres, Metres] = (0.0, 0.0)  # the site file's error, east and north
@@ -62,6 +66,11 @@ class Listener(Table, frozen=True, kw_only=True):
     clock_error_s: Annotated[float, Meta(ge=-1e6, le=1e6)] = 0.0
     drops: tuple[tuple[Seconds, Annotated[int, Meta(ge=1, le=10**8)]], ...] = ()  # when, how many samples
     spurs: tuple[tuple[Megahertz, Decibels], ...] = ()  # the dongle's own
+    compression: Annotated[float, Meta(ge=0, le=0.05)] = 0.0  # of the amplitude, at the usual level
+    converter_noise: Annotated[float, Meta(ge=0, le=20)] = 0.0  # counts, RMS
+    levels: tuple[
+        tuple[Seconds, Annotated[float, Meta(ge=-60, le=60)]], ...
+    ] = ()  # when, and dB on all stations
     route: tuple[Waypoint, ...] = ()
 
 

@@ -29,7 +29,7 @@ def add_source(parser: ArgumentParser) -> None:
         "--gain",
         type=between(-10, 60),
         metavar="DB",
-        help="the tuner's gain (default: chosen for each tuning so that nothing clips)",
+        help="the tuner's gain (default: it follows the level of each tuning)",
     )
     add("--bias-tee", action="store_true", help="power an amplifier through the antenna cable")
     add(

@@ -1,9 +1,15 @@
+import json
 import re
+from pathlib import Path
 
 import pytest
 
+import fmfix.files
+from fmfix.files.scenario import read_scenario
 from fmfix.files.site import read_site
+from fmfix.files.station_list import read_list
 from fmfix.files.truth import distance_m
+from fmfix.simulator.city import made_up_list
 from fmfix.simulator.outings import city_list
 from fusion.site import Geometry
 from hardware.sim.route import shifted
@@ -91,8 +97,8 @@ def planned(cli, listing, *flags):
 
 def test_it_takes_licensed_main_antennas_one_to_a_frequency(cli, listing):
     site, report = planned(cli, listing, "--plot", listing.with_name("map.png"))
-    assert {s.name for s in site.stations} < {"KMAST", *(name for name, *_ in GOOD)}
-    assert re.search("6 stations on [56] masts in 1 tuning", report)
+    assert {s.name for s in site.stations} <= {"KMAST", *(name for name, *_ in GOOD)}
+    assert re.search("[67] stations on 6 masts in 1 tuning", report)
     assert (site.reference.height_m, site.stations[0].place.height_m) == (700, 900)
     assert listing.with_name("map.png").read_bytes()[1:4] == b"PNG"
     assert cli("plan", listing, "--near", "35,-100", "--stations", 8).code == 1
@@ -105,7 +111,7 @@ def test_it_takes_the_whole_band_for_standing_and_few_tunings_for_driving(cli, t
     )
     tunings = [len(plan_schedule(site.stations_hz, 2.4e6).centres_hz) for site in (standing, driving)]
     assert len(standing.stations) >= 40 and len(Geometry(standing).by_mast) == 6
-    assert tunings[1] <= 3 and tunings[0] >= 7
+    assert tunings[1] <= 5 and tunings[0] >= 7
     few, sparse = planned(cli, listing, "--stations", 6)
     assert len(few.stations) == 6 and len(Geometry(few).by_mast) >= 5
     errors_m = [float(re.search(r"standing (\d+) m", text)[1]) for text in (report, sparse)]
@@ -121,7 +127,8 @@ def test_a_scan_keeps_only_what_is_heard(cli, listing):
 
 def test_an_old_datum_moves_the_towers_by_tens_of_metres(cli, listing):
     plain, moved = (
-        planned(cli, listing, *flags)[0].stations[1].place for flags in ((), ("--datum", "NAD27"))
+        next(s.place for s in planned(cli, listing, *flags)[0].stations if s.name == "KB")
+        for flags in ((), ("--datum", "NAD27"))
     )
     assert 25 < distance_m((plain.lat, plain.lon), (moved.lat, moved.lon)) < 50 and moved.lon < plain.lon
 
@@ -131,3 +138,44 @@ def test_it_says_where_the_towers_give_no_position(cli, listing):
     assert (at_sea.code, at_sea.out) == (1, "") and "nothing is in range" in at_sea.err
     listing.write_text("".join(record(f"K{k}", 98 + k / 2, 12 * k - 30, 0) for k in range(6)))
     assert "cannot give a position" in cli("plan", listing, "--near", "35,-100").err
+
+
+def ring_with(tmp_path, *rows):
+    """Six good stations, and more with their power, place and pattern's loss toward the east."""
+    rows = [*((name, mhz, 20, east, north, 0) for name, mhz, east, north in GOOD), *rows]
+    lines = ["name,frequency,erp_kw,lat,lon,haat_m," + ",".join(map(str, range(0, 360, 10)))]
+    for name, mhz, kw, east_km, north_km, loss_db in rows:
+        pattern = (loss_db * (0 < bearing < 180) for bearing in range(0, 360, 10))
+        lines.append(
+            ",".join(map(str, (name, mhz, kw, *shifted(*NEAR, 1e3 * east_km, 1e3 * north_km), 200, *pattern)))
+        )
+    (tmp_path / "list.csv").write_text("\n".join(lines))
+    return tmp_path / "list.csv"
+
+
+@pytest.mark.parametrize(("loss_db", "chosen"), [(0, True), (30, False)])
+def test_a_station_that_beams_away_is_left_out(cli, tmp_path, loss_db, chosen):
+    site, _ = planned(cli, ring_with(tmp_path, ("West", 99.1, 3, -35, 0, loss_db)))
+    assert ("West" in {s.name for s in site.stations}) == chosen
+
+
+def test_a_giant_in_their_tuning_makes_the_place_poorly_served(cli, tmp_path):
+    calm, loud = (
+        planned(cli, ring_with(tmp_path, *more))[1] for more in ((), [("Giant", 99.1, 3000, 0.5, 0, 0)])
+    )
+    assert "poorly served" in loud and "poorly served" not in calm
+
+
+def test_the_example_list_goes_from_a_plan_to_a_scored_replay_of_its_whole_band(cli, tmp_path):
+    assert read_list(Path("example")) and (
+        Path(fmfix.files.__file__).parent / "made-up-city.csv"
+    ).read_text() == made_up_list(0)
+    site, out = tmp_path / "site.toml", tmp_path / "out"
+    assert cli("plan", "example", "--near", "35,-100", "--stations", 10, "--output", site).code == 0
+    cli("simulate", out, "--site", site, "--list", "example", "--ground", "open", "--drive", "--seconds", 3)
+    assert sum(not t.listed for t in read_scenario(out / "scenario.toml").station) > 50
+    said = cli(
+        "replay", site, out / "reference", out / "mobile", "--truth", out / "truth.gpx", "--format", "jsonl"
+    )
+    last = json.loads(said.out.splitlines()[-1])
+    assert last["error_m"] < last["radius95_m"] < 200

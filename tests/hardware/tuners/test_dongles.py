@@ -13,9 +13,10 @@ import pytest
 import sigmf
 from msgspec.structs import replace
 
+from fmfix.files.block_log import LogReader
 from fmfix.files.scenario import town
 from fmfix.simulator.processes import FMFIX, free_port, wait_for
-from fmfix.simulator.scenes import tower, with_station
+from fmfix.simulator.scenes import tower, with_mobile, with_station
 from hardware.captures.opening import open_capture
 from hardware.source import to_complex
 from receiver.schedule import USABLE
@@ -322,3 +323,26 @@ def test_a_dongle_is_found_by_its_serial_while_another_is_in_use(field, dongle):
         and "the dongle opens" in doctor.text
     )
     assert "librtlsdr: Found Rafael" in doctor.text
+
+
+def test_the_gain_follows_a_level_that_rises_by_25_db_and_falls_and_moves_no_fix(field, dongle, assert_right):
+    field.set_scene(with_mobile(town(moving=True), levels=((4, 0), (6, 25), (9, 25), (10, 0))))
+    server = field.serve("--log", field.folder / "log")
+    for role in ("reference", "mobile"):
+        field.receive(role, source="rtlsdr", env=dongle(role).plug().env)
+    began_s = field.scenario.start_unix_s
+    field.await_fixes(server, 2, began_s + 15)
+    server.stop()
+    assert_right(field.fixes(server))
+    assert len(field.fixes(server, began_s + 7)) >= 7
+    heads = [e[0].header for e in LogReader(field.folder / "log").events() if isinstance(e, list)]
+
+    def between(from_s, to_s):
+        return [h for h in heads if h.role == "mobile" and from_s < h.time_s - began_s < to_s]
+
+    assert np.median([h.clipped for h in between(7.5, 9)]) < 1e-3
+    # A block's level is that of the air, whatever the gain was.
+    loud, quiet = (np.median([h.total_rms for h in between(*span_s)]) for span_s in ((7.5, 9), (14, 17)))
+    assert 20 * np.log10(loud / quiet) == pytest.approx(25, abs=6)
+    # A deaf dongle's own rounding would be louder than the air's noise.
+    assert min(s.snr_db for s in field.fixes(server)[-1].stations if s.used) > 27

@@ -1,0 +1,1 @@
+"""Blocks in, channel measurements out. This stage knows samples, and no metres."""

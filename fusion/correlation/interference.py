@@ -1,0 +1,61 @@
+"""What one receiver's signal shows of its own noise and interference, because FM has a constant envelope.
+
+Neighbours, rivals and intermodulation reach both receivers, so coherence cannot tell them from the station.
+"""
+
+import numpy as np
+
+from fusion.observation import Reception
+
+TINY = 1e-30
+# Physics: a station at full deviation has some 98 % of its power within this of its carrier,
+OWN_HZ = 55e3
+FLAT_HZ = 84e3  # and the channel's filter is flat to here.
+PASSBAND = 179.2 / 200  # the share of the channel that is measured; an SNR refers to all of it
+
+
+def constant_modulus_instrument(signal: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """z = 2 A x / |x| − x, which holds the strongest station and only an image of the rest.
+
+    For x = s + i, z ≈ s − s² i* / A², and that does not correlate with i at either receiver.
+    `signal` is x times `taper`, with time last, and A is its mean amplitude.
+    """
+    amplitude = np.abs(signal)
+    twice_mean = 2 * amplitude.sum(axis=-1, keepdims=True) / taper.sum()
+    return signal * (twice_mean * taper / (amplitude + np.float32(TINY)) - 1)
+
+
+def m2m4_carrier_share(power: np.ndarray) -> np.ndarray:
+    """The M2M4 estimator of the constant envelope's share of the power: √(2 − M4 / M2²).
+
+    `power` is |x|², by station, window and sample. The result is by station.
+    """
+    second = power.mean(axis=-1, keepdims=True) + np.float32(TINY)
+    return np.sqrt(np.maximum(1 - ((power / second - 1) ** 2).mean(axis=(1, 2), dtype=float), 1e-4))
+
+
+def noise_floor(power: np.ndarray, bands_hz: np.ndarray) -> np.ndarray:
+    """The noise in one band. A neighbour fills one edge and a rival the middle, so the quieter edge shows it.
+
+    The last axis of `power` is the bands.
+    """
+    upper = np.flatnonzero((bands_hz > OWN_HZ) & (bands_hz < FLAT_HZ))
+    edges = np.sort(power[..., [upper, len(bands_hz) - 1 - upper]])
+    return np.maximum(edges[..., len(upper) // 2].min(axis=-1), 0.0)
+
+
+def reception(carrier_share: float, impairment: np.ndarray, bands_hz: np.ndarray) -> Reception:
+    """Split what is not the station into flat noise and interference.
+
+    `impairment` is |X|² − Re(X Z*) by band, which has the spectrum of the two together.
+    """
+    rest = max(1 - carrier_share, 1e-7)
+    spectrum = impairment * rest / max(float(impairment.sum()), TINY)
+    floor = float(noise_floor(spectrum, bands_hz))
+    noise = min(floor * len(bands_hz), rest)
+    at_edges = float(np.maximum(spectrum - floor, 0)[np.abs(bands_hz) > OWN_HZ].sum())
+    return Reception(
+        snr=PASSBAND * carrier_share / max(noise, 1e-6),
+        sir=carrier_share / max(rest - noise, 1e-6),
+        adjacent=at_edges > (rest - noise) / 2,
+    )

@@ -1,0 +1,42 @@
+"""Judge a station by one receiver's samples alone."""
+
+import numpy as np
+
+from fusion.correlation.interference import reception
+from fusion.measure.spectra import Layout, ReferenceSpectra, layout_for, reference_spectra
+from fusion.measure.stream import Stretch
+from fusion.observation import Reception, Unfit
+
+JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB
+CLIPPED = 0.01  # of the samples; their splatter is then some 25 dB down
+DROWNED = 1.5e-4  # of a tuning's power: eight bits leave a channel no more range than this
+
+
+def receptions_of(spectra: ReferenceSpectra, bands_hz: np.ndarray) -> list[Reception]:
+    rows = zip(spectra.carrier_share.tolist(), spectra.impairment.sum(axis=1), strict=True)
+    return [reception(share, impairment, bands_hz) for share, impairment in rows]
+
+
+def receptions(layout: Layout, samples: np.ndarray) -> list[Reception]:
+    """`samples` holds a window or more of real IF, one station to a row."""
+    whole = samples[:, : samples.shape[1] // layout.size * layout.size]
+    return receptions_of(reference_spectra(layout, whole), layout.bands_hz)
+
+
+def unfit(stretch: Stretch, station: int) -> Unfit | None:
+    """Why a station is of no use at this receiver, if that shows. It is judged once for each block."""
+    piece, header = stretch.pieces[len(stretch.pieces) // 2], stretch.header
+    if station not in piece.verdicts:
+        layout = layout_for(header.rate_hz, round(float(stretch.aliases_hz([station])[0]), -3))
+        if (count := min(JUDGED_WINDOWS * layout.size, piece.header.count)) < layout.size:
+            return None
+        samples = stretch.take([station], piece.start, piece.start + count)
+        (heard,) = receptions(layout, samples)
+        # A real signal has half the power of the complex one that it was cut from.
+        overloaded = (
+            piece.header.clipped > CLIPPED
+            or 2 * np.mean(samples**2) / (1 + heard.snr) < DROWNED * piece.header.total_rms**2
+        )
+        cause = "overload" if heard.fault and overloaded else heard.fault
+        piece.verdicts[station] = Unfit(cause, header.role, heard) if cause else None
+    return piece.verdicts[station]

@@ -1,0 +1,1 @@
+"""Channel measurements in, observables out. This stage knows no sample and no position."""

@@ -1,0 +1,47 @@
+"""Whole scenes with others on the air."""
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from fmfix.simulator.outings import outing
+from fmfix.simulator.scenes import ring, route, tower, with_mobile, with_station
+from fmfix.simulator.scoring import run, velocity_error_m_s
+
+
+def beside(scene, mhz, snr_db):
+    return replace(scene, station=(*scene.station, tower("other", mhz, 60, 40, snr_db=snr_db, listed=False)))
+
+
+def test_a_rival_15_db_down_is_measured_and_does_not_move_the_fix():
+    last = run(beside(ring(2), 98.1, 15))[-1]
+    assert last.stations[0].used and last.stations[0].sir_db == pytest.approx(15, abs=1.5)
+    assert last.error_m < min(1.5, 1.5 * last.radius95_m)
+
+
+@pytest.mark.parametrize(
+    ("scene", "cause"),
+    [
+        (with_station(ring(1), 0, snr_db=-8), "too weak"),
+        (beside(ring(1), 98.1, 29), "a rival"),
+        (beside(with_station(ring(1), 0, snr_db=15), 97.94, 45), "neighbour"),
+        (beside(with_station(ring(1), 0, snr_db=12), 100.1, 66), "overload"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_station_of_no_use_is_given_its_cause(scene, cause):
+    station = run(scene)[-1].stations[0]
+    assert not station.used and cause in station.reason
+
+
+def test_a_drive_among_houses_shows_its_speed_and_its_stations_ratio_to_noise():
+    scene = with_mobile(
+        outing(11, "houses", "drive", masts=6, tunings=1, seconds=6), route=route((0, 15, 40)), drops=()
+    )
+    scene = replace(scene, station=tuple(replace(t, snr_db=30) for t in scene.station))
+    scene = with_station(with_station(scene, 0, stereo=False, bandwidth_khz=9), 1, programme="speech")
+    fixes = run(scene)[2:]
+    assert np.median([fix.course[0] for fix in fixes]) == pytest.approx(15, rel=0.2)
+    assert np.mean([velocity_error_m_s(scene, fix) < fix.velocity95_m_s for fix in fixes]) >= 0.75
+    assert all(fix.error_m < 1.5 * fix.radius95_m for fix in fixes)
+    assert np.median([s.snr_db for s in fixes[-1].stations if s.used]) == pytest.approx(28, abs=4)
