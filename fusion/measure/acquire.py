@@ -128,29 +128,59 @@ def self_likeness(signal: np.ndarray, lag: int) -> float:
     )
 
 
-def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) -> Match | None:
+def _basebands(
+    reference: Stretch, mobile: Stretch, station: int, delay_s: float, margin: int
+) -> tuple[np.ndarray, np.ndarray, Match] | None:
+    """Up to CONFIRM_S of each, the mobile's with `margin` samples more at both ends, and how they begin."""
     rate_hz, mobile_rate_hz = reference.header.rate_hz, mobile.header.rate_hz
-    step = _step(rate_hz)
-    margin, baseband_hz = step // 2, rate_hz * OVERSAMPLING / step
-    from_s = max(reference.start / rate_hz, (mobile.start + step) / mobile_rate_hz - delay_s)
-    to_s = min(reference.stop / rate_hz, (mobile.stop - step) / mobile_rate_hz - delay_s)
+    from_s = max(reference.start / rate_hz, (mobile.start + 1) / mobile_rate_hz - delay_s)
+    to_s = min(reference.stop / rate_hz, (mobile.stop - 1) / mobile_rate_hz - delay_s)
     if to_s - from_s < SHORTEST_S / 2:
         return None
     count = int(min(CONFIRM_S, to_s - from_s) * rate_hz)
     start = round((from_s + to_s) / 2 * rate_hz - count / 2)
     mobile_start = round((start / rate_hz + delay_s) * mobile_rate_hz) - margin
-    signals = [
-        baseband(s.take([station], at, at + n)[0], s.aliases_hz([station])[0] / s.header.rate_hz, step)
+    (ours, our_offset), (theirs, their_offset) = (
+        baseband(
+            s.take([station], at, at + n)[0], s.aliases_hz([station])[0] / s.header.rate_hz, _step(rate_hz)
+        )
         for s, at, n in ((reference, start, count), (mobile, mobile_start, count + 2 * margin))
-    ]
-    lag, carrier_hz, coherence = carrier_offset(signals[0][0], signals[1][0], baseband_hz)
-    likeness = np.prod([self_likeness(signal, round(REPEAT_S * baseband_hz)) for signal, _ in signals]) ** 0.5
+    )
+    delay_s = mobile_start / mobile_rate_hz - start / rate_hz
+    return ours, theirs, Match((start + count / 2) / rate_hz, delay_s, (our_offset - their_offset) * rate_hz)
+
+
+def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) -> Match | None:
+    step = _step(reference.header.rate_hz)
+    if (found := _basebands(reference, mobile, station, delay_s, step // 2)) is None:
+        return None
+    (ours, theirs, zero), baseband_hz = found, reference.header.rate_hz * OVERSAMPLING / step
+    lag, carrier_hz, coherence = carrier_offset(ours, theirs, baseband_hz)
+    likeness = np.prod([self_likeness(x, round(REPEAT_S * baseband_hz)) for x in (ours, theirs)]) ** 0.5
     if coherence < CONFIRM_COHERENCE or likeness > REPEATING * coherence:
         return None
-    delay_s = mobile_start / mobile_rate_hz + lag / baseband_hz - start / rate_hz
-    return Match(
-        (start + count / 2) / rate_hz, delay_s, carrier_hz - (signals[1][1] - signals[0][1]) * rate_hz
-    )
+    return Match(zero.at_s, zero.delay_s + lag / baseband_hz, zero.carrier_hz + carrier_hz)
+
+
+def acquire_aided(
+    reference: Stretch, mobile: Stretch, station: int, guess: Match, search_s: float
+) -> Match | None:
+    """With the carrier known from another station of the tuning, one correlation of the signals will do.
+
+    That is quicker than matching the audio, and works far below the threshold of a discriminator.
+    """
+    rate_hz = reference.header.rate_hz
+    if (found := _basebands(reference, mobile, station, guess.delay_s, round(search_s * rate_hz))) is None:
+        return None
+    (ours, theirs, zero), baseband_hz = found, rate_hz * OVERSAMPLING / _step(rate_hz)
+    theirs = theirs * phasor((zero.carrier_hz - guess.carrier_hz) / baseband_hz * np.arange(len(theirs)))
+    size = fft.next_fast_len(len(theirs))
+    score = np.abs(fft.ifft(fft.fft(theirs, size) * fft.fft(ours, size).conj())[: len(theirs) - len(ours)])
+    lag = int(score.argmax())
+    others = score[np.abs(np.arange(len(score)) - lag) > PEAK_HALF_WIDTH_S * baseband_hz]
+    if not score[lag] > PEAK_RATIO * others.max():
+        return None
+    return Match(zero.at_s, zero.delay_s + lag / baseband_hz, guess.carrier_hz)
 
 
 def acquire(

@@ -10,7 +10,7 @@ from fusion.observation import BURST_S, Motion, Observation
 
 # From simulated outings. The first path's fading, as a share of what it would be with no direct ray,
 FADING = (0.75, 0.87, 0.95)
-PULL = (0.92, 0.7, 0.25)  # gives the share of the true shift that shows,
+PULL = (0.92, 0.7, 0.1)  # gives the share of the true shift that shows,
 DOUBT = (0.8, 1.6, 4.0)  # and a factor on its error,
 STIR, SPEED = 0.3, 0.15  # which is made of these shares of the amplitude's rate of change and of the speed.
 USUAL_FADING, USUAL_RUNS = 0.8, 6.0  # what is assumed at first, and how firmly

@@ -1,7 +1,7 @@
 """Stay on each station's delay and carrier once acquired, and notice when samples vanish."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,6 +71,7 @@ class Lock:
         match: Match,
     ) -> None:
         self._serials, self._cache, self._latest = serials, cache, station
+        self._stations_hz = stations_hz
         self.clock, self._stepped_s = next(serials), -math.inf
         self.channels: dict[int, Channel] = {}
         self.doubted: set[int] = set()  # stations whose earlier delays a step has put in doubt
@@ -100,6 +101,14 @@ class Lock:
 
     def delay_at(self, at_s: float) -> float:
         return float(self._filter.delays_s([self._latest], at_s)[0])
+
+    def guess(self, station: int, tuning: Collection[int], at_s: float) -> Match | None:
+        """What another station of the same tuning suggests for this one."""
+        if not (known := [s for s in tuning if s in self.channels]):
+            return None
+        other = max(known, key=lambda s: self.channels[s].at_s)
+        shift_hz = self._filter.rate * (self._stations_hz[other] - self._stations_hz[station])
+        return Match(at_s, self.delay_at(at_s), self.channels[other].carrier_hz + shift_hz)
 
     def lost(self, at_s: float) -> bool:
         self.channels = {

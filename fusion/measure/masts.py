@@ -13,14 +13,14 @@ from fusion.measure.first_path import Edge, Pool, find_edge, least_spread_m
 from fusion.measure.profiles import NOISIER, Profile
 from fusion.observation import Arrival
 
-# Fitted by benchmarks/fit.py. The mean delay is late by a share of the spread, which has a doubt of its own,
-LATE, LATE_DOUBT = 0.63, 0.42
-# and a spread that the noise would hide counts too, up to a usual one.
-HIDDEN_SPREADS, USUAL_SPREAD_M = 1.8, 290.0
-EDGE_ERROR, BLUNT_M = 0.17, 80.0  # the edge errs by this share of its width, and by more beyond that width,
-FEW_ERROR = 1.2  # by this many spreads over the number of snapshots,
-DIFFUSE_ERROR = 0.1  # and by this share of the spread where no direct ray marks it.
-NEAR_WIDTHS = 5.6  # echoes later than this many widths widen the spread, but do not blur the edge
+# Fitted by benchmarks/fit.py. The mean delay is late by the spread, give or take this share of it.
+LATE_DOUBT = 0.3
+FADED_SNAPSHOTS = 2.0  # With no more snapshots than this, half of a spread is a fade's doing.
+HIDDEN_SPREADS, USUAL_SPREAD_M = 1.35, 360.0  # A spread that the noise would hide counts, up to a usual one.
+EDGE_ERROR, BLUNT_M = 0.15, 65.0  # The edge errs by this share of its width, and by more beyond that width,
+FEW_ERROR = 1.3  # by this many spreads over the number of snapshots,
+DIFFUSE_ERROR = 0.15  # and by this share of the spread where no direct ray marks it.
+NEAR_WIDTHS = 4.3  # Echoes later than this many widths widen the spread, but do not blur the edge.
 MISFIT_SIGMAS = 4.0
 OWN_OFFSET_M = 50.0  # by which the reference's echoes and the filters set a mast's stations apart
 
@@ -45,7 +45,8 @@ def first_path(
     but a weak or soft station does not resolve it. `diffuse` is 1 where there is no direct ray.
     """
     spread_m = math.hypot(spread_m, 1 / math.hypot(1 / USUAL_SPREAD_M, 1 / (HIDDEN_SPREADS * least_spread_m)))
-    late_m, late_m2 = mean_m - LATE * spread_m, spread_m**2 * (LATE_DOUBT**2 + 1 / snapshots)
+    late_m = mean_m - spread_m * snapshots / (snapshots + FADED_SNAPSHOTS)
+    late_m2 = spread_m**2 * (LATE_DOUBT**2 + snapshots**-0.6)
     near_m = min(spread_m, NEAR_WIDTHS * edge.width_m)
     edge_m2 = (EDGE_ERROR * edge.width_m) ** 2 * (1 + (edge.width_m / BLUNT_M) ** 2)
     edge_m2 += near_m**2 * ((FEW_ERROR / snapshots) ** 2 + diffuse * DIFFUSE_ERROR**2)
@@ -82,10 +83,13 @@ def mast_arrival(members: Sequence[Member], no_direct_ray: float) -> Arrival:
         moves = basis.delayed(expected_m - shares @ expected_m)
         pools = [m.pool.moved(move) for m, move in zip(members, moves, strict=True)]
         levels = np.array([pool.noise_level for pool in pools])
-        weights = 1 / (1 + levels / (NOISIER * np.median(levels)))
-        first, *rest = (pool.counted(pool.fresh, w) for pool, w in zip(pools, weights.tolist(), strict=True))
+        clean = 1 / (1 + levels / (NOISIER * np.median(levels)))
+        first, *rest = (pool.counted(pool.fresh, w) for pool, w in zip(pools, clean.tolist(), strict=True))
         pool = sum(rest, first)
         edge, least_m, count = find_edge(pool, basis), least_spread_m(pool, basis), pool.fresh
-    spread_m = math.sqrt(float(shares @ spreads_m**2))
-    first_m, variance_m2 = first_path(edge, float(shares @ means_m), spread_m, least_m, count, no_direct_ray)
+    # A station in a fade shows a wide spread and a wild mean delay.
+    weights = fresh / (spreads_m**2 + 1)
+    mean_m = float(np.average(means_m + expected_m, weights=weights) - shares @ expected_m)
+    spread_m = math.sqrt(float(np.average(spreads_m**2, weights=weights)))
+    first_m, variance_m2 = first_path(edge, mean_m, spread_m, least_m, count, no_direct_ray)
     return Arrival(tuple(m.station for m in members), tuple(shares.tolist()), first_m, variance_m2)

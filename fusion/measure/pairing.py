@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fusion.correlation.reception import unfit
-from fusion.measure.acquire import acquire
+from fusion.measure.acquire import acquire, acquire_aided
 from fusion.measure.lock import Lock
 from fusion.measure.spectra import WINDOW_S
 from fusion.measure.stream import Stream, Stretch
@@ -154,8 +154,7 @@ class Pairing:
                 shared = ours.rows.keys() & theirs.rows.keys()
                 epoch.shared |= shared
                 if lock:
-                    for station in sorted(shared - lock.channels.keys()):
-                        self._join(lock, ours, theirs, station, from_s)
+                    self._join_all(lock, ours, theirs, shared - lock.channels.keys(), from_s)
                     observations = lock.follow(ours, theirs, from_s, to_s)
                     epoch.observations = [
                         o for o in epoch.observations if o.station not in lock.doubted
@@ -170,24 +169,32 @@ class Pairing:
             if lock.lost(to_s):
                 self._unlock()
 
+    def _join_all(self, lock: Lock, ours: Stretch, theirs: Stretch, stations: set[int], at_s: float) -> None:
+        """The strongest comes first, because it gives the others their carrier."""
+        for station in sorted(stations, key=lambda s: -theirs.pieces[0].scales[theirs.rows[s]]):
+            self._join(lock, ours, theirs, station, at_s)
+
     def _join(self, lock: Lock, ours: Stretch, theirs: Stretch, station: int, at_s: float) -> None:
         """A look at each envelope costs a tenth of a search, so it comes first."""
         due_s, failures = self._join_due.get(station, (at_s, 0))
         if due_s > at_s:
             return
         self._unfit.pop(station, None)
-        home, away = unfit(ours, station), unfit(theirs, station)
-        # Echoes shake a mobile's envelope as a rival does, so only its noise rules a station out.
-        hopeless = home or (away and away.reception.snr < LEAST_SNR)
-        if not hopeless and (match := acquire(self._reference, theirs, station, lock.delay_at(at_s), NEAR_S)):
+        match, cause = None, unfit(ours, station)
+        if not cause and (guess := lock.guess(station, ours.rows.keys() & theirs.rows.keys(), at_s)):
+            match = acquire_aided(ours, theirs, station, guess, NEAR_S)
+        elif not cause and not self._inaudible(theirs, station):
+            match = acquire(self._reference, theirs, station, lock.delay_at(at_s), NEAR_S)
+        if match:
             lock.join(station, match)
             self._join_due.pop(station, None)
             return
-        if cause := home or away:
+        if cause := cause or unfit(theirs, station):
             self._unfit[station] = cause
         self._join_due[station] = at_s + min(REJOIN_S, RETRY_S[0] * 2**failures), min(failures + 1, 9)
 
     def _inaudible(self, probe: Stretch, station: int) -> bool:
+        """Echoes shake a mobile's envelope as a rival does, so only its noise rules a station out."""
         self._unfit.pop(station, None)
         if (cause := unfit(probe, station)) and cause.reception.snr < LEAST_SNR:
             self._unfit[station] = cause

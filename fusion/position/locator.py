@@ -11,8 +11,8 @@ from fusion.position.solver import Solution, radius95_m, sigmas_apart
 from fusion.position.tracker import Track
 from fusion.site import LEAST_SITES, Geometry
 
-KNOWN_VELOCITY_M_S, KNOWN_SPEEDS = 6.0, 1.0  # a velocity with a wider bound than both says nothing
-VELOCITY_DOUBT, DIFFUSE_DOUBT, LASTING_SPEED = 0.15, 0.6, 0.05
+KNOWN_VELOCITY_M_S, KNOWN_SPEEDS = 6.0, 0.85  # a velocity with a wider bound than both says nothing
+VELOCITY_DOUBT, DIFFUSE_DOUBT, LASTING_SPEED = 0.15, 1.4, 0.05
 ROUGH_M, ROUGH_M_S = 1e3, 30.0  # how far an earlier place counts in choosing between two positions
 TOWER_PLACE_M = 20.0  # without range_floor_m
 WIDER = 2.0
@@ -130,7 +130,7 @@ class Locator:
             self._last, self.point_m = (track.at_s, belief), belief.point_m
         speed_m_s = float(np.hypot(*track.velocity_m_s))
         velocity95_m_s = radius95_m(
-            (1 + among_echoes * (VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse)) ** 2 * track.velocity_m2_s2
+            (1 + among_echoes * (VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse**2)) ** 2 * track.velocity_m2_s2
             + (LASTING_SPEED * speed_m_s) ** 2 * among_echoes * np.eye(2)
         )
         known = self._tracking.enabled and velocity95_m_s < max(KNOWN_VELOCITY_M_S, KNOWN_SPEEDS * speed_m_s)
