@@ -12,8 +12,8 @@ from fmfix.simulator import scenes, scoring
 from fmfix.simulator.faults import FAULTS, random_scene
 from fmfix.simulator.published import experiment
 from fmfix.simulator.scoring import batches_of, scored
+from fusion.correlation.pairing import Timing
 from fusion.engine import Engine, Settings
-from fusion.measure.pairing import Timing
 from fusion.position.locator import Start, Tracking
 from fusion.site import RADIO_SPEED_M_S, Geometry
 from hardware.sim import programme

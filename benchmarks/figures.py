@@ -16,7 +16,7 @@ FOLDER = DOCS / "figures"
 
 def phase():
     figure, axes = plots.figure(6, 3)
-    plots.draw_phase(axes, epochs_of(ring(1))[0].observations[0])
+    plots.draw_phase(axes, epochs_of(ring(1))[0].measurements[0])
     plots.save(figure, FOLDER / "phase.png")
 
 

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from benchmarks.tables import hardware, main, publish
 from fmfix.simulator.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
-from fusion.network import rigidity
-from fusion.network.synthetic import localizable, measure
+from fmfix.simulator.random_networks import localizable, measure
+from fusion.network.standing import rigidity
 
 NETWORKS = 20
 # Anchors, blind nodes, the field's side, radio range, noise, and the published RMSE.

@@ -10,9 +10,9 @@ from fmfix.files.site import read_site
 from fmfix.playback import replaying
 from fmfix.playback.rates import open_checked
 from fmfix.playback.zones import comparable_times
+from fusion.correlation.pairing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
-from fusion.measure.pairing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.position.locator import Start, Tracking
 from hardware.captures.description import FORMS, Description
 from hardware.captures.recording import Recording

@@ -11,11 +11,11 @@ from typing import Literal
 import numpy as np
 
 from fmfix.files.network import LONGEST_M, Survey, read_survey
-from fusion.network.distortion import Distortion
-from fusion.network.drgd import MOST_NODES
-from fusion.network.history import History, Progress, place_all
-from fusion.network.placing import Method
+from fusion.network.cleaning.distortion import Distortion
+from fusion.network.moving.history import History, Progress, place_all
 from fusion.network.plane import side_of
+from fusion.network.standing.drgd import MOST_NODES
+from fusion.network.standing.placing import Method
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)

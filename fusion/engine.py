@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fusion.correlation.correlator import Correlator
+from fusion.correlation.pairing import SILENT_S, Timing
 from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, ReceiverReport, iso_time
-from fusion.measure.correlator import Correlator
-from fusion.measure.pairing import SILENT_S, Timing
-from fusion.observation import DelayProfile, Epoch
+from fusion.observation import DelaySpectrum, Epoch
 from fusion.position.locator import Outcome, Tracking
 from fusion.position.solver import radius95_m
 from fusion.site import LEAST_SITES, Geometry, Site
@@ -17,7 +17,7 @@ from fusion.stages import Stages
 from receiver.block import Batch, Role
 
 DEFAULT_MOBILE = "mobile"
-Watcher = Callable[[Epoch, Callable[[], list[DelayProfile]]], None]
+Watcher = Callable[[Epoch, Callable[[], list[DelaySpectrum]]], None]
 
 
 @dataclass(frozen=True, slots=True)

@@ -37,7 +37,7 @@ class Carrier:
 
 
 @dataclass(frozen=True, slots=True)
-class Profile:
+class MeanSpectrum:
     """One station's mean spectra, with the fitted delay and phase taken out."""
 
     bands_hz: np.ndarray
@@ -60,30 +60,30 @@ class Snapshots:
     frequency_hz: float  # likewise
     spread_s2: float  # the square of the RMS delay spread that this run shows, less the noise's share
     noise_s2: float  # that share
-    bow_s2: float  # the channel's curvature across the band, which late echoes make large
-    reference_tilt_s: float  # the reference's own echoes tilt its band; they delay it by about as much
-    reference_tilt_s2: float  # the variance of that figure
+    curvature_s2: float  # the channel's curvature across the band, which late echoes make large
+    reference_slope_s: float  # the reference's own echoes tilt its band; they delay it by about as much
+    reference_slope_s2: float  # the variance of that figure
     level: float  # the mean amplitude ratio
-    swing: float  # the amplitude's variance within the run, over its mean square
-    stir_hz2: float  # the mean square of its rate of change, likewise, over (2π)²
+    fading_depth: float  # the amplitude's variance within the run, over its mean square
+    fading_rate_hz2: float  # the mean square of its rate of change, likewise, over (2π)²
 
 
 @dataclass(frozen=True, slots=True)
-class Observation:
+class ChannelMeasurement:
     """How much later the mobile heard a station than the reference did, clock offset included."""
 
     station: int
     at_s: float
     delay_s: float
     sigma_s: float
-    misfit_s: float  # the error that a bent phase suggests; it does not average away
+    phase_residual_s: float  # the error that a bent phase suggests; it does not average away
     clock: int  # the clocks' offset is continuous while this stays the same
     tuning: tuple[float, float]  # the two receivers' centres
     snr: float  # at the receiver where it is less
     sir: float  # at the reference
     offset_hz: float  # of the station from its nominal frequency, at the reference
     carrier: Carrier | None
-    profile: Profile
+    profile: MeanSpectrum
     windows: int
     snapshots: Snapshots
     rate: float  # of the mobile's clock against the reference's, as the lock knew it
@@ -106,7 +106,7 @@ class Epoch:
     mobile: str
     from_s: float
     to_s: float
-    observations: list[Observation] = field(default_factory=list)
+    measurements: list[ChannelMeasurement] = field(default_factory=list)
     shared: set[int] = field(default_factory=set)  # stations that both receivers held at once
     doubted: set[int] = field(default_factory=set)  # their observations of earlier epochs are void too
     unfit: dict[int, Unfit] = field(default_factory=dict)
@@ -130,7 +130,7 @@ class Motion:
     at_s: float
     rate_m_s: float
     variance_m2_s2: float
-    pull: float  # the share of the mobile's own Doppler that it shows; echoes pull it towards zero
+    scale: float  # the share of the mobile's own Doppler that it shows; echoes pull it towards zero
     phase: Phase | None
 
 
@@ -144,7 +144,7 @@ class Delay:
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
+class Observable:
     """One run in metres."""
 
     station: int
@@ -160,15 +160,15 @@ class Reading:
 
 
 @dataclass(frozen=True, slots=True)
-class Placement:
+class PredictedRange:
     """Where the track puts a reading, and how many fresh snapshots of the echoes it brought."""
 
     range_m: float
-    fresh: float
+    independent: float
 
 
 @dataclass(frozen=True, slots=True)
-class Arrival:
+class FirstPath:
     """The first path of some stations of one mast, which share one error."""
 
     stations: tuple[int, ...]
@@ -181,16 +181,16 @@ class Arrival:
 class Echoes:
     """What the signals show of the echoes at both receivers. Each array has one value per station."""
 
-    arrivals: tuple[Arrival, ...]
+    first_paths: tuple[FirstPath, ...]
     misfits_m: dict[int, float]  # stations that do not fit their mast, and by how much
     spreads_m: np.ndarray
-    bends_m: np.ndarray  # the lasting error that a bent phase suggests
+    phase_residuals_m: np.ndarray  # the lasting error that a bent phase suggests
     reference_m: np.ndarray  # the lasting error that the reference's own echoes suggest
     diffuse: float  # from 0 where the first paths are steady rays, to 1 where there is no direct ray
 
 
 @dataclass(frozen=True, slots=True)
-class DelayProfile:
+class DelaySpectrum:
     """A station's power against delay, for people to look at."""
 
     station: int

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fusion.fix import StationReport
-from fusion.measure.ranging import Ranger
-from fusion.observation import DelayProfile, Epoch, Observation, Placement, Reading
+from fusion.observation import ChannelMeasurement, DelaySpectrum, Epoch, Observable, PredictedRange
 from fusion.position import station_reports
 from fusion.position.locator import Locator, Outcome, Tracking
 from fusion.position.ranges import expected_by_mast, first_path_ranges, rough_point_m
 from fusion.position.tracker import Track, Tracker
+from fusion.ranging.ranger import Ranger
 from fusion.site import LEAST_SITES, Geometry
 
 CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last one, up to this old
@@ -28,8 +28,10 @@ class Stages:
         self._geometry, self._tracking = geometry, tracking
         self._locator, self._ranger = Locator(geometry, tracking), Ranger(geometry.site.stations_hz)
         self._tracker: Tracker | None = None
-        self._recent: list[Observation] = []
-        self._unplaced: list[Observation] | None = [] if tracking.enabled else None  # until a first position
+        self._recent: list[ChannelMeasurement] = []
+        self._unplaced: list[ChannelMeasurement] | None = (
+            [] if tracking.enabled else None
+        )  # until a first position
         self._shared_s: dict[int, float] = {}  # when both receivers last held each station
         self._began_s: float | None = None
         self._among_echoes = False
@@ -38,17 +40,17 @@ class Stages:
 
     def locate(self, epoch: Epoch) -> Outcome:
         geometry, locator = self._geometry, self._locator
-        observations = self._gather(epoch)
+        measurements = self._gather(epoch)
         blank = self._blank_reports(epoch)
-        if not observations:
+        if not measurements:
             return Outcome(epoch.to_s, _why_nothing(epoch), tuple(blank))
 
-        track, stations = self._follow(observations, epoch)
+        track, stations = self._follow(measurements, epoch)
         masts = expected_by_mast(geometry, track, stations, locator.point_m, self._scale)
         echoes = self._ranger.echoes(
             masts if self._tracking.by_mast else [{k: 0.0} for k in sorted(stations)]
         )
-        if not echoes.arrivals:
+        if not echoes.first_paths:
             return Outcome(epoch.to_s, "samples were lost; waiting to hear every station again", tuple(blank))
         ranges = first_path_ranges(geometry, track, echoes, locator.point_m, self._scale)
         verdict = locator.check(ranges, track.at_s)
@@ -63,7 +65,7 @@ class Stages:
         self._tracker, self._began_s, self._recent, self._shared_s = None, None, [], {}
         self._unplaced = [] if self._tracking.enabled else None
 
-    def delay_profiles(self, at_s: float) -> list[DelayProfile]:
+    def delay_profiles(self, at_s: float) -> list[DelaySpectrum]:
         return self._ranger.delay_profiles(at_s)
 
     @property
@@ -71,7 +73,7 @@ class Stages:
         """A fast crystal counts a delay as longer than it is: 50 ppm of 20 km is a metre."""
         return 1 + 1e-6 * self.crystals_ppm[1] if self.crystals_ppm else 1.0
 
-    def _gather(self, epoch: Epoch) -> list[Observation]:
+    def _gather(self, epoch: Epoch) -> list[ChannelMeasurement]:
         """The observations to take in. Without tracking, each epoch starts from nothing."""
         if self._tracker and epoch.from_s - self._tracker.at_s > COAST_S:
             self.restart()
@@ -80,15 +82,15 @@ class Stages:
         void = epoch.shared | epoch.doubted
         self._recent = [o for o in self._recent if o.station not in void and o.at_s > epoch.to_s - CARRY_S]
         self._shared_s |= dict.fromkeys(epoch.shared, epoch.to_s)
-        self._recent += epoch.observations
+        self._recent += epoch.measurements
         if not self._tracking.enabled:
             self._tracker = None
-            return self._recent if epoch.observations else []
+            return self._recent if epoch.measurements else []
         if self._tracker:
             for station in epoch.doubted:
                 self._ranger.forget(station)
                 self._tracker.forget(station)
-        return epoch.observations
+        return epoch.measurements
 
     def _blank_reports(self, epoch: Epoch) -> list[StationReport]:
         return station_reports.unmeasured(
@@ -98,45 +100,47 @@ class Stages:
             {k for k, at_s in self._shared_s.items() if at_s > epoch.to_s - TRACKED_S},
         )
 
-    def _follow(self, observations: list[Observation], epoch: Epoch) -> tuple[Track, list[int]]:
+    def _follow(self, measurements: list[ChannelMeasurement], epoch: Epoch) -> tuple[Track, list[int]]:
         """Read, track and pool. Gives the track at the fix's instant, and the stations that it holds."""
         tracker = self._tracker
         if tracker is None:
             self._ranger = Ranger(self._geometry.site.stations_hz)
         parts = (
-            math.ceil((observations[-1].at_s - observations[0].at_s) / PART_S + 1e-9)
+            math.ceil((measurements[-1].at_s - measurements[0].at_s) / PART_S + 1e-9)
             if self._tracking.enabled
             else 1
         )
-        size = -(-len(observations) // max(1, parts))
-        for first in range(0, len(observations), size):
-            part = observations[first : first + size]
-            readings = self._ranger.read(part)
+        size = -(-len(measurements) // max(1, parts))
+        for first in range(0, len(measurements), size):
+            part = measurements[first : first + size]
+            observables = self._ranger.read(part)
             if tracker is None:
-                tracker, placements = self._begin_track(part, readings)
+                tracker, predictions = self._begin_track(part, observables)
             else:
                 tracker.aim(*self._locator.bearings())
-                placements = tracker.update(readings)
-            self._ranger.pool(placements)
-            for station in {r.station for r in readings} - tracker.heard_s.keys():
+                predictions = tracker.update(observables)
+            self._ranger.accumulate(predictions)
+            for station in {r.station for r in observables} - tracker.heard_s.keys():
                 self._ranger.forget(station)
-            self._among_echoes = any(r.among_echoes for r in readings)
+            self._among_echoes = any(r.among_echoes for r in observables)
         assert tracker is not None
-        self._tracker, fresh = tracker, epoch.observations
-        if again := self._misaimed(tracker, observations, epoch):
+        self._tracker, latest = tracker, epoch.measurements
+        if again := self._misaimed(tracker, measurements, epoch):
             self._tracker = None
             return self._follow(again, epoch)
-        at_s = min(epoch.to_s, fresh[-1].at_s + PREDICT_S)
-        track = tracker.at(at_s if self._tracking.enabled else sum(o.at_s for o in fresh) / len(fresh))
-        self._learn_crystals(fresh, track.rate)
-        silent = epoch.shared - {o.station for o in fresh}
+        at_s = min(epoch.to_s, latest[-1].at_s + PREDICT_S)
+        track = tracker.at(at_s if self._tracking.enabled else sum(o.at_s for o in latest) / len(latest))
+        self._learn_crystals(latest, track.rate)
+        silent = epoch.shared - {o.station for o in latest}
         return track, [
             k
             for k, heard_s in tracker.heard_s.items()
             if heard_s > epoch.from_s - (TRACKED_S if k not in silent else CARRY_S * self._among_echoes)
         ]
 
-    def _misaimed(self, tracker: Tracker, observations: list[Observation], epoch: Epoch) -> list[Observation]:
+    def _misaimed(
+        self, tracker: Tracker, measurements: list[ChannelMeasurement], epoch: Epoch
+    ) -> list[ChannelMeasurement]:
         """A track that began with too few masts had to guess their bearings.
 
         If its first position shows that guess to be wrong, this gives the observations to track again.
@@ -146,7 +150,7 @@ class Stages:
         kept = [
             o for o in self._unplaced if o.at_s > epoch.to_s - TRACKED_S and o.station not in epoch.doubted
         ]
-        self._unplaced = again = kept + observations
+        self._unplaced = again = kept + measurements
         geometry, locator, heard = self._geometry, self._locator, list(tracker.heard_s)
         if geometry.sites(np.array(heard, int)) < LEAST_SITES:
             return []
@@ -158,32 +162,32 @@ class Stages:
         return again
 
     def _begin_track(
-        self, observations: list[Observation], readings: Sequence[Reading]
-    ) -> tuple[Tracker, list[Placement | None]]:
+        self, measurements: list[ChannelMeasurement], observables: Sequence[Observable]
+    ) -> tuple[Tracker, list[PredictedRange | None]]:
         """The towers' bearings need a position, which needs the ranges. So go round until the two agree."""
-        geometry, locator, last = self._geometry, self._locator, observations[-1]
+        geometry, locator, last = self._geometry, self._locator, measurements[-1]
         from_s = (
             self._began_s
             if self._tracking.enabled and self._tracking.start and self._began_s is not None
-            else readings[0].at_s
+            else observables[0].at_s
         )
         for _ in range(3):
             tracker = Tracker(
                 geometry.site.stations_hz, geometry.masts, from_s, last.rate, 3 * last.rate_sigma
             )
             tracker.aim(*locator.bearings())
-            placements = tracker.update(readings)
+            predictions = tracker.update(observables)
             point_m = rough_point_m(
                 geometry, tracker.at(tracker.at_s), list(tracker.heard_s), locator.point_m
             )
             if np.hypot(*(point_m - locator.point_m)) < REAIM_M:
                 break
             locator.point_m = point_m
-        return tracker, placements
+        return tracker, predictions
 
-    def _learn_crystals(self, observations: list[Observation], rate: float) -> None:
+    def _learn_crystals(self, measurements: list[ChannelMeasurement], rate: float) -> None:
         stations_hz = self._geometry.site.stations_hz
-        errors_ppm = [-1e6 * o.offset_hz / stations_hz[o.station] for o in observations]
+        errors_ppm = [-1e6 * o.offset_hz / stations_hz[o.station] for o in measurements]
         self._epochs += 1
         share = max(1 / self._epochs, 1 - CRYSTAL_MEMORY)
         reference_ppm = share * float(np.median(errors_ppm)) + (1 - share) * (self.crystals_ppm or (0.0,))[0]

@@ -15,7 +15,7 @@ from fmfix.files.network import Survey, read_survey
 from fmfix.readout import network, plots
 from fmfix.readout.progress import progress_bar
 from fmfix.sensor_network import Choices, each_node, rejected_links, solve_survey
-from fusion.network.synthetic import localizable
+from fmfix.simulator.random_networks import localizable
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)

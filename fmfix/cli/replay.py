@@ -18,7 +18,7 @@ from fmfix.files.site import read_site
 from fmfix.files.truth import read_truth
 from fmfix.readout.progress import progress_bar
 from fusion.engine import Engine
-from fusion.observation import DelayProfile, Epoch
+from fusion.observation import DelaySpectrum, Epoch
 
 log = logging.getLogger(__name__)
 
@@ -56,9 +56,9 @@ def run(args: Namespace) -> int:
 
         report = Report(site, title, truth)
 
-    def watch(epoch: Epoch, profiles: Callable[[], list[DelayProfile]]) -> None:
+    def watch(epoch: Epoch, profiles: Callable[[], list[DelaySpectrum]]) -> None:
         nonlocal matched
-        matched |= bool(epoch.observations)
+        matched |= bool(epoch.measurements)
         if report:
             report.watch(epoch, profiles())
 

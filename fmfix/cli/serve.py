@@ -23,8 +23,8 @@ from fmfix.files.site import read_site, schedule_of
 from fmfix.playback.replaying import fixes_of
 from fmfix.readout.sockets import bind
 from fusion.engine import Engine, Settings, Tick
-from fusion.gate import admitting
-from fusion.server import Server, router
+from fusion.server.gate import admitting
+from fusion.server.router import Server, router
 from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.errors import InputError
 from hardware.tuners.rtl2832 import tuning_rate_hz

@@ -17,10 +17,10 @@ from fmfix.playback.replaying import check_recorded
 from fmfix.playback.zones import comparable_times
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
-from fusion.measure.delay_curve import DelayCurve, fit_curve
-from fusion.measure.pairing import Timing
-from fusion.measure.runs import PASSBAND
-from fusion.observation import Observation
+from fusion.correlation.delay_curve import DelayCurve, fit_curve
+from fusion.correlation.line_fits import PASSBAND
+from fusion.correlation.pairing import Timing
+from fusion.observation import ChannelMeasurement
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -42,15 +42,15 @@ def add_flags(parser: ArgumentParser) -> None:
     add_captures(parser, "a", "b")
 
 
-def _plot(path: Path, observations: list[Observation], curve: DelayCurve) -> None:
+def _plot(path: Path, measurements: list[ChannelMeasurement], curve: DelayCurve) -> None:
     figure, ((spectrum, coherence), (phase, misses)) = plots.figure(9, 6, 2, 2)
-    best = min(observations, key=lambda o: o.sigma_s)
+    best = min(measurements, key=lambda o: o.sigma_s)
     plots.draw_spectra(spectrum, coherence, best.profile, ("A", "B"))
     plots.draw_phase(phase, best)
     misses.errorbar(
-        [o.at_s for o in observations],
+        [o.at_s for o in measurements],
         1e9 * curve.misses_s,
-        [1e9 * o.sigma_s for o in observations],
+        [1e9 * o.sigma_s for o in measurements],
         fmt=".",
         color=plots.BLUE,
     )
@@ -72,20 +72,20 @@ def run(args: Namespace) -> int:
         plots.require("--plot", args.plot)
 
     a, b = comparable_times(a, b, search_s)
-    observations: list[Observation] = []
+    measurements: list[ChannelMeasurement] = []
     with closing(epochs_of((station_hz,), a, b, Timing(1.0, search_s))) as epochs:
         for epoch in epochs:
-            observations += epoch.observations
-            if observations and observations[-1].at_s > observations[0].at_s + LONGEST_S:
+            measurements += epoch.measurements
+            if measurements and measurements[-1].at_s > measurements[0].at_s + LONGEST_S:
                 break
-    if not observations:
+    if not measurements:
         log.warning("%s", why_no_match((station_hz,), a, b, search_s, ("a", "b")))
         return 1
-    clocks = Counter(o.clock for o in observations)
+    clocks = Counter(o.clock for o in measurements)
     if len(clocks) > 1:
         log.warning("the delay steps, as when samples are lost; this is the longest stretch without a step")
-    observations = [o for o in observations if o.clock == clocks.most_common(1)[0][0]]
-    curve, snr = fit_curve(observations), float(np.mean([o.snr for o in observations]))
+    measurements = [o for o in measurements if o.clock == clocks.most_common(1)[0][0]]
+    curve, snr = fit_curve(measurements), float(np.mean([o.snr for o in measurements]))
     coherence = (snr / (snr + PASSBAND)) ** 2
     rate_ppm, rate_sigma_ppm = (
         None if value is None else round(1e6 * value, 4) for value in (curve.rate, curve.rate_sigma)
@@ -115,5 +115,5 @@ def run(args: Namespace) -> int:
         )
         print(f"coherence   {coherence:.4f}")
     if args.plot:
-        _plot(args.plot, observations, curve)
+        _plot(args.plot, measurements, curve)
     return 0

@@ -9,13 +9,13 @@ import numpy as np
 
 from fmfix.files.truth import Truth
 from fmfix.playback.recorded import Logged, RecordedPair
+from fusion.correlation.pairing import Timing
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
-from fusion.measure.pairing import Timing
-from fusion.position import drive, log_clock
-from fusion.position.calibration import Bias, measure_biases
 from fusion.position.locator import Tracking
 from fusion.site import Geometry, Site
+from fusion.survey import drive, log_clock
+from fusion.survey.standing import Bias, measure_biases
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from fmfix.playback.rates import rate_by_pilot_hz
 from fmfix.playback.replaying import recorded_batches
-from fusion.measure.correlator import Correlator
-from fusion.measure.pairing import Timing
+from fusion.correlation.correlator import Correlator
+from fusion.correlation.pairing import Timing
 from fusion.observation import Epoch
 from hardware.captures.recording import Recording
 from receiver.bandpass import Bandpass
@@ -43,7 +43,7 @@ def why_no_match(
             replace(r, swapped=r.swapped != swap, count=min(r.count, round((search_s + 1) * r.rate_hz)))
             for r, swap in zip(pair, swaps, strict=True)
         )
-        if any(epoch.observations for epoch in epochs_of(stations_hz, ours, theirs, Timing(0.5, search_s))):
+        if any(epoch.measurements for epoch in epochs_of(stations_hz, ours, theirs, Timing(0.5, search_s))):
             names = " and ".join(str(r.path) for r, swap in zip(pair, swaps, strict=True) if swap)
             return f"{names}: matches only with I and Q swapped; change --{flag}swap-iq"
     return (

@@ -7,10 +7,10 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 
 from fmfix.playback.worker import in_worker
+from fusion.correlation.pairing import Timing
 from fusion.engine import Engine, Tick
 from fusion.fix import Fix
-from fusion.measure.pairing import Timing
-from fusion.peer import unlike_drivers
+from fusion.server.peer import unlike_drivers
 from fusion.site import Site
 from hardware.captures.recording import Recording
 from hardware.errors import InputError

@@ -11,8 +11,8 @@ import numpy as np
 from fmfix.files.network import Survey
 from fmfix.readout import plots
 from fmfix.readout.formats import cell, json_text
-from fusion.network import repeats
-from fusion.network.history import History
+from fusion.network.cleaning import repeats
+from fusion.network.moving.history import History
 
 MOST_LABELS = 60
 

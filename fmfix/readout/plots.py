@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fmfix.readout.safe import printable
-from fusion.observation import DelayProfile, Observation, Profile
+from fusion.observation import ChannelMeasurement, DelaySpectrum, MeanSpectrum
 from hardware.errors import InputError
 
 BLUE, ORANGE, GREY, RED = "#1565d8", "#d9822b", "#8793a0", "#c62828"
@@ -60,7 +60,7 @@ def save(made: Any, target: Path | io.BytesIO) -> None:
         made.savefig(target, dpi=140)
 
 
-def draw_spectra(spectrum: Any, coherence: Any, profile: Profile, names: tuple[str, str]) -> None:
+def draw_spectra(spectrum: Any, coherence: Any, profile: MeanSpectrum, names: tuple[str, str]) -> None:
     bands_khz = profile.bands_hz / 1e3
     for power, name, colour in zip(
         (profile.reference_power, profile.mobile_power), names, (GREY, BLUE), strict=True
@@ -73,7 +73,7 @@ def draw_spectra(spectrum: Any, coherence: Any, profile: Profile, names: tuple[s
     coherence.set(title="Coherence", xlabel="kHz from the carrier", ylim=(0, 1.05))
 
 
-def draw_profiles(axes: Any, profiles: list[DelayProfile], title: str) -> None:
+def draw_profiles(axes: Any, profiles: list[DelaySpectrum], title: str) -> None:
     """Power against delay and time, from the strongest of each epoch down to 25 dB below it."""
     axes.set(title=title, xlabel="elapsed, s", ylabel="m beyond the track")
     if not profiles:
@@ -90,10 +90,10 @@ def draw_profiles(axes: Any, profiles: list[DelayProfile], title: str) -> None:
     axes.legend(loc="lower right")
 
 
-def draw_phase(axes: Any, observation: Observation) -> None:
+def draw_phase(axes: Any, measurement: ChannelMeasurement) -> None:
     """With the two streams aligned to the nearest sample, so the slope is what remains of the delay."""
-    profile = observation.profile
-    rest_s = (observation.delay_s + SAMPLE_S / 2) % SAMPLE_S - SAMPLE_S / 2
+    profile = measurement.profile
+    rest_s = (measurement.delay_s + SAMPLE_S / 2) % SAMPLE_S - SAMPLE_S / 2
     line = np.degrees(-2 * np.pi * profile.bands_hz * rest_s)
     used = profile.weights > 0
     axes.plot(profile.bands_hz / 1e3, line, color=ORANGE, label=f"fit, {rest_s * 1e9:+.0f} ns")

@@ -15,7 +15,7 @@ from fmfix.readout import plots
 from fmfix.readout.plots import BLUE, GREY, ORANGE, RED
 from fmfix.readout.safe import printable
 from fusion.fix import Fix
-from fusion.observation import DelayProfile, Epoch, Observation, Profile
+from fusion.observation import ChannelMeasurement, DelaySpectrum, Epoch, MeanSpectrum
 from fusion.site import Geometry, Ground, Place, Site
 
 MOST_PROFILES = 200  # of a station: more than a figure has room for
@@ -49,10 +49,12 @@ class Report:
         plots.require("--report")
         self._site, self._title, self._truth = site, title, truth
         self._fixes: dict[str, list[Fix]] = {}
-        self._spectra: dict[tuple[str, int], tuple[Profile, Observation]] = {}  # the sum, and the latest
-        self._profiles: dict[tuple[str, int], list[DelayProfile]] = {}
+        self._spectra: dict[
+            tuple[str, int], tuple[MeanSpectrum, ChannelMeasurement]
+        ] = {}  # the sum, and the latest
+        self._profiles: dict[tuple[str, int], list[DelaySpectrum]] = {}
 
-    def watch(self, epoch: Epoch, profiles: list[DelayProfile]) -> None:
+    def watch(self, epoch: Epoch, profiles: list[DelaySpectrum]) -> None:
         for profile in profiles:
             kept = self._profiles.setdefault((epoch.mobile, profile.station), [])
             if len(kept) < 3 or profile.at_s - kept[-1].at_s > 0.9 * (kept[-1].at_s - kept[0].at_s) / (
@@ -61,7 +63,7 @@ class Report:
                 kept.append(profile)
             if len(kept) > MOST_PROFILES:
                 del kept[1::2]
-        for o in epoch.observations:
+        for o in epoch.measurements:
             total = p = o.profile
             if before := self._spectra.get((epoch.mobile, o.station)):
                 total = replace(

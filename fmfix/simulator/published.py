@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fusion.measure.runs import agreeing, delay_lines
-from fusion.measure.spectra import cross_spectra, layout_for, reference_spectra
-from fusion.measure.tdoa import fit_delays
+from fusion.correlation.cross_spectra import cross_spectra, layout_for, reference_spectra
+from fusion.correlation.line_fits import agreeing, delay_lines
+from fusion.correlation.tdoa import fit_delays
 from fusion.position.solver import solve
 from fusion.site import RADIO_SPEED_M_S, Geometry, Place, Site, Station
 from hardware.sim.route import shifted

@@ -10,9 +10,9 @@ from fmfix.files.scenario import site_of
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of, merged_batches
 from fmfix.simulator.pair import capture_of
+from fusion.correlation.correlator import Correlator
 from fusion.engine import Engine, Settings
 from fusion.fix import Fix
-from fusion.measure.correlator import Correlator
 from fusion.observation import Epoch
 from fusion.site import Site
 from hardware.sim.air import Air

@@ -6,8 +6,8 @@ Neighbours, rivals and intermodulation reach both receivers, so coherence cannot
 import numpy as np
 
 from fusion.observation import Reception
+from fusion.signals import TINY
 
-TINY = 1e-30
 # Physics: a station at full deviation has some 98 % of its power within this of its carrier,
 OWN_HZ = 55e3
 FLAT_HZ = 84e3  # and the channel's filter is flat to here.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fusion.correlation.cross_spectra import Layout, ReferenceSpectra, layout_for, reference_spectra
 from fusion.correlation.interference import reception
-from fusion.measure.spectra import Layout, ReferenceSpectra, layout_for, reference_spectra
-from fusion.measure.stream import Stretch
+from fusion.correlation.stream import Stretch
 from fusion.observation import Reception, Unfit
 
 JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB

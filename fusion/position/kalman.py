@@ -7,19 +7,19 @@ from scipy.linalg import lapack
 
 # The state opens with value, rate and acceleration, each for east, north and the clock, in metres.
 MOVED, VELOCITY, RATE, MOTION = slice(0, 2), slice(3, 5), 5, 9
-PULL = 9  # by which the pull on the first path's Doppler is misjudged
+DOPPLER_SCALE = 9  # by which the pull on the first path's Doppler is misjudged
 MOST_TUNINGS = 16
 
 FIRST_SIGMAS = (0, 0, 0, 30.0, 30.0, 1e4, 3.0, 3.0, 30.0)
-PULL_SIGMA, PULL_DISTANCE_M = 0.15, 1000.0
+SCALE_SIGMA, SCALE_DISTANCE_M = 0.15, 1000.0
 CLOCK_NOISE = (0.03, 1.0, 0.5)  # m²/s, m²/s³, m²/s⁵: two plain crystals that wander
 TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
 ACCELERATION_S = 3.0  # how long a turn or a braking lasts
 BEARING_S = 10.0  # over which the error of a tower's bearing adds up
 GAP_JERK = 30.0  # m²/s⁵
-FRESH_M = 1.5  # half a wave: after this the echoes meet in other phases
-DRIFT_PER_FRESH = 0.002  # of a reading's fading variance: the pooled profile changes along the way
+COHERENCE_M = 1.5  # half a wave: after this the echoes meet in other phases
+DRIFT_PER_SNAPSHOT = 0.002  # of a reading's fading variance: the pooled profile changes along the way
 
 
 def chain(dt_s: float) -> tuple[np.ndarray, np.ndarray]:
@@ -54,11 +54,13 @@ class State:
     def __init__(self, at_s: float, waves_m: np.ndarray) -> None:
         count = len(waves_m)
         self.at_s, self.waves_m = at_s, waves_m
-        self.range, self.fade, self.phase = (PULL + 1 + k * count + np.arange(count) for k in range(3))
-        self.offset = PULL + 1 + 3 * count + np.arange(min(count, MOST_TUNINGS))
+        self.range, self.fade, self.phase = (
+            DOPPLER_SCALE + 1 + k * count + np.arange(count) for k in range(3)
+        )
+        self.offset = DOPPLER_SCALE + 1 + 3 * count + np.arange(min(count, MOST_TUNINGS))
         self.x = np.zeros(self.offset[-1] + 1)
-        self.p = np.diag(np.array([*FIRST_SIGMAS, PULL_SIGMA, *self.x[PULL + 1 :]]) ** 2)
-        self.x[PULL] = 1
+        self.p = np.diag(np.array([*FIRST_SIGMAS, SCALE_SIGMA, *self.x[DOPPLER_SCALE + 1 :]]) ** 2)
+        self.x[DOPPLER_SCALE] = 1
         self.toward = np.ones((count, 3))  # each range's gradient by east, north and the clock
         self.bearing_errors = np.zeros(count)  # radians
         self.fading_m2 = np.zeros(count)
@@ -77,9 +79,9 @@ class State:
         change[:MOTION] = (step @ self.x[:MOTION].reshape(3, 3)).ravel()
         change[2] = 0
         change[self.range] = self.toward[:, :2] @ change[MOVED]
-        self.p += np.outer(change, change) + GAP_JERK * self.jolt(gap_s)
+        self.p += np.outer(change, change) + GAP_JERK * self.process_noise(gap_s)
 
-    def jolt(self, dt_s: float) -> np.ndarray:
+    def process_noise(self, dt_s: float) -> np.ndarray:
         """The noise that one unit of jerk adds."""
         noise = chain(dt_s)[1]
         return self._spread(noise[2], 0.1 * noise[2] + 1e-3 * noise[1])  # a jolt reaches the crystal too
@@ -105,7 +107,7 @@ class State:
             move[6, 6] = move[7, 7] = math.exp(-abs(dt_s) / ACCELERATION_S)
         move[self.range, 3:6], move[self.range, 6:9] = self.toward * dt_s, self.toward * dt_s**2 / 2
         move[self.phase, self.offset[self.slots]] = self.waves_m * dt_s
-        kept = math.exp(-fading_m / FRESH_M)
+        kept = math.exp(-fading_m / COHERENCE_M)
         move[self.fade, self.fade] = kept
 
         speed_m_s = math.hypot(*self.x[VELOCITY])
@@ -114,17 +116,17 @@ class State:
         added[self.range, self.range] += (
             TERRAIN_M2_M * travel_m
             + self.bearing_errors**2 * travel_m * speed_m_s * BEARING_S
-            + self.among_echoes * DRIFT_PER_FRESH * self.fading_m2 * fading_m / FRESH_M
+            + self.among_echoes * DRIFT_PER_SNAPSHOT * self.fading_m2 * fading_m / COHERENCE_M
         )
         added[self.fade, self.fade] += (1 - kept**2) * self.fading_m2
         added[self.phase[:, None], self.phase] += (
             TUNING_NOISE_M2_S * abs(dt_s) * (self.slots[:, None] == self.slots)
         )
-        move[PULL, PULL] = same = math.exp(-travel_m / PULL_DISTANCE_M)
-        added[PULL, PULL] = (1 - same**2) * PULL_SIGMA**2
+        move[DOPPLER_SCALE, DOPPLER_SCALE] = same = math.exp(-travel_m / SCALE_DISTANCE_M)
+        added[DOPPLER_SCALE, DOPPLER_SCALE] = (1 - same**2) * SCALE_SIGMA**2
 
         self.x = move @ self.x
-        self.x[PULL] = min(max(self.x[PULL] + 1 - same, 0.5), 1.5)
+        self.x[DOPPLER_SCALE] = min(max(self.x[DOPPLER_SCALE] + 1 - same, 0.5), 1.5)
         self.p = move @ self.p @ move.T + added
         self.at_s += dt_s
 

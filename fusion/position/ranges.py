@@ -18,7 +18,7 @@ ALIGNED_M = 80.0  # stations of a mast are pooled once the clock ties them this 
 # Without range_floor_m, 1 sigma of what the signals cannot show:
 TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
 FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
-OWN_TILT, ALL_TILTS = 0.6, 0.8  # shares of the reference's tilt squared: this station's, and the mean
+OWN_SLOPE, ALL_SLOPES = 0.6, 0.8  # shares of the reference's tilt squared: this station's, and the mean
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,39 +65,39 @@ def lasting_m2(geometry: Geometry, echoes: Echoes, heard: list[int]) -> np.ndarr
         mast_m2 = floor_m**2 / 2
         own_m2 = np.full(len(geometry.masts), mast_m2)
     else:
-        mast_m2, tilts_m2 = TOWER_M**2, echoes.reference_m**2
-        own_m2 = FILTER_M**2 + OWN_TILT * tilts_m2 + ALL_TILTS * tilts_m2[heard].mean()
+        mast_m2, slopes_m2 = TOWER_M**2, echoes.reference_m**2
+        own_m2 = FILTER_M**2 + OWN_SLOPE * slopes_m2 + ALL_SLOPES * slopes_m2[heard].mean()
     for k, station in enumerate(geometry.site.stations):
         if station.bias_sigma_m is not None:
             own_m2[k] = (
                 station.bias_sigma_m**2 if floor_m is None else min(own_m2[k], station.bias_sigma_m**2)
             )
-    own_m2 += echoes.bends_m**2 + LEAST_BIAS_M**2
+    own_m2 += echoes.phase_residuals_m**2 + LEAST_BIAS_M**2
     return mast_m2 * (geometry.masts[:, None] == geometry.masts) + np.diag(own_m2)
 
 
 def first_path_ranges(
     geometry: Geometry, track: Track, echoes: Echoes, point_m: np.ndarray, scale: float
 ) -> Ranges:
-    arrivals = echoes.arrivals
-    mean = np.zeros((len(arrivals), len(geometry.masts)))
-    for row, arrival in enumerate(arrivals):
-        mean[row, arrival.stations] = arrival.shares
-    firsts = [arrival.stations[0] for arrival in arrivals]
+    first_paths = echoes.first_paths
+    mean = np.zeros((len(first_paths), len(geometry.masts)))
+    for row, path in enumerate(first_paths):
+        mean[row, path.stations] = path.shares
+    firsts = [path.stations[0] for path in first_paths]
     ranges_m = mean @ _beyond_m(geometry, track, point_m, scale) + geometry.differences_m(point_m)[0][firsts]
-    ranges_m += [arrival.beyond_m for arrival in arrivals]
+    ranges_m += [path.beyond_m for path in first_paths]
     ranges_m -= ranges_m.mean()
     # The part that is common to all says nothing, and after a loss of samples it is huge.
     centred = mean - mean.mean(axis=0)
     measured_m2 = centred @ track.covariance_m2 @ centred.T
     measured_m2 += measured_m2.trace() / len(mean) ** 2
-    sigmas_m, masts = np.sqrt([arrival.variance_m2 for arrival in arrivals]), geometry.masts[firsts]
+    sigmas_m, masts = np.sqrt([path.variance_m2 for path in first_paths]), geometry.masts[firsts]
     alike = MAST_SHARE * (masts[:, None] == masts) + (1 - MAST_SHARE) * np.eye(len(mean))
     measured_m2 += alike * np.outer(sigmas_m, sigmas_m)
     covariance_m2 = measured_m2 + SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
     covariance_m2 += mean @ lasting_m2(geometry, echoes, np.flatnonzero(mean.any(axis=0)).tolist()) @ mean.T
     return Ranges(
-        tuple(arrival.stations for arrival in arrivals),
+        tuple(path.stations for path in first_paths),
         ranges_m,
         measured_m2.diagonal(),
         sigmas_m**2,

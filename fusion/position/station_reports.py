@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fusion.fix import StationReport
-from fusion.observation import Echoes, Observation, Reception, Unfit
+from fusion.observation import ChannelMeasurement, Echoes, Reception, Unfit
 from fusion.position.integrity import Verdict
 from fusion.position.ranges import Ranges
 from fusion.site import RADIO_SPEED_M_S, Geometry
@@ -26,10 +26,10 @@ def _decibels(ratios: Sequence[float]) -> float | None:
 
 
 def unmeasured(
-    geometry: Geometry, recent: Sequence[Observation], unfit: Mapping[int, Unfit], shared: set[int]
+    geometry: Geometry, recent: Sequence[ChannelMeasurement], unfit: Mapping[int, Unfit], shared: set[int]
 ) -> list[StationReport]:
     """`shared` holds the stations that both receivers were tuned to lately."""
-    ratios: list[list[Observation | Reception]] = [[] for _ in geometry.masts]
+    ratios: list[list[ChannelMeasurement | Reception]] = [[] for _ in geometry.masts]
     for o in recent:
         ratios[o.station].append(o)
     reports = []

@@ -11,8 +11,8 @@ from itertools import groupby
 
 import numpy as np
 
-from fusion.observation import BURST_S, Placement, Reading
-from fusion.position.kalman import FRESH_M, MOTION, PULL, RATE, VELOCITY, State, inverse_of
+from fusion.observation import BURST_S, Observable, PredictedRange
+from fusion.position.kalman import COHERENCE_M, DOPPLER_SCALE, MOTION, RATE, VELOCITY, State, inverse_of
 from fusion.position.speed import given_speed
 from fusion.site import RADIO_SPEED_M_S
 
@@ -26,15 +26,15 @@ ESCALATION, RELAXATION_S = 10.0, 0.25
 WALKING, DRIVING, DRIVING_M_S = 0.1, 6.0, 10.0
 
 SLIP_SIGMAS, SLIP_M = 5.0, 1.2  # a lost cycle is 3 m; an echo moves the phase by under 0.75 m
-STRAY_SIGMAS, ECHO_STRAY_SIGMAS = 5.0, 3.0
+OUTLIER_SIGMAS, ECHO_OUTLIER_SIGMAS = 5.0, 3.0
 STEP_SIGMAS, LEAST_STEP_M = 4.0, 40.0  # one lost sample is 94 m or more
-MOST_STRAYS = 4  # in a row, after which a station's range begins anew
+MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
 SIMULTANEOUS_S = 0.25
 UNSEEN_M_S = 3.0  # assumed among echoes until the fading shows a speed
 STALL_S = 0.003  # a larger step means a stalled host, and both may have lost much more
 LONGEST_GAP_S = 30.0
 SPEED_SHARE, LEAST_SPEED_M_S = 0.25, 0.3
-BURST_FRESH = 0.35  # at most, since bursts cannot tell a walker from a car
+BURST_SNAPSHOTS = 0.35  # at most, since bursts cannot tell a walker from a car
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,7 +64,7 @@ class Tracker:
         self._jerk = UNWATCHED
         self._odometer_m = 0.0  # as the echoes have seen it
         self._seen_m: dict[int, float] = {}  # the odometer at each station's last reading
-        self._strays: dict[int, int] = {}
+        self._outliers: dict[int, int] = {}
         self._stepped_s = -math.inf
         self.heard_s: dict[int, float] = {}  # when each station's range was last confirmed
 
@@ -89,7 +89,11 @@ class Tracker:
             rows[count + axis, axis:MOTION:3] = 1, dt_s, dt_s**2 / 2
             rows[count + 2 + axis, axis:MOTION:3] = 0, 1, dt_s
         x = rows @ s.x
-        p = rows @ (s.p + max(self._jerk, UNWATCHED * (not s.among_echoes.any())) * s.jolt(dt_s)) @ rows.T
+        p = (
+            rows
+            @ (s.p + max(self._jerk, UNWATCHED * (not s.among_echoes.any())) * s.process_noise(dt_s))
+            @ rows.T
+        )
         moved = slice(count, count + 2)
         return Track(
             at_s,
@@ -102,22 +106,24 @@ class Tracker:
             float(s.x[RATE]) / RADIO_SPEED_M_S,
         )
 
-    def update(self, readings: Sequence[Reading]) -> list[Placement | None]:
+    def update(self, observables: Sequence[Observable]) -> list[PredictedRange | None]:
         """Take in up to a second of readings, and say where each belongs in the light of them all."""
-        first: list[Placement | None] = []
-        for group in _groups(readings):
+        first: list[PredictedRange | None] = []
+        for group in _groups(observables):
             first += self._step(group)
         # Looking back is better, but not across a loss of samples.
         return [
-            Placement(self._range_m(r), placed.fresh) if placed and r.at_s > self._stepped_s else placed
-            for r, placed in zip(readings, first, strict=True)
+            PredictedRange(self._range_m(r), placed.independent)
+            if placed and r.at_s > self._stepped_s
+            else placed
+            for r, placed in zip(observables, first, strict=True)
         ]
 
-    def _range_m(self, reading: Reading) -> float:
-        s, dt_s = self._state, reading.at_s - self._state.at_s
+    def _range_m(self, observable: Observable) -> float:
+        s, dt_s = self._state, observable.at_s - self._state.at_s
         return float(
-            s.x[s.range[reading.station]]
-            + s.toward[reading.station] @ (s.x[3:6] * dt_s + s.x[6:9] * dt_s**2 / 2)
+            s.x[s.range[observable.station]]
+            + s.toward[observable.station] @ (s.x[3:6] * dt_s + s.x[6:9] * dt_s**2 / 2)
         )
 
     def _slot(self, tuning: tuple[float, float]) -> int:
@@ -128,7 +134,7 @@ class Tracker:
             self._state.reset(self._state.offset[slot], 0.0, OFFSET_HZ)
         return self._slots[tuning]
 
-    def _model(self, group: list[Reading]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Reading]]:
+    def _model(self, group: list[Observable]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Observable]]:
         """Design, misses and variances: all ranges, then the phases, then the Dopplers."""
         s = self._state
         moving = [(r, r.motion) for r in group if r.motion]
@@ -152,23 +158,23 @@ class Tracker:
         design[index[n:m], s.phase[stations[n:m]]] = 1
         offset = s.offset[self._slot(group[0].tuning)]
         design[n:, offset] = np.concatenate([waves_m[n:m] * dt_s[n:m, 0], waves_m[m:]])
-        pulled = s.among_echoes[stations[m:]]
-        toward[m:, :2] *= np.array([motion.pull for _, motion in moving])[:, None]
+        scaled = s.among_echoes[stations[m:]]
+        toward[m:, :2] *= np.array([motion.scale for _, motion in moving])[:, None]
         true_m_s = (toward[m:, :2] * (s.x[VELOCITY] + dt_s[m:] * s.x[6:8])).sum(axis=1)
-        toward[m:, :2] *= np.where(pulled, s.x[PULL], 1.0)[:, None]
+        toward[m:, :2] *= np.where(scaled, s.x[DOPPLER_SCALE], 1.0)[:, None]
         design[m:, 3:MOTION] = np.hstack([toward[m:], toward[m:] * dt_s[m:]])
         misses = values - design @ s.x
-        design[m:, PULL] = true_m_s * pulled
+        design[m:, DOPPLER_SCALE] = true_m_s * scaled
         return design, misses, variances, [r for r, _, _ in locked]
 
-    def _begin(self, group: list[Reading]) -> None:
+    def _begin(self, group: list[Observable]) -> None:
         """Start the ranges and the clock that the group cannot continue."""
         s = self._state
         for r in group:
             if r.anew:
                 self.forget(r.station)
 
-        def miss_m(r: Reading) -> float:
+        def miss_m(r: Observable) -> float:
             return float(r.delay.range_m - s.x[s.range[r.station]] - s.x[RATE] * (r.at_s - s.at_s))
 
         if group[0].clock != self._clock:
@@ -190,7 +196,7 @@ class Tracker:
                 s.reset(s.fade[r.station], 0.0, math.sqrt(r.delay.fading_m2) * (not r.among_echoes))
                 self._arcs.pop(r.station, None)
                 self._seen_m.pop(r.station, None)
-                self.heard_s[r.station], self._strays[r.station] = r.at_s, 0
+                self.heard_s[r.station], self._outliers[r.station] = r.at_s, 0
 
     def _step_clock(self, step_m: float, sigma_m: float, at_s: float) -> None:
         s = self._state
@@ -199,7 +205,7 @@ class Tracker:
         self._arcs.clear()
         self._stepped_s = at_s
 
-    def _step(self, group: list[Reading]) -> list[Placement | None]:
+    def _step(self, group: list[Observable]) -> list[PredictedRange | None]:
         s = self._state
         dt_s = sum(r.at_s for r in group) / len(group) - s.at_s
         # Passing traffic stirs the echoes of a receiver that stands, but brings no fresh ones.
@@ -208,9 +214,9 @@ class Tracker:
         speed_m_s = min(fastest_m_s, UNSEEN_M_S * group[0].among_echoes if fading_m_s is None else fading_m_s)
         self._odometer_m += speed_m_s * abs(dt_s)
         s.predict(dt_s, speed_m_s * abs(dt_s))
-        jolt = s.jolt(dt_s)
+        process_noise = s.process_noise(dt_s)
         self._begin(group)
-        strays = self._correct(group, jolt, dt_s)
+        outliers = self._correct(group, process_noise, dt_s)
         if (
             fading_m_s is not None
             and all(r.among_echoes and r.span_s > BURST_S for r in group)
@@ -218,21 +224,24 @@ class Tracker:
         ):
             self._take_speed(fading_m_s)
 
-        placements: list[Placement | None] = []
+        predictions: list[PredictedRange | None] = []
         for row, r in enumerate(group):
-            self._strays[r.station] = (self._strays[r.station] + 1) * (row in strays)
-            if row not in strays:
+            self._outliers[r.station] = (self._outliers[r.station] + 1) * (row in outliers)
+            if row not in outliers:
                 self.heard_s[r.station] = r.at_s
-            elif self._strays[r.station] >= MOST_STRAYS:
+            elif self._outliers[r.station] >= MOST_OUTLIERS:
                 self.forget(r.station)
             since_m = self._odometer_m - self._seen_m.get(r.station, -math.inf)
             self._seen_m[r.station] = self._odometer_m
-            fresh = (
-                min(since_m, speed_m_s * r.span_s + FRESH_M * (1 if r.span_s > BURST_S else BURST_FRESH))
-                / FRESH_M
+            independent = (
+                min(
+                    since_m,
+                    speed_m_s * r.span_s + COHERENCE_M * (1 if r.span_s > BURST_S else BURST_SNAPSHOTS),
+                )
+                / COHERENCE_M
             )
-            placements.append(None if row in strays else Placement(self._range_m(r), fresh))
-        return placements
+            predictions.append(None if row in outliers else PredictedRange(self._range_m(r), independent))
+        return predictions
 
     def _take_speed(self, fading_m_s: float) -> None:
         """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""
@@ -243,7 +252,7 @@ class Tracker:
         if found := given_speed(s.x[VELOCITY], s.p[VELOCITY, VELOCITY], fading_m_s, variance):
             s.revise(VELOCITY, *found)
 
-    def _least_jerk(self, group: list[Reading], locked: list[Reading]) -> float:
+    def _least_jerk(self, group: list[Observable], locked: list[Observable]) -> float:
         if not locked:
             lively = min(
                 1.0, max(group[0].fading_m_s or 0.0, math.hypot(*self._state.x[VELOCITY])) / DRIVING_M_S
@@ -252,12 +261,12 @@ class Tracker:
         # With fewer than three sites at once, some manoeuvres would pass unseen.
         return CALM if len({self._masts[r.station] for r in locked}) >= 3 else UNWATCHED
 
-    def _correct(self, group: list[Reading], jolt: np.ndarray, dt_s: float) -> set[int]:
+    def _correct(self, group: list[Observable], process_noise: np.ndarray, dt_s: float) -> set[int]:
         """Update by the group. Returns the rows whose range was wild."""
         s = self._state
         design, misses, variances, locked = self._model(group)
         n, m = len(group), len(group) + len(locked)
-        limits = np.full(len(misses), ECHO_STRAY_SIGMAS if group[0].among_echoes else STRAY_SIGMAS)
+        limits = np.full(len(misses), ECHO_OUTLIER_SIGMAS if group[0].among_echoes else OUTLIER_SIGMAS)
 
         def new_arc(row: int, change_m: float) -> None:
             index = s.phase[locked[row - n].station]
@@ -270,15 +279,15 @@ class Tracker:
                 new_arc(row, float(misses[row]))
 
         self._jerk = max(self._least_jerk(group, locked), self._jerk * math.exp(-abs(dt_s) / RELAXATION_S))
-        jolted, strays, stepped = design @ jolt @ design.T, set(), False
+        projected_noise, outliers, stepped = design @ process_noise @ design.T, set(), False
         for _ in range(12):
-            inverse = inverse_of(design @ s.p @ design.T + self._jerk * jolted + np.diag(variances))
-            pull = inverse @ misses
+            inverse = inverse_of(design @ s.p @ design.T + self._jerk * projected_noise + np.diag(variances))
+            weighted = inverse @ misses
             alone = 1 / inverse.diagonal()  # each row's variance, given all the others
-            sigmas, offs = np.abs(pull) * np.sqrt(alone), pull * alone
+            sigmas, offs = np.abs(weighted) * np.sqrt(alone), weighted * alone
             worst = int(sigmas.argmax())
             shared = 1 / inverse[:n, :n].sum()
-            step_m = float(pull[:n].sum() * shared)
+            step_m = float(weighted[:n].sum() * shared)
             step_sigmas = abs(step_m) / math.sqrt(abs(shared))
             if (
                 not stepped
@@ -294,22 +303,22 @@ class Tracker:
                 new_arc(worst, float(offs[worst]))
             elif (worst < n or not locked) and sigmas[worst] > limits[worst]:
                 variances[worst] += offs[worst] ** 2 / 2
-                strays |= {worst} if worst < n and sigmas[worst] > STRAY_SIGMAS else set()
-            elif locked and self._jerk < WILD and _strained(misses[n:], pull[n:], inverse[n:, n:]):
+                outliers |= {worst} if worst < n and sigmas[worst] > OUTLIER_SIGMAS else set()
+            elif locked and self._jerk < WILD and _strained(misses[n:], weighted[n:], inverse[n:, n:]):
                 self._jerk = max(self._jerk * ESCALATION, 0.1)
             else:
                 break
         else:
-            inverse = inverse_of(design @ s.p @ design.T + self._jerk * jolted + np.diag(variances))
-        s.p += self._jerk * jolt
+            inverse = inverse_of(design @ s.p @ design.T + self._jerk * projected_noise + np.diag(variances))
+        s.p += self._jerk * process_noise
         s.update(design, misses, variances, inverse)
-        return strays
+        return outliers
 
 
-def _groups(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
+def _groups(observables: Sequence[Observable]) -> Iterator[list[Observable]]:
     """Readings to take in at once. A station has one phase state, so its carrier may come only once."""
-    for _, together in groupby(readings, lambda r: (r.at_s // SIMULTANEOUS_S, r.tuning, r.clock)):
-        group, locked = list[Reading](), set[int]()
+    for _, together in groupby(observables, lambda r: (r.at_s // SIMULTANEOUS_S, r.tuning, r.clock)):
+        group, locked = list[Observable](), set[int]()
         for r in together:
             if r.motion and r.motion.phase:
                 if r.station in locked:
@@ -320,6 +329,6 @@ def _groups(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
         yield group
 
 
-def _strained(misses: np.ndarray, pull: np.ndarray, inverse: np.ndarray) -> bool:
+def _strained(misses: np.ndarray, weighted: np.ndarray, inverse: np.ndarray) -> bool:
     """Whether the carriers miss by more than chance would have it once in a few hundred steps."""
-    return float(pull @ np.linalg.solve(inverse, pull)) > len(misses) + 4 * math.sqrt(2 * len(misses))
+    return float(weighted @ np.linalg.solve(inverse, weighted)) > len(misses) + 4 * math.sqrt(2 * len(misses))

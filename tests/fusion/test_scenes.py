@@ -13,10 +13,10 @@ from fmfix.simulator.faults import FAULTS, random_scene
 from fmfix.simulator.pair import capture_of, truth_of
 from fmfix.simulator.scenes import ring, route, with_mobile, with_station
 from fmfix.simulator.scoring import batches_of, epochs_of, run, scored
+from fusion.correlation.pairing import Timing
 from fusion.engine import Engine, Settings
-from fusion.measure.pairing import Timing
-from fusion.measure.ranging import Ranger
 from fusion.position.locator import Start, Tracking
+from fusion.ranging.ranger import Ranger
 from hardware.sim.route import Route
 from receiver.bandpass import Bandpass
 
@@ -126,7 +126,7 @@ def test_without_tracking_epochs_are_independent():
 
 
 def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
-    heard = next(iter(epochs_of(ring(0.5)))).observations[0]
+    heard = next(iter(epochs_of(ring(0.5)))).measurements[0]
     runs = [changed(heard, windows=windows, sigma_s=s) for windows, s in ((2, 1e-9), (50, 20e-9), (49, 5e-9))]
     sigmas_m = [reading.delay.noise_m2**0.5 for reading in Ranger(site_of(ring()).stations_hz).read(runs)]
     assert sigmas_m == pytest.approx([30, 6, 1.5], rel=0.01)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from fmfix.simulator.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
+from fmfix.simulator.random_networks import localizable, measure
 from fusion.network.links import Links
-from fusion.network.locate import locate
-from fusion.network.motion import Follower
-from fusion.network.placing import Method
-from fusion.network.synthetic import localizable, measure
+from fusion.network.moving.motion import Follower
+from fusion.network.standing.locate import locate
+from fusion.network.standing.placing import Method
 
 both_methods = pytest.mark.parametrize("distributed", [False, True], ids=["central", "drgd"])
 

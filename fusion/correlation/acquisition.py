@@ -1,0 +1,211 @@
+"""Find a station's delay from nothing: match its programme audio, then confirm on the radio signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import uniform_filter1d
+
+from fusion.correlation.stream import Piece, Stream, Stretch
+from fusion.signals import phasor
+
+AUDIO_RATE_HZ = 25e3
+AUDIO_BAND_HZ = (300.0, 12e3)  # above hum, below the pilot, which would match every 52.6 µs
+OVERSAMPLING = 8  # baseband samples to each of audio
+PEAK_HALF_WIDTH_S = 0.4e-3
+PEAK_RATIO = 1.6  # over the next best peak; noise and repeating sounds stay near 1
+WHITENING = 0.75  # flattens notes, whose periods are false peaks, without raising noise as far
+WHITENING_HZ = 60.0
+SHORTEST_S = 0.010
+CONFIRM_S = 0.020
+CONFIRM_COHERENCE = 0.15  # noise alone reaches 0.08 over CONFIRM_S
+REPEAT_S = 1e-3  # 19 periods of the pilot
+REPEATING = 0.85  # a signal this like itself after REPEAT_S is dead air, and matches at any delay
+WIDEST_CARRIER_HZ = 33e3  # two crystals 300 ppm apart
+
+
+@dataclass(frozen=True, slots=True)
+class Match:
+    """The mobile heard at `at_s + delay_s` what the reference heard at `at_s`."""
+
+    at_s: float
+    delay_s: float
+    carrier_hz: float  # the mobile's less the reference's
+
+
+def _step(rate_hz: float) -> int:
+    """IF samples to each of audio."""
+    return round(rate_hz / AUDIO_RATE_HZ)
+
+
+def baseband(samples: np.ndarray, alias: float, step: int) -> tuple[np.ndarray, float]:
+    """The channel at OVERSAMPLING times the audio rate, and its leftover offset in cycles per sample."""
+    audio_size = fft.next_fast_len(-(-len(samples) // step))
+    size, half = audio_size * step, audio_size * OVERSAMPLING // 2
+    centre = round(alias * size)
+    bins = centre + np.r_[0:half, -half:0]
+    inside = (bins * centre > 0) & (np.abs(bins) < size / 2)
+    spectrum = fft.rfft(samples, size)[np.abs(bins) * inside] * inside
+    signal = fft.ifft(spectrum.conj() if alias < 0 else spectrum)
+    return signal[: len(samples) * OVERSAMPLING // step], alias - centre / size
+
+
+def demodulate(signal: np.ndarray, audio_rate_hz: float) -> np.ndarray:
+    """The discriminator's output within AUDIO_BAND_HZ."""
+    count = len(signal) // OVERSAMPLING
+    size = fft.next_fast_len(count, real=True)
+    unit = signal / (np.abs(signal).max() + np.float32(1e-30))
+    frequency = np.angle(unit[1:] * unit[:-1].conj())
+    spectrum = fft.rfft(frequency - frequency.mean(), size * OVERSAMPLING)[: size // 2 + 1]
+    bins_hz = np.arange(len(spectrum)) * audio_rate_hz / size
+    return fft.irfft(spectrum * ((bins_hz > AUDIO_BAND_HZ[0]) & (bins_hz < AUDIO_BAND_HZ[1])), size)[:count]
+
+
+def _piece_audio(piece: Piece, station: int) -> tuple[int, np.ndarray]:
+    if station not in piece.audio:
+        rate_hz, row = piece.header.rate_hz, piece.rows[station]
+        step = _step(rate_hz)
+        samples = piece.samples[row, -piece.start % step :].astype(np.float32)
+        audio = np.zeros(0, np.float32)
+        if len(samples) >= 4 * step:
+            audio = demodulate(baseband(samples, piece.aliases_hz[row] / rate_hz, step)[0], rate_hz / step)
+        piece.audio[station] = -(-piece.start // step), audio
+    return piece.audio[station]
+
+
+def _audio(stretches: list[Stretch], station: int) -> tuple[int, np.ndarray]:
+    """The first audio sample's index, and the audio, with zeros where nothing was heard."""
+    parts = [_piece_audio(p, station) for s in stretches if station in s.rows for p in s.pieces]
+    if not parts:
+        return 0, np.zeros(0, np.float32)
+    first = parts[0][0]
+    audio = np.zeros(parts[-1][0] + len(parts[-1][1]) - first, np.float32)
+    for index, part in parts:
+        audio[index - first : index - first + len(part)] = part
+    return first, audio
+
+
+def unambiguous_lag(probe: np.ndarray, heard: np.ndarray, rate_hz: float) -> float | None:
+    """Where in `heard` the probe begins, in samples, if one place stands out."""
+    size = fft.next_fast_len(len(probe) + len(heard), real=True)
+    spectrum = fft.rfft(probe, size)
+    power = uniform_filter1d(np.abs(spectrum) ** 2, max(1, round(WHITENING_HZ * size / rate_hz)))
+    power = np.maximum(power, 0) + 1e-3 * power.mean() + 1e-20
+    score = fft.irfft(fft.rfft(heard, size) * spectrum.conj() / power**WHITENING, size)
+    best = int(score.argmax())
+    before, top, after = score[best - 1], score[best], score[(best + 1) % size]
+    half = round(PEAK_HALF_WIDTH_S * rate_hz)
+    score[np.arange(best - half, best + half + 1) % size] = 0
+    if not top > PEAK_RATIO * score.max():
+        return None
+    lag = best + float((after - before) / (2 * (2 * top - before - after) + 1e-30))
+    return lag if best < len(heard) else lag - size
+
+
+def carrier_offset(reference: np.ndarray, mobile: np.ndarray, rate_hz: float) -> tuple[int, float, float]:
+    """The lag within the mobile's longer baseband, the frequency offset, and the coherence there."""
+    count = len(reference)
+    reference, mobile = (x / (np.linalg.norm(x.astype(complex)) + 1e-30) for x in (reference, mobile))
+    products = np.lib.stride_tricks.sliding_window_view(mobile, count) * reference.conj()
+    size = fft.next_fast_len(2 * count)
+    bins_hz = fft.fftfreq(size, 1 / rate_hz)
+    scores = np.abs(fft.fft(products.astype(np.complex64), size)) * (np.abs(bins_hz) < WIDEST_CARRIER_HZ)
+    lag, peak = np.unravel_index(scores.argmax(), scores.shape)
+    # The peak's bin is 25 Hz wide; the turn from one half to the other is finer.
+    halves = (
+        (products[lag] * phasor(-bins_hz[peak] / rate_hz * np.arange(count)))[: count // 2 * 2]
+        .reshape(2, -1)
+        .sum(axis=1)
+    )
+    finer_hz = np.angle(halves[1] * halves[0].conj()) / np.pi * rate_hz / count
+    return int(lag), float(bins_hz[peak] + finer_hz), float(scores[lag, peak])
+
+
+def self_likeness(signal: np.ndarray, lag: int) -> float:
+    signal = signal.astype(complex)
+    return float(
+        abs(np.vdot(signal[:-lag], signal[lag:])) / (np.vdot(signal[lag:], signal[lag:]).real + 1e-300)
+    )
+
+
+def _basebands(
+    reference: Stretch, mobile: Stretch, station: int, delay_s: float, margin: int
+) -> tuple[np.ndarray, np.ndarray, Match] | None:
+    """Up to CONFIRM_S of each, the mobile's with `margin` samples more at both ends, and how they begin."""
+    rate_hz, mobile_rate_hz = reference.header.rate_hz, mobile.header.rate_hz
+    from_s = max(reference.start / rate_hz, (mobile.start + 1) / mobile_rate_hz - delay_s)
+    to_s = min(reference.stop / rate_hz, (mobile.stop - 1) / mobile_rate_hz - delay_s)
+    if to_s - from_s < SHORTEST_S / 2:
+        return None
+    count = int(min(CONFIRM_S, to_s - from_s) * rate_hz)
+    start = round((from_s + to_s) / 2 * rate_hz - count / 2)
+    mobile_start = round((start / rate_hz + delay_s) * mobile_rate_hz) - margin
+    (ours, our_offset), (theirs, their_offset) = (
+        baseband(
+            s.take([station], at, at + n)[0], s.aliases_hz([station])[0] / s.header.rate_hz, _step(rate_hz)
+        )
+        for s, at, n in ((reference, start, count), (mobile, mobile_start, count + 2 * margin))
+    )
+    delay_s = mobile_start / mobile_rate_hz - start / rate_hz
+    return ours, theirs, Match((start + count / 2) / rate_hz, delay_s, (our_offset - their_offset) * rate_hz)
+
+
+def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) -> Match | None:
+    step = _step(reference.header.rate_hz)
+    if (found := _basebands(reference, mobile, station, delay_s, step // 2)) is None:
+        return None
+    (ours, theirs, zero), baseband_hz = found, reference.header.rate_hz * OVERSAMPLING / step
+    lag, carrier_hz, coherence = carrier_offset(ours, theirs, baseband_hz)
+    likeness = np.prod([self_likeness(x, round(REPEAT_S * baseband_hz)) for x in (ours, theirs)]) ** 0.5
+    if coherence < CONFIRM_COHERENCE or likeness > REPEATING * coherence:
+        return None
+    return Match(zero.at_s, zero.delay_s + lag / baseband_hz, zero.carrier_hz + carrier_hz)
+
+
+def acquire_aided(
+    reference: Stretch, mobile: Stretch, station: int, guess: Match, search_s: float
+) -> Match | None:
+    """With the carrier known from another station of the tuning, one correlation of the signals will do.
+
+    That is quicker than matching the audio, and works far below the threshold of a discriminator.
+    """
+    rate_hz = reference.header.rate_hz
+    if (found := _basebands(reference, mobile, station, guess.delay_s, round(search_s * rate_hz))) is None:
+        return None
+    (ours, theirs, zero), baseband_hz = found, rate_hz * OVERSAMPLING / _step(rate_hz)
+    theirs = theirs * phasor((zero.carrier_hz - guess.carrier_hz) / baseband_hz * np.arange(len(theirs)))
+    size = fft.next_fast_len(len(theirs))
+    score = np.abs(fft.ifft(fft.fft(theirs, size) * fft.fft(ours, size).conj())[: len(theirs) - len(ours)])
+    lag = int(score.argmax())
+    others = score[np.abs(np.arange(len(score)) - lag) > PEAK_HALF_WIDTH_S * baseband_hz]
+    if not score[lag] > PEAK_RATIO * others.max():
+        return None
+    return Match(zero.at_s, zero.delay_s + lag / baseband_hz, guess.carrier_hz)
+
+
+def acquire(
+    reference: Stream, probe: Stretch, station: int, expected_s: float, search_s: float
+) -> Match | None:
+    """Look for a stretch of the mobile's in the reference, within `search_s` of the expected delay."""
+    mobile_rate_hz, step = probe.header.rate_hz, _step(reference.rate_hz)
+    from_s, to_s = probe.start / mobile_rate_hz, probe.stop / mobile_rate_hz
+    first, heard = _audio(
+        reference.stretches(from_s - expected_s - search_s, to_s - expected_s + search_s), station
+    )
+    probe_first, audio = _audio([probe], station)
+    audio_rate_hz = reference.rate_hz / step
+    if min(len(audio), len(heard)) < SHORTEST_S * audio_rate_hz:
+        return None
+    lag = unambiguous_lag(audio, heard, audio_rate_hz)
+    if lag is None:
+        return None
+    middle = len(audio) / 2
+    delay_s = (probe_first + middle) * step / mobile_rate_hz - (first + lag + middle) / audio_rate_hz
+    if abs(delay_s - expected_s) > search_s:
+        return None
+    shared = [s for s in reference.stretches(from_s - delay_s, to_s - delay_s) if station in s.rows]
+    matches = (
+        _confirm(stretch, probe, station, delay_s)
+        for stretch in sorted(shared, key=lambda s: s.start - s.stop)
+    )
+    return next((match for match in matches if match), None)

@@ -1,0 +1,143 @@
+"""Fit a run of windows: a line through their delays, one through the carrier's phase, and their sum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.correlation.cross_spectra import BINS, CrossSpectra
+from fusion.correlation.interference import PASSBAND, noise_floor
+from fusion.correlation.tdoa import WindowDelays
+from fusion.observation import MeanSpectrum
+from fusion.signals import TINY, phasor
+
+OUTLIER_S = 4e-6  # from the median: wider than an echo swings a delay, narrower than a wrong peak
+SLIP_RAD = 1.2  # a larger turn between windows is a null, in which a cycle may be lost
+FADE = np.log(0.3)  # of the mean amplitude: so is this
+CHANCE_SCATTER = 3.0  # times the stated variance
+GAIN_STEP = 0.1  # about 1 dB, from one window to the next
+
+
+@dataclass(frozen=True, slots=True)
+class Lines:
+    """A weighted straight line through each row."""
+
+    at_s: np.ndarray
+    value: np.ndarray
+    value_variance: np.ndarray
+    slope: np.ndarray
+    slope_variance: np.ndarray
+
+
+def fit_lines(times_s: np.ndarray, values: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> Lines:
+    """The variances are the stated ones, or what the scatter shows where that is more."""
+    share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
+    at_s, value = share @ times_s, (share * values).sum(axis=1)
+    from_s = times_s - at_s[:, None]
+    spread = (share * from_s**2).sum(axis=1)
+    lever = share * from_s / (spread[:, None] + 1e-12)
+    slope = (lever * values).sum(axis=1)
+    misses = (values - value[:, None] - slope[:, None] * from_s) ** 2
+    count = (weights > 0).sum(axis=1)
+    scatter = (share * misses).sum(axis=1) * count / np.maximum(count - 2, 1)
+    excess = np.maximum(1, scatter / ((share * variances).sum(axis=1) + TINY) * (count > 3))
+    slope_variance = np.where(count > 1, (lever**2 * variances).sum(axis=1) * excess, np.inf)
+    return Lines(at_s, value, (share**2 * variances).sum(axis=1) * excess, slope, slope_variance)
+
+
+def agreeing(fit: WindowDelays, tolerance_s: float) -> np.ndarray:
+    """The valid windows near the weighted median of their station."""
+    rows = np.arange(len(fit.valid))[:, None]
+    order = fit.delay_s.argsort(axis=1)
+    below = (fit.information * fit.valid)[rows, order].cumsum(axis=1)
+    middle = (below >= below[:, -1:] / 2).argmax(axis=1)[:, None]
+    median_s = fit.delay_s[rows, order[rows, middle]]
+    return fit.valid & (np.abs(fit.delay_s - median_s) < tolerance_s + 4 * np.sqrt(fit.variance_s2))
+
+
+def delay_lines(times_s: np.ndarray, fit: WindowDelays, kept: np.ndarray) -> Lines:
+    # Weighting by the mobile's own SNR would keep an echo's bias from averaging to zero.
+    weights, variances_s2 = fit.information * kept, fit.variance_s2 * kept
+    lines = fit_lines(times_s, fit.delay_s, weights, variances_s2)
+    # Where echoes swing the delay more than noise does, a quiet passage must count like a loud one.
+    share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
+    excess = lines.value_variance / ((share**2 * variances_s2).sum(axis=1) + TINY) - CHANCE_SCATTER
+    if (excess <= 0).all():
+        return lines
+    even = share / (1 + np.maximum(excess, 0)[:, None] * share * kept.sum(axis=1, keepdims=True))
+    return fit_lines(times_s, fit.delay_s, even, variances_s2)
+
+
+def gain_stepped(fit: WindowDelays, kept: np.ndarray) -> bool:
+    """Whether all stations' levels moved as one. A receiver's gain does that, and fading does not."""
+    everywhere = kept.all(axis=0)
+    if len(kept) < 2 or everywhere.sum() < 4:
+        return False
+    levels = np.log(np.abs(fit.gain[:, everywhere]) + TINY)
+    levels -= levels.mean(axis=1, keepdims=True)
+    common = levels.mean(axis=0)
+    return bool(np.abs(np.diff(common)).max() > GAIN_STEP and (levels - common).std() < 0.15 * common.std())
+
+
+@dataclass(frozen=True, slots=True)
+class CarrierFit:
+    phase: Lines  # in cycles, beyond the predicted turning
+    steady: np.ndarray  # no cycle can have been lost
+    cycles: np.ndarray  # station, window: unwrapped
+
+
+def fit_carriers(
+    times_s: np.ndarray, gains: np.ndarray, variances: np.ndarray, kept: np.ndarray
+) -> CarrierFit:
+    rows, columns = np.arange(len(kept))[:, None], np.arange(kept.shape[1])
+    amplitude = np.abs(gains) + TINY
+    units = gains / amplitude * kept
+    turning = np.angle((units[:, 1:] * units[:, :-1].conj()).sum(axis=1))[:, None] * columns
+    # A window without a result repeats the last that had one.
+    latest = np.maximum(np.maximum.accumulate(columns * kept, axis=1), kept.argmax(axis=1)[:, None])
+    angles = (np.angle(units) - turning)[rows, latest]
+    steps = (np.diff(angles, axis=1, prepend=angles[:, :1]) + np.pi) % (2 * np.pi) - np.pi
+    cycles = (angles[:, :1] + steps.cumsum(axis=1) + turning) / (2 * np.pi)
+
+    variances, levels = variances * kept, np.log(amplitude)
+    count = kept.sum(axis=1)
+    level = (levels * kept).sum(axis=1) / np.maximum(count, 1)
+    steady = (count >= max(2, kept.shape[1] / 2)) & (np.abs(steps).max(axis=1) < SLIP_RAD)
+    steady &= ((levels - level[:, None]) * kept).min(axis=1) > FADE
+    return CarrierFit(fit_lines(times_s, cycles, kept, variances / (2 * np.pi) ** 2), steady, cycles)
+
+
+@dataclass(frozen=True, slots=True)
+class Integration:
+    profiles: list[MeanSpectrum]
+    snr: np.ndarray
+    offset_hz: np.ndarray
+    phase_residual_s: np.ndarray
+
+
+def integrate(
+    spectra: CrossSpectra, fit: WindowDelays, kept: np.ndarray, bands_hz: np.ndarray
+) -> Integration:
+    """Add up the kept windows in phase."""
+    count = np.maximum(kept.sum(axis=1, keepdims=True), 1)
+    share = (kept / count)[:, None, :]
+    turns = fit.delay_s[..., None] * bands_hz - np.angle(fit.gain)[..., None] / (2 * np.pi)
+    cross = (share @ (spectra.cross * phasor(turns)))[:, 0]
+    reference, mobile = (share @ spectra.reference_power)[:, 0], (share @ spectra.mobile_power)[:, 0]
+    shared = np.maximum(cross.real, 0)
+    # Window by window, since a mobile's level changes as it moves.
+    signal = np.maximum(spectra.mobile_power.mean(axis=1) - spectra.residual, 0)
+    # Where the programme is, the residual holds the reference's noise as well.
+    floor = noise_floor(spectra.residual / (1 + signal / (signal + spectra.residual)), bands_hz)
+    snr = PASSBAND * signal.sum(axis=1) / (len(bands_hz) * floor + 1e-6 * signal.sum(axis=1) + TINY)
+    offset_hz = shared @ bands_hz / (shared.sum(axis=1) + TINY)
+
+    omega = 2 * np.pi * (bands_hz - offset_hz[:, None])
+    lever = fit.weights * omega
+    noise = np.maximum(reference * mobile - np.abs(cross) ** 2, 0) / (2 * BINS * count)
+    # Each band's own weight on the slope, so that one wild band of little weight counts for little.
+    excess = (lever**2 * (cross.imag**2 - 2.5 * noise)).sum(axis=1)
+    phase_residual_s = np.sqrt(np.maximum(excess, 0)) / ((lever * omega * shared).sum(axis=1) + TINY)
+    profiles = [
+        MeanSpectrum(bands_hz, *rows) for rows in zip(cross, reference, mobile, fit.weights, strict=True)
+    ]
+    return Integration(profiles, snr, offset_hz, phase_residual_s)

@@ -1,1 +1,0 @@
-"""Blocks to observations. Knows no position, only the delays that it is told to expect."""

@@ -1,0 +1,1 @@
+"""Measured ranges made fit to solve: repeats, rounds, walls, and an offset and a scale."""

@@ -1,0 +1,1 @@
+"""Nodes that stand still, placed all at once."""

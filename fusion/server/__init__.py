@@ -1,0 +1,1 @@
+"""The socket at which receivers connect."""

@@ -1,0 +1,24 @@
+"""What correlation and ranging must agree on: the bands of a channel, and its series in time."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+BANDS = 56  # of 3.2 kHz: the channel's passband
+POINTS = 17  # at which a run's amplitude and phase are looked at: under a radian apart at 30 m/s
+TINY = 1e-30  # keeps a division of silence by silence finite
+
+
+def phasor(turns: np.ndarray) -> np.ndarray:
+    """exp(j 2π turns) in single precision, several times faster than np.exp."""
+    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    out = np.empty(angle.shape, np.complex64)
+    out.real, out.imag = np.cos(angle), np.sin(angle)
+    return out
+
+
+@lru_cache(maxsize=256)
+def legendre(count: int, terms: int) -> np.ndarray:
+    """Polynomials of unit mean square at the middles of `count` equal steps. Shape: step, term."""
+    return legvander((2 * np.arange(count) + 1) / count - 1, terms - 1) * np.sqrt(2 * np.arange(terms) + 1)
