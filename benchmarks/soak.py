@@ -10,12 +10,13 @@ from msgspec.structs import replace
 from benchmarks.tables import publish
 from fmfix.files.scenario import on_ground, site_of, town
 from fmfix.files.truth import distance_m
-from fmfix.playback.replaying import fixes_of, merged_batches
+from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.pair import capture_of
 from fmfix.simulator.scoring import true_time_s
 from fusion.engine import Engine, Settings
 from hardware.sim.route import Route
 from receiver.bandpass import Bandpass
+from receiver.merging import merged_batches
 
 SECONDS, PARTS = 3600, 6
 EARLIER_S = 8937  # as if it had run this long already: the count of IF samples passes 2³² half way
@@ -35,7 +36,8 @@ def rows():
     sources = (counted_on(capture_of(scene, role)) for role in ("reference", "mobile"))
     for epochs, fix in enumerate(
         fixes_of(
-            Engine(site, settings), merged_batches(site.stations_hz, *sources, Bandpass(), settings.timing)
+            Engine(site, settings),
+            merged_batches(site.stations_hz, *sources, Bandpass(), settings.timing.search_s),
         ),
         1,
     ):

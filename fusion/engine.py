@@ -12,7 +12,7 @@ from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, ReceiverReport, iso_time
 from fusion.observation import DelaySpectrum, Epoch
 from fusion.position.locator import Outcome, Tracking
 from fusion.position.solver import radius95_m
-from fusion.site import LEAST_SITES, Geometry, Site
+from fusion.site import LEAST_MASTS, Geometry, Site
 from fusion.stages import Stages
 from receiver.block import Batch, Role
 
@@ -156,7 +156,7 @@ class Engine:
         if zero_time_s is not None and self._tick:
             zero_time_s += round(self._tick.utc_s - self._tick.monotonic_s, 2)
         if self._watch:
-            self._watch(replace(epoch, zero_time_s=zero_time_s), lambda: stages.delay_profiles(outcome.at_s))
+            self._watch(replace(epoch, zero_time_s=zero_time_s), lambda: stages.delay_spectra(outcome.at_s))
         reason = outcome.reason if epoch.mobile_heard or not self._tick else _waiting(receivers)
         return Fix(
             status="no_fix" if outcome.point_m is None else "ok",
@@ -194,7 +194,7 @@ class Engine:
                 bearing_deg=round(math.degrees(math.atan2(*axes[:, 1])), 1) % 180,
             ),
             "hdop": round(outcome.hdop, 2),
-            "checked": outcome.sites > LEAST_SITES,
+            "checked": outcome.masts > LEAST_MASTS,
         }
 
 

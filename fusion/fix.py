@@ -57,7 +57,7 @@ class Fix:
     velocity95_m_s: float | None = None
     ellipse: Ellipse | None = None
     hdop: float | None = None
-    checked: bool = False  # a fourth site confirmed it
+    checked: bool = False  # a fourth mast confirmed it
     stations: tuple[StationReport, ...] = ()
     receivers: tuple[ReceiverReport, ...] = ()
     error_m: float | None = None  # against the truth, where that is known

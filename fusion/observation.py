@@ -1,10 +1,11 @@
-"""The values that pass from measuring to positioning. A run is up to a quarter second of one station."""
+"""The values that pass from stage to stage. A run is up to a quarter second of one station."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-LEAST_SNR, LEAST_SIR = 1.0, 4.0  # physics: below these the envelope no longer tells which is the station
+# Physics:
+LEAST_SNR, LEAST_SIR = 1.0, 4.0  # below these the envelope no longer tells which is the station
 BURST_S = 0.07  # a shorter run cannot show how fast a station fades
 
 
@@ -60,8 +61,7 @@ class Snapshots:
     frequency_hz: float  # likewise
     spread_s2: float  # the square of the RMS delay spread that this run shows, less the noise's share
     noise_s2: float  # that share
-    curvature_s2: float  # the channel's curvature across the band, which late echoes make large
-    reference_slope_s: float  # the reference's own echoes tilt its band; they delay it by about as much
+    reference_slope_s: float  # the reference's own echoes slope its band; they delay it by about as much
     reference_slope_s2: float  # the variance of that figure
     level: float  # the mean amplitude ratio
     fading_depth: float  # the amplitude's variance within the run, over its mean square
@@ -76,7 +76,7 @@ class ChannelMeasurement:
     at_s: float
     delay_s: float
     sigma_s: float
-    phase_residual_s: float  # the error that a bent phase suggests; it does not average away
+    phase_residual_s: float  # the error that the phase residual suggests; it does not average away
     clock: int  # the clocks' offset is continuous while this stays the same
     tuning: tuple[float, float]  # the two receivers' centres
     snr: float  # at the receiver where it is less
@@ -108,7 +108,7 @@ class Epoch:
     to_s: float
     measurements: list[ChannelMeasurement] = field(default_factory=list)
     shared: set[int] = field(default_factory=set)  # stations that both receivers held at once
-    doubted: set[int] = field(default_factory=set)  # their observations of earlier epochs are void too
+    doubted: set[int] = field(default_factory=set)  # their measurements of earlier epochs are void too
     unfit: dict[int, Unfit] = field(default_factory=dict)
     mobile_heard: bool = False
     zero_time_s: float | None = None  # the reference host's clock at its sample zero
@@ -155,13 +155,13 @@ class Observable:
     delay: Delay
     motion: Motion | None
     among_echoes: bool
-    anew: bool  # it cannot be compared with the station's earlier readings
+    anew: bool  # it cannot be compared with the station's earlier observables
     fading_m_s: float | None  # the speed that the fading suggests, if it shows any
 
 
 @dataclass(frozen=True, slots=True)
 class PredictedRange:
-    """Where the track puts a reading, and how many fresh snapshots of the echoes it brought."""
+    """Where the track puts a reading, and how many independent snapshots of the echoes it brought."""
 
     range_m: float
     independent: float
@@ -184,7 +184,7 @@ class Echoes:
     first_paths: tuple[FirstPath, ...]
     misfits_m: dict[int, float]  # stations that do not fit their mast, and by how much
     spreads_m: np.ndarray
-    phase_residuals_m: np.ndarray  # the lasting error that a bent phase suggests
+    phase_residuals_m: np.ndarray  # the lasting error that the phase residual suggests
     reference_m: np.ndarray  # the lasting error that the reference's own echoes suggest
     diffuse: float  # from 0 where the first paths are steady rays, to 1 where there is no direct ray
 

@@ -9,7 +9,7 @@ import pymap3d
 RADIO_SPEED_M_S = 299_792_458.0 / 1.000315  # in air near the ground
 DEFAULT_FLOOR_M = 100.0  # what published FM field trials saw in range
 MAST_M = 300.0  # antennas closer than this give one bearing and share their reflections
-LEAST_SITES = 3
+LEAST_MASTS = 3
 _AXIS_M, _ECCENTRICITY2 = 6_378_137.0, 6.69437999014e-3
 
 
@@ -99,7 +99,7 @@ class Geometry:
         """The stations' numbers, mast by mast."""
         return [np.flatnonzero(self.masts == mast).tolist() for mast in np.unique(self.masts)]
 
-    def sites(self, stations: np.ndarray) -> int:
+    def count_masts(self, stations: np.ndarray) -> int:
         return len(set(self.masts[stations].tolist()))
 
     def differences_m(self, point_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

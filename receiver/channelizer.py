@@ -12,9 +12,9 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from hardware.source import BYTE_ZERO
+from receiver import fft
 from receiver.bandpass import CHANNEL_HZ, Bandpass, alias_hz
 from receiver.heap import keep_freed_memory
 
@@ -38,7 +38,7 @@ def channel_taps(rate_hz: float) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _response(rate_hz: float, size: int) -> np.ndarray:
     taps = channel_taps(rate_hz)
-    centred = np.roll(np.pad(taps, (0, size - len(taps))), -(len(taps) // 2))
+    centred = np.roll(np.pad(taps, (0, size - len(taps))), -(len(taps) // 2)).astype(complex)
     return fft.fft(centred).real.astype(np.float32)
 
 
@@ -91,9 +91,8 @@ class Channelizer:
         buffer = np.empty((max(filled, (frames - 1) * self._hop + self._size), 2), np.float32)
         at = 0
         for part in (self._held, *parts):
-            buffer[at : at + len(part)] = part
-            if part.dtype == np.uint8:
-                buffer[at : at + len(part)] -= np.float32(BYTE_ZERO)
+            zero = np.float32(BYTE_ZERO * (part.dtype == np.uint8))
+            np.subtract(part, zero, out=buffer[at : at + len(part)])
             at += len(part)
         buffer[filled:] = 0
 
@@ -115,22 +114,19 @@ class Channelizer:
         starts = (self._frame * self._hop % size + self._hop * np.arange(frames)) % size
         turns = (self._alias_bin - np.array(self._bins))[:, None, None] * starts[:, None] % size / size
         phases = np.exp(2j * np.pi * turns).astype(np.complex64)
-        out = np.empty((len(self._bins), frames, self._hop_out), np.float32)
-        for stream, k, phase in zip(out, self._bins, phases, strict=True):
-            narrow, moved = np.zeros((frames, self._size_out // 2 + 1), np.complex64), self._centre - k
+        narrow = np.zeros((len(self._bins), frames, self._size_out // 2 + 1), np.complex64)
+        for bins, k, phase in zip(narrow, self._bins, phases, strict=True):
             # Bins beyond the recorded band stay zero; the rest may lie on both sides of the FFT's seam.
-            first, stop = max(k - half, -size // 2), min(k + half + 1, size // 2)
+            first, stop, moved = max(k - half, -size // 2), min(k + half + 1, size // 2), self._centre - k
             for low, high in ((first, min(stop, 0)), (max(first, 0), stop)):
                 if low < high:
                     np.multiply(
                         wide[:, low % size : low % size + high - low],
                         phase,
-                        out=narrow[:, low + moved : high + moved],
+                        out=bins[:, low + moved : high + moved],
                     )
-            narrow.view(np.float32)[...] *= self._gain
-            np.multiply(
-                fft.irfft(narrow, self._size_out)[:, self._skip : self._skip + self._hop_out],
-                self._signs,
-                out=stream,
-            )
-        return out.reshape(len(self._bins), -1)
+        narrow.view(np.float32)[...] *= self._gain
+        streams = (
+            fft.irfft(narrow, self._size_out)[..., self._skip : self._skip + self._hop_out] * self._signs
+        )
+        return streams.reshape(len(self._bins), -1)

@@ -5,9 +5,9 @@ But each tuning's spectrum has a shape of its own.
 """
 
 import numpy as np
-from scipy import fft
 
 from hardware.source import to_complex
+from receiver import fft
 
 BANDS, FRAMES = 32, 128  # the last 1.7 ms of a buffer give each band's level to 0.4 dB
 ALIKE_DB = 2.5  # RMS: programme and fading change a tuning's shape less than this within a guard

@@ -1,9 +1,9 @@
 """What one receiver can tell of a station by itself: its level, its carrier and its pilot."""
 
 import numpy as np
-from scipy import fft
 
 from hardware.source import BYTE_ZERO
+from receiver import fft
 from receiver.bandpass import CHANNEL_HZ
 
 PILOT_HZ = 19e3
@@ -16,7 +16,7 @@ CARRIER_REACH_HZ = 110e3  # the channel, and a plain crystal's error
 
 def clipped_share(iq: np.ndarray) -> float:
     """Of a dongle's bytes."""
-    return float(np.mean((iq == 0) | (iq == 255)))
+    return np.count_nonzero(iq + np.uint8(1) < 2) / iq.size
 
 
 def converter_load(iq: np.ndarray) -> tuple[float, float]:
@@ -31,7 +31,7 @@ def power_spectrum(samples: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.
     size = min(len(samples), round(rate_hz / BIN_HZ))
     frames = (samples - samples.mean())[: len(samples) // size * size].reshape(-1, size) * np.blackman(size)
     power = (np.abs(fft.fft(frames)) ** 2).mean(axis=0)
-    return fft.fftshift(fft.fftfreq(size, 1 / rate_hz)), fft.fftshift(power) + 1e-30
+    return np.fft.fftshift(np.fft.fftfreq(size, 1 / rate_hz)), np.fft.fftshift(power) + 1e-30
 
 
 def level_db(offsets_hz: np.ndarray, power: np.ndarray, offset_hz: float) -> float:
@@ -45,7 +45,7 @@ def level_db(offsets_hz: np.ndarray, power: np.ndarray, offset_hz: float) -> flo
 
 def discriminate(samples: np.ndarray, rate_hz: float, offset_hz: float) -> tuple[np.ndarray, float]:
     """A station's frequency from moment to moment, in Hz from `offset_hz`, and the rate of those values."""
-    size = fft.prev_fast_len(len(samples))
+    size = len(samples) >> (low := max(0, len(samples).bit_length() - 4)) << low  # a quick length
     bin_hz = rate_hz / size
     centre, half = round(offset_hz / bin_hz), min(size // 2, round(CARRIER_REACH_HZ / bin_hz))
     channel = fft.ifft(fft.fft(samples[:size])[(centre + np.r_[0:half, -half:0]) % size]).astype(complex)
@@ -57,7 +57,7 @@ def discriminate(samples: np.ndarray, rate_hz: float, offset_hz: float) -> tuple
 def line_strength(frequency_hz: np.ndarray, rate_hz: float, line_hz: float) -> float:
     """The power of a tone in the discriminator's output, over that of its surroundings."""
     power = np.abs(fft.rfft((frequency_hz - frequency_hz.mean()) * np.hanning(len(frequency_hz)))) ** 2
-    apart_hz = np.abs(fft.rfftfreq(len(frequency_hz), 1 / rate_hz) - line_hz)
+    apart_hz = np.abs(np.fft.rfftfreq(len(frequency_hz), 1 / rate_hz) - line_hz)
     near = apart_hz <= 3e-4 * line_hz + rate_hz / len(frequency_hz)
     return (
         float(power[near].max() / (np.median(power[apart_hz < 0.04 * line_hz]) + 1e-30))

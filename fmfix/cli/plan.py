@@ -143,7 +143,7 @@ def run(args: Namespace) -> int:
         masts, needed = len(Geometry(site).by_mast), min(LEAST_MASTS, args.stations or LEAST_MASTS)
         if masts < needed or len(chosen) < (args.stations or 0):
             lack = (
-                f"{masts} of the {needed} sites"
+                f"{masts} of the {needed} masts"
                 if masts < needed
                 else f"{len(chosen)} of the {args.stations} stations"
             )

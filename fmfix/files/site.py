@@ -11,7 +11,7 @@ import numpy as np
 
 from fmfix.files.text import degrees, number, read_text
 from fmfix.files.toml import LIMIT_MB, read_toml, tidy
-from fusion.site import LEAST_SITES, Geometry, Place, Site, Station
+from fusion.site import LEAST_MASTS, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from receiver.block import MAX_STATIONS, MAX_TUNINGS
 from receiver.schedule import Schedule, plan_schedule
@@ -84,9 +84,9 @@ def _station(path: Path, position: int, content: object) -> Station:
 
 def check_site(path: Path, site: Site) -> None:
     stations = site.stations
-    if not LEAST_SITES <= len(stations) <= MAX_STATIONS:
+    if not LEAST_MASTS <= len(stations) <= MAX_STATIONS:
         raise InputError(
-            f"{path}: has {len(stations)} stations; list {LEAST_SITES} to {MAX_STATIONS}, each under"
+            f"{path}: has {len(stations)} stations; list {LEAST_MASTS} to {MAX_STATIONS}, each under"
             " [[station]]"
         )
     geometry = Geometry(site)
@@ -104,9 +104,9 @@ def check_site(path: Path, site: Site) -> None:
                 f'{path}: station "{station.name}" is {range_m / 1e3:.0f} km from the reference; '
                 "check the signs and the order of lat and lon (south and west are negative)"
             )
-    if (sites := geometry.sites(np.arange(len(stations)))) < LEAST_SITES:
+    if (masts := geometry.count_masts(np.arange(len(stations)))) < LEAST_MASTS:
         raise InputError(
-            f"{path}: its stations stand on {sites} masts; add stations until there are {LEAST_SITES}"
+            f"{path}: its stations stand on {masts} masts; add stations until there are {LEAST_MASTS}"
         )
 
 

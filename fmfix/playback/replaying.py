@@ -1,9 +1,7 @@
 """Two recordings through the receivers' front end, merged in the order a server would see them."""
 
-import heapq
 import logging
-import math
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 
 from fmfix.playback.worker import in_worker
@@ -15,10 +13,9 @@ from fusion.site import Site
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
-from hardware.source import Source
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
-from receiver.frontend import Assignment, batches
+from receiver.merging import merged_batches
 from receiver.schedule import any_covers
 
 log = logging.getLogger(__name__)
@@ -48,40 +45,13 @@ def check_site_recorded(site: Site, recordings: Sequence[Recording | Pipe]) -> N
     check_recorded([(f'station "{s.name}"', s.frequency_hz) for s in site.stations], recordings)
 
 
-def merged_batches(
-    stations_hz: tuple[float, ...],
-    reference: Source,
-    mobile: Source,
-    band: Bandpass,
-    timing: Timing,
-    later_s: float = 0.0,
-) -> Generator[Batch, None, None]:
-    """`later_s` is how long after the reference the mobile seems to have started."""
-    ended_s = math.inf
-
-    def timed(stream: Iterator[Batch], start_s: float) -> Iterator[tuple[float, Batch]]:
-        nonlocal ended_s
-        at_s = start_s
-        for batch in stream:
-            at_s = start_s + (batch[0].header.index + batch[0].header.count) / batch[0].header.rate_hz
-            yield at_s, batch
-        ended_s = min(ended_s, at_s)
-
-    ours = batches(reference, Assignment("reference", "reference", stations_hz, band))
-    theirs = batches(mobile, Assignment("mobile", "mobile", stations_hz, band))
-    for at_s, batch in heapq.merge(timed(ours, 0.0), timed(theirs, later_s), key=lambda item: item[0]):
-        if at_s > ended_s + timing.search_s:
-            return  # the rest of the longer recording has nothing to match
-        yield batch
-
-
 def recorded_batches(
     stations_hz: tuple[float, ...], reference: Recording, mobile: Recording, band: Bandpass, timing: Timing
 ) -> Generator[Batch, None, None]:
     later_s = (
         0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
     )
-    job = stations_hz, reference, mobile, band, timing, later_s
+    job = stations_hz, reference, mobile, band, timing.search_s, later_s
     return (
         in_worker(merged_batches, *job)
         if min(reference.count, mobile.count) > WORTH_A_WORKER

@@ -82,7 +82,7 @@ def draw_profiles(axes: Any, profiles: list[DelaySpectrum], title: str) -> None:
     levels_db = np.array([10 * np.log10(p.power / p.power.max()) for p in profiles]).T
     edges_s = np.append(times_s - 0.5, times_s[-1] + 0.5)
     delays_m = profiles[0].delays_m
-    edges_m = np.append(delays_m, 2 * delays_m[-1] - delays_m[-2]) - (delays_m[1] - delays_m[0]) / 2
+    edges_m = np.r_[delays_m[0], (delays_m[1:] + delays_m[:-1]) / 2, delays_m[-1]]
     axes.pcolormesh(edges_s, edges_m, levels_db, vmin=-25, vmax=0, cmap="Blues")
     axes.plot(times_s, firsts_m, ".-", color=ORANGE, markersize=3, label="first path")
     axes.set_ylim(np.median(firsts_m) - 500, np.median(firsts_m) + 1200)

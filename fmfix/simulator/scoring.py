@@ -8,7 +8,7 @@ import numpy as np
 
 from fmfix.files.scenario import site_of
 from fmfix.files.truth import distance_m
-from fmfix.playback.replaying import fixes_of, merged_batches
+from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.pair import capture_of
 from fusion.correlation.correlator import Correlator
 from fusion.engine import Engine, Settings
@@ -20,6 +20,7 @@ from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
+from receiver.merging import merged_batches
 from receiver.schedule import DWELL_S
 
 
@@ -53,7 +54,7 @@ def batches_of(
     ours, theirs = scenario.reference, scenario.mobile
     later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
     reference, mobile = (capture_of(scenario, role, dwell_s) for role in ("reference", "mobile"))
-    return merged_batches(site.stations_hz, reference, mobile, Bandpass(), settings.timing, later_s)
+    return merged_batches(site.stations_hz, reference, mobile, Bandpass(), settings.timing.search_s, later_s)
 
 
 def epochs_of(scenario: Scenario) -> list[Epoch]:

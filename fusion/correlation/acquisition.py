@@ -3,25 +3,28 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
-from scipy.ndimage import uniform_filter1d
 
 from fusion.correlation.stream import Piece, Stream, Stretch
 from fusion.signals import phasor
+from receiver import fft
 
-AUDIO_RATE_HZ = 25e3
-AUDIO_BAND_HZ = (300.0, 12e3)  # above hum, below the pilot, which would match every 52.6 µs
-OVERSAMPLING = 8  # baseband samples to each of audio
+# Physics:
 PEAK_HALF_WIDTH_S = 0.4e-3
+CONFIRM_COHERENCE = 0.15  # noise alone reaches 0.08 over CONFIRM_S
+WIDEST_CARRIER_HZ = 33e3  # two crystals 300 ppm apart
+# Standard:
+AUDIO_BAND_HZ = (300.0, 12e3)  # above hum, below the pilot, which would match every 52.6 µs
+REPEAT_S = 1e-3  # 19 periods of the pilot
+# Fitted by benchmarks/fit.py:
 PEAK_RATIO = 1.6  # over the next best peak; noise and repeating sounds stay near 1
 WHITENING = 0.75  # flattens notes, whose periods are false peaks, without raising noise as far
 WHITENING_HZ = 60.0
+REPEATING = 0.85  # a signal this like itself after REPEAT_S is dead air, and matches at any delay
+# Design:
+AUDIO_RATE_HZ = 25e3
+OVERSAMPLING = 8  # baseband samples to each of audio
 SHORTEST_S = 0.010
 CONFIRM_S = 0.020
-CONFIRM_COHERENCE = 0.15  # noise alone reaches 0.08 over CONFIRM_S
-REPEAT_S = 1e-3  # 19 periods of the pilot
-REPEATING = 0.85  # a signal this like itself after REPEAT_S is dead air, and matches at any delay
-WIDEST_CARRIER_HZ = 33e3  # two crystals 300 ppm apart
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,8 +92,10 @@ def unambiguous_lag(probe: np.ndarray, heard: np.ndarray, rate_hz: float) -> flo
     """Where in `heard` the probe begins, in samples, if one place stands out."""
     size = fft.next_fast_len(len(probe) + len(heard), real=True)
     spectrum = fft.rfft(probe, size)
-    power = uniform_filter1d(np.abs(spectrum) ** 2, max(1, round(WHITENING_HZ * size / rate_hz)))
-    power = np.maximum(power, 0) + 1e-3 * power.mean() + 1e-20
+    width = max(1, round(WHITENING_HZ * size / rate_hz))
+    sums = np.pad(np.abs(spectrum) ** 2, (width // 2 + 1, (width - 1) // 2), "edge").cumsum(dtype=float)
+    power = ((sums[width:] - sums[:-width]) / width).astype(np.float32)
+    power = power + 1e-3 * power.mean() + 1e-20
     score = fft.irfft(fft.rfft(heard, size) * spectrum.conj() / power**WHITENING, size)
     best = int(score.argmax())
     before, top, after = score[best - 1], score[best], score[(best + 1) % size]
@@ -108,7 +113,7 @@ def carrier_offset(reference: np.ndarray, mobile: np.ndarray, rate_hz: float) ->
     reference, mobile = (x / (np.linalg.norm(x.astype(complex)) + 1e-30) for x in (reference, mobile))
     products = np.lib.stride_tricks.sliding_window_view(mobile, count) * reference.conj()
     size = fft.next_fast_len(2 * count)
-    bins_hz = fft.fftfreq(size, 1 / rate_hz)
+    bins_hz = np.fft.fftfreq(size, 1 / rate_hz)
     scores = np.abs(fft.fft(products.astype(np.complex64), size)) * (np.abs(bins_hz) < WIDEST_CARRIER_HZ)
     lag, peak = np.unravel_index(scores.argmax(), scores.shape)
     # The peak's bin is 25 Hz wide; the turn from one half to the other is finer.

@@ -1,4 +1,4 @@
-"""Blocks from one reference and any number of mobiles in, epochs of observations out."""
+"""Blocks from one reference and any number of mobiles in, epochs of channel measurements out."""
 
 import itertools
 
@@ -9,6 +9,7 @@ from fusion.observation import Epoch
 from receiver.block import Batch
 from receiver.heap import keep_freed_memory
 
+# Design:
 LONGEST_GAP_S = 30.0  # after a longer one, a receiver is treated as having started again
 
 

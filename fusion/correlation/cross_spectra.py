@@ -6,15 +6,17 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from fusion.correlation.interference import constant_modulus_instrument, m2m4_carrier_share
 from fusion.signals import BANDS, TINY, phasor
+from receiver import fft
 
+# Physics:
 WINDOW_S = 0.005  # an echo's phase and a clock's error barely change in this time
+TAPER = 0.02  # of the window at each end: enough to keep the real signal's image out
+# Design:
 BINS = 16  # to a band, over which coherence is measured
 NOISE_WINDOWS = 6  # of a run, which give the noise in a band to a tenth
-TAPER = 0.02  # of the window at each end: enough to keep the real signal's image out
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,8 +116,8 @@ def reference_spectra(layout: Layout, samples: np.ndarray, stretched: bool = Fal
     per_stretch = None
     if stretched:
         from_centre = (np.arange(count, dtype=np.float32) / count - 0.5) * layout.size
-        per_stretch = fft.ifft(instrument * from_centre, overwrite_x=True) * layout.stretch
-    conjugate, by_band = fft.ifft(instrument, overwrite_x=True), (*plain.shape[:2], BANDS, BINS)
+        per_stretch = fft.ifft(instrument * from_centre) * layout.stretch
+    conjugate, by_band = fft.ifft(instrument), (*plain.shape[:2], BANDS, BINS)
     return ReferenceSpectra(
         conjugate,
         plain[:, _noise_windows(plain.shape[1])].copy(),
@@ -145,7 +147,7 @@ def cross_spectra(
     windows = sliding_window_view(samples, layout.size, axis=1)[np.arange(len(samples))[:, None], starts]
     mixer = phasor(-shift[:, None] * layout.from_centre) * layout.taper
     first = layout.first_bin % layout.size
-    mobile = fft.fft(windows * mixer[:, None], overwrite_x=True)[..., first : first + BANDS * BINS]
+    mobile = fft.fft(windows * mixer[:, None])[..., first : first + BANDS * BINS]
     if reference.per_stretch is None:
         product = reference.conjugate * mobile
     else:

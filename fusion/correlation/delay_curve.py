@@ -8,6 +8,7 @@ import numpy as np
 
 from fusion.observation import ChannelMeasurement
 
+# Physics:
 RATE_SIGMA = 100e-6  # of two plain crystals, before it is measured
 DRIFT_PER_S = 0.1e-6  # of a crystal that is warming up
 LEAST_SIGMA_S = 0.3e-9  # the estimator's own bias on a real station, which does not average away

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+# Physics:
 RATE_WALK = 0.05e-6  # per root second: a plain crystal in a draught
 MOTION_S2_S = 0.1e-6**2  # a station's delay moves by 30 m in a second
+# Design:
 UNKNOWN_S = 1e-4
 
 

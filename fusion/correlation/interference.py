@@ -8,7 +8,8 @@ import numpy as np
 from fusion.observation import Reception
 from fusion.signals import TINY
 
-# Physics: a station at full deviation has some 98 % of its power within this of its carrier,
+# Physics:
+# A station at full deviation has some 98 % of its power within this of its carrier,
 OWN_HZ = 55e3
 FLAT_HZ = 84e3  # and the channel's filter is flat to here.
 PASSBAND = 179.2 / 200  # the share of the channel that is measured; an SNR refers to all of it
@@ -59,3 +60,24 @@ def reception(carrier_share: float, impairment: np.ndarray, bands_hz: np.ndarray
         sir=carrier_share / max(rest - noise, 1e-6),
         adjacent=at_edges > (rest - noise) / 2,
     )
+
+
+def amplitude_slope(power: np.ndarray, bands_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """d ln|H| / dω of the way to this receiver, and its variance. `power` is by station, window and band.
+
+    A window's power follows its mean frequency only where the channel slopes, as an echo makes it.
+    """
+    if (count := power.shape[1]) < 8:
+        return np.zeros(len(power)), np.full(len(power), np.inf)
+    total, first, second = (power @ np.vander(2 * np.pi * bands_hz, 3, True)).transpose(2, 0, 1) + TINY
+    level, mean, square = (
+        x - x.mean(axis=1, keepdims=True) for x in (np.log(total) / 2, first / total, second / total)
+    )
+
+    def without(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return x - y * (np.vecdot(x, y) / (np.vecdot(y, y) + TINY))[:, None]
+
+    # A loud passage loses power at the channel filter's edges, whatever the slope.
+    level, mean = without(level, square), without(mean, square)
+    lever, rest = np.vecdot(mean, mean) + TINY, without(level, mean)
+    return np.vecdot(level, mean) / lever, np.vecdot(rest, rest) / (count - 3) / lever + TINY

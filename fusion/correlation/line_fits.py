@@ -10,11 +10,12 @@ from fusion.correlation.tdoa import WindowDelays
 from fusion.observation import MeanSpectrum
 from fusion.signals import TINY, phasor
 
+# Physics:
 OUTLIER_S = 4e-6  # from the median: wider than an echo swings a delay, narrower than a wrong peak
+# Fitted by benchmarks/fit.py:
 SLIP_RAD = 1.2  # a larger turn between windows is a null, in which a cycle may be lost
 FADE = np.log(0.3)  # of the mean amplitude: so is this
 CHANCE_SCATTER = 3.0  # times the stated variance
-GAIN_STEP = 0.1  # about 1 dB, from one window to the next
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,17 +66,6 @@ def delay_lines(times_s: np.ndarray, fit: WindowDelays, kept: np.ndarray) -> Lin
         return lines
     even = share / (1 + np.maximum(excess, 0)[:, None] * share * kept.sum(axis=1, keepdims=True))
     return fit_lines(times_s, fit.delay_s, even, variances_s2)
-
-
-def gain_stepped(fit: WindowDelays, kept: np.ndarray) -> bool:
-    """Whether all stations' levels moved as one. A receiver's gain does that, and fading does not."""
-    everywhere = kept.all(axis=0)
-    if len(kept) < 2 or everywhere.sum() < 4:
-        return False
-    levels = np.log(np.abs(fit.gain[:, everywhere]) + TINY)
-    levels -= levels.mean(axis=1, keepdims=True)
-    common = levels.mean(axis=0)
-    return bool(np.abs(np.diff(common)).max() > GAIN_STEP and (levels - common).std() < 0.15 * common.std())
 
 
 @dataclass(frozen=True, slots=True)

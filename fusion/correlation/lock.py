@@ -15,7 +15,6 @@ from fusion.correlation.line_fits import (
     agreeing,
     delay_lines,
     fit_carriers,
-    gain_stepped,
     integrate,
 )
 from fusion.correlation.reception import receptions_of
@@ -24,21 +23,24 @@ from fusion.correlation.stream import Stretch
 from fusion.correlation.windows import Measured, Prediction, SpectraCache, measure_windows
 from fusion.observation import Carrier, ChannelMeasurement, Snapshots
 
+# Physics:
 STEP_S = 0.3e-6  # under one lost sample at 2.4 MS/s; in a quarter of a second nothing moves 90 m
-JUMP_SIGMAS = 5.0
 MATCH_S = 30e-6  # a match is this good, and the pilot's next peak is 52.6 µs away
 LATEST_ECHO_S = 40e-6
 REMEASURE_S = 0.5e-6  # a prediction further off than this biases the band sums by 0.1 ns and more
 FIRST_RATE_SIGMA = 10e-6  # synthesizer rounding spoils a rate taken from the carrier by this much
-ECHO_RATE = 3e-6  # how fast a passing echo can tilt one run of windows
-ECHO_SWING = 10.0  # spreads by which a fade can move a window's delay
 LEAST_SIGMA_S = 3e-9
-ECHO_MEMORY = 0.8  # per run
-FORGET_S = 2.0  # a station that had its turn and was unheard for this long is acquired again
-LONGEST_ROUND_S = 12.0  # so is one that had no turn for this long
 ARC_GAP_S = 0.03
 LEAST_SNR = 0.3  # what is fainter may be the image of another station, with that one's delay
 FOREIGN_HZ = 30e3  # coherent power centred further off than this is the next channel's
+# Fitted by benchmarks/fit.py:
+JUMP_SIGMAS = 5.0
+ECHO_RATE = 3e-6  # how fast a passing echo can tilt one run of windows
+ECHO_SWING = 10.0  # spreads by which a fade can move a window's delay
+ECHO_MEMORY = 0.8  # per run
+# Design:
+FORGET_S = 2.0  # a station that had its turn and was unheard for this long is acquired again
+LONGEST_ROUND_S = 12.0  # so is one that had no turn for this long
 
 
 @dataclass(slots=True)
@@ -48,14 +50,16 @@ class Channel:
     at_s: float
     carrier_hz: float
     echo_s2: float = 0.0
-    measured: bool = False  # otherwise the delay is only a match
-    confirmed: bool = False  # it has been seen on both sides of another station's turn, or for long
-    first_s: float = 0.0
+    first_s: float = math.inf  # of its measurements; without one, its delay is only a match
     misses: int = 0  # turns in a row without a result
     jumps: int = 0  # those of them in which it was heard, but elsewhere
     arc: int = 0
     arc_key: tuple[int, int] | None = None
     arc_end: tuple[float, float] = (0.0, 0.0)  # time, and cycles
+
+    @property
+    def measured(self) -> bool:
+        return self.first_s < math.inf
 
 
 class Lock:
@@ -152,60 +156,70 @@ class Lock:
         if (found := self._measure(reference, mobile, guess, to_s)) is None:
             return []
         measured, guess, kept, lines = found
-        if gain_stepped(measured.fit, kept):
-            return []
         rate_sigma = math.sqrt(self._filter.rate_variance)
         integrated = integrate(measured.spectra, measured.fit, kept, measured.bands_hz)
-        heard = _enough(kept) & (np.abs(integrated.offset_hz) < FOREIGN_HZ) & (integrated.snr > LEAST_SNR)
         receptions = receptions_of(measured.spectra.reference, measured.bands_hz)
+        heard = _enough(kept) & (np.abs(integrated.offset_hz) < FOREIGN_HZ) & (integrated.snr > LEAST_SNR)
         heard &= [not reception.fault for reception in receptions]
         snapshots = take_snapshots(measured, guess, kept)
-        times_s = from_s + lines.at_s
-        delays_s = guess.delays_s + guess.rate * lines.at_s + lines.value
+        times_s, delays_s = from_s + lines.at_s, guess.delays_s + guess.rate * lines.at_s + lines.value
         accepted = self._take_in(stations, times_s, delays_s, lines.value_variance, snapshots, heard)
-
-        gains = measured.fit.gain * measured.unturn
-        carriers = fit_carriers(measured.times_s, gains, measured.fit.phase_variance, kept)
-        arc_key = (reference.header.tuning, mobile.header.tuning)
-        measurements = []
+        carriers = fit_carriers(
+            measured.times_s, measured.fit.gain * measured.unturn, measured.fit.phase_variance, kept
+        )
+        arc_key, measurements = (reference.header.tuning, mobile.header.tuning), []
         for row, station in enumerate(stations):
-            channel = self.channels[station]
-            if row not in accepted:
-                channel.misses, channel.jumps = channel.misses + 1, channel.jumps + bool(heard[row])
-                if channel.jumps >= 2:
-                    self._drop(station)  # it is there, but not where it was
+            if not self._count_turn(station, float(times_s[row]), row in accepted, bool(heard[row])):
                 continue
-            channel.at_s, channel.misses, channel.jumps, self._latest = float(times_s[row]), 0, 0, station
-            channel.confirmed |= channel.measured and channel.at_s - channel.first_s > 0.3
-            if not channel.measured:
-                channel.measured, channel.first_s = True, channel.at_s
+            channel = self.channels[station]
             carrier = self._carrier(channel, arc_key, from_s, measured, carriers, row, kept[row])
             channel.carrier_hz = carrier.frequency_hz if carrier else snapshots[row].frequency_hz
             measurements.append(
                 ChannelMeasurement(
-                    station,
-                    channel.at_s,
-                    float(delays_s[row]),
-                    math.sqrt(lines.value_variance[row]),
-                    float(integrated.phase_residual_s[row]),
-                    self.clock,
-                    (reference.header.centre_hz, mobile.header.centre_hz),
-                    min(float(integrated.snr[row]), receptions[row].snr),
-                    receptions[row].sir,
-                    float(integrated.offset_hz[row]),
-                    carrier,
-                    integrated.profiles[row],
-                    int(kept[row].sum()),
-                    snapshots[row],
-                    self._filter.rate,
-                    min(rate_sigma, math.sqrt(self._filter.rate_variance)),
+                    station=station,
+                    at_s=channel.at_s,
+                    delay_s=float(delays_s[row]),
+                    sigma_s=math.sqrt(lines.value_variance[row]),
+                    phase_residual_s=float(integrated.phase_residual_s[row]),
+                    clock=self.clock,
+                    tuning=(reference.header.centre_hz, mobile.header.centre_hz),
+                    snr=min(float(integrated.snr[row]), receptions[row].snr),
+                    sir=receptions[row].sir,
+                    offset_hz=float(integrated.offset_hz[row]),
+                    carrier=carrier,
+                    profile=integrated.profiles[row],
+                    windows=int(kept[row].sum()),
+                    snapshots=snapshots[row],
+                    rate=self._filter.rate,
+                    rate_sigma=min(rate_sigma, math.sqrt(self._filter.rate_variance)),
                 )
             )
         return measurements
 
+    def _count_turn(self, station: int, at_s: float, accepted: bool, heard: bool) -> bool:
+        channel = self.channels[station]
+        if accepted:
+            channel.at_s, channel.misses, channel.jumps, self._latest = at_s, 0, 0, station
+            channel.first_s = min(channel.first_s, at_s)
+        else:
+            channel.misses, channel.jumps = channel.misses + 1, channel.jumps + heard
+            if channel.jumps >= 2:
+                self._drop(station)  # it is there, but not where it was
+        return accepted
+
     def _drop(self, station: int) -> None:
         del self.channels[station]
         self.doubted.add(station)
+
+    def _step_clock(self, step_s: float, sigma_s: float, stations: list[int]) -> None:
+        self.clock, gap_s = next(self._serials), max(self._filter.at_s - self._stepped_s, 0.1)
+        # One step after another is a wrong rate.
+        self._filter.step(step_s, sigma_s**2, min(abs(step_s) / gap_s, FIRST_RATE_SIGMA) * (gap_s < FORGET_S))
+        self._stepped_s = self._filter.at_s
+        for station in self.channels.keys() - set(stations):
+            # Heard once, while the others were not: nothing says on which side of the step.
+            if self.channels[station].at_s - self.channels[station].first_s < 0.3:
+                self._drop(station)
 
     def _take_in(
         self,
@@ -240,19 +254,7 @@ class Lock:
         step_s = float(np.median(jumps_s[jumped])) if jumped else 0.0
         accepted = {row for row in jumped if abs(jumps_s[row] - step_s) < limits_s[row]}
         if len(accepted) > len(known) / 2:
-            self.clock = next(self._serials)
-            # One step after another is a wrong rate.
-            gap_s = max(track.at_s - self._stepped_s, 0.1)
-            track.step(
-                step_s,
-                float(limits_s[jumped].max()) ** 2,
-                min(abs(step_s) / gap_s, FIRST_RATE_SIGMA) * (gap_s < FORGET_S),
-            )
-            self._stepped_s = track.at_s
-            for station in self.channels.keys() - set(stations):
-                # Heard once, while the others were not: nothing says on which side of the step.
-                if not self.channels[station].confirmed:
-                    self._drop(station)
+            self._step_clock(step_s, float(limits_s[jumped].max()), stations)
         else:
             accepted = {row for row in known if row not in jumped}
             accepted |= {row for row in rows if row not in known and abs(jumps_s[row]) < MATCH_S}

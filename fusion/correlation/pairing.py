@@ -12,11 +12,14 @@ from fusion.correlation.stream import Stream, Stretch
 from fusion.correlation.windows import SpectraCache
 from fusion.observation import LEAST_SNR, Epoch, Unfit
 
+# Physics:
 SLICE_S = 0.25  # a car's path is a parabola for this long
-LAST_S = 0.06  # a shorter remainder of a recording is no epoch
 PROBE_S = 0.12  # of audio, over which 100 ppm of clock rate does not blur the match
 NEAR_S = 0.003  # two stations' delays differ by at most twice the distance between their towers
 MARGIN_S = NEAR_S + 2 * WINDOW_S
+MISDATED_S = 0.3  # a block, and the buffers that waited in the driver
+# Design:
+LAST_S = 0.06  # a shorter remainder of a recording is no epoch
 LATE_S = 1.5  # allowed for the network, on top of the search
 SILENT_S = 2.0  # longer than TCP needs to get over a lost packet or two
 RETRY_S = (0.1, 1.0)  # between searches: at first, and at most
@@ -24,8 +27,6 @@ REJOIN_S = 4.0  # at most, between two tries of a station while the others are l
 STATIONS_PER_SEARCH = 2
 TRUSTED_SEARCHES = 8  # about 3 s
 STEP_S = 0.005  # a smaller loss does not move the dates
-MISDATED_S = 0.3  # a block, and the buffers that waited in the driver
-
 INTERVALS_S = (0.1, 60.0)
 SEARCHES_S = (0.01, 120.0)  # the buffers hold twice this of every station
 
@@ -120,7 +121,7 @@ class Pairing:
         return epochs
 
     def _close_epoch(self) -> Epoch:
-        """Date the epoch by a block that lies on the same side of any loss as its observations.
+        """Date the epoch by a block that lies on the same side of any loss as its measurements.
 
         The blocks just before a stall may bear the date of those after it. The signal tells them apart,
         because the delay steps at a loss.

@@ -7,6 +7,7 @@ from fusion.correlation.interference import reception
 from fusion.correlation.stream import Stretch
 from fusion.observation import Reception, Unfit
 
+# Physics:
 JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB
 CLIPPED = 0.01  # of the samples; their splatter is then some 25 dB down
 DROWNED = 1.5e-4  # of a tuning's power: eight bits leave a channel no more range than this

@@ -10,6 +10,7 @@ from fusion.observation import Unfit
 from receiver.bandpass import alias_hz
 from receiver.block import Batch, Header
 
+# Design:
 MOST_PIECES_PER_S = 80  # four times what a receiver sends, so tiny blocks cannot fill the memory
 
 

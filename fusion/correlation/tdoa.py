@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from fusion.correlation.cross_spectra import BINS, CrossSpectra
 from fusion.signals import BANDS, TINY, phasor
+from receiver import fft
 
-SEARCH_SIZE = 256  # steps of 1.2 µs, from which Newton's method converges on any FM signal
-LINE_RATIO = 10.0  # a band this far over its neighbours is a spur, a bare carrier or a pilot
+# Physics:
+SEARCH_SIZE = 128  # steps of 2.4 µs, from which Newton's method converges on any FM signal
 DETECTION = 18.0  # peak power over its mean without a signal; noise passes once in a million windows
 WORST_SIGMA_S = 3e-6  # past this a window may sit on the wrong peak
+# Fitted by benchmarks/fit.py:
+LINE_RATIO = 10.0  # a band this far over its neighbours is a spur, a bare carrier or a pilot
 
 _NEIGHBOURS = np.clip(np.arange(BANDS)[:, None] + np.arange(-3, 4), 0, BANDS - 1)
 

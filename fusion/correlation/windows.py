@@ -18,7 +18,9 @@ from fusion.correlation.stream import Stretch
 from fusion.correlation.tdoa import WindowDelays, fit_delays
 from fusion.signals import phasor
 
-LEAST_STRETCH = 4e-6  # physics: less moves the ends of a window by under 10 ns, which adds noise 60 dB down
+# Physics:
+LEAST_STRETCH = 4e-6  # less moves the ends of a window by under 10 ns, which adds noise 60 dB down
+# Design:
 CACHED_BINS = 1_000_000  # 16 MB: over a second of four stations
 
 

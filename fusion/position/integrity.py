@@ -1,19 +1,21 @@
 """Decide whether a set of ranges gives a position that can be believed."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import chdtri
 
 from fusion.position.solver import Solution, linear_chi2, radius95_m, refine, sigmas_apart, solve
-from fusion.site import LEAST_SITES, Geometry
+from fusion.site import LEAST_MASTS, Geometry
 
+# Physics:
+WORST_HDOP = 30.0  # beyond this the hyperbolae meet so flatly that an ellipse misstates the error
+# Design:
 FALSE_ALARM = 1e-3  # of the residual test, per epoch
 READMISSION = 0.05  # a station that was left out must pass a stricter test, or it would flicker
 RIVAL_CHI2 = 9.2  # a second position is ruled out when it is a hundred times less likely
 SAME_SIGMAS = 4.0
 MOST_TRIED = 5  # exclusions that are solved in full, of those that a linear fit ranks first
-WORST_HDOP = 30.0  # beyond this the hyperbolae meet so flatly that an ellipse misstates the error
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,8 +34,14 @@ class Verdict:
     inflation: float = 1.0  # of the covariance, where the residuals are larger than they should be
 
 
+def chi2_limit(freedom: int, false_alarm: float) -> float:
+    """Wilson and Hilferty's k (1 − 2/9k + z √(2/9k))³, which is within 3 % of the quantile."""
+    ninths = 2 / (9 * freedom)
+    return freedom * (1 - ninths - NormalDist().inv_cdf(false_alarm) * ninths**0.5) ** 3
+
+
 def _chi2_limit(used: np.ndarray, false_alarm: float = FALSE_ALARM) -> float:
-    return float(chdtri(max(1, used.sum() - LEAST_SITES), false_alarm))
+    return chi2_limit(max(1, int(used.sum()) - LEAST_MASTS), false_alarm)
 
 
 class Examination:
@@ -73,7 +81,7 @@ class Examination:
         shared = [mast for mast in np.unique(masts[used]) if (masts[used] == mast).sum() > 1]
         choices = [used & (rows != row) for row in rows[used]] + [used & (masts != mast) for mast in shared]
         # What remains must still be able to check itself.
-        choices = [kept for kept in choices if self._geometry.sites(self._stations[kept]) > LEAST_SITES]
+        choices = [kept for kept in choices if self._geometry.count_masts(self._stations[kept]) > LEAST_MASTS]
         if len(choices) > MOST_TRIED:
             point_m = (
                 self._belief.point_m
@@ -109,10 +117,10 @@ class Examination:
     def verdict(self, suspects: set[int]) -> Verdict:
         """`suspects` are the stations that the last fix left out."""
         everyone = np.ones(len(self._stations), bool)
-        sites = self._geometry.sites(self._stations)
+        masts = self._geometry.count_masts(self._stations)
         trusted = np.array([station not in suspects for station in self._stations.tolist()])
-        doubt = not trusted.all() and self._geometry.sites(self._stations[trusted]) >= LEAST_SITES
-        if doubt and self._geometry.sites(self._stations[trusted]) > LEAST_SITES:
+        doubt = not trusted.all() and self._geometry.count_masts(self._stations[trusted]) >= LEAST_MASTS
+        if doubt and self._geometry.count_masts(self._stations[trusted]) > LEAST_MASTS:
             if solutions := self._near(everyone, READMISSION):
                 return self._judge(solutions, everyone)
             if solutions := self._near(trusted):
@@ -120,8 +128,8 @@ class Examination:
         if solutions := self._passing(everyone, READMISSION if doubt else FALSE_ALARM):
             return self._judge(solutions, everyone)
         used = everyone
-        # Each range that is left out needs two spare sites: one to show the fault, and one to name it.
-        for _ in range(max(1, (sites - LEAST_SITES) // 2)):
+        # Each range that is left out needs two spare masts: one to show the fault, and one to name it.
+        for _ in range(max(1, (masts - LEAST_MASTS) // 2)):
             if not (fits := self._exclusions(used)):
                 break
             best, used = fits[0]
@@ -133,8 +141,8 @@ class Examination:
                     return self._judge(self._passing(used), used)
                 break
         remedy = "check each tower's coordinates, or raise range_floor_m"
-        if sites <= LEAST_SITES:
-            return Verdict(None, everyone, f"no position fits the {sites} sites; {remedy}")
+        if masts <= LEAST_MASTS:
+            return Verdict(None, everyone, f"no position fits the {masts} masts; {remedy}")
         return Verdict(
-            None, everyone, f"the stations disagree, and {sites} sites cannot show which is wrong; {remedy}"
+            None, everyone, f"the stations disagree, and {masts} masts cannot show which is wrong; {remedy}"
         )

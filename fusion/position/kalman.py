@@ -3,23 +3,25 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
 
-# The state opens with value, rate and acceleration, each for east, north and the clock, in metres.
-MOVED, VELOCITY, RATE, MOTION = slice(0, 2), slice(3, 5), 5, 9
-DOPPLER_SCALE = 9  # by which the pull on the first path's Doppler is misjudged
-MOST_TUNINGS = 16
-
+# Physics:
 FIRST_SIGMAS = (0, 0, 0, 30.0, 30.0, 1e4, 3.0, 3.0, 30.0)
-SCALE_SIGMA, SCALE_DISTANCE_M = 0.15, 1000.0
 CLOCK_NOISE = (0.03, 1.0, 0.5)  # m²/s, m²/s³, m²/s⁵: two plain crystals that wander
 TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
 ACCELERATION_S = 3.0  # how long a turn or a braking lasts
-BEARING_S = 10.0  # over which the error of a tower's bearing adds up
 GAP_JERK = 30.0  # m²/s⁵
 COHERENCE_M = 1.5  # half a wave: after this the echoes meet in other phases
-DRIFT_PER_SNAPSHOT = 0.002  # of a reading's fading variance: the pooled profile changes along the way
+# Fitted by benchmarks/fit.py:
+SCALE_SIGMA, SCALE_DISTANCE_M = 0.15, 1000.0
+BEARING_S = 10.0  # over which the error of a tower's bearing adds up
+DRIFT_PER_SNAPSHOT = 0.002  # of an observable's fading variance: the delay profile changes along the way
+# Design:
+# The state opens with value, rate and acceleration, each for east, north and the clock, in metres.
+MOVED, VELOCITY, RATE, MOTION = slice(0, 2), slice(3, 5), 5, 9
+DOPPLER_SCALE = 9  # by which the scale of the first path's Doppler is misjudged
+MOST_TUNINGS = 16
+RESET_M = 3e3  # the sigma of a range, a clock or a phase that starts anew
 
 
 def chain(dt_s: float) -> tuple[np.ndarray, np.ndarray]:
@@ -37,11 +39,9 @@ def chain(dt_s: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def inverse_of(matrix: np.ndarray) -> np.ndarray:
-    factor, failed = lapack.dpotrf(matrix)
-    if failed:
-        raise np.linalg.LinAlgError("the filter's covariance is no longer positive")
-    root = lapack.dtrtri(factor)[0]
-    return root @ root.T
+    """Raises LinAlgError if it is not positive definite."""
+    root = np.linalg.inv(np.linalg.cholesky(matrix))
+    return root.T @ root
 
 
 class State:
@@ -84,7 +84,7 @@ class State:
     def process_noise(self, dt_s: float) -> np.ndarray:
         """The noise that one unit of jerk adds."""
         noise = chain(dt_s)[1]
-        return self._spread(noise[2], 0.1 * noise[2] + 1e-3 * noise[1])  # a jolt reaches the crystal too
+        return self._spread(noise[2], 0.1 * noise[2] + 1e-3 * noise[1])  # a bump reaches the crystal too
 
     def _spread(self, motion: np.ndarray, clock: np.ndarray) -> np.ndarray:
         """Noise on the three chains, which reaches the ranges with their values."""

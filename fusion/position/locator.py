@@ -1,22 +1,29 @@
 """From one mobile's ranges to its position and radius."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fusion.fix import ELLIPSE_SIGMAS, StationReport
+from fusion.observation import ChannelMeasurement, Echoes
+from fusion.position import station_reports
 from fusion.position.integrity import SAME_SIGMAS, Belief, Examination, Verdict
-from fusion.position.ranges import Ranges
+from fusion.position.ranges import Ranges, expected_by_mast, first_path_ranges, rough_point_m
 from fusion.position.solver import Solution, radius95_m, sigmas_apart
 from fusion.position.tracker import Track
-from fusion.site import LEAST_SITES, Geometry
+from fusion.site import LEAST_MASTS, Geometry
 
-KNOWN_VELOCITY_M_S, KNOWN_SPEEDS = 6.0, 0.85  # a velocity with a wider bound than both says nothing
-VELOCITY_DOUBT, DIFFUSE_DOUBT, LASTING_SPEED = 0.15, 1.4, 0.05
+# Physics:
 ROUGH_M, ROUGH_M_S = 1e3, 30.0  # how far an earlier place counts in choosing between two positions
 TOWER_PLACE_M = 20.0  # without range_floor_m
-WIDER = 2.0
+# Fitted by benchmarks/fit.py:
+VELOCITY_DOUBT, DIFFUSE_DOUBT = 1.15, 2.2  # on the filter's sigma among echoes, and more with no direct ray
+LASTING_SPEED = 0.05  # the share by which the rate of fading may misjudge the speed for long
+WIDER = 2.0  # the echoes' errors are sized from few snapshots, so they may all be this much larger
 RECKONING_DOUBT = 2.0  # errors of the motion among echoes last longer than the filter takes them to
+# Design:
+KNOWN_VELOCITY_M_S, KNOWN_SPEEDS = 6.0, 0.85  # a velocity with a wider bound than both says nothing
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +50,7 @@ class Outcome:
     velocity_m_s: np.ndarray | None = None
     velocity95_m_s: float = 0.0
     hdop: float = 0.0
-    sites: int = 0
+    masts: int = 0
 
 
 class Locator:
@@ -58,6 +65,7 @@ class Locator:
             covariance_m2 = (start.radius95_m / ELLIPSE_SIGMAS) ** 2 * np.eye(2)
             self._start = Belief(geometry.ground.point_m(start.lat, start.lon), covariance_m2)
         self._anchor = self._start if tracking.enabled else None  # where the present track began
+        self.scale = 1.0  # a fast crystal counts a delay as longer than it is: 50 ppm of 20 km is a metre
         self._start_s: float | None = None
         self.point_m = self._start.point_m if self._start else np.zeros(2)  # the best guess, however poor
 
@@ -82,20 +90,43 @@ class Locator:
         reach_m = ROUGH_M * (self._last is None) + ROUGH_M_S * abs(at_s - since_s)
         return Belief(belief.point_m, belief.covariance_m2 + reach_m**2 * np.eye(2))
 
-    def check(self, ranges: Ranges, at_s: float) -> Verdict:
+    def aim(self, measurements: Sequence[ChannelMeasurement]) -> None:
+        self.point_m = rough_point_m(self._geometry, measurements, self.point_m)
+
+    def masts(self, track: Track) -> list[dict[int, float]]:
+        """The stations whose snapshots can be added up, and where the track expects each."""
+        if not self._tracking.by_mast:
+            return [{station: 0.0} for station in sorted(track.stations)]
+        return expected_by_mast(self._geometry, track, self.point_m, self.scale)
+
+    def too_few(self, heard: set[int]) -> str:
+        missing = [s.name for k, s in enumerate(self._geometry.site.stations) if k not in heard]
+        names = ", ".join(missing[:8]) + (f" and {len(missing) - 8} more" if len(missing) > 8 else "")
+        masts = self._geometry.count_masts(np.array(list(heard), int))
+        return f"only {masts} of the {LEAST_MASTS} masts needed can be measured; missing: {names}"
+
+    def locate(self, track: Track, echoes: Echoes, reports: tuple[StationReport, ...]) -> Outcome:
+        if not echoes.first_paths:
+            return Outcome(track.at_s, "samples were lost; waiting to hear every station again", reports)
+        ranges = first_path_ranges(self._geometry, track, echoes, self.point_m, self.scale)
+        verdict = self._check(ranges, track.at_s)
+        outcome = self._place(ranges, verdict, track)
+        if outcome.point_m is not None and self._tracking.enabled:
+            outcome.velocity_m_s, outcome.velocity95_m_s = stated_velocity(track, echoes.diffuse)
+        outcome.stations = station_reports.measured(
+            self._geometry, reports, echoes, ranges, verdict, self.point_m
+        )
+        return outcome
+
+    def _check(self, ranges: Ranges, at_s: float) -> Verdict:
         geometry, stations = self._geometry, ranges.stations
-        if (sites := geometry.sites(stations)) < LEAST_SITES:
-            heard = {station for members in ranges.members for station in members}
-            missing = [s.name for k, s in enumerate(geometry.site.stations) if k not in heard]
-            names = ", ".join(missing[:8]) + (f" and {len(missing) - 8} more" if len(missing) > 8 else "")
-            reason = f"only {sites} of the {LEAST_SITES} sites needed can be measured; missing: {names}"
-            return Verdict(None, np.ones(len(stations), bool), reason)
+        if geometry.count_masts(stations) < LEAST_MASTS:
+            return Verdict(None, np.ones(len(stations), bool), self.too_few(set().union(*ranges.members)))
         belief, suspects = self._belief(at_s), set(self._suspects_m)
         verdict = Examination(geometry, stations, ranges.ranges_m, ranges.covariance_m2, belief).verdict(
             suspects
         )
         if verdict.solution is None and ranges.echo_m2.any():
-            # The echoes' errors are sized from few snapshots, so they may all be larger.
             wider_m2 = ranges.covariance_m2 + (WIDER**2 - 1) * np.diag(ranges.echo_m2)
             verdict = Examination(geometry, stations, ranges.ranges_m, wider_m2, belief).verdict(suspects)
             verdict = replace(verdict, inflation=WIDER * verdict.inflation)
@@ -112,15 +143,13 @@ class Locator:
             self.point_m = solution.point_m
         return verdict
 
-    def place(
-        self, ranges: Ranges, verdict: Verdict, track: Track, among_echoes: bool, diffuse: float
-    ) -> Outcome:
+    def _place(self, ranges: Ranges, verdict: Verdict, track: Track) -> Outcome:
         """The position with its covariance, helped by the way travelled from a known start."""
         if (solution := verdict.solution) is None:
             return Outcome(track.at_s, verdict.reason)
         belief = Belief(solution.point_m, solution.covariance_m2 * verdict.inflation)
         if anchor := self._anchor:
-            doubt = RECKONING_DOUBT**2 if among_echoes else 1.0
+            doubt = RECKONING_DOUBT**2 if track.among_echoes else 1.0
             reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + doubt * track.moved_m2)
             if not _agree(solution, belief, reckoned):
                 self._anchor = self._start = None
@@ -128,21 +157,27 @@ class Locator:
             belief = _combined(belief, reckoned)
         if self._tracking.enabled:
             self._last, self.point_m = (track.at_s, belief), belief.point_m
-        speed_m_s = float(np.hypot(*track.velocity_m_s))
-        velocity95_m_s = radius95_m(
-            (1 + among_echoes * (VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse**2)) ** 2 * track.velocity_m2_s2
-            + (LASTING_SPEED * speed_m_s) ** 2 * among_echoes * np.eye(2)
-        )
-        known = self._tracking.enabled and velocity95_m_s < max(KNOWN_VELOCITY_M_S, KNOWN_SPEEDS * speed_m_s)
+        masts = self._geometry.count_masts(ranges.stations[verdict.used])
         return Outcome(
             track.at_s,
             point_m=belief.point_m,
             covariance_m2=belief.covariance_m2,
-            velocity_m_s=track.velocity_m_s if known else None,
-            velocity95_m_s=velocity95_m_s,
             hdop=solution.hdop,
-            sites=self._geometry.sites(ranges.stations[verdict.used]),
+            masts=masts,
         )
+
+
+def stated_velocity(track: Track, diffuse: float) -> tuple[np.ndarray | None, float]:
+    """The velocity, unless its 95 % bound leaves nothing of it, and that bound."""
+    speed_m_s, covariance = float(np.hypot(*track.velocity_m_s)), track.velocity_m2_s2
+    if track.among_echoes:
+        covariance = (VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse**2) ** 2 * covariance + (
+            LASTING_SPEED * speed_m_s
+        ) ** 2 * np.eye(2)
+    bound_m_s = radius95_m(covariance)
+    return track.velocity_m_s if bound_m_s < max(
+        KNOWN_VELOCITY_M_S, KNOWN_SPEEDS * speed_m_s
+    ) else None, bound_m_s
 
 
 def _agree(solution: Solution, measured: Belief, reckoned: Belief) -> bool:

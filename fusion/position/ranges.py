@@ -1,24 +1,29 @@
 """One range for each first path, with every error that the position must allow for."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.observation import Echoes
+from fusion.observation import ChannelMeasurement, Echoes
+from fusion.position.integrity import Belief, Examination
 from fusion.position.solver import solve
 from fusion.position.tracker import Track
-from fusion.site import LEAST_SITES, Geometry
+from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S, Geometry
 
+# Physics:
 LEAST_BIAS_M = 0.03
 ROUGH_M = 300.0
 SCALE_SIGMA = 2e-6  # the towers' carriers give the crystals' absolute error this well
-MAST_SHARE = 0.25  # of their echoes' variance, which stations of a mast share until they are pooled
-ALIGNED_M = 80.0  # stations of a mast are pooled once the clock ties them this well
 # Without range_floor_m, 1 sigma of what the signals cannot show:
 TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
 FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
-OWN_SLOPE, ALL_SLOPES = 0.6, 0.8  # shares of the reference's tilt squared: this station's, and the mean
+# Fitted by benchmarks/fit.py:
+MAST_SHARE = (
+    0.25  # of their echoes' variance, which stations of a mast share until their snapshots are added up
+)
+ALIGNED_M = 80.0  # stations of a mast are added up once the clock ties them this well
+OWN_SLOPE, ALL_SLOPES = 0.6, 0.8  # shares of the reference's slope squared: this station's, and the mean
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,12 +47,12 @@ def _beyond_m(geometry: Geometry, track: Track, point_m: np.ndarray, scale: floa
 
 
 def expected_by_mast(
-    geometry: Geometry, track: Track, stations: Collection[int], point_m: np.ndarray, scale: float
+    geometry: Geometry, track: Track, point_m: np.ndarray, scale: float
 ) -> list[dict[int, float]]:
-    """The stations that can be pooled, each with its range less what sets it apart from its mast."""
+    """The stations that share snapshots, each with its range less what sets it apart from its mast."""
     beyond_m, p = _beyond_m(geometry, track, point_m, scale), track.covariance_m2
     groups: list[dict[int, float]] = []
-    for station in sorted(stations):
+    for station in sorted(track.stations):
         for group in groups:
             first = next(iter(group))
             apart_m2 = p[first, first] + p[station, station] - 2 * p[first, station]
@@ -105,12 +110,22 @@ def first_path_ranges(
     )
 
 
-def rough_point_m(geometry: Geometry, track: Track, heard: list[int], guess_m: np.ndarray) -> np.ndarray:
-    """A position good enough for the towers' bearings: of those that fit, the nearest to the guess."""
-    stations = np.array(heard, int)
-    if geometry.sites(stations) < LEAST_SITES:
+def rough_point_m(
+    geometry: Geometry, measurements: Sequence[ChannelMeasurement], guess_m: np.ndarray
+) -> np.ndarray:
+    """For the towers' bearings, from mean delays on one clock. Of points that fit, the nearest is taken."""
+    last = measurements[-1]
+    delays_s = {m.station: m.delay_s - last.delay_s - last.rate * (m.at_s - last.at_s) for m in measurements}
+    if geometry.count_masts(stations := np.array(list(delays_s))) < LEAST_MASTS:
         return guess_m
-    ranges_m = track.ranges_m[stations] - track.ranges_m[stations].mean()
-    solutions = solve(geometry, stations, ranges_m, ROUGH_M**2 * np.eye(len(heard)))
+    problem = (
+        geometry,
+        stations,
+        RADIO_SPEED_M_S * np.array(list(delays_s.values())),
+        ROUGH_M**2 * np.eye(len(stations)),
+    )
+    if checked := Examination(*problem, Belief(guess_m, ROUGH_M**2 * np.eye(2))).verdict(set()).solution:
+        return checked.point_m
+    solutions = solve(*problem)
     points_m = [s.point_m for s in solutions if s.chi2 < solutions[0].chi2 + 1]
     return min(points_m, key=lambda point_m: float(np.hypot(*(point_m - guess_m))), default=guess_m)

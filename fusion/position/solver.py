@@ -6,8 +6,10 @@ import numpy as np
 
 from fusion.site import Geometry
 
+# Physics:
 CONE = np.array([1.0, 1.0, -1.0])  # the constraint: x² + y² − d² = 0
 FURTHEST_M = 400e3  # beyond the radio horizon of any tower
+# Design:
 STEPS = 30
 
 
@@ -36,7 +38,7 @@ def closed_form(towers_m: np.ndarray, ranges_m: np.ndarray, covariance_m2: np.nd
     normal, right = weighted @ design, weighted @ ((s * s).sum(axis=1) - a * a)
 
     found = []
-    # Three sites, or towers in a line, leave one direction free. The cone cuts it in two points.
+    # Three masts, or towers in a line, leave one direction free. The cone cuts it in two points.
     values, vectors = np.linalg.eigh(normal)
     base, free = vectors[:, 1:] @ (right @ vectors[:, 1:] / (values[1:] + 1e-15)), vectors[:, 0]
     for root in np.roots([free @ (CONE * free), 2 * base @ (CONE * free), base @ (CONE * base)]):

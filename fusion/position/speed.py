@@ -5,6 +5,7 @@ import numpy as np
 _HEADINGS = np.exp(2j * np.pi * np.arange(180) / 180)
 _UNITS = np.column_stack([_HEADINGS.real, _HEADINGS.imag])
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
+# Design:
 OUTLIER_CHI2 = 16.0  # four sigma: passing traffic stirs the echoes, and those of a car's own body never fade
 
 

@@ -1,56 +1,15 @@
 """What a fix says of each station."""
 
-import math
-import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fusion.fix import StationReport
-from fusion.observation import ChannelMeasurement, Echoes, Reception, Unfit
+from fusion.observation import Echoes
 from fusion.position.integrity import Verdict
 from fusion.position.ranges import Ranges
 from fusion.site import RADIO_SPEED_M_S, Geometry
-
-REASONS = {
-    "too weak": "too weak at the {}",
-    "a rival": "a rival on its frequency at the {}",
-    "a neighbour": "a strong neighbour spills into its channel at the {}",
-    "overload": "overload: a much stronger station fills the {}'s dongle",
-}
-
-
-def _decibels(ratios: Sequence[float]) -> float | None:
-    return round(10 * math.log10(statistics.median(ratios) + 1e-6), 1) if ratios else None
-
-
-def unmeasured(
-    geometry: Geometry, recent: Sequence[ChannelMeasurement], unfit: Mapping[int, Unfit], shared: set[int]
-) -> list[StationReport]:
-    """`shared` holds the stations that both receivers were tuned to lately."""
-    ratios: list[list[ChannelMeasurement | Reception]] = [[] for _ in geometry.masts]
-    for o in recent:
-        ratios[o.station].append(o)
-    reports = []
-    for k, (station, heard) in enumerate(zip(geometry.site.stations, ratios, strict=True)):
-        reason = "not received by both at once"
-        if heard:
-            reason = "heard only across a loss of samples"
-        elif k in unfit:
-            reason, heard = REASONS[unfit[k].cause].format(unfit[k].role), [unfit[k].reception]
-        elif k in shared:
-            reason = "no programme in common: dead air, or a rival on its frequency at the mobile"
-        reports.append(
-            StationReport(
-                name=station.name,
-                reason=reason,
-                snr_db=_decibels([o.snr for o in heard]),
-                sir_db=_decibels([o.sir for o in heard]),
-                mast=geometry.site.stations[geometry.masts[k]].name,
-            )
-        )
-    return reports
 
 
 def _nanoseconds(length_m: float) -> float:
@@ -59,7 +18,7 @@ def _nanoseconds(length_m: float) -> float:
 
 def measured(
     geometry: Geometry,
-    blank: list[StationReport],
+    blank: Sequence[StationReport],
     echoes: Echoes,
     ranges: Ranges,
     verdict: Verdict,

@@ -1,4 +1,4 @@
-"""Follow how one mobile's ranges change, from each station's readings and carrier.
+"""Follow how one mobile's ranges change, from each station's observables and carrier.
 
 The filter holds ranges and not a position. A lasting bias or a misplaced tower therefore cannot
 mislead it, and leaving a station out of the fix restarts nothing.
@@ -12,29 +12,30 @@ from itertools import groupby
 import numpy as np
 
 from fusion.observation import BURST_S, Observable, PredictedRange
-from fusion.position.kalman import COHERENCE_M, DOPPLER_SCALE, MOTION, RATE, VELOCITY, State, inverse_of
+from fusion.position.kalman import COHERENCE_M, MOTION, RATE, RESET_M, VELOCITY, State, inverse_of
+from fusion.position.measurement_model import Rows, measurement_rows
 from fusion.position.speed import given_speed
 from fusion.site import RADIO_SPEED_M_S
 
-RESET_M = 3e3  # the sigma of a range, a clock or a phase that starts anew
+# Physics:
 OFFSET_HZ = 3e3  # of a tuning's frequency offset before it is measured
-
+SLIP_M = 1.2  # a lost cycle is 3 m; an echo moves the phase by under 0.75 m
+SIMULTANEOUS_S = 0.25
+STALL_S = 0.003  # a larger step means a stalled host, and both may have lost much more
+# Fitted by benchmarks/fit.py:
 # Jerk, m²/s⁵. The filter keeps the lowest that explains the carriers, so a user sets no mode.
 CALM, UNWATCHED, LIVELY, WILD = 0.003, 2.0, 30.0, 3e4
 ESCALATION, RELAXATION_S = 10.0, 0.25
 # Among echoes no carrier shows a manoeuvre in time. These suit a walker and a car, by the fading's speed.
 WALKING, DRIVING, DRIVING_M_S = 0.1, 6.0, 10.0
-
-SLIP_SIGMAS, SLIP_M = 5.0, 1.2  # a lost cycle is 3 m; an echo moves the phase by under 0.75 m
 OUTLIER_SIGMAS, ECHO_OUTLIER_SIGMAS = 5.0, 3.0
 STEP_SIGMAS, LEAST_STEP_M = 4.0, 40.0  # one lost sample is 94 m or more
-MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
-SIMULTANEOUS_S = 0.25
 UNSEEN_M_S = 3.0  # assumed among echoes until the fading shows a speed
-STALL_S = 0.003  # a larger step means a stalled host, and both may have lost much more
-LONGEST_GAP_S = 30.0
 SPEED_SHARE, LEAST_SPEED_M_S = 0.25, 0.3
 BURST_SNAPSHOTS = 0.35  # at most, since bursts cannot tell a walker from a car
+# Design:
+MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
+LONGEST_GAP_S = 30.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +43,8 @@ class Track:
     """The filter at one instant. Ranges hold an unknown offset common to all."""
 
     at_s: float
+    stations: Sequence[int]  # those that it holds
+    among_echoes: bool
     ranges_m: np.ndarray
     covariance_m2: np.ndarray
     moved_m: np.ndarray  # since the track began
@@ -63,23 +66,20 @@ class Tracker:
         self._slots: dict[tuple[float, float], int] = {}
         self._jerk = UNWATCHED
         self._odometer_m = 0.0  # as the echoes have seen it
-        self._seen_m: dict[int, float] = {}  # the odometer at each station's last reading
+        self._seen_m: dict[int, float] = {}  # the odometer at each station's last observable
         self._outliers: dict[int, int] = {}
         self._stepped_s = -math.inf
+        self.among_echoes = False
         self.heard_s: dict[int, float] = {}  # when each station's range was last confirmed
 
     @property
     def at_s(self) -> float:
         return self._state.at_s
 
-    def aim(self, gradients: np.ndarray, bearing_errors: np.ndarray) -> None:
-        """How each range changes with east and north where the mobile now is, and how well that is known."""
-        self._state.toward[:, :2], self._state.bearing_errors = gradients, bearing_errors
-
     def forget(self, station: int) -> None:
         self.heard_s.pop(station, None)
 
-    def at(self, at_s: float) -> Track:
+    def at(self, at_s: float, stations: Sequence[int]) -> Track:
         s, dt_s = self._state, at_s - self._state.at_s
         count = len(s.range)
         rows = np.zeros((count + 4, len(s.x)))
@@ -97,6 +97,8 @@ class Tracker:
         moved = slice(count, count + 2)
         return Track(
             at_s,
+            stations,
+            self.among_echoes,
             x[:count],
             p[:count, :count],
             x[moved],
@@ -106,8 +108,15 @@ class Tracker:
             float(s.x[RATE]) / RADIO_SPEED_M_S,
         )
 
-    def update(self, observables: Sequence[Observable]) -> list[PredictedRange | None]:
-        """Take in up to a second of readings, and say where each belongs in the light of them all."""
+    def update(
+        self, observables: Sequence[Observable], gradients: np.ndarray, bearing_errors: np.ndarray
+    ) -> list[PredictedRange | None]:
+        """Take in up to a second of observables, and say where each belongs in the light of them all.
+
+        `gradients` is how each range changes with east and north, within `bearing_errors` radians.
+        """
+        self._state.toward[:, :2], self._state.bearing_errors = gradients, bearing_errors
+        self.among_echoes = any(r.among_echoes for r in observables)
         first: list[PredictedRange | None] = []
         for group in _groups(observables):
             first += self._step(group)
@@ -134,39 +143,6 @@ class Tracker:
             self._state.reset(self._state.offset[slot], 0.0, OFFSET_HZ)
         return self._slots[tuning]
 
-    def _model(self, group: list[Observable]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Observable]]:
-        """Design, misses and variances: all ranges, then the phases, then the Dopplers."""
-        s = self._state
-        moving = [(r, r.motion) for r in group if r.motion]
-        locked = [(r, motion, motion.phase) for r, motion in moving if motion.phase]
-        n, m = len(group), len(group) + len(locked)
-        rows = [(r.station, r.at_s, r.delay.range_m, r.delay.noise_m2) for r in group]
-        rows += [(r.station, motion.at_s, phase.length_m, phase.variance_m2) for r, motion, phase in locked]
-        rows += [(r.station, motion.at_s, motion.rate_m_s, motion.variance_m2_s2) for r, motion in moving]
-        numbers, times_s, values, variances = np.array(rows).T
-        stations, dt_s, index = numbers.astype(int), (times_s - s.at_s)[:, None], np.arange(len(rows))
-        toward, waves_m = s.toward[stations], s.waves_m[stations]
-        # A run's mean lies off its middle when the range curves.
-        spans_s = np.array([r.span_s for r in group] + [r.span_s for r, _, _ in locked])[:, None]
-
-        design = np.zeros((len(rows), len(s.x)))
-        design[:m, 3:MOTION] = np.hstack(
-            [toward[:m] * dt_s[:m], toward[:m] * (dt_s[:m] ** 2 / 2 + spans_s**2 / 24)]
-        )
-        design[index[:m], s.range[stations[:m]]] = 1
-        design[index[:n], s.fade[stations[:n]]] = 1
-        design[index[n:m], s.phase[stations[n:m]]] = 1
-        offset = s.offset[self._slot(group[0].tuning)]
-        design[n:, offset] = np.concatenate([waves_m[n:m] * dt_s[n:m, 0], waves_m[m:]])
-        scaled = s.among_echoes[stations[m:]]
-        toward[m:, :2] *= np.array([motion.scale for _, motion in moving])[:, None]
-        true_m_s = (toward[m:, :2] * (s.x[VELOCITY] + dt_s[m:] * s.x[6:8])).sum(axis=1)
-        toward[m:, :2] *= np.where(scaled, s.x[DOPPLER_SCALE], 1.0)[:, None]
-        design[m:, 3:MOTION] = np.hstack([toward[m:], toward[m:] * dt_s[m:]])
-        misses = values - design @ s.x
-        design[m:, DOPPLER_SCALE] = true_m_s * scaled
-        return design, misses, variances, [r for r, _, _ in locked]
-
     def _begin(self, group: list[Observable]) -> None:
         """Start the ranges and the clock that the group cannot continue."""
         s = self._state
@@ -192,7 +168,7 @@ class Tracker:
             s.fading_m2[r.station], s.among_echoes[r.station] = r.delay.fading_m2, r.among_echoes
             if r.station not in self.heard_s:
                 s.reset(s.range[r.station], s.x[s.range[r.station]] + miss_m(r), RESET_M)
-                # Among echoes the first reading defines the point of the profile that is tracked.
+                # Among echoes the first observable defines the point of the profile that is tracked.
                 s.reset(s.fade[r.station], 0.0, math.sqrt(r.delay.fading_m2) * (not r.among_echoes))
                 self._arcs.pop(r.station, None)
                 self._seen_m.pop(r.station, None)
@@ -208,7 +184,7 @@ class Tracker:
     def _step(self, group: list[Observable]) -> list[PredictedRange | None]:
         s = self._state
         dt_s = sum(r.at_s for r in group) / len(group) - s.at_s
-        # Passing traffic stirs the echoes of a receiver that stands, but brings no fresh ones.
+        # Passing traffic stirs the echoes of a receiver that stands, but brings no new ones.
         fastest_m_s = math.hypot(*s.x[VELOCITY]) + 2 * math.sqrt(abs(np.trace(s.p[VELOCITY, VELOCITY])))
         fading_m_s = group[0].fading_m_s
         speed_m_s = min(fastest_m_s, UNSEEN_M_S * group[0].among_echoes if fading_m_s is None else fading_m_s)
@@ -258,65 +234,58 @@ class Tracker:
                 1.0, max(group[0].fading_m_s or 0.0, math.hypot(*self._state.x[VELOCITY])) / DRIVING_M_S
             )
             return WALKING + DRIVING * lively if group[0].among_echoes else LIVELY
-        # With fewer than three sites at once, some manoeuvres would pass unseen.
+        # With fewer than three masts at once, some manoeuvres would pass unseen.
         return CALM if len({self._masts[r.station] for r in locked}) >= 3 else UNWATCHED
 
-    def _correct(self, group: list[Observable], process_noise: np.ndarray, dt_s: float) -> set[int]:
-        """Update by the group. Returns the rows whose range was wild."""
-        s = self._state
-        design, misses, variances, locked = self._model(group)
-        n, m = len(group), len(group) + len(locked)
-        limits = np.full(len(misses), ECHO_OUTLIER_SIGMAS if group[0].among_echoes else OUTLIER_SIGMAS)
-
-        def new_arc(row: int, change_m: float) -> None:
-            index = s.phase[locked[row - n].station]
-            s.reset(index, s.x[index] + change_m, RESET_M)
-            misses[row] -= change_m
-
-        for row, r in enumerate(locked, n):
+    def _correct(self, group: list[Observable], noise: np.ndarray, dt_s: float) -> set[int]:
+        """Update by the group. `noise` is the process noise of unit jerk. Returns the outliers' rows."""
+        s, rows = self._state, measurement_rows(self._state, group, self._slot(group[0].tuning))
+        for row, r in enumerate(rows.locked, len(group)):
             if r.motion and r.motion.phase and self._arcs.get(r.station) != r.motion.phase.arc:
                 self._arcs[r.station], s.slots[r.station] = r.motion.phase.arc, self._slot(r.tuning)
-                new_arc(row, float(misses[row]))
-
-        self._jerk = max(self._least_jerk(group, locked), self._jerk * math.exp(-abs(dt_s) / RELAXATION_S))
-        projected_noise, outliers, stepped = design @ process_noise @ design.T, set(), False
-        for _ in range(12):
-            inverse = inverse_of(design @ s.p @ design.T + self._jerk * projected_noise + np.diag(variances))
-            weighted = inverse @ misses
-            alone = 1 / inverse.diagonal()  # each row's variance, given all the others
-            sigmas, offs = np.abs(weighted) * np.sqrt(alone), weighted * alone
-            worst = int(sigmas.argmax())
-            shared = 1 / inverse[:n, :n].sum()
-            step_m = float(weighted[:n].sum() * shared)
-            step_sigmas = abs(step_m) / math.sqrt(abs(shared))
-            if (
-                not stepped
-                and abs(step_m) > LEAST_STEP_M
-                and step_sigmas > max(STEP_SIGMAS, 0.99 * sigmas[:n].max())
-            ):
-                # A loss of samples too small to be seen among the echoes' own jumps.
-                self._step_clock(0.0, 2 * step_m, group[0].at_s + SIMULTANEOUS_S / 2)
-                stepped = True
-                for row in range(n, m):
-                    new_arc(row, 0.0)
-            elif n <= worst < m and sigmas[worst] > SLIP_SIGMAS and abs(offs[worst]) > SLIP_M:
-                new_arc(worst, float(offs[worst]))
-            elif (worst < n or not locked) and sigmas[worst] > limits[worst]:
-                variances[worst] += offs[worst] ** 2 / 2
-                outliers |= {worst} if worst < n and sigmas[worst] > OUTLIER_SIGMAS else set()
-            elif locked and self._jerk < WILD and _strained(misses[n:], weighted[n:], inverse[n:, n:]):
-                self._jerk = max(self._jerk * ESCALATION, 0.1)
-            else:
+                rows.new_arc(s, row, float(rows.misses[row]))
+        self._jerk = max(
+            self._least_jerk(group, rows.locked), self._jerk * math.exp(-abs(dt_s) / RELAXATION_S)
+        )
+        projected = rows.design @ noise @ rows.design.T
+        for tries_left in reversed(range(13)):
+            inverse = inverse_of(
+                rows.design @ s.p @ rows.design.T + self._jerk * projected + np.diag(rows.variances)
+            )
+            if not (tries_left and self._mend(group, rows, inverse)):
                 break
+        s.p += self._jerk * noise
+        s.update(rows.design, rows.misses, rows.variances, inverse)
+        return rows.outliers
+
+    def _mend(self, group: list[Observable], rows: Rows, inverse: np.ndarray) -> bool:
+        """Baarda's w-test: allow for the one fault that best explains the misses, if there is one."""
+        n, m, weighted = len(group), len(group) + len(rows.locked), inverse @ rows.misses
+        sigmas, offs = np.abs(weighted) / np.sqrt(inverse.diagonal()), weighted / inverse.diagonal()
+        worst, common = int(sigmas.argmax()), abs(inverse[:n, :n].sum())
+        step_m = float(weighted[:n].sum() / common)
+        plain_step = abs(step_m) * math.sqrt(common) > max(STEP_SIGMAS, 0.99 * sigmas[:n].max())
+        if plain_step and abs(step_m) > LEAST_STEP_M and self._stepped_s <= group[0].at_s:
+            # A loss of samples too small to be seen among the echoes' own jumps.
+            self._step_clock(0.0, 2 * step_m, group[0].at_s + SIMULTANEOUS_S / 2)
+            for row in range(n, m):
+                rows.new_arc(self._state, row, 0.0)
+        elif n <= worst < m and sigmas[worst] > OUTLIER_SIGMAS and abs(offs[worst]) > SLIP_M:
+            rows.new_arc(self._state, worst, float(offs[worst]))
+        elif (worst < n or not rows.locked) and sigmas[worst] > (
+            ECHO_OUTLIER_SIGMAS if group[0].among_echoes else OUTLIER_SIGMAS
+        ):
+            rows.variances[worst] += offs[worst] ** 2 / 2
+            rows.outliers |= {worst} if worst < n and sigmas[worst] > OUTLIER_SIGMAS else set()
+        elif rows.locked and self._jerk < WILD and _strained(weighted[n:], inverse[n:, n:]):
+            self._jerk = max(self._jerk * ESCALATION, 0.1)
         else:
-            inverse = inverse_of(design @ s.p @ design.T + self._jerk * projected_noise + np.diag(variances))
-        s.p += self._jerk * process_noise
-        s.update(design, misses, variances, inverse)
-        return outliers
+            return False
+        return True
 
 
 def _groups(observables: Sequence[Observable]) -> Iterator[list[Observable]]:
-    """Readings to take in at once. A station has one phase state, so its carrier may come only once."""
+    """Observables to take in at once. A station has one phase state, so its carrier may come only once."""
     for _, together in groupby(observables, lambda r: (r.at_s // SIMULTANEOUS_S, r.tuning, r.clock)):
         group, locked = list[Observable](), set[int]()
         for r in together:
@@ -329,6 +298,8 @@ def _groups(observables: Sequence[Observable]) -> Iterator[list[Observable]]:
         yield group
 
 
-def _strained(misses: np.ndarray, weighted: np.ndarray, inverse: np.ndarray) -> bool:
+def _strained(weighted: np.ndarray, inverse: np.ndarray) -> bool:
     """Whether the carriers miss by more than chance would have it once in a few hundred steps."""
-    return float(weighted @ np.linalg.solve(inverse, weighted)) > len(misses) + 4 * math.sqrt(2 * len(misses))
+    return float(weighted @ np.linalg.solve(inverse, weighted)) > len(weighted) + 4 * math.sqrt(
+        2 * len(weighted)
+    )

@@ -12,16 +12,19 @@ import numpy as np
 from fusion.observation import BURST_S, ChannelMeasurement, Snapshots
 from fusion.site import RADIO_SPEED_M_S
 
-MEMORY_WAVES = 16.0  # of travel while the station is heard, so that a stop forgets nothing
-STANDING_WAVES_S = 0.01  # what a second of standing counts for
-SEEN_WAVES = 3.0  # after which the depth of the fading is known
+# Physics:
 RAYLEIGH_DEPTH = 0.215  # the amplitude's variance over its mean square, with no direct ray
 DOMINATED_DEPTH = (0.08, 0.12)  # the same, with a direct ray of five sixths: to get there, and to stay
 WIDEST_M = 1500.0  # a band of 200 kHz shows no wider spread
-REFERENCE_MEMORY_S = 60.0
-LATEST_RUNS = 8
 DRIVING_M_S = 15.0
-LEAST_RATE_HZ = 0.05  # noise alone stirs the amplitude less
+# Fitted by benchmarks/fit.py:
+MEMORY_WAVES = 16.0  # of travel while the station is heard, so that a stop forgets nothing
+STANDING_WAVES_S = 0.01  # what a second of standing counts for
+SEEN_WAVES = 3.0  # after which the depth of the fading is known
+LATEST_RUNS = 8
+LEAST_RATE_HZ = 0.05  # noise alone fades it more slowly
+# Design:
+REFERENCE_MEMORY_S = 60.0
 
 
 class Fading:
@@ -103,14 +106,8 @@ class Fading:
         return self.fading_rate_hz2 > LEAST_RATE_HZ**2
 
     @property
-    def curvature_m2(self) -> float:
-        return (
-            RADIO_SPEED_M_S**2 * min(self._latest, key=lambda o: o.snapshots.noise_s2).snapshots.curvature_s2
-        )
-
-    @property
     def phase_residual_m(self) -> float:
-        """The median, since noise bends a phase now and then, and a second path always."""
+        """The median, since noise curves a phase now and then, and a second path always."""
         residuals_s = sorted(o.phase_residual_s for o in self._latest)
         return RADIO_SPEED_M_S * residuals_s[(len(residuals_s) - 1) // 2] if residuals_s else 0.0
 
@@ -122,7 +119,7 @@ class Fading:
 
     @property
     def reference_m2(self) -> float:
-        """The square of the reference's own tilt, likewise."""
+        """The square of the reference's own amplitude slope, likewise."""
         if not self._slope_weight:
             return 0.0
         return RADIO_SPEED_M_S**2 * max(

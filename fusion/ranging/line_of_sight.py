@@ -1,4 +1,4 @@
-"""A run's reading where one ray dominates: the cross-spectrum's slope, and the carrier's phase."""
+"""A run's observable where one ray dominates: the cross-spectrum's slope, and the carrier's phase."""
 
 import math
 
@@ -6,10 +6,11 @@ from fusion.observation import ChannelMeasurement, Delay, Motion, Phase
 from fusion.ranging.fading import Fading
 from fusion.site import RADIO_SPEED_M_S
 
+# Fitted by benchmarks/fit.py:
 LEAST_DELAY_M, LEAST_PHASE_M, LEAST_DOPPLER_M_S = 0.02, 0.01, 0.04
 ECHO_CORRELATION = 1.5  # runs over which an echo's effect on the carrier lasts
-# A second transmitter on the frequency bends the cross-spectrum's phase, and pulls the carrier for long.
-RESIDUAL_PHASE, RESIDUAL_DOPPLER_PER_S = 0.01, 0.03  # of the delay's misfit
+# A second transmitter on the frequency curves the cross-spectrum's phase, and shifts the carrier for long.
+RESIDUAL_PHASE, RESIDUAL_DOPPLER_PER_S = 0.01, 0.03  # of the phase residual
 
 
 def sloped_delay(o: ChannelMeasurement, longest: ChannelMeasurement, fading: Fading, echo_m2: float) -> Delay:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from statistics import median
 
 import numpy as np
 
@@ -9,14 +10,12 @@ from fusion.observation import ChannelMeasurement
 from fusion.ranging.fading import DOMINATED_DEPTH, Fading
 from fusion.site import RADIO_SPEED_M_S
 
+# Physics:
+FILTER_SLOPE_M = 35.0  # near its edge a tuner's filter slopes the band as much as this spread does
+# Fitted by benchmarks/fit.py:
 ECHO_SPREAD_M = (9.0, 15.0)  # to stay among echoes, and to get there
-FILTER_SLOPE_M = 35.0  # near its edge a tuner's filter tilts the band as much as this spread does
 STANDING_M_S = 0.3  # noise alone suggests up to this speed
 SPEED_MEMORY_S = 0.8
-FILTER_CURVATURE_M = (
-    150.0  # a ripple of 0.2 dB in a tuner's filter bows the band as much as echoes this far out
-)
-CURVATURE_SHARE = 0.6  # of the bow, which is the spread squared where echoes die away exponentially
 
 
 class Surroundings:
@@ -24,7 +23,7 @@ class Surroundings:
         self.fading = [Fading(station_hz) for station_hz in stations_hz]
         self._heard: set[int] = set()
         self._speeds: deque[tuple[float, float]] = deque()
-        self._usual_m2 = self._curvature_m2 = 0.0
+        self._usual_m2 = 0.0
         self._calm = self._fading_seen = False
 
     def add(self, measurements: Sequence[ChannelMeasurement]) -> list[float | None]:
@@ -35,13 +34,8 @@ class Surroundings:
             self._heard.add(o.station)
         heard = [self.fading[station] for station in self._heard]
         # Medians, since a filter's edge or a neighbour can tilt one station, and one may chance not to fade.
-        self._usual_m2, curvature_m2, depth = np.median(
-            [(f.spread_m2, f.curvature_m2, f.depth) for f in heard], axis=0
-        ).tolist()
-        self._curvature_m2, self._calm = (
-            CURVATURE_SHARE * (curvature_m2 - FILTER_CURVATURE_M**2),
-            depth < DOMINATED_DEPTH[1],
-        )
+        self._usual_m2 = median(f.spread_m2 for f in heard)
+        self._calm = median(f.depth for f in heard) < DOMINATED_DEPTH[1]
         self._fading_seen = any(speeds_m_s)
         return speeds_m_s
 
@@ -66,7 +60,7 @@ class Surroundings:
         ]
 
     def echo_m2(self, station: int) -> float:
-        """The square of a station's spread, unless it is a tilt that never changes, as a filter's is."""
+        """The square of a station's spread, unless it is a slope that never changes, as a filter's is."""
         fading = self.fading[station]
         echoes = fading.fades or self._usual_m2 > FILTER_SLOPE_M**2
         return fading.spread_m2 * (echoes and fading.spread_m2 > ECHO_SPREAD_M[0] ** 2)
@@ -82,5 +76,5 @@ class Surroundings:
         """A few snapshots show little of one station's spread, but all share the same surroundings."""
         own_m2, independent = self.fading[station].spread_m2, max(1.0, independent)
         # With one snapshot each, the median of the squares is under half of their mean.
-        others_m2 = max(self._usual_m2 * (1 + 1.2 / independent), self._curvature_m2 / independent**0.5)
+        others_m2 = self._usual_m2 * (1 + 1.2 / independent)
         return max(own_m2, (independent * own_m2 + 2 * others_m2) / (independent + 2)) ** 0.5

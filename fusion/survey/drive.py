@@ -11,11 +11,13 @@ import numpy as np
 
 from fusion.fix import Fix
 from fusion.position.solver import refine
-from fusion.site import LEAST_SITES, RADIO_SPEED_M_S, Geometry
+from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S, Geometry
 from fusion.survey.log_clock import Offset, Way, velocities_m_s
 from fusion.survey.standing import Bias, tdoas_m
 
+# Physics:
 LOG_M = 3.0  # a phone's error
+# Design:
 LASTING_SHARE = 0.35  # of one leg's error, which stays however far the mobile drives in like surroundings
 LEAST_SPREAD_M = 15.0  # of the biases, which few stations cannot show to be smaller
 
@@ -37,7 +39,7 @@ class LegMisses:
 
 
 def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMisses | None:
-    """From the last third of the leg, when its pools are fullest."""
+    """From the last third of the leg, when it has most snapshots."""
     times_s = leg.times_s + offset.offset_s
     points_m, logged_m_s = way(times_s), velocities_m_s(way, times_s)
     rows = np.flatnonzero(np.isfinite(logged_m_s[:, 0] + points_m[:, 0]))
@@ -92,7 +94,7 @@ def fit_biases(geometry: Geometry, legs: Sequence[LegMisses], offset: Offset) ->
 
 def _error_m(geometry: Geometry, leg: LegMisses, biases_m: np.ndarray) -> float:
     stations = np.flatnonzero(np.isfinite(leg.variances_m2))
-    if geometry.sites(stations) < LEAST_SITES:
+    if geometry.count_masts(stations) < LEAST_MASTS:
         return np.nan
     ranges_m = (geometry.differences_m(leg.point_m)[0] + leg.misses_m - biases_m)[stations]
     solution = refine(

@@ -12,10 +12,13 @@ import numpy as np
 from fusion.observation import Epoch
 from fusion.site import RADIO_SPEED_M_S, Geometry
 
-OFFSETS_S = np.arange(-30, 30.01, 0.1)  # GPS time is 18 s ahead of UTC
-USUAL_OFFSET_S = 2.0  # what is assumed where the signals show nothing
+# Physics:
 MOST_SCALE = 1.1  # the share of the true shift that shows; echoes pull it towards zero
 LEAST_SHIFT_M_S = 0.3  # the error of a phone's velocity
+# Standard:
+OFFSETS_S = np.arange(-30, 30.01, 0.1)  # GPS time is 18 s ahead of UTC
+# Design:
+USUAL_OFFSET_S = 2.0  # what is assumed where the signals show nothing
 DOUBT = 2.0  # on the variance, since the errors of successive runs are alike
 WILD_SIGMAS = 3.0
 MOST_SHIFTS = 20_000  # a longer drive is sampled

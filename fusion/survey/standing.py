@@ -8,6 +8,7 @@ import numpy as np
 from fusion.fix import Fix
 from fusion.site import RADIO_SPEED_M_S, Geometry
 
+# Design:
 LEAST_EPOCHS = 2
 
 

@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of, town
-from fmfix.playback.replaying import fixes_of, merged_batches
+from fmfix.playback.replaying import fixes_of
 from fmfix.simulator import scenes
 from fmfix.simulator.faults import FAULTS, random_scene
 from fmfix.simulator.pair import capture_of, truth_of
@@ -19,6 +19,7 @@ from fusion.position.locator import Start, Tracking
 from fusion.ranging.ranger import Ranger
 from hardware.sim.route import Route
 from receiver.bandpass import Bandpass
+from receiver.merging import merged_batches
 
 
 def right(fixes, least, within_m):
@@ -51,7 +52,7 @@ def test_a_fix_keeps_its_date_though_the_last_blocks_before_a_stall_are_stamped_
         changed(c, time_s=c.time_s + 0.5 * (c.index > 2.3 * scene.rate_hz)) for c in chunks
     )
     site, truth = site_of(scene), truth_of(scene, 10)
-    blocks = merged_batches(site.stations_hz, *sources, Bandpass(), Timing())
+    blocks = merged_batches(site.stations_hz, *sources, Bandpass())
     good = right([truth.scored(fix) for fix in fixes_of(Engine(site, Settings()), blocks)], 3, 3)
     assert any(2.3 < fix.elapsed_s <= 3 for fix in good)
 
@@ -62,7 +63,7 @@ def test_streams_that_are_cut_into_short_runs_give_every_fix():
     for source, cut in zip(sources, (400_000, 700_000), strict=True):
         cut_up = [changed(chunk, tuning=chunk.index // cut) for chunk in source.chunks()]
         source.chunks = cut_up.__iter__
-    blocks = merged_batches(site.stations_hz, *sources, Bandpass(), Timing())
+    blocks = merged_batches(site.stations_hz, *sources, Bandpass())
     good = right([scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), blocks)], 3, 1)
     assert good[-1].radius95_m < 0.3
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from fusion.network import noise
-from fusion.network.cleaning.distortion import Distortion
+from fusion.network.cleaning.distortion import Distortion, Evidence
 from fusion.network.cleaning.rounds import Rounds, gather, near_enough, thinned
 from fusion.network.links import Links
 from fusion.network.moving.smoother import Smoother, between
-from fusion.network.moving.tag_rounds import find_distortion, sight
+from fusion.network.moving.tag_rounds import Sightings, find_distortion, sight
 from fusion.network.standing.placing import Method
 from fusion.network.uncertainty import radii95_m
 
@@ -50,16 +50,10 @@ def _steadied(links: Links, values: np.ndarray, samples: int) -> np.ndarray:
     return steady
 
 
-def track(
-    times_s: np.ndarray,
-    measured: Links,
-    rounds: Rounds,
-    anchors_m: np.ndarray,
-    asked_s: np.ndarray,
-    method: Method,
-    rng: np.random.Generator,
-) -> Way:
-    """Each link's `b` is its anchor."""
+def _sighted(
+    times_s: np.ndarray, measured: Links, rounds: Rounds, anchors_m: np.ndarray, method: Method
+) -> tuple[Rounds, Sightings, Distortion, Evidence | None]:
+    """Each round placed by itself, with the offset and the scale that all ranges share taken out."""
     axes, side = anchors_m.shape[1], method.side
     if rounds.polled:  # a wild range would spoil the rounds on both sides of it
         rounds = gather(
@@ -71,6 +65,59 @@ def track(
     distortion, evidence = find_distortion(rounds, seen, anchors_m, side)
     if distortion != Distortion():
         seen = sight(replace(rounds, links=distortion.removed(rounds.links)), anchors_m, side, method.stated)
+    return rounds, seen, distortion, evidence
+
+
+@dataclass(frozen=True, slots=True)
+class _Errors:
+    usual: float  # the variance of a link's lasting error
+    local: np.ndarray  # the same, at each knot
+    freedom: float
+    strained: bool
+
+
+def _errors(
+    smoother: Smoother,
+    times_s: np.ndarray,
+    knots_s: np.ndarray,
+    links: Links,
+    seen: Sightings,
+    misses_m: np.ndarray,
+    least: float,
+    robust: bool,
+) -> _Errors:
+    """What stays of the misses shows the links' lasting error, less the share that the position took up."""
+    heard, axes = float(seen.counts[seen.firm].mean()), seen.points_m.shape[1]
+    costs = links.weights * _steadied(links, misses_m, LASTING_SAMPLES) ** 2 * heard / max(heard - axes, 1)
+    costs *= smoother.trust if robust else 1
+    usual = max(float(np.median(costs)) / noise.MEDIAN_CHI2, LEAST_LASTING * smoother.variance, least)
+    local = np.interp(knots_s, times_s, uniform_filter1d(costs, round(LOCAL_ROUNDS * heard)))
+    strained = bool((local > STRAINED * usual).any()) or noise.is_gross(links, np.sqrt(costs / links.weights))
+    return _Errors(usual, local, 5 + 3 * (heard - axes), strained)
+
+
+def _at(
+    smoother: Smoother, knots_s: np.ndarray, radii_m: np.ndarray, asked_s: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and radii between the knots, where the tag may have wandered unseen."""
+    to_asked = between(knots_s, asked_s)
+    shares, left = to_asked.data.reshape(-1, 2), to_asked.indices[::2]
+    unseen_m2 = smoother.wander_m2_s3.sum() * shares.prod(axis=1) ** 2 * np.diff(knots_s)[left] ** 3 / 3
+    return to_asked @ smoother.points_m, np.sqrt(np.interp(asked_s, knots_s, radii_m) ** 2 + 4 * unseen_m2)
+
+
+def track(
+    times_s: np.ndarray,
+    measured: Links,
+    rounds: Rounds,
+    anchors_m: np.ndarray,
+    asked_s: np.ndarray,
+    method: Method,
+    rng: np.random.Generator,
+) -> Way:
+    """Each link's `b` is its anchor."""
+    axes, side = anchors_m.shape[1], method.side
+    rounds, seen, distortion, evidence = _sighted(times_s, measured, rounds, anchors_m, method)
     links, reach_s = distortion.removed(measured), BRIDGE_ROUNDS * rounds.period_s
     statuses = np.full(len(asked_s), "too_few_links", object)
     statuses[near_enough(rounds.times_s[seen.counts > axes - bool(side)], asked_s, reach_s)] = "ambiguous"
@@ -91,35 +138,29 @@ def track(
     smoother.fit(rounds.period_s, side, method.robust, method.stated, rng)
     misses_m = smoother.lines(smoother.points_m)[1]
 
-    # What stays of the misses shows the links' lasting error, less the share that the position took up.
-    heard = float(seen.counts[seen.firm].mean())
-    costs = links.weights * _steadied(links, misses_m, LASTING_SAMPLES) ** 2 * heard / max(heard - axes, 1)
-    costs *= smoother.trust if method.robust else 1
-    usual = max(float(np.median(costs)) / noise.MEDIAN_CHI2, LEAST_LASTING * smoother.variance)
-    usual = max(usual, variance * (not seen.variance > 0), method.stated)
-    local = np.interp(knots_s, times_s, uniform_filter1d(costs, round(LOCAL_ROUNDS * heard)))
-    covariances_m2 = smoother.passing_m2(rng) + np.maximum(usual, local)[:, None, None] * smoother.lasting_m2(
-        rng
+    errors = _errors(
+        smoother,
+        times_s,
+        knots_s,
+        links,
+        seen,
+        misses_m,
+        max(variance * (not seen.variance > 0), method.stated),
+        method.robust,
     )
+    covariances_m2 = smoother.passing_m2(rng) + np.maximum(errors.usual, errors.local)[
+        :, None, None
+    ] * smoother.lasting_m2(rng)
     if evidence:
         moves_m = smoother.moves_m(
-            np.column_stack([np.ones(len(costs)), links.ranges_m / evidence.typical_m])
+            np.column_stack([np.ones(len(times_s)), links.ranges_m / evidence.typical_m])
         )
-        covariances_m2 += moves_m @ evidence.doubt_m2(distortion, usual) @ moves_m.mT
-    radii_m = radii95_m(covariances_m2, 5 + 3 * (heard - axes))
-
-    to_asked = between(knots_s, np.where(placed, asked_s, knots_s[0]))
-    shares, left = to_asked.data.reshape(-1, 2), to_asked.indices[::2]
-    unseen_m2 = smoother.wander_m2_s3.sum() * shares.prod(axis=1) ** 2 * np.diff(knots_s)[left] ** 3 / 3
-    radii_m = np.sqrt(np.interp(asked_s, knots_s, radii_m) ** 2 + 4 * unseen_m2)
-    lying = method.robust & (links.weights * misses_m**2 > REJECTED_SIGMAS**2 * (usual + smoother.variance))
-    strained = bool((local > STRAINED * usual).any()) or noise.is_gross(links, np.sqrt(costs / links.weights))
-    return Way(
-        np.where(placed[:, None], to_asked @ smoother.points_m, np.nan),
-        np.where(placed, radii_m, np.nan),
-        statuses,
-        lying,
-        links.ranges_m + misses_m,
-        distortion,
-        strained,
+        covariances_m2 += moves_m @ evidence.doubt_m2(distortion, errors.usual) @ moves_m.mT
+    points_m, radii_m = _at(
+        smoother, knots_s, radii95_m(covariances_m2, errors.freedom), np.where(placed, asked_s, knots_s[0])
     )
+    lying = method.robust & (
+        links.weights * misses_m**2 > REJECTED_SIGMAS**2 * (errors.usual + smoother.variance)
+    )
+    points_m[~placed], radii_m[~placed] = np.nan, np.nan
+    return Way(points_m, radii_m, statuses, lying, links.ranges_m + misses_m, distortion, errors.strained)

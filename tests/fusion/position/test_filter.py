@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from scipy.special import chdtri
+
+from fusion.position.integrity import chi2_limit
+from fusion.position.kalman import MOVED, VELOCITY, State
+from fusion.position.speed import given_speed
+
+
+def test_a_range_grows_by_the_velocity_along_its_gradient():
+    state = State(0.0, np.array([3.0]))
+    state.toward[0, :2], state.x[VELOCITY] = (0.6, 0.8), (10, 5)
+    state.predict(2.0, 0.0)
+    assert (*state.x[MOVED], *state.x[state.range]) == pytest.approx((20, 10, 20))
+
+
+def test_a_speed_with_no_heading_leaves_a_ring():
+    mean, covariance = given_speed(np.zeros(2), 1e4 * np.eye(2), 10, 0.01)
+    assert mean == pytest.approx(0, abs=1e-6) and covariance == pytest.approx(50 * np.eye(2), abs=0.1)
+
+
+def test_a_speed_along_a_known_heading_is_a_plain_measurement():
+    mean, covariance = given_speed(np.array([20.0, 0]), np.eye(2), 22, 1.0)
+    assert (mean[0], covariance[0, 0]) == pytest.approx((21, 0.5), abs=0.06)
+    assert given_speed(np.array([20.0, 0]), np.eye(2), 0, 1.0) is None
+
+
+@pytest.mark.parametrize("freedom", [1, 3, 20])
+def test_the_residual_tests_limit_is_the_quantile_of_chi_squared(freedom):
+    assert chi2_limit(freedom, 1e-3) == pytest.approx(chdtri(freedom, 1e-3), rel=0.031)

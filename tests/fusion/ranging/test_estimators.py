@@ -1,0 +1,66 @@
+"""Each estimator on a channel whose answer is a formula's."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from fusion.observation import Snapshots
+from fusion.ranging.capon import Edge, capon_spectrum, find_edge
+from fusion.ranging.channel_fit import ChannelFit
+from fusion.ranging.covariance import SIZE, SampleCovariance, basis_of
+from fusion.ranging.doppler import Doppler
+from fusion.ranging.first_path import first_path
+from fusion.signals import BANDS, POINTS
+from fusion.site import RADIO_SPEED_M_S
+
+BANDS_HZ = 3200.0 * (np.arange(BANDS) - (BANDS - 1) / 2)
+BASIS = basis_of(BANDS_HZ)
+
+
+def rays(delays_m, powers, noise=1e-6):
+    steering = BASIS.rays(np.array(delays_m, float))
+    return SampleCovariance(
+        steering * powers @ steering.conj().T + noise * np.eye(SIZE), noise * np.eye(SIZE), 1, 1
+    )
+
+
+def test_capon_resolves_two_rays_that_are_a_tenth_of_the_inverse_bandwidth_apart():
+    first, between, second = capon_spectrum(rays([0, 300], [1, 0.25]), BASIS.rays(np.array([0, 150, 300.0])))
+    assert first / second == pytest.approx(4, rel=0.02) and between < 0.1 * second
+
+
+def test_the_edge_is_at_a_first_ray_that_is_weaker_than_its_echo():
+    assert find_edge(rays([-120, 250], [0.2, 1]), BASIS).first_m == pytest.approx(-120, abs=15)
+
+
+def test_twenty_db_more_noise_hides_a_spread_ten_times_as_wide():
+    quiet, noisy = (find_edge(rays([0], [1], noise), BASIS).least_spread_m for noise in (1e-6, 1e-4))
+    assert noisy / quiet == pytest.approx(10)
+
+
+def test_unequal_snapshots_count_as_their_effective_number():
+    assert (rays([0], [1]) + rays([0], [1]) * 3).independent == pytest.approx(16 / 10)
+
+
+def test_a_run_matches_its_profile_at_its_range():
+    turns = np.outer([40, 340], BANDS_HZ / RADIO_SPEED_M_S)
+    terms = np.random.default_rng(0).normal(0, 0.2, (6, 4)).view(complex) @ np.exp(-2j * np.pi * turns)
+    fit = ChannelFit(
+        Snapshots(terms, np.full(BANDS, 1e-5), BANDS_HZ, 0, 0.25, 1000 / RADIO_SPEED_M_S, *[0.0] * 8)
+    )
+    assert fit.match(rays([0, 300], [0.5, 0.5]).power, 1100, 300)[0] == pytest.approx(1040, abs=5)
+
+
+def test_a_sharp_edge_is_believed_and_a_blunt_one_gives_way_to_a_mean_delay_that_is_late():
+    (sharp_m, sharp_m2), (blunt_m, blunt_m2) = (
+        first_path(Edge(-900 * blunt, 20 + 900 * blunt, 1.0, np.zeros(0)), 300, 200, 1000, 0)
+        for blunt in (0, 1)
+    )
+    assert (sharp_m, blunt_m) == pytest.approx((0, 300 - 200), abs=3) and blunt_m2 > 100 * sharp_m2
+
+
+def test_a_steady_rays_turning_is_its_range_rate():
+    run = SimpleNamespace(snapshots=SimpleNamespace(at_s=0, span_s=0.25, frequency_hz=1.0), snr=1e3)
+    ray = np.exp(2j * np.pi * 3.0 * 0.25 * np.arange(POINTS) / POINTS)
+    assert Doppler().measure(run, ray, 3.0, 12.0).rate_m_s == pytest.approx(-3.0 * (1 + 3))
