@@ -82,6 +82,7 @@ class ChannelMeasurement:
     snr: float  # at the receiver where it is less
     sir: float  # at the reference
     offset_hz: float  # of the station from its nominal frequency, at the reference
+    fading_depths: tuple[float, float]  # of each receiver's own level during the run: reference, mobile
     carrier: Carrier | None
     profile: MeanSpectrum
     windows: int

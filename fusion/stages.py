@@ -17,6 +17,11 @@ COAST_S = 30.0  # without a measurement for longer, it may be anywhere, and the 
 PREDICT_S = 0.3  # the furthest that a fix is carried beyond the last measurement
 PART_S = 1.0  # its way is a parabola for this long, so a longer epoch goes round the loop in parts
 
+SWAPPED = (
+    "the reference fades as if it moved, and the mobile is steady: the two are swapped; exchange"
+    " their sources"
+)
+
 
 class Stages:
     def __init__(self, geometry: Geometry, tracking: Tracking) -> None:
@@ -31,6 +36,8 @@ class Stages:
         measurements, reports = self._gather(epoch), self.roster.reports(epoch)
         if not epoch.measurements:
             return Outcome(epoch.to_s, _why_nothing(epoch), reports)
+        if self.roster.swapped(epoch.to_s):
+            return Outcome(epoch.to_s, SWAPPED, reports)
         ranger, tracker = self._ranger, self._tracker or self._begin_track(measurements)
         if tracker is None:
             return Outcome(epoch.to_s, self._locator.too_few({m.station for m in measurements}), reports)

@@ -15,10 +15,15 @@ class InputError(ValueError):
     """Bad input. The message is one line: what was given, the cause, and the remedy."""
 
     @classmethod
-    def of_file(cls, error: OSError, path: object = None) -> "InputError":
+    def of_file(cls, error: OSError, path: object = None, kept: bool = False) -> "InputError":
         cause = (error.strerror or str(error)).lower()
         name = error.filename or path or "output"
-        return cls(f"{name}: {cause}; {REMEDIES.get(error.errno or 0, 'choose another place')}")
+        remedy = REMEDIES.get(error.errno or 0, "choose another place")
+        # `kept`: the file was to be replaced, and has not been.
+        return cls(
+            f"{name}: {cause};"
+            f" {remedy.replace('what was written so far is whole', 'nothing was changed') if kept else remedy}"
+        )
 
 
 class DeviceError(InputError):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass
 from threading import Event
+from typing import Protocol
 
 import zmq
 from msgspec.structs import replace
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 
 REOPEN_S = 0.5
 LINGER_MS = 2000
+LAST_FIX_S = 1.0  # for which a mobile waits at the end of a recording
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +56,19 @@ def _check_covered(recording: Recording | Pipe, plan: wire.Plan) -> None:
             )
 
 
+class Readout(Protocol):
+    """Shows a mobile its own fixes."""
+
+    setting_id: int
+
+    def follow(self, link: Link) -> None: ...
+
+
 class Daemon:
-    def __init__(self, options: Options, links: list[Link], stop: Event) -> None:
+    def __init__(
+        self, options: Options, links: list[Link], stop: Event, readout: Readout | None = None
+    ) -> None:
+        self._readout = readout
         self._options, self._links, self._stop = options, links, stop
         self._hello = wire.Hello(
             role=options.role,
@@ -69,6 +82,9 @@ class Daemon:
         self._share = 1.0
 
     def _exchange(self) -> None:
+        if readout := self._readout:
+            readout.follow(self._links[0])
+            self._hello = replace(self._hello, setting_id=readout.setting_id)
         for link in self._links:
             before = link.plan
             other = link.plan and self._plan and _work(link.plan) != _work(self._plan)
@@ -172,6 +188,7 @@ class Daemon:
                 return
             self._forward(front, chunk)
         self._send(front.flush())
+        self._wait(LAST_FIX_S if self._readout else 0)
 
     def relay(self, pipe: Pipe) -> None:
         """A radio that cannot be retuned or made to wait. Until a server answers, its samples are dropped."""
@@ -193,5 +210,4 @@ class Daemon:
 
     def close(self) -> None:
         for link in self._links:
-            link.send(wire.encode(wire.Goodbye()))
-            link.socket.close(LINGER_MS if link.plan else 0)
+            link.close(LINGER_MS)

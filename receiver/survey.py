@@ -10,13 +10,28 @@ PILOT_HZ = 19e3
 BIN_HZ = 5e3
 QUIET_SHARE = 0.1  # of a band that lies between stations, even in a city
 CORE_HZ = 60e3  # a station's own power lies within this, and its neighbour's does not
+OVERLOADED = 0.01  # of the samples clipped; their splatter is then some 25 dB down
+SPIKE = 5.0  # times the size that nine samples in ten stay under
 LOAD_SAMPLES = 4096
 CARRIER_REACH_HZ = 110e3  # the channel, and a plain crystal's error
 
 
 def clipped_share(iq: np.ndarray) -> float:
-    """Of a dongle's bytes."""
-    return np.count_nonzero(iq + np.uint8(1) < 2) / iq.size
+    """Of a dongle's bytes. Other samples have no known rails, but clipped ones pile up at their extremes."""
+    if iq.dtype == np.uint8:
+        return np.count_nonzero(iq + np.uint8(1) < 2) / iq.size
+    ends = iq.min(), iq.max()
+    return (
+        max(0, sum(np.count_nonzero(iq == end) for end in ends) - 2) / iq.size
+        if ends[0] < 0 < ends[1]
+        else 0.0
+    )
+
+
+def despiked(samples: np.ndarray) -> np.ndarray:
+    """Without the few samples that a glitch has thrown far beyond the rest."""
+    sizes = np.abs(samples)
+    return np.where(sizes > SPIKE * np.quantile(sizes[::16], 0.9), 0, samples)
 
 
 def converter_load(iq: np.ndarray) -> tuple[float, float]:
@@ -34,12 +49,26 @@ def power_spectrum(samples: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.
     return np.fft.fftshift(np.fft.fftfreq(size, 1 / rate_hz)), np.fft.fftshift(power) + 1e-30
 
 
-def level_db(offsets_hz: np.ndarray, power: np.ndarray, offset_hz: float) -> float:
-    """A station's power over the noise in its channel. Medians, so that a spur is no station."""
+def noise_power(offsets_hz: np.ndarray, power: np.ndarray) -> float:
     flat = power[np.abs(offsets_hz) < 0.85 * offsets_hz[-1]]
-    noise = np.quantile(flat[flat > 1e-6 * np.median(power)], QUIET_SHARE)
-    smooth = np.median([np.roll(power, k) for k in range(-3, 4)], axis=0)
-    excess = (smooth[np.abs(offsets_hz - offset_hz) <= CORE_HZ] - noise).sum()
+    return float(np.quantile(flat[flat > 1e-6 * np.median(power)], QUIET_SHARE))
+
+
+def without_spurs(power: np.ndarray) -> np.ndarray:
+    """A running median, so that a spur is no station."""
+    return np.median([np.roll(power, k) for k in range(-3, 4)], axis=0)
+
+
+def rms_bandwidth_hz(offsets_hz: np.ndarray, power: np.ndarray, offset_hz: float) -> float:
+    inside = np.abs(offsets_hz - offset_hz) <= 1.4 * CORE_HZ
+    own = np.maximum(power[inside] - noise_power(offsets_hz, power), 1e-30)
+    return float(np.sqrt(np.cov(offsets_hz[inside], aweights=own, ddof=0)))
+
+
+def level_db(offsets_hz: np.ndarray, power: np.ndarray, offset_hz: float) -> float:
+    """A station's power over the noise in its channel."""
+    noise = noise_power(offsets_hz, power)
+    excess = (without_spurs(power)[np.abs(offsets_hz - offset_hz) <= CORE_HZ] - noise).sum()
     return float(10 * np.log10(max(excess / noise * (offsets_hz[1] - offsets_hz[0]) / CHANNEL_HZ, 0.01)))
 
 

@@ -45,6 +45,8 @@ class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
     trouble: Remark = ""  # why it sends nothing
     driver: Remark = ""  # its dongle's library and chip
     most_stations: int = FIRST_MAX_STATIONS
+    session: int = 0  # the same on each connection that one process makes
+    setting_id: int | None = None  # a mobile that wants its fixes gives the CRC of the setting that it has
 
 
 class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
@@ -62,6 +64,7 @@ class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
     in_turns: bool = False  # every thin receiver can send its stations in turns
     play: bool = False  # both receivers are there
     play_from_s: Time | None = None  # the earlier start of two recordings
+    sends_fixes: bool = False
 
 
 class Goodbye(Struct, frozen=True, kw_only=True, tag="goodbye"):
@@ -73,14 +76,24 @@ class Refusal(Struct, frozen=True, kw_only=True, tag="refusal"):
     reason: Remark
 
 
-Message = Hello | Plan | Goodbye | Refusal | Batch
+class Note(Struct, frozen=True, kw_only=True, tag="note"):
+    """For a mobile that asked. Its body is deflated JSON, and travels in a frame of its own."""
+
+    version: int = VERSION
+    kind: str  # "fix", or "setting": what its map needs
+    host_s: Time = 0.0  # when it was sent, by the mobile's own clock
+    body: bytes = b""
+
+
+Head = Header | Hello | Plan | Goodbye | Refusal | Note
+Message = Hello | Plan | Goodbye | Refusal | Note | Batch
 
 
 class _Versioned(Struct):
     version: int
 
 
-_HEADS = msgspec.msgpack.Decoder(Header | Hello | Plan | Goodbye | Refusal)
+_HEADS = msgspec.msgpack.Decoder(Head)
 _VERSIONS = msgspec.msgpack.Decoder(_Versioned)
 
 
@@ -110,13 +123,15 @@ def _unpack(header: Header, frame: bytes) -> np.ndarray:
 
 
 def encode(message: Message) -> list[bytes]:
+    if isinstance(message, Note):
+        return [msgspec.msgpack.encode(msgspec.structs.replace(message, body=b"")), message.body]
     if not isinstance(message, list):
         return [msgspec.msgpack.encode(message)]
     pairs = ((msgspec.msgpack.encode(b.header), _pack(b.samples, b.header.bits)) for b in message)
     return [frame for pair in pairs for frame in pair]
 
 
-def _head(frame: bytes) -> Header | Hello | Plan | Goodbye | Refusal:
+def _head(frame: bytes) -> Head:
     if len(frame) > MAX_HEADER_BYTES:
         raise WireError(f"a header of {len(frame)} bytes is over the limit of {MAX_HEADER_BYTES}")
     try:
@@ -140,6 +155,8 @@ def decode(frames: Sequence[bytes]) -> Message:
     heads = [_head(frame) for frame in frames[::2]]
     if len(frames) == 1 and not isinstance(heads[0], Header):
         return heads[0]
+    if len(frames) == 2 and isinstance(heads[0], Note):
+        return msgspec.structs.replace(heads[0], body=frames[1])
     headers = [head for head in heads if isinstance(head, Header)]
     if 2 * len(headers) != len(frames):
         raise WireError("headers and sample frames do not alternate")

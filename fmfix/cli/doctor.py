@@ -1,5 +1,6 @@
 """fmfix doctor: each check on a line, and each failure with its remedy."""
 
+import math
 import sys
 import time
 from argparse import ArgumentParser, Namespace
@@ -12,7 +13,7 @@ import numpy as np
 from fmfix.cli.groups.source import add_source, is_dongle, listen, open_source
 from fmfix.cli.groups.stopping import add_seconds
 from fmfix.files.site import read_site
-from fmfix.planner.listening import HEARD_DB
+from fmfix.planner.listening import HEARD_DB, visits_of
 from fmfix.readout.safe import printable
 from fusion.site import Site
 from hardware.captures.recording import Recording
@@ -21,9 +22,10 @@ from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners import usb
 from hardware.tuners.dongle import Dongle
 from hardware.tuners.library import load
-from receiver.gain import CLIPPED
+from receiver.gain import FIRST_DB
 from receiver.hopping import Hopper
 from receiver.schedule import Schedule
+from receiver.survey import OVERLOADED, clipped_share, converter_load
 
 Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the subject; what was found
 LOSS_REMEDY = "use a USB port without a hub, close other programs, or give --rate 2.048M here and to serve"
@@ -36,6 +38,11 @@ def add_flags(parser: ArgumentParser) -> None:
         "site", type=Path, nargs="?", metavar="SITE", help="a site file, whose stations are checked too"
     )
     add_seconds(parser, "how long to count lost samples (default 3)", 3.0)
+    parser.add_argument(
+        "--identify",
+        action="store_true",
+        help="show the level for --seconds, to tell which dongle this is by touching its antenna",
+    )
     add_source(parser)
 
 
@@ -65,7 +72,8 @@ def _usb(args: Namespace) -> Iterator[Finding]:
         yield (
             "note",
             "dongles",
-            "two share a serial number; choose by index, or change one with rtl_eeprom -s",
+            "two share a serial number; choose by index, or change one with rtl_eeprom -s."
+            " --identify tells which is which",
         )
     with closing(Dongle(args.source.partition(":")[2], args.rate or DEFAULT_RATE_HZ, counter=True)) as tuner:
         yield "ok", "permissions", "the dongle opens"
@@ -132,7 +140,7 @@ def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
             yield "FAIL", station.name, f"{text}: too weak; raise the antenna, or choose another station"
             continue
         text += f", crystal {h.crystal_ppm:+.0f} ppm"
-        if h.clipped > 10 * CLIPPED:
+        if h.clipped > OVERLOADED:
             yield "FAIL", station.name, f"{text}: overloaded; lower --gain, or fit an attenuator"
         elif h.fault:
             yield "FAIL", station.name, f"{text}: {h.fault} is too strong; choose another station"
@@ -140,6 +148,22 @@ def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
             yield "FAIL", station.name, f"{text}: off frequency; check its frequency_mhz"
         else:
             yield "ok", station.name, text
+
+
+def _identity(args: Namespace) -> Iterator[Finding]:
+    if isinstance(source := open_source(args, args.source), Recording):
+        yield "ok", "role", f"recorded by the {source.role}" if source.role else "the recording does not say"
+        return
+    yield "note", "identify", f"touch or unscrew one antenna; if the level follows, it is on {args.source}"
+    with closing(source()) as tuner:
+        hopper, due_s = Hopper(tuner, Schedule((98e6,)), FIRST_DB if args.gain is None else args.gain), 0.0
+        for chunk in hopper.chunks(args.seconds):
+            if chunk.settled and time.perf_counter() > due_s:
+                level_db, due_s = (
+                    20 * math.log10(converter_load(chunk.iq)[1] + 0.1),
+                    time.perf_counter() + 0.3,
+                )
+                yield "ok", "level", f"{level_db:3.0f} dB {'#' * round(level_db)}"
 
 
 def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
@@ -154,6 +178,8 @@ def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
                 " marked lost"
             ),
         )
+        if (clipped := max((clipped_share(visit.iq) for visit in visits_of(source)), default=0)) > OVERLOADED:
+            yield "FAIL", "level", f"{clipped:.1%} clipped: overloaded; record again with less gain"
     else:
         with closing(source()) as tuner:
             yield _timed_losses(tuner, args.seconds)
@@ -166,7 +192,7 @@ def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
 def run(args: Namespace) -> int:
     site, failed = read_site(args.site) if args.site else None, False
     try:
-        for verdict, subject, text in _findings(args, site):
+        for verdict, subject, text in _identity(args) if args.identify else _findings(args, site):
             failed |= verdict == "FAIL"
             print(printable(f"{verdict:5} {subject:12} {text}"), flush=True)
     except InputError as error:

@@ -1,26 +1,42 @@
 """fmfix receive"""
 
-from argparse import ArgumentParser, Namespace
-from contextlib import closing
+import logging
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import zmq
 
 from fmfix.cli import values
+from fmfix.cli.groups.files import refuse_inputs_as_outputs
+from fmfix.cli.groups.readouts import add_readouts, asks_for_readouts, open_readouts
 from fmfix.cli.groups.source import add_source, guard_s, open_stream
 from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import DEFAULT_PORT, between, endpoint
+from fmfix.files.invitation import read_invitation
 from fmfix.files.keys import read_key
+from fmfix.readout.remote import Remote
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from receiver.daemon import Daemon, Options
 from receiver.link import Keys, Link
 
+log = logging.getLogger(__name__)
+
+INVITED_KBPS = 1000.0  # an invited mobile is mostly on a data plan, and this takes 450 MB an hour
+
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("role", choices=("reference", "mobile"), help="the reference stands at a known place")
+    add(
+        "--invitation",
+        type=Path,
+        metavar="FILE",
+        help="join the server that wrote this file, as the mobile that it names",
+    )
     add(
         "--server",
         type=values.endpoint,
@@ -33,7 +49,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--uplink-kbps",
         type=between(100, 1e7),
         metavar="KBPS",
-        help="send no more than this many kilobits a second",
+        help="send no more than this many kilobits a second (default: no limit, or 1000 with --invitation)",
     )
     add("--key", type=Path, metavar="FILE", help="this receiver's .key_secret")
     add(
@@ -43,7 +59,8 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="the .key of each server, or one for all",
     )
-    add_source(parser)
+    add_source(parser, piped=True)
+    add_readouts(parser)
 
 
 def _keys(args: Namespace, servers: int) -> list[Keys | None]:
@@ -60,22 +77,52 @@ def _keys(args: Namespace, servers: int) -> list[Keys | None]:
     ]
 
 
+def _joining(args: Namespace) -> tuple[str, list[str], list[Keys | None]]:
+    """This receiver's name, its servers, and the keys for each."""
+    if not args.invitation:
+        servers = args.server or [endpoint(str(DEFAULT_PORT))]
+        return args.name or args.role, servers, _keys(args, len(servers))
+    invitation = read_invitation(args.invitation)
+    if args.role != "mobile" or args.name not in (None, invitation.name) or args.key or args.server_key:
+        raise InputError(
+            f'{args.invitation}: admits only the mobile "{invitation.name}"; run fmfix receive'
+            " mobile with it, and with no --name or keys"
+        )
+    try:
+        return invitation.name, args.server or [endpoint(invitation.server)], [invitation.keys]
+    except ArgumentTypeError as error:
+        raise InputError(f"{args.invitation}: its server {error}") from None
+
+
 def run(args: Namespace) -> int:
-    servers = args.server or [endpoint(str(DEFAULT_PORT))]
+    name, servers, keys = _joining(args)
     if args.role == "mobile" and len(servers) > 1:
         raise InputError("--server: a mobile follows one server's clock; name one")
-    keys, source = _keys(args, len(servers)), open_stream(args, args.role)
-    options = Options(args.role, args.name or args.role, args.uplink_kbps, args.gain, guard_s(args))
-    context = zmq.Context()
-    try:
+    if args.role == "reference" and asks_for_readouts(args):
+        raise InputError(
+            "the reference has no fixes of its own; give the readout's flags to serve, or to a mobile"
+        )
+    source = open_stream(args, args.role)
+    if isinstance(source, Recording) and source.role not in ("", args.role):
+        log.warning(
+            "%s: was recorded by the %s; swapped roles give a mirrored position", source.path, source.role
+        )
+    refuse_inputs_as_outputs([args.invitation, args.key, Path(args.source)], [args.output])
+    options = Options(
+        args.role, name, args.uplink_kbps or (args.invitation and INVITED_KBPS), args.gain, guard_s(args)
+    )
+    with ExitStack() as stack:
+        stop, context, readout = stack.enter_context(stop_signal()), zmq.Context(), None
+        stack.callback(context.destroy)
         links = [Link(context, address, key) for address, key in zip(servers, keys, strict=True)]
-        with stop_signal() as stop, closing(Daemon(options, links, stop)) as daemon:
-            if isinstance(source, Pipe) and source.live:
-                daemon.relay(source)
-            elif isinstance(source, Recording | Pipe):
-                daemon.play(source)
-            else:
-                daemon.listen(source)
-    finally:
-        context.destroy()
+        # Unasked, it writes nothing into a pipe, which nobody may be reading.
+        if args.role == "mobile" and (args.invitation or asks_for_readouts(args) or sys.stdout.isatty()):
+            readout = Remote(stack.enter_context(open_readouts(args, None, "fmfix", 1.0)), name)
+        daemon = stack.enter_context(closing(Daemon(options, links, stop, readout)))
+        if isinstance(source, Pipe) and source.live:
+            daemon.relay(source)
+        elif isinstance(source, Recording | Pipe):
+            daemon.play(source)
+        else:
+            daemon.listen(source)
     return 0

@@ -32,8 +32,13 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
     parser.add_argument("out", type=Path, metavar="OUT", help="writes OUT.sigmf-meta and OUT.sigmf-data")
     add_seconds(parser, "how many seconds to record (default: until Ctrl-C)")
+    parser.add_argument(
+        "--role",
+        choices=("reference", "mobile"),
+        help="which receiver this is, so that a replay can notice swapped files; sim: plays that one",
+    )
     add_force(parser)
-    add_source(parser)
+    add_source(parser, piped=True)
 
 
 def _utc_shift_s() -> float:
@@ -65,7 +70,7 @@ def run(args: Namespace) -> int:
     site, paths = read_site(args.site), sigmf_paths(args.out)
     if not args.force:
         refuse_to_overwrite(*paths)
-    source = open_stream(args)
+    source = open_stream(args, args.role or "reference")
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         if isinstance(source, Recording):
@@ -94,7 +99,7 @@ def run(args: Namespace) -> int:
             about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
         lost = 0
         try:
-            with SigmfWriter(args.out, rate_hz, about, args.force, driver) as writer:
+            with SigmfWriter(args.out, rate_hz, about, args.force, driver, args.role or "") as writer:
                 log.info("recording to %s at %.1f MB/s; Ctrl-C ends it", writer.data_path, 2e-6 * rate_hz)
                 for chunk in chunks:
                     writer.write(chunk)

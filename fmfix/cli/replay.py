@@ -11,7 +11,7 @@ from pathlib import Path
 from fmfix.cli.groups.engine import add_engine, engine_settings
 from fmfix.cli.groups.files import refuse_inputs_as_outputs
 from fmfix.cli.groups.pair import add_pair, open_inputs
-from fmfix.cli.groups.readouts import add_readouts, open_readouts
+from fmfix.cli.groups.readouts import add_readouts, is_live, open_readouts
 from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import between
 from fmfix.files.site import read_site
@@ -62,7 +62,7 @@ def run(args: Namespace) -> int:
         if report:
             report.watch(epoch, profiles())
 
-    speed = args.speed or (1.0 if args.web or args.nmea_tcp or args.publish else None)
+    speed = args.speed or (1.0 if is_live(args) else None)
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(
@@ -91,7 +91,7 @@ def run(args: Namespace) -> int:
             log.warning("%s: %s", args.truth, truth.why_not(times))
         if report:
             report.write(args.report)
-        if args.web and not stop.is_set():
+        if hub.maps and not stop.is_set():
             log.info("the recording has ended; the map stays up until Ctrl-C")
             while not stop.wait(0.2):  # on Windows a wait without an end is deaf to Ctrl-C
                 pass

@@ -1,34 +1,44 @@
 """CURVE key files, in ZeroMQ's own certificate format."""
 
-import os
 import re
 from pathlib import Path
 
 import zmq
 
 from fmfix.files.text import read_text
+from fmfix.files.writing import draft_of, write_whole
 from hardware.errors import InputError
+
+Z85_KEY = r"[-0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#]{40}"
 
 
 def key_paths(name: Path) -> tuple[Path, Path]:
     return Path(f"{name}.key"), Path(f"{name}.key_secret")
 
 
+def _certificate(public: str) -> str:
+    return f'metadata\n    fmfix-version = "1"\ncurve\n    public-key = "{public}"\n'
+
+
+def public_text(public: str) -> str:
+    return f"# fmfix public key. Copy it to the other end.\n{_certificate(public)}"
+
+
 def write_keys(name: Path) -> None:
     public, secret = (key.decode() for key in zmq.curve_keypair())
-    text = f'metadata\n    fmfix-version = "1"\ncurve\n    public-key = "{public}"\n'
     public_path, secret_path = key_paths(name)
-    secret_path.unlink(missing_ok=True)  # so that it is made with its own permissions
-    with open(secret_path, "x", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-        file.write(f'# fmfix secret key. Keep it on its own machine.\n{text}    secret-key = "{secret}"\n')
-    public_path.write_text(f"# fmfix public key. Copy it to the other end.\n{text}")
+    with draft_of(public_path) as draft:
+        draft.write_text(public_text(public))
+        text = (
+            f"# fmfix secret key. Keep it on its own machine.\n{_certificate(public)}    secret-key ="
+            f' "{secret}"\n'
+        )
+        write_whole({secret_path: text}, secret=True)
 
 
 def read_key(path: Path, kind: str) -> bytes:
     """`kind` is "public" or "secret"."""
-    if found := re.search(
-        rf"{kind}-key\s*=\s*[\"']([-0-9a-zA-Z.:+=^!/*?&<>()\[\]{{}}@%$#]{{40}})[\"']", read_text(path, 1)
-    ):
+    if found := re.search(rf"{kind}-key\s*=\s*[\"']({Z85_KEY})[\"']", read_text(path, 1)):
         return found[1].encode()
     raise InputError(
         f"{path}: holds no {kind} key; name the .key{'_secret' * (kind == 'secret')} file that fmfix keygen"

@@ -49,7 +49,7 @@ def rate_by_pilot_hz(recording: Recording) -> float | None:
     stretch = next(first_stretches(recording.chunks(), min(MOST_SAMPLES, round(LISTEN_S * rate_hz))), None)
     if stretch is None or len(stretch[1]) < 0.02 * rate_hz:
         return None
-    samples = to_complex(stretch[1])
+    samples = survey.despiked(to_complex(stretch[1]))
     offsets_hz, power = survey.power_spectrum(samples, rate_hz)
     strongest_hz = offsets_hz[np.convolve(np.sqrt(power), np.hanning(21), "same").argmax()]
     heard = survey.discriminate(samples, rate_hz, strongest_hz)

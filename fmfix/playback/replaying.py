@@ -40,6 +40,12 @@ def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[R
 
 
 def check_site_recorded(site: Site, recordings: Sequence[Recording | Pipe]) -> None:
+    roles = [r.role if isinstance(r, Recording) else "" for r in recordings]
+    if roles in (["mobile", "reference"], ["mobile", ""], ["", "reference"]):
+        raise InputError(
+            f"{recordings[0].path} and {recordings[1].path}: were recorded in the other roles;"
+            " name the reference's first"
+        )
     if remark := unlike_drivers(recordings[0].driver, recordings[-1].driver):
         log.warning("%s: %s", recordings[-1].path, remark)
     check_recorded([(f'station "{s.name}"', s.frequency_hz) for s in site.stations], recordings)

@@ -3,9 +3,11 @@
 from typing import TYPE_CHECKING, Protocol
 
 from fusion.fix import Fix
+from fusion.site import Site
 
 if TYPE_CHECKING:
     from fmfix.readout.panel import LivePanel
+    from fmfix.readout.web import Web
 
 
 class Readout(Protocol):
@@ -18,7 +20,12 @@ class Hub:
     def __init__(self) -> None:
         self.readouts: list[Readout] = []
         self.panel: LivePanel | None = None
+        self.maps: list[Web] = []
         self.exit_code = 1  # until there is a fix
+
+    def learn(self, site: Site, interval_s: float) -> None:
+        for web in self.maps:
+            web.learn(site, interval_s)
 
     def show(self, fix: Fix) -> None:
         if fix.status == "ok":

@@ -1,9 +1,9 @@
 """The live panel on a terminal. Lines printed meanwhile scroll above it."""
 
+import math
 import time
 from collections.abc import Iterable
 
-from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.panel import Panel
@@ -15,7 +15,7 @@ from fmfix.readout.safe import printable
 from fusion.fix import Fix, StationReport
 
 DETAILED = 2  # mobiles; a larger fleet gets a line each
-MOST_ROWS = 12  # of stations, which still fit a terminal of 24 lines
+FRAME_ROWS, MOBILE_ROWS = 3, 6  # of the terminal, which the border and a mobile's other lines take
 MOST_MOBILES = 128
 
 
@@ -27,15 +27,25 @@ def _number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
+def place_text(lat: float, lon: float, radius95_m: float) -> str:
+    """With the digits that the radius supports: the last is worth about a tenth of it."""
+    digits = min(max(round(math.log10(1.1e6 / max(radius95_m, 0.01))), 2), 7)
+    return f"{lat:.{digits}f}, {lon:.{digits}f}  ±{length_text(radius95_m)} m"
+
+
+def length_text(length_m: float) -> str:
+    return f"{float(f'{length_m:.2g}'):g}"
+
+
 def _headline(fix: Fix, age_s: float | None) -> Text:
     if fix.status != "ok":
         since = "" if age_s is None else f" for {age_s:.0f} s"
         return Text.assemble((f"no fix{since}: ", "bold yellow"), _text(fix.reason or ""))
     speed, heading = course_text(fix)
-    line = Text.assemble((f"{fix.lat:.7f}, {fix.lon:.7f}", "bold green"), f"  ±{fix.radius95_m:.2f} m")
-    line.append(f"  {speed} m/s  heading {heading}  age {age_s:.1f} s")
+    line = Text(place_text(fix.lat or 0.0, fix.lon or 0.0, fix.radius95_m or 0.0), "bold green")
+    line.append(f"  {speed} m/s  heading {heading}  age {age_s:.0f} s", "not bold default")
     if fix.error_m is not None:
-        line.append(f"  error {fix.error_m:.2f} m")
+        line.append(f"  error {length_text(fix.error_m)} m", "not bold default")
     return line if fix.checked else line.append("  unchecked", "yellow")
 
 
@@ -44,12 +54,12 @@ def _mean(values: Iterable[float | None]) -> float | None:
     return sum(known) / len(known) if known else None
 
 
-def _rows(fix: Fix) -> list[tuple[str, list[StationReport]]]:
+def _rows(fix: Fix, most: int) -> list[tuple[str, list[StationReport]]]:
     """A row for each station, mast by mast. Where that would be too long, a row for each mast."""
     masts: dict[str, list[StationReport]] = {}
     for station in fix.stations:
         masts.setdefault(station.mast or station.name, []).append(station)
-    if len(fix.stations) <= MOST_ROWS:
+    if len(fix.stations) <= most:
         return [
             (s.name if s.name == mast else f" + {s.name}", [s]) for mast, all_ in masts.items() for s in all_
         ]
@@ -66,31 +76,37 @@ def _state(stations: list[StationReport]) -> Text:
     )
 
 
-def _details(fix: Fix) -> list[RenderableType]:
-    heads = (
-        "station" if len(fix.stations) <= MOST_ROWS else "mast",
-        "SNR dB",
-        "TDOA ns",
-        "± ns",
-        "resid. m",
-        "echo m",
-    )
-    stations = Table(*heads, "state", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for column in stations.columns[1:6]:
-        column.justify = "right"
-    for title, members in _rows(fix):
+def _stations(fix: Fix, most: int) -> RenderableType:
+    rows, digits = _rows(fix, most), 0 if (fix.radius95_m or 99) > 5 else 1
+    forms = {
+        "snr_db": 0,
+        "sir_db": 0,
+        "tdoa_ns": digits,
+        "sigma_ns": digits,
+        "residual_m": 2 * digits,
+        "echo_spread_m": 0,
+    }
+    table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), expand=True, header_style="underline")
+    table.add_column("station" if len(fix.stations) <= most else "mast", no_wrap=True, max_width=16)
+    for head in ("SNR", "SIR", "TDOA ns", "± ns", "resid m", "echo m"):
+        table.add_column(head, justify="right", no_wrap=True)
+    table.add_column("state", no_wrap=True, ratio=1)
+    if len(rows) > most:
+        rows.sort(key=lambda row: min(s.sigma_ns if s.used and s.sigma_ns else math.inf for s in row[1]))
+        rows[most - 1 :] = [
+            (f"{len(rows) - most + 1} more masts", [s for _, rest in rows[most - 1 :] for s in rest])
+        ]
+    for title, members in rows:
         shown = [s for s in members if s.used] or members
+        shown *= len({s.mast for s in members}) == 1
         figures = (
-            _number(_mean(getattr(s, name) for s in shown), form)
-            for name, form in (
-                ("snr_db", ".1f"),
-                ("tdoa_ns", ".1f"),
-                ("sigma_ns", ".1f"),
-                ("residual_m", ".2f"),
-                ("echo_spread_m", ".0f"),
-            )
+            _number(_mean(getattr(s, name) for s in shown), f"z.{count}f") for name, count in forms.items()
         )
-        stations.add_row(_text(title), *figures, _state(members))
+        table.add_row(_text(title), *figures, _state(members))
+    return table
+
+
+def _details(fix: Fix, most: int) -> list[RenderableType]:
     receivers = Table.grid(padding=(0, 2))
     for r in fix.receivers:
         title = r.role if r.name == r.role else f"{r.role} {r.name}"
@@ -101,7 +117,13 @@ def _details(fix: Fix) -> list[RenderableType]:
             f"crystal {_number(r.crystal_ppm, '+.1f')} ppm",
             f"{r.lost_samples} samples lost",
         )
-    return [stations, receivers] if fix.stations else [receivers]
+    return [_stations(fix, most), receivers] if fix.stations else [receivers]
+
+
+def _is_unmet(fix: Fix, fixed_s: float | None) -> bool:
+    """Until a mobile connects, the server speaks of one by the default name."""
+    links = [r.link for r in fix.receivers if r.role == "mobile"]
+    return fixed_s is None and fix.mobile == "mobile" and links == ["not connected"]
 
 
 class LivePanel:
@@ -109,21 +131,29 @@ class LivePanel:
         self._title = title
         self._latest: dict[str, tuple[Fix, float | None]] = {}  # with the time of the last position
         self.progress: float | None = None
-        self._live = Live(console=console or Console(highlight=False), get_renderable=self._render)
+        self._console = console or Console(highlight=False)
+        self._live = Live(console=self._console, get_renderable=self._render)
         self._live.start()
 
     def show(self, fix: Fix) -> None:
         fixed_s = time.monotonic() if fix.status == "ok" else self._latest.get(fix.mobile, (None, None))[1]
         # A new dict, since another thread draws the old one.
-        self._latest = dict(list((self._latest | {fix.mobile: (fix, fixed_s)}).items())[-MOST_MOBILES:])
+        others = {name: shown for name, shown in self._latest.items() if not _is_unmet(*shown)}
+        self._latest = dict(list((others | {fix.mobile: (fix, fixed_s)}).items())[-MOST_MOBILES:])
 
     def _render(self) -> Panel:
         parts: list[RenderableType] = []
         latest = self._latest
         for name, (fix, fixed_s) in latest.items():
             age_s = None if fixed_s is None else time.monotonic() - fixed_s
+            if _is_unmet(fix, fixed_s):
+                parts.append(
+                    _text((fix.reason or "").replace("the mobile (not connected)", "a mobile"), "yellow")
+                )
+                continue
             parts.append(Text.assemble(_text(name, "bold"), "  ", _headline(fix, age_s)))
-            parts += _details(fix) if len(latest) <= DETAILED else []
+            rows = (self._console.height - FRAME_ROWS) // len(latest) - MOBILE_ROWS
+            parts += _details(fix, max(2, rows)) if len(latest) <= DETAILED else []
         done = None if self.progress is None else f"{self.progress:.0%}"
         body = Group(*parts or ["waiting for the first samples"])
         return Panel(

@@ -2,6 +2,9 @@
 
 import ipaddress
 import logging
+import secrets
+import socket
+import sys
 import threading
 import time
 from collections import deque
@@ -39,24 +42,34 @@ class _Mobile:
 
 
 class Web:
-    def __init__(self, address: tuple[str, int], site: Site, title: str, interval_s: float) -> None:
-        self._about = {
+    """With a `token`, everything lies under /TOKEN/, and nothing else is served."""
+
+    def __init__(self, address: tuple[str, int], title: str, token: str = "") -> None:
+        self.token = token
+        self._about: dict[str, object] = {
             "title": title,
-            "site": site,
-            "masts": Geometry(site).by_mast,
-            "interval_s": interval_s,
+            "site": None,
+            "masts": [],
+            "interval_s": 1,
             "run": time.time(),
+            "phone": bool(token),
         }
         self._mobiles: dict[str, _Mobile] = {}
         self._latest, self._serial = WAITING, 0
         self._lock = threading.Lock()
-        listener = listen("--web", *address)
+        listener = listen("--phone" if token else "--web", *address)
         self._server = ThreadingHTTPServer(address, _handler(self), bind_and_activate=False)
         self._server.socket.close()
         self._server.socket = listener
         self.loopback = ipaddress.ip_address(listener.getsockname()[0]).is_loopback
         threading.Thread(target=self._server.serve_forever, args=(0.1,), daemon=True).start()
-        log.info("map at http://%s:%d/", address[0], listener.getsockname()[1])
+        self.port = listener.getsockname()[1]
+        if not token:
+            log.info("map at http://%s:%d/", address[0], self.port)
+
+    def learn(self, site: Site, interval_s: float) -> None:
+        with self._lock:
+            self._about |= {"site": site, "masts": Geometry(site).by_mast, "interval_s": interval_s}
 
     def show(self, fix: Fix) -> None:
         with self._lock:
@@ -100,6 +113,25 @@ class Web:
         self._server.server_close()
 
 
+def _own_address() -> str:
+    """On the local network. A datagram socket that is connected has a route, and has sent nothing."""
+    with socket.socket(type=socket.SOCK_DGRAM) as sock, suppress(OSError):
+        sock.connect(("192.0.2.1", 9))
+        return str(sock.getsockname()[0])
+    return socket.gethostname()
+
+
+def for_phones(port: int, title: str) -> Web:
+    import segno
+
+    web = Web(("0.0.0.0", port), title, secrets.token_urlsafe(16))
+    url = f"http://{_own_address()}:{web.port}/{web.token}/"
+    log.info("for a phone on this network: %s", url)
+    with suppress(UnicodeError):  # a console that has no block characters
+        segno.make(url, error="L", micro=False).terminal(sys.stderr, border=2, compact=True)
+    return web
+
+
 def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
@@ -113,13 +145,17 @@ def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
                 urlsplit(self.path),
                 urlsplit("//" + self.headers.get("Host", "localhost")).hostname or "",
             )
-            name = url.path[1:] or "index.html"
+            prefix = f"/{web.token}" * bool(web.token)
+            given, route = url.path[: len(prefix) + 1], url.path[len(prefix) :]
+            name = route[1:] or "index.html"
+            if web.token and not secrets.compare_digest(given.encode(), f"{prefix}/".encode()):
+                self._send(HTTPStatus.NOT_FOUND, "text/plain", b"")
             # Another name for loopback is a foreign page trying to read the position.
-            if web.loopback and host not in ("localhost", "::1", self.connection.getsockname()[0]):
+            elif web.loopback and host not in ("localhost", "::1", self.connection.getsockname()[0]):
                 self._send(HTTPStatus.FORBIDDEN, "text/plain", b"open this page as localhost\n")
             elif name in FILES:
                 self._send(HTTPStatus.OK, FILES[name], (files("fmfix.readout") / "page" / name).read_bytes())
-            elif (answer := web.answer(url.path, parse_qs(url.query))) is not None:
+            elif (answer := web.answer(route, parse_qs(url.query))) is not None:
                 self._send(HTTPStatus.OK, "application/json", json_text(answer).encode())
             else:
                 self._send(HTTPStatus.NOT_FOUND, "text/plain", b"no such page or mobile\n")
@@ -131,6 +167,7 @@ def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
             self.send_header("Cache-Control", "no-store")
             self.send_header("Content-Security-Policy", POLICY)
             self.send_header("X-Content-Type-Options", "nosniff")
+            self.send_header("Referrer-Policy", "strict-origin")
             self.end_headers()
             self.wfile.write(body)
 

@@ -55,7 +55,7 @@ def write_pair(
     (folder / "site.toml").write_text(site_file or site_text(site_of(scenario), LABEL), "utf-8")
     (folder / "truth.gpx").write_text(_truth_gpx(truth), "utf-8")
     for done, role in enumerate(ROLES):
-        with SigmfWriter(folder / role, scenario.rate_hz, LABEL, force=True) as writer:
+        with SigmfWriter(folder / role, scenario.rate_hz, LABEL, force=True, role=role) as writer:
             for chunk in capture_of(scenario, role).chunks():
                 writer.write(chunk)
                 progress((done + writer.count / scenario.rate_hz / scenario.seconds) / 2)

@@ -102,6 +102,7 @@ class Integration:
     snr: np.ndarray
     offset_hz: np.ndarray
     phase_residual_s: np.ndarray
+    fading_depths: np.ndarray  # station, receiver
 
 
 def integrate(
@@ -130,4 +131,7 @@ def integrate(
     profiles = [
         MeanSpectrum(bands_hz, *rows) for rows in zip(cross, reference, mobile, fit.weights, strict=True)
     ]
-    return Integration(profiles, snr, offset_hz, phase_residual_s)
+    levels = np.sqrt([spectra.reference.power.sum(axis=2), spectra.mobile_power.sum(axis=2)], dtype=float)
+    return Integration(
+        profiles, snr, offset_hz, phase_residual_s, (levels.var(axis=2) / (levels.mean(axis=2) ** 2 + TINY)).T
+    )

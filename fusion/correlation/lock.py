@@ -160,8 +160,11 @@ class Lock:
         integrated = integrate(measured.spectra, measured.fit, kept, measured.bands_hz)
         receptions = receptions_of(measured.spectra.reference, measured.bands_hz)
         heard = _enough(kept) & (np.abs(integrated.offset_hz) < FOREIGN_HZ) & (integrated.snr > LEAST_SNR)
-        heard &= [not reception.fault for reception in receptions]
         snapshots = take_snapshots(measured, guess, kept)
+        heard &= [
+            not reception.fault and seen.level > 0
+            for reception, seen in zip(receptions, snapshots, strict=True)
+        ]
         times_s, delays_s = from_s + lines.at_s, guess.delays_s + guess.rate * lines.at_s + lines.value
         accepted = self._take_in(stations, times_s, delays_s, lines.value_variance, snapshots, heard)
         carriers = fit_carriers(
@@ -186,6 +189,7 @@ class Lock:
                     snr=min(float(integrated.snr[row]), receptions[row].snr),
                     sir=receptions[row].sir,
                     offset_hz=float(integrated.offset_hz[row]),
+                    fading_depths=tuple(integrated.fading_depths[row].tolist()),
                     carrier=carrier,
                     profile=integrated.profiles[row],
                     windows=int(kept[row].sum()),

@@ -6,10 +6,10 @@ from fusion.correlation.cross_spectra import Layout, ReferenceSpectra, layout_fo
 from fusion.correlation.interference import reception
 from fusion.correlation.stream import Stretch
 from fusion.observation import Reception, Unfit
+from receiver.survey import OVERLOADED
 
 # Physics:
 JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB
-CLIPPED = 0.01  # of the samples; their splatter is then some 25 dB down
 DROWNED = 1.5e-4  # of a tuning's power: eight bits leave a channel no more range than this
 
 
@@ -35,7 +35,7 @@ def unfit(stretch: Stretch, station: int) -> Unfit | None:
         (heard,) = receptions(layout, samples)
         # A real signal has half the power of the complex one that it was cut from.
         overloaded = (
-            piece.header.clipped > CLIPPED
+            piece.header.clipped > OVERLOADED
             or 2 * np.mean(samples**2) / (1 + heard.snr) < DROWNED * piece.header.total_rms**2
         )
         cause = "overload" if heard.fault and overloaded else heard.fault

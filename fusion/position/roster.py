@@ -11,6 +11,13 @@ from fusion.site import Geometry
 # Physics: a round of 16 tunings takes 4 s, and a car covers a first path's error in a few seconds.
 CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last one, up to this old
 TRACKED_S = 8.0  # the same, where a track carries its range
+FADING_DEPTH = 0.004  # a run's level swings by half a decibel when its antenna moves at a walk
+# Design:
+STEADIER, LEAST_RUNS = (
+    10.0,
+    6,
+)  # how much less the other receiver fades, and in how many runs, to tell the two apart
+SWAPPED_S = 300.0  # for which that is remembered, since a car that stops shows nothing
 
 REASONS = {
     "too weak": "too weak at the {}",
@@ -28,6 +35,7 @@ class Roster:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
         self._recent: list[ChannelMeasurement] = []
+        self._swapped_s = -math.inf
         self._shared_s: dict[int, float] = {}  # when both receivers last held each station
 
     def clear(self) -> None:
@@ -46,6 +54,15 @@ class Roster:
         return [
             m for m in self.since(epoch.to_s - CARRY_S) if m.station not in epoch.shared
         ] + epoch.measurements
+
+    def swapped(self, at_s: float) -> bool:
+        """A reference that fades while the mobile is steady is the one that moves."""
+        depths = [m.fading_depths for m in self.since(at_s - CARRY_S)]
+        for side, seen_s in ((0, at_s), (1, -math.inf)):
+            count = sum(d[side] > max(FADING_DEPTH, STEADIER * d[1 - side]) for d in depths)
+            if count >= max(LEAST_RUNS, len(depths) / 2):
+                self._swapped_s = seen_s
+        return 0 <= at_s - self._swapped_s < SWAPPED_S
 
     def crystals_ppm(self) -> tuple[float, float] | None:
         """The reference's and the mobile's. A broadcaster's carrier is far better than either."""

@@ -12,8 +12,8 @@ import numpy as np
 from fusion.signals import BANDS
 from fusion.site import RADIO_SPEED_M_S
 
-# Physics: ten functions hold every delay in this reach, which takes in a hill's echo, to 60 dB.
-SIZE, REACH_M = 10, (-5000.0, 6000.0)
+# Physics: nine functions hold every delay in this reach, which takes in a hill's echo, to 60 dB.
+SIZE, REACH_M = 9, (-1600.0, 6000.0)
 TYPICAL_HZ = 45e3  # they fit best where a programme has its power
 DELAYS_M = 500 * np.sinh(np.arange(-3, 1.8, 0.02))  # 10 m apart near the tracked range
 # Fitted by benchmarks/fit.py:

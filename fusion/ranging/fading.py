@@ -102,6 +102,13 @@ class Fading:
         return sum(s.fading_rate_hz2 * s.span_s for s in runs) / (sum(s.span_s for s in runs) + 1e-9)
 
     @property
+    def unseen_share(self) -> float:
+        """Of full fading, which a thin link's bursts may hide. Only their levels show it, one after another."""
+        if self.latest.snapshots.span_s > BURST_S or len(self._latest) < 2:
+            return float(self.latest.snapshots.span_s < BURST_S)
+        return min(1.0, self.depth / DOMINATED_DEPTH[0])
+
+    @property
     def fades(self) -> bool:
         return self.fading_rate_hz2 > LEAST_RATE_HZ**2
 

@@ -4,7 +4,7 @@ pyzmq's own authenticator needs an asyncio loop, and fails on the default one of
 """
 
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 
 import zmq
@@ -14,8 +14,10 @@ POLL_MS = 100
 
 
 @contextmanager
-def admitting(context: zmq.Context, keys: Collection[bytes]) -> Iterator[None]:
-    """`keys` are public keys in Z85. Enter this before a socket binds."""
+def admitting(
+    context: zmq.Context, keys: Collection[bytes], invited: Callable[[], Collection[bytes]]
+) -> Iterator[None]:
+    """Keys are public, in Z85. Messages bear an invited one as their user. Enter this before a socket binds."""
     sock, done = context.socket(zmq.REP), threading.Event()
     sock.bind("inproc://zeromq.zap.01")
 
@@ -23,8 +25,11 @@ def admitting(context: zmq.Context, keys: Collection[bytes]) -> Iterator[None]:
         while not done.is_set():
             if sock.poll(POLL_MS):
                 version, request, _, _, _, mechanism, *offered = sock.recv_multipart()
-                allowed = mechanism == b"CURVE" and len(offered) == 1 and z85.encode(offered[0]) in keys
-                sock.send_multipart([version, request, b"200" if allowed else b"400", b"", b"", b""])
+                key = z85.encode(offered[0]) if mechanism == b"CURVE" and len(offered) == 1 else b""
+                user = key if key in invited() else b""
+                sock.send_multipart(
+                    [version, request, b"200" if user or key in keys else b"400", b"", user, b""]
+                )
 
     thread = threading.Thread(target=answer, daemon=True)
     thread.start()

@@ -15,6 +15,7 @@ QUICK_PINGS, QUICK_S, PING_S = 5, 0.05, 0.5
 class Peer:
     hello: Hello
     heard_s: float
+    key: bytes = b""  # of its invitation, if it came by one
     pinged_s: float = -math.inf
     pings: int = 0
     offset_s: float | None = None  # add to its host's clock to get the server's

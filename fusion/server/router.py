@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+import zlib
 from collections import deque
 from collections.abc import Callable, Generator
 
@@ -26,20 +27,32 @@ FURTHEST_START_S = 600.0  # two recordings stamped further apart are played as i
 LATEST_TIME_S = 1e10
 SWEEP_S = (0, 0.012, -0.012, 0.024, -0.024, 0.036, -0.036, 0.048, -0.048, 0.06, -0.06)
 SWEEP_DWELL_S = 2.0
+REVOKED = "this invitation has been revoked; ask for a new one"
 
 
 def router(context: zmq.Context) -> zmq.Socket:
     sock = context.socket(zmq.ROUTER)
     sock.linger, sock.router_handover = 0, True
-    sock.rcvhwm, sock.sndhwm, sock.maxmsgsize = QUEUE, 8, wire.MAX_FRAME_BYTES
+    sock.rcvhwm, sock.sndhwm, sock.maxmsgsize = QUEUE, 16, wire.MAX_FRAME_BYTES
     return sock
 
 
 class Server:
-    """`skew_s` gives how much later a mobile stamps a moment than the reference does, once known."""
+    """`skew_s` gives how much later a mobile stamps a moment than the reference does, once known.
 
-    def __init__(self, sock: zmq.Socket, plan: wire.Plan, skew_s: Callable[[str], float | None]) -> None:
-        self._socket, self._plan, self._skew_s = sock, plan, skew_s
+    `invited` gives the invited mobiles' names by their keys, and `setting` is what a mobile's map needs.
+    """
+
+    def __init__(
+        self,
+        sock: zmq.Socket,
+        plan: wire.Plan,
+        skew_s: Callable[[str], float | None],
+        invited: Callable[[], dict[bytes, str]],
+        setting: bytes,
+    ) -> None:
+        self._socket, self._plan, self._skew_s = sock, replace(plan, sends_fixes=True), skew_s
+        self._invited, self._setting, self._checked_s = invited, setting, -math.inf
         self._peers: dict[bytes, Peer] = {}
         self._mobiles_seen_s: dict[str, float] = {}
         self._zero_s = time.time() - time.perf_counter()
@@ -56,12 +69,24 @@ class Server:
                 ticked_s = self._now_s()
                 yield self._tick(ticked_s)
             if self._socket.poll(20):
-                identity, *frames = self._socket.recv_multipart()
+                parts = self._socket.recv_multipart(copy=False)
+                identity, *frames = (part.bytes for part in parts)
+                key = str(parts[-1].get("User-Id")).encode() if self._socket.curve_server else b""
                 try:
-                    if batch := self._receive(identity, wire.decode(frames)):
+                    if batch := self._receive(identity, key, wire.decode(frames)):
                         yield batch
                 except wire.WireError as error:
                     self._refuse(identity, str(error))
+
+    def send_fix(self, mobile: str, body: Callable[[], bytes]) -> None:
+        """To that mobile alone, and only if it has asked."""
+        for identity, peer in self._peers.items():
+            if (
+                (peer.hello.role, peer.hello.receiver) == ("mobile", mobile)
+                and peer.hello.setting_id is not None
+                and peer.offset_s is not None
+            ):
+                self._send(identity, wire.Note(kind="fix", host_s=self._now_s() - peer.offset_s, body=body()))
 
     def _refuse(self, identity: bytes, reason: str) -> None:
         self._send(identity, wire.Refusal(reason=reason[:400]))
@@ -74,13 +99,15 @@ class Server:
             [identity, *wire.encode(message)], zmq.NOBLOCK
         )  # a ROUTER drops, never waits
 
-    def _receive(self, identity: bytes, message: wire.Message) -> Batch | None:
+    def _receive(self, identity: bytes, key: bytes, message: wire.Message) -> Batch | None:
         now_s, peer = self._now_s(), self._peers.get(identity)
         if peer:
+            if peer.key != key:
+                raise wire.WireError("that connection is another receiver's")
             peer.heard_s = now_s
         if isinstance(message, wire.Hello):
             if not peer or (peer.hello.role, peer.hello.receiver) != (message.role, message.receiver):
-                peer = self._admit(identity, message, now_s)
+                peer = self._admit(identity, key, message, now_s)
             peer.greet(message, now_s)
             self._compare_drivers(message)
             if peer.ping_due(now_s):
@@ -100,8 +127,17 @@ class Server:
                     self._warned.append(mobile.receiver)
                     log.warning('the mobile "%s": %s', mobile.receiver, remark)
 
-    def _admit(self, identity: bytes, hello: wire.Hello, now_s: float) -> Peer:
+    def _admit(self, identity: bytes, key: bytes, hello: wire.Hello, now_s: float) -> Peer:
         self._drop(identity, "has changed its name")
+        invited = self._invited()
+        if key and (hello.role, hello.receiver) != ("mobile", invited.get(key)):
+            raise wire.WireError(
+                f'this invitation admits only the mobile "{invited[key]}"' if key in invited else REVOKED
+            )
+        if not key and hello.role == "mobile" and hello.receiver in invited.values():
+            raise wire.WireError(
+                f'the name "{hello.receiver}" belongs to an invitation; choose another --name'
+            )
         if (count := len(self._plan.stations_hz)) > hello.most_stations:
             raise wire.WireError(
                 f'the {hello.role} "{hello.receiver}" takes {hello.most_stations} stations, and the site has'
@@ -111,6 +147,12 @@ class Server:
             if other.hello.role == hello.role and (
                 hello.role == "reference" or other.hello.receiver == hello.receiver
             ):
+                if hello.session and (hello.session, key) == (other.hello.session, other.key):
+                    self._peers[identity] = self._peers.pop(
+                        other_identity
+                    )  # the same one, on a new connection
+                    other.heard_s, other.pinged_s = now_s, -math.inf
+                    return other
                 if now_s - other.heard_s < TAKEOVER_S:
                     remedy = (
                         "stop it first" if hello.role == "reference" else "give each mobile its own --name"
@@ -124,7 +166,7 @@ class Server:
             and sum(p.hello.role == "mobile" for p in self._peers.values()) >= MOST_PEERS - 1
         ):
             raise wire.WireError(f"this server has its limit of {MOST_PEERS} receivers; start another")
-        self._peers[identity] = Peer(hello, now_s)
+        self._peers[identity] = Peer(hello, now_s, key)
         log.info('the %s "%s" has connected', hello.role, hello.receiver)
         return self._peers[identity]
 
@@ -174,6 +216,8 @@ class Server:
             apart_s = 0.0 if peer.hello.recorded else peer.offset_s - reference.offset_s
             peer.shift_s = max(-LATEST_TIME_S, min(LATEST_TIME_S, apart_s - skew_s))
         play = reference is not None and len(timed) > 1 and peer.offset_s is not None
+        if peer.hello.setting_id not in (None, zlib.crc32(self._setting)):
+            self._send(identity, wire.Note(kind="setting", body=self._setting))
         peer.pinged_s, peer.pings = now_s, peer.pings + 1
         self._send(
             identity,
@@ -190,7 +234,15 @@ class Server:
             ),
         )
 
+    def _drop_revoked(self, now_s: float) -> None:
+        if now_s - self._checked_s > 1:
+            self._checked_s, invited = now_s, self._invited()
+            for identity in [i for i, peer in self._peers.items() if peer.key and peer.key not in invited]:
+                self._drop(identity, "is no longer invited")
+                self._refuse(identity, REVOKED)
+
     def _tick(self, now_s: float) -> Tick:
+        self._drop_revoked(now_s)
         for identity, peer in list(self._peers.items()):
             # Unread messages mean that the silence is the server's own.
             if now_s - peer.heard_s > GONE_S * (10 if self._socket.poll(0) else 1):

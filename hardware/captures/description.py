@@ -45,6 +45,8 @@ class Samples:
     promised_bytes: int = 0  # by the container's header
     driver: str = ""
     packed: bool = False  # each value has three bytes
+    role: str = ""
+    simulated: bool = False
 
     @property
     def size_bytes(self) -> int:

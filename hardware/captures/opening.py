@@ -112,6 +112,8 @@ def open_capture(path: Path, given: Description | None = None) -> Recording:
         side,
         samples.driver,
         known.doubt,
+        samples.role,
+        samples.simulated,
     )
     if samples.promised_bytes > samples.size_bytes:
         log.warning(

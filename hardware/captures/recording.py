@@ -69,6 +69,8 @@ class Recording:
     real_side: int = 0  # real samples only: the sign of the half of the spectrum that is upright
     driver: str = ""  # of the dongle, where fmfix recorded it
     doubt: Doubt | None = None  # of its times
+    role: str = ""  # of the receiver that made it, where that is known
+    simulated: bool = False  # by its own description
 
     def __post_init__(self) -> None:
         if not RATES_HZ[0] <= self.rate_hz <= RATES_HZ[1]:

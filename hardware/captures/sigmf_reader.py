@@ -37,6 +37,8 @@ class Global(Struct):
     offset: Count = field(name="core:offset", default=0)
     extensions: list[Extension] | dict = field(name="core:extensions", default=[])  # once a mapping
     driver: str = field(name="fmfix:driver", default="")
+    role: str = field(name="fmfix:role", default="")
+    description: str = field(name="core:description", default="")
 
 
 class Capture(Struct):
@@ -143,7 +145,18 @@ def samples_of(path: Path, meta: Metadata, data_path: Path, offset_bytes: int, s
     segments = _segments(path, captures, offset, whole.rate_hz)
     said = Description(None, whole.rate_hz, segments[0].centre_hz or None, start_s=segments[0].time_s)
     promised_bytes = (captures[-1].start - offset) * sample_bytes
-    return Samples(data_path, dtype, width == 1, extents, said, segments, promised_bytes, whole.driver)
+    return Samples(
+        data_path,
+        dtype,
+        width == 1,
+        extents,
+        said,
+        segments,
+        promised_bytes,
+        whole.driver,
+        role=whole.role,
+        simulated=bool(re.search("(?i)synthetic|simulated", whole.description)),
+    )
 
 
 def read_pair(path: Path) -> Samples:

@@ -49,7 +49,13 @@ class SigmfWriter:
     """Each retune appends one capture to the metadata in a single write, so a kill loses nothing."""
 
     def __init__(
-        self, path: Path, rate_hz: float, description: str, force: bool = False, driver: str = ""
+        self,
+        path: Path,
+        rate_hz: float,
+        description: str,
+        force: bool = False,
+        driver: str = "",
+        role: str = "",
     ) -> None:
         self.meta_path, self.data_path = sigmf_paths(path)
         if not force:
@@ -61,7 +67,7 @@ class SigmfWriter:
             "core:recorder": "fmfix",
             "core:description": description,
             "core:extensions": [EXTENSION],
-        } | ({"fmfix:driver": driver} if driver else {})
+        } | {f"fmfix:{key}": value for key, value in (("driver", driver), ("role", role)) if value}
         opening = f'{{"global": {json.dumps(header)},\n"annotations": [],\n"captures": ['.encode()
         self._meta = FileIO(self.meta_path, "w")
         self._data = FileIO(self.data_path, "w")

@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from fmfix.files.scenario import site_of
+from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.outings import outing
+from fmfix.simulator.pair import capture_of
 from fmfix.simulator.scenes import ring, route, tower, with_mobile, with_station
 from fmfix.simulator.scoring import run, velocity_error_m_s
+from fusion.engine import Engine, Settings
+from receiver.bandpass import Bandpass
+from receiver.merging import merged_batches
 
 
 def beside(scene, mhz, snr_db):
@@ -45,3 +51,11 @@ def test_a_drive_among_houses_shows_its_speed_and_its_stations_ratio_to_noise():
     assert np.mean([velocity_error_m_s(scene, fix) < fix.velocity95_m_s for fix in fixes]) >= 0.75
     assert all(fix.error_m < 1.5 * fix.radius95_m for fix in fixes)
     assert np.median([s.snr_db for s in fixes[-1].stations if s.used]) == pytest.approx(28, abs=4)
+
+
+@pytest.mark.parametrize("pace", ["drive", "walk"])
+def test_swapped_dongles_give_a_reason_and_no_mirrored_fix(pace):
+    scene = with_mobile(outing(12, "houses", pace, masts=5, tunings=2, seconds=2), drops=())
+    sources, site = [capture_of(scene, role) for role in ("mobile", "reference")], site_of(scene)
+    fixes = list(fixes_of(Engine(site, Settings()), merged_batches(site.stations_hz, *sources, Bandpass())))
+    assert {fix.status for fix in fixes} == {"no_fix"} and "swapped" in fixes[-1].reason

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 from pathlib import Path
 
+from fmfix.files.writing import check_writable
 from hardware.errors import InputError
 
 
@@ -22,6 +23,5 @@ def refuse_inputs_as_outputs(inputs: list[Path | None], outputs: list[Path | Non
     for path in filter(None, outputs):
         if path.resolve() in taken:
             raise InputError(f"{path}: is used twice, and writing would destroy it; choose another name")
-        if path.is_dir() or not path.resolve().parent.is_dir():
-            raise InputError(f"{path}: is not a file in a folder that exists; choose another place")
+        check_writable(path)
         taken.append(path.resolve())

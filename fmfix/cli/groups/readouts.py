@@ -36,6 +36,17 @@ def add_readouts(parser: ArgumentParser) -> None:
         help="serve a live map to a browser (default port 8080)",
     )
     add(
+        "--phone",
+        type=values.whole(0, 65535),
+        nargs="?",
+        const=8081,
+        metavar="PORT",
+        help=(
+            "offer the map to the local network behind a random token, and print its QR code"
+            " (default port 8081)"
+        ),
+    )
+    add(
         "--nmea-tcp",
         type=values.host_port,
         metavar="[HOST:]PORT",
@@ -45,9 +56,17 @@ def add_readouts(parser: ArgumentParser) -> None:
     add("--publish", type=values.endpoint, metavar="ADDRESS", help="send each fix on a ZeroMQ PUB socket")
 
 
+def is_live(args: Namespace) -> bool:
+    return bool(args.web or args.nmea_tcp or args.publish or args.phone is not None)
+
+
+def asks_for_readouts(args: Namespace) -> bool:
+    return bool(args.format or args.output) or is_live(args)
+
+
 @contextmanager
 def open_readouts(
-    args: Namespace, site: Site, title: str, interval_s: float, truth: bool = False
+    args: Namespace, site: Site | None, title: str, interval_s: float, truth: bool = False
 ) -> Iterator[Hub]:
     hub = Hub()
     with ExitStack() as stack:
@@ -56,10 +75,18 @@ def open_readouts(
             hub.readouts.append(stack.enter_context(closing(readout)))
 
         # Ports first: if one is taken, no file has been replaced yet.
-        if args.web:
-            from fmfix.readout.web import Web
+        if args.web or args.phone is not None:
+            from fmfix.readout.web import Web, for_phones
 
-            add(Web(args.web, site, title, interval_s))
+            hub.maps += [stack.enter_context(closing(Web(args.web, title)))] if args.web else []
+            hub.maps += (
+                [stack.enter_context(closing(for_phones(args.phone, title)))]
+                if args.phone is not None
+                else []
+            )
+            hub.readouts += hub.maps
+            if site:
+                hub.learn(site, interval_s)
         if args.nmea_tcp or args.publish:
             from fmfix.readout.sockets import NmeaTcp, Publisher
 

@@ -8,22 +8,24 @@ from pathlib import Path
 
 from fmfix.cli.groups.captures import add_captures, capture, description
 from fmfix.cli.values import between
-from fmfix.planner.listening import Hearing, listen_to, listen_with
+from fmfix.planner import listening
+from fmfix.planner.listening import Hearing
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners.dongle import Dongle
 from hardware.tuners.rtl_tcp import RtlTcp
+from receiver.schedule import plan_schedule
 
 
-def add_source(parser: ArgumentParser) -> None:
+def add_source(parser: ArgumentParser, piped: bool = False) -> None:
     add = parser.add_argument
     add(
         "--source",
         default="rtlsdr",
         help="where the samples come from: rtlsdr[:INDEX or SERIAL] (default), rtl_tcp://HOST:PORT, a file,"
-        " - for standard input, or sim:SCENARIO",
+        f" {'- for standard input, ' * piped}or sim:SCENARIO",
     )
     add(
         "--gain",
@@ -77,6 +79,9 @@ def listen(args: Namespace, source: str, stations_hz: Sequence[float]) -> dict[f
     """A station outside a recording's band is missing from the result."""
     opened = open_source(args, source)
     if isinstance(opened, Recording):
-        return listen_to(opened, stations_hz)
+        return listening.listen(listening.visits_of(opened), opened.centres_hz, stations_hz)
     with closing(opened()) as tuner:
-        return listen_with(tuner, stations_hz, args.gain, guard_s(args))
+        centres_hz = plan_schedule(stations_hz, tuner.rate_hz).centres_hz
+        return listening.listen(
+            listening.visits_with(tuner, centres_hz, args.gain, guard_s(args)), centres_hz, stations_hz
+        )

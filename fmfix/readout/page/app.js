@@ -1,4 +1,5 @@
 // Ask the server for news, and show it. Names reach the page only as textContent.
+import { headingDeg } from "./geo.js";
 import { MapView } from "./map.js";
 
 const POLL_MS = 300;
@@ -6,7 +7,15 @@ const TRAIL = 3600;
 const $ = (id) => document.getElementById(id);
 const fixed = (value, digits, unit = "") => (value == null ? "–" : value.toFixed(digits) + unit);
 
+const rough = (metres) => (metres == null ? "–" : `${+metres.toPrecision(2)} m`);
+// The last digit is worth about a tenth of the radius.
+function placeText({ lat, lon, radius95_m }) {
+  const digits = Math.min(7, Math.max(2, Math.round(Math.log10(1.1e6 / radius95_m))));
+  return `${lat.toFixed(digits)}, ${lon.toFixed(digits)}`;
+}
+
 let state = null;
+let framed = false;
 let heardMs = 0;
 let connected = false;
 let mode = "everything";
@@ -36,17 +45,17 @@ function mobilesNow() {
 const chosenOf = (mobiles) => mobiles.find((mobile) => mobile.latest.mobile === $("choice").value) ?? mobiles[0];
 
 function showFigures({ good, ageS, stale }) {
-  $("position").textContent = good ? `${good.lat.toFixed(7)}, ${good.lon.toFixed(7)}` : "–";
+  $("position").textContent = good ? placeText(good) : "–";
   $("position").classList.toggle("stale", stale && good != null);
   const [east, north] = [good?.velocity_east_m_s, good?.velocity_north_m_s];
   const speed = east == null ? null : Math.hypot(east, north);
   const figures = {
-    "Radius, 95 %": fixed(good?.radius95_m, 2, " m"),
-    Speed: fixed(speed, 1, " m/s"),
-    Heading: fixed(speed >= 0.3 ? Math.round((Math.atan2(east, north) * 180) / Math.PI + 360) % 360 : null, 0, "°"),
-    Age: fixed(good ? ageS : null, 1, " s"),
+    "Radius, 95 %": rough(good?.radius95_m),
+    Speed: fixed(speed, good?.velocity95_m_s > 2 ? 0 : 1, " m/s"),
+    Heading: fixed(good && headingDeg(good), 0, "°"),
+    Age: fixed(good ? ageS : null, 0, " s"),
     HDOP: fixed(good?.hdop, 1),
-    ...(good?.error_m == null ? {} : { "True error": fixed(good.error_m, 2, " m") }),
+    ...(good?.error_m == null ? {} : { "True error": rough(good.error_m) }),
   };
   $("figures").replaceChildren(...Object.entries(figures).map(([name, text]) => element("div", element("dt", name), element("dd", text))));
 }
@@ -56,14 +65,21 @@ function mean(reports, field) {
   return known.length ? known.reduce((a, b) => a + b) / known.length : null;
 }
 
+function bars(snrDb) {
+  const node = element("span", ...[6, 14, 22, 30].map((least) => Object.assign(element("i"), { className: snrDb >= least ? "lit" : "" })));
+  return Object.assign(node, { className: "bars", title: fixed(snrDb, 0, " dB over the noise") });
+}
+
 function stationRow(name, trouble, reports) {
-  const digits = { snr_db: 1, tdoa_ns: 1, residual_m: 2, echo_spread_m: 0 };
-  return row(name, trouble, ...Object.entries(digits).map(([field, count]) => fixed(mean(reports, field), count)));
+  const [snrDb, residualM] = [mean(reports, "snr_db"), mean(reports, "residual_m")];
+  const mhz = reports.length === 1 ? `${+(reports[0].frequency_hz / 1e6).toFixed(2)}` : "";
+  const residual = fixed(residualM == null ? null : residualM + 0, mean(reports, "sigma_ns") > 10 ? 0 : 1).replace(/^-0$/, "0");
+  return row(name, trouble, mhz, bars(snrDb), fixed(mean(reports, "sir_db"), 0), residual, fixed(mean(reports, "echo_spread_m"), 0));
 }
 
 // A mast with several stations is one row, which a click unfolds.
 function mastRows(numbers, stations) {
-  const reports = numbers.map((k) => ({ ...stations[k], name: state.site.stations[k].name }));
+  const reports = numbers.map((k) => ({ ...stations[k], ...state.site.stations[k] }));
   const rows = reports.map((s) => stationRow(s.name, s.reason, [s]));
   if (rows.length === 1) return rows;
   const [used, open] = [reports.filter((s) => s.used), unfolded.has(numbers[0])];
@@ -93,6 +109,8 @@ function render() {
   const mobiles = mobilesNow();
   const chosen = chosenOf(mobiles);
   const { site } = state;
+  if (!site) return showPanel(chosen); // a mobile that has not reached its server yet
+  if (state.phone && chosen?.good && !framed) return follow();
   if (mode === "follow" && chosen?.good) map.centreOn(chosen.good);
   if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.good ?? [])]);
   map.draw({ ...site, masts: state.masts }, mobiles, chosen);
@@ -137,11 +155,14 @@ async function poll() {
   render();
 }
 
-$("follow").onclick = () => {
+function follow() {
   const good = state && chosenOf(mobilesNow())?.good;
-  if (good) map.centreOn(good, Math.max(300, 6 * good.radius95_m));
+  if (good) map.centreOn(good, Math.min(Math.max(400, 8 * good.radius95_m), 5000));
+  framed = true;
   setMode("follow");
-};
+}
+
+$("follow").onclick = follow;
 $("everything").onclick = () => setMode("everything");
 for (const [id, factor] of [["closer", 2], ["further", 0.5]]) {
   $(id).onclick = () => {

@@ -47,3 +47,9 @@ export function hyperbola(fix, one, other, missM) {
   }
   return points;
 }
+
+// Clockwise from north, or null where the velocity's bound leaves it open.
+export function headingDeg({ velocity_east_m_s: east, velocity_north_m_s: north, velocity95_m_s: bound }) {
+  if (east == null || Math.hypot(east, north) < Math.max(0.3, 0.7 * bound)) return null;
+  return Math.round(Math.atan2(east, north) / RAD + 360) % 360;
+}

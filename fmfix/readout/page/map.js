@@ -1,8 +1,9 @@
 // The map: a view that pans and zooms, a grid with a scale, and what stands on it.
-import { hyperbola, project, worldWidthM } from "./geo.js";
+import { headingDeg, hyperbola, project, worldWidthM } from "./geo.js";
 
 const TILE_PX = 256;
 const DEEPEST_TILES = 19;
+const MOST_CURVES = 6;
 const wrapped = (dx) => dx - Math.round(dx);
 
 function shape(tag, attributes, text = "") {
@@ -16,6 +17,7 @@ export class MapView {
   centre = { x: 0.5, y: 0.5 };
   worldPx = TILE_PX;
   streets = false;
+  #taken = []; // the boxes of the markers and the labels drawn so far
   #tiles = new Map();
   #pointers = new Map();
 
@@ -82,9 +84,21 @@ export class MapView {
     return shape("polyline", { class: kind, points: places.map((place) => this.#px(place).join()).join(" ") });
   }
 
+  // A label goes on the first side of its marker that is free, or is left out.
   #labelled(place, text, tag, attributes) {
-    const group = shape("g", { transform: `translate(${this.#px(place)})` });
-    group.append(shape(tag, attributes), shape("text", { y: 23, "text-anchor": "middle" }, text));
+    const [x, y] = this.#px(place);
+    const group = shape("g", { transform: `translate(${x},${y})` });
+    const half = 4.2 * text.length + 2;
+    const apart = (a, b) => a[0] > b[2] || b[0] > a[2] || a[1] > b[3] || b[1] > a[3];
+    group.append(shape(tag, attributes), shape("title", {}, text));
+    for (const [dx, dy] of [[0, 22], [0, -23], [half + 13, 0], [-half - 13, 0]]) {
+      const box = [x + dx - half, y + dy - 9, x + dx + half, y + dy + 9];
+      if (box[0] > 0 && box[2] < this.size[0] && this.#taken.every((other) => apart(box, other))) {
+        this.#taken.push(box);
+        group.append(shape("text", { x: dx, y: dy + 5, "text-anchor": "middle" }, text));
+        break;
+      }
+    }
     return group;
   }
 
@@ -124,7 +138,8 @@ export class MapView {
 
   #hyperbolae(site, fix) {
     const used = site.masts.flatMap((numbers) => numbers.map((k) => ({ ...site.stations[k], ...fix.stations[k] })).find((s) => s.used) ?? []);
-    const pairs = used.flatMap((one, k) => used.slice(0, k).map((other) => [one, other]));
+    used.sort((a, b) => a.sigma_ns - b.sigma_ns);
+    const pairs = used.flatMap((one, k) => used.slice(0, k).map((other) => [one, other])).slice(0, MOST_CURVES);
     return pairs.map(([a, b]) => this.#line(hyperbola(fix, a.place, b.place, a.residual_m - b.residual_m), "hyperbola"));
   }
 
@@ -132,10 +147,12 @@ export class MapView {
     const group = shape("g", { class: stale ? "mobile stale" : "mobile" });
     const { semi_major_m, semi_minor_m, bearing_deg } = good.ellipse;
     const transform = `translate(${this.#px(good)}) rotate(${bearing_deg})`;
+    const heading = stale ? null : headingDeg(good);
+    const arrow = { class: "marker heading", d: "M0-13L9 9L0 4L-9 9Z", transform: `rotate(${heading})` };
     group.append(
       this.#line(trail, "trail"),
       shape("ellipse", { class: "ellipse", rx: semi_minor_m * this.pxPerM, ry: semi_major_m * this.pxPerM, transform }),
-      this.#labelled(good, good.mobile + (stale ? " (stale)" : ""), "circle", { class: "marker", r: 7 }),
+      this.#labelled(good, good.mobile + (stale ? " (stale)" : ""), ...(heading == null ? ["circle", { class: "marker", r: 8 }] : ["path", arrow])),
     );
     return group;
   }
@@ -143,6 +160,12 @@ export class MapView {
   draw(site, mobiles, chosen) {
     this.#drawTiles();
     const [grid, ...scale] = this.#grid(site.reference);
+    const placed = mobiles.filter((mobile) => mobile.good);
+    const places = [site.reference, ...site.masts.map(([k]) => site.stations[k].place), ...placed.map((mobile) => mobile.good)];
+    this.#taken = [[0, 0, 290, 56], [0, this.size[1] - 36, 150, this.size[1]]]; // the buttons and the scale
+    this.#taken.push(...places.map((place) => this.#px(place)).map(([x, y]) => [x - 10, y - 11, x + 10, y + 10]));
+    const markers = placed.map((mobile) => this.#mobile(mobile));
+    const reference = this.#labelled(site.reference, "reference", "rect", { class: "reference", x: -6, y: -6, width: 12, height: 12 });
     const towers = site.masts.map((numbers) => {
       const { place, name } = site.stations[numbers[0]];
       const kind = numbers.some((k) => chosen?.latest.stations[k]?.used) ? "tower" : "tower unused";
@@ -152,8 +175,8 @@ export class MapView {
       grid,
       ...(chosen?.good && !chosen.stale ? this.#hyperbolae(site, chosen.good) : []),
       ...towers,
-      this.#labelled(site.reference, "reference", "rect", { class: "reference", x: -6, y: -6, width: 12, height: 12 }),
-      ...mobiles.filter((mobile) => mobile.good).map((mobile) => this.#mobile(mobile)),
+      reference,
+      ...markers,
       ...scale,
     );
   }

@@ -104,8 +104,23 @@ def test_the_panel_shows_names_as_text_and_what_it_waits_for(fixes):
     panel.show(replace(fixes[1], mobile="bike"))
     panel.close()
     text = screen.getvalue()
-    assert "<img src=x onerror=alert(1)>[red]" in text and "\x1b" not in text
+    assert "<img src=x oner" in text and "\x1b" not in text
     assert all(
         words in text
-        for words in (f"{fixes[0].lat:.7f}", "12.0 m/s", "heading 60", "ppm", "waiting, for now")
+        for words in (f"{fixes[0].lat:.6f}", "12.0 m/s", "heading 60", "ppm", "waiting, for now")
     )
+
+
+def test_the_panel_fits_80_by_24_with_50_stations_and_forgets_a_mobile_that_never_came(fixes):
+    screen, first = io.StringIO(), fixes[0]
+    panel = LivePanel("fmfix", Console(file=screen, width=80, height=24))
+    unmet = replace(first.receivers[1], link="not connected")
+    panel.show(replace(fixes[1], receivers=(first.receivers[0], unmet)))
+    stations = tuple(
+        replace(first.stations[1], name=f"[red]A long name {k}", mast=f"M{k // 2}") for k in range(50)
+    )
+    panel.show(replace(first, mobile="car", lat=30.123456789, radius95_m=83.21, stations=stations))
+    panel.close()
+    lines = screen.getvalue().splitlines()
+    assert len(lines) < 24 and max(map(len, lines)) == 80 and "waiting" not in screen.getvalue()
+    assert "30.1235, " in lines[1] and "±83 m" in lines[1] and "more masts" in screen.getvalue()

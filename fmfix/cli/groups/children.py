@@ -1,0 +1,99 @@
+"""Other fmfix commands, run as processes of this one."""
+
+import logging
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import IO, cast
+
+from fmfix.playback.worker import APART
+from hardware.errors import InputError
+
+log = logging.getLogger(__name__)
+
+RESTART_S = 1.0
+BAD_INPUT = 2
+# A child ends with its standard input, so not even a killed parent leaves one behind.
+# On Windows a thread that waits on that input would block the loading of libraries.
+CHILD = (
+    "import os, signal, sys, threading; from fmfix.cli import main; os.name == 'posix' and threading.Thread("
+    "target=lambda: (os.read(0, 1), os.kill(os.getpid(), signal.SIGTERM)), daemon=True).start();"
+    " sys.exit(main())"
+)
+
+
+class Child:
+    def __init__(self, *arguments: str) -> None:
+        pipe = subprocess.PIPE
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", CHILD, *arguments],
+            stdin=pipe,
+            stdout=pipe,
+            stderr=pipe,
+            encoding="utf-8",
+            errors="replace",
+            **APART,
+        )
+        self.output, self._errors = cast(IO[str], self.process.stdout), cast(IO[str], self.process.stderr)
+        self._said: deque[str] = deque(["no reason given"], maxlen=1)
+
+    def remarks(self) -> Iterator[str]:
+        for line in self._errors:
+            self._said.append(line.strip())
+            yield self._said[0]
+
+    def drain(self) -> None:
+        threading.Thread(target=deque, args=(self.remarks(), 0), daemon=True).start()
+
+    @property
+    def last_remark(self) -> str:
+        return self._said[0]
+
+    def close(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(5)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+
+
+@contextmanager
+def kept_running(title: str, arguments: Sequence[str], give_up: Callable[[], None]) -> Iterator[None]:
+    """A receiver that is started again when it dies. Bad input at its first start ends this command too."""
+    done, lock, failures = threading.Event(), threading.Lock(), list[str]()
+    children = deque([Child(*arguments)], maxlen=1)
+
+    def watch() -> None:
+        first = True
+        while True:
+            with closing(child := children[0]):
+                for remark in child.remarks():
+                    if not (first := first and not remark.endswith(": connected")):
+                        log.info("%s: %s", title, remark)
+                code = child.process.wait()
+            if code == BAD_INPUT and first:
+                failures.append(child.last_remark)
+                give_up()
+            if code == 0 or failures or done.wait(RESTART_S):
+                return
+            with lock:
+                if done.is_set():
+                    return
+                log.warning("%s: has died; starting it again", title)
+                children.append(Child(*arguments))
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        with lock:
+            done.set()
+        children[0].close()
+        thread.join(5)
+    if failures:
+        raise InputError(f"{title}: {failures[0]}")

@@ -1,0 +1,113 @@
+"""fmfix scan"""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from fmfix.cli.groups.files import add_plot, refuse_inputs_as_outputs
+from fmfix.cli.groups.source import add_source, guard_s, open_source
+from fmfix.cli.values import between
+from fmfix.files.site import BAND_MHZ
+from fmfix.planner import listening
+from fmfix.planner.listening import Hearing, Visit
+from fmfix.planner.scanning import best_hearings, scan_centres_hz, stations_in
+from fmfix.readout import plots
+from fmfix.readout.formats import json_text
+from fmfix.readout.progress import progress_bar
+from hardware.captures.recording import Recording
+from hardware.errors import InputError
+from hardware.source import to_complex
+from receiver import survey
+from receiver.schedule import USABLE
+
+log = logging.getLogger(__name__)
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add, mhz = parser.add_argument, between(*BAND_MHZ)
+    add(
+        "--from",
+        dest="from_mhz",
+        type=mhz,
+        default=87.5,
+        metavar="MHZ",
+        help="where a dongle begins (default 87.5)",
+    )
+    add("--to", dest="to_mhz", type=mhz, default=108.0, metavar="MHZ", help="where it ends (default 108)")
+    add("--format", choices=("table", "jsonl"), default="table")
+    add_plot(parser, "draw the band", "scan.png")
+    add_source(parser)
+
+
+def _visits(args: Namespace) -> list[Visit]:
+    if isinstance(source := open_source(args, args.source), Recording):
+        return list(listening.visits_of(source))
+    with closing(source()) as tuner, progress_bar("scanning") as progress:
+        centres_hz, visits = scan_centres_hz(1e6 * args.from_mhz, 1e6 * args.to_mhz, tuner.rate_hz), []
+        for visit in listening.visits_with(tuner, centres_hz, args.gain, guard_s(args)):
+            visits.append(visit)
+            progress(len(visits) / len(centres_hz))
+    return visits
+
+
+def _plot(path: Path, visits: list[Visit], heard: dict[float, Hearing]) -> None:
+    figure, axes = plots.figure(11, 4)
+    for visit in visits:
+        offsets_hz, power = survey.power_spectrum(to_complex(visit.iq), visit.rate_hz)
+        flat = np.abs(offsets_hz) < USABLE * visit.rate_hz
+        levels_db = 10 * np.log10(power[flat] / survey.noise_power(offsets_hz, power))
+        axes.plot((visit.centre_hz + offsets_hz[flat]) / 1e6, levels_db, color=plots.GREY, linewidth=0.7)
+    for fit, colour, label in ((True, plots.BLUE, "fit for ranging"), (False, plots.ORANGE, "not fit")):
+        marks = [(hz / 1e6, h.level_db) for hz, h in heard.items() if fit != bool(h.fault)]
+        axes.plot(*np.reshape(marks, (-1, 2)).T, "v", color=colour, label=label)
+    axes.set(xlabel="MHz", ylabel="dB over the noise of each tuning", ylim=(-5, None))
+    axes.legend()
+    plots.save(figure, path)
+
+
+def _line(frequency_hz: float, h: Hearing, form: str) -> str:
+    if form == "table":
+        state = f"no: {h.fault}" if h.fault else "yes"
+        return (
+            f"{frequency_hz / 1e6:6.2f} {h.level_db:8.0f} {h.sir_db:6.0f}"
+            f" {h.bandwidth_hz / 1e3:13.1f}  {state}"
+        )
+    figures = {
+        "snr_db": h.level_db,
+        "sir_db": h.sir_db,
+        "bandwidth_hz": h.bandwidth_hz,
+        "crystal_ppm": h.crystal_ppm,
+    }
+    about = {"version": 1, "frequency_hz": frequency_hz, "fit": not h.fault, "reason": h.fault or None}
+    return json_text(about | {name: round(float(value), 1) for name, value in figures.items()})
+
+
+def run(args: Namespace) -> int:
+    if args.from_mhz >= args.to_mhz:
+        raise InputError("--from must lie below --to")
+    refuse_inputs_as_outputs([Path(args.source)], [args.plot])
+    if args.plot:
+        plots.require("--plot", args.plot)
+    visits = _visits(args)
+    heard = best_hearings([(visit, stations_in(visit)) for visit in visits])
+    if args.format == "table":
+        print("   MHz level_db sir_db bandwidth_khz  fit for ranging")
+    for frequency_hz, hearing in heard.items():
+        print(_line(frequency_hz, hearing, args.format))
+    fit = [h for h in heard.values() if not h.fault]
+    summary = f"{len(heard)} station{'s' * (len(heard) != 1)} heard, {len(fit)} fit for ranging."
+    summary += f" The crystal is {median(h.crystal_ppm for h in fit):+.0f} ppm off." if fit else ""
+    log.info("%s%s", summary, "" if heard else " Check the antenna, and put it near a window.")
+    if (clipped := max((survey.clipped_share(visit.iq) for visit in visits), default=0)) > survey.OVERLOADED:
+        log.warning(
+            "overload: %.1f%% of the samples clip, which makes false stations; lower --gain, or"
+            " fit an attenuator",
+            100 * clipped,
+        )
+    if args.plot:
+        _plot(args.plot, visits, heard)
+    return 0 if heard else 1

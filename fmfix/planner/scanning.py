@@ -1,0 +1,46 @@
+"""Find the stations of a band, with no list."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fmfix.planner.listening import Hearing, Visit, hearings
+from hardware.source import to_complex
+from receiver import survey
+from receiver.schedule import USABLE, covers
+
+STEP_HZ = 50e3  # the finest grid of channels in use
+PEAK_HZ = 25e3  # the width of the bell by which a station's middle is found
+FAINTEST_DB = 3.0
+
+
+def scan_centres_hz(from_hz: float, to_hz: float, rate_hz: float) -> list[float]:
+    """They overlap by half, so that each station is heard away from a centre's spike and from an edge."""
+    step_hz = max(STEP_HZ, (USABLE * rate_hz - 100e3) // 100e3 * 100e3)
+    return (from_hz + STEP_HZ + np.arange(step_hz / 2, to_hz - from_hz + step_hz / 2, step_hz)).tolist()
+
+
+def stations_in(visit: Visit) -> dict[float, Hearing]:
+    offsets_hz, power = survey.power_spectrum(survey.despiked(to_complex(visit.iq)), visit.rate_hz)
+    grid_hz = np.arange(*(np.round((visit.centre_hz + np.array(visit.span_hz)) / STEP_HZ) + (0, 1))) * STEP_HZ
+    levels = np.exp(
+        -(((grid_hz[:, None] - visit.centre_hz - offsets_hz) / PEAK_HZ) ** 2) / 2
+    ) @ survey.without_spurs(power)
+    padded = np.pad(levels, 2)
+    tops = (levels >= np.max([padded[k : k + len(levels)] for k in range(5)], axis=0)).tolist()
+    found_hz = [
+        hz
+        for hz, top in zip(grid_hz.tolist(), tops, strict=True)
+        if top and covers(visit.span_hz, hz - visit.centre_hz)
+    ]
+    return {hz: h for hz, h in hearings(visit, found_hz).items() if h.level_db > FAINTEST_DB}
+
+
+def best_hearings(visits: Iterable[tuple[Visit, dict[float, Hearing]]]) -> dict[float, Hearing]:
+    """Each station once, from the tuning that heard it best, and up the band."""
+    found = [(hz, h) for _, heard in visits for hz, h in heard.items()]
+    best: dict[float, Hearing] = {}
+    for hz, hearing in sorted(found, key=lambda item: (bool(item[1].fault), -item[1].level_db)):
+        if all(abs(hz - other_hz) > 1.5 * STEP_HZ for other_hz in best):
+            best[hz] = hearing
+    return dict(sorted(best.items()))
