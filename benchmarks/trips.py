@@ -61,7 +61,7 @@ def _trip(seed):
         listing.write_text(made_up_list(seed))
         command = [*FMFIX, "plan", listing, "--near={},{}".format(*near), "--output", site_path]
         said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-        records, scene = read_list(listing), scenario_of(read_site(site_path), seed, 0.0)
+        records, scene = read_list(listing), scenario_of(read_site(site_path), seed, echoes=True)
     away_m = rng.uniform(1e3, 8e3) * np.exp(2j * np.pi * rng.uniform())
     lat, lon = shifted(*near, away_m.real, away_m.imag)
     mobile = random_dongle(

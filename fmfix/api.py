@@ -1,77 +1,179 @@
-"""The functions and classes that programs may rely on. Import them from `fmfix`."""
+"""The functions that programs may rely on. Import them from `fmfix`.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from datetime import datetime
+Bad input raises InputError at the call.
+"""
+
+from collections.abc import Generator, Iterator
 from os import PathLike
 from pathlib import Path
+from typing import Any, NamedTuple, get_args
 
-from fmfix.files.site import read_site
-from fmfix.playback import replaying
-from fmfix.playback.rates import open_checked
-from fmfix.playback.zones import comparable_times
+import numpy as np
+from msgspec.structs import replace
+
+from fmfix.arguments import File, check_number, check_place, check_type, python_names
+from fmfix.capture import Capture, opened
+from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, site_of, town
+from fmfix.files.site import checked_site, read_site
+from fmfix.files.truth import Truth, read_truth
+from fmfix.playback.delay import Tdoa, measure_delay
+from fmfix.playback.diagnosis import NothingHeard
+from fmfix.playback.recorded import Logged, RecordedPair, replayed
+from fmfix.simulator.pair import ROLES, capture_of, truth_of
 from fusion.correlation.pairing import INTERVALS_S, SEARCHES_S, Timing
-from fusion.engine import Engine, Settings
+from fusion.engine import Settings
 from fusion.fix import Fix
+from fusion.observables import Observation
 from fusion.position.locator import Start, Tracking
-from hardware.captures.description import FORMS, Description
-from hardware.captures.recording import Recording
+from fusion.site import Site
+from hardware.captures.arrays import gathered
 from hardware.errors import InputError
+from hardware.sim.scenario import GroundName
 from receiver.bandpass import Bandpass
 
-File = str | PathLike[str]
+LONGEST_SIMULATION_S = 120.0  # each second takes 10 MB
 
 
-@dataclass(frozen=True, slots=True)
-class Capture:
-    """A recording, with what its file does not say or says wrongly."""
+class Simulation(NamedTuple):
+    """Synthetic: no part of it was recorded."""
 
-    path: File
-    iq_format: str | None = None
-    rate_hz: float | None = None
-    centre_hz: float | None = None
-    second_centre_hz: float | None = None
-    start_time: datetime | None = None
-    if_hz: float | None = None
-    swap_iq: bool = False
+    site: Site
+    reference: Capture
+    mobile: Capture
+    truth: Truth
 
 
-def _open(capture: Capture | File) -> Recording:
-    c = capture if isinstance(capture, Capture) else Capture(capture)
-    if c.iq_format not in (None, *FORMS):
-        raise InputError(f"{c.path}: iq_format {c.iq_format!r} is unknown; use one of {', '.join(FORMS)}")
-    start_s = c.start_time.timestamp() if c.start_time else None
-    return open_checked(
-        Path(c.path),
-        Description(c.iq_format, c.rate_hz, c.centre_hz, c.second_centre_hz, start_s, c.if_hz, c.swap_iq),
+def _site(site: Site | File) -> Site:
+    check_type("site", site, Site | str | PathLike, "a Site, or the path of a site file")
+    return checked_site(site) if isinstance(site, Site) else read_site(Path(site))
+
+
+def _truth(truth: Any) -> Truth | None:
+    if truth is None or isinstance(truth, Truth):
+        return truth
+    if isinstance(truth, str | PathLike):
+        return read_truth(str(truth))
+    return Truth(None, *np.array([check_place("truth", truth)]).T)
+
+
+def _inputs(site: Site, reference: Capture | File, mobile: Capture | File | None) -> RecordedPair | Logged:
+    if mobile is not None:
+        return RecordedPair(site, opened("reference", reference), opened("mobile", mobile), Bandpass())
+    if not isinstance(reference, str | PathLike):
+        raise InputError("mobile is missing; give the mobile's recording, or a server's log as reference")
+    return Logged(site, Path(reference))
+
+
+def _settings(logged: Settings, interval_s: Any, search_s: Any, track: bool, start: Any) -> Settings:
+    timing, tracking = logged.timing, logged.tracking
+    return Settings(
+        Timing(
+            timing.interval_s if interval_s is None else check_number("interval_s", interval_s, *INTERVALS_S),
+            timing.search_s if search_s is None else check_number("search_s", search_s, *SEARCHES_S),
+        ),
+        Tracking(
+            tracking.enabled and bool(track),
+            tracking.start if start is None else Start(*check_place("start", start)),
+        ),
     )
 
 
-def replay(
-    site: File,
-    reference: Capture | File,
-    mobile: Capture | File,
-    *,
-    interval_s: float = 1.0,
-    search_s: float = 2.0,
-    track: bool = True,
-    start: tuple[float, float] | None = None,
-) -> Iterator[Fix]:
-    """One Fix for each epoch of two recordings. `start` is a known latitude and longitude.
+def _named(fixes: Iterator[Fix]) -> Generator[Fix, None, None]:
+    with python_names():
+        yield from fixes
 
-    Bad input raises InputError at the call, before the first Fix.
+
+def replay(
+    site: Site | File,
+    reference: Capture | File,
+    mobile: Capture | File | None = None,
+    *,
+    interval_s: float | None = None,
+    search_s: float | None = None,
+    track: bool = True,
+    start: tuple[float, float] | np.ndarray | None = None,
+    truth: Truth | File | tuple[float, float] | np.ndarray | None = None,
+    smooth: bool = False,
+) -> Iterator[Fix]:
+    """One Fix for each epoch of two recordings, or of a server's log given as `reference`.
+
+    `interval_s` and `search_s` are 1 and 2, or the log's own. `start` is a known latitude and longitude.
+    `truth` is a GPS log or a place, and gives each fix its `error_m`. With `smooth`, every fix has the
+    benefit of the whole recording, so the first comes only when all has been read.
     """
-    for name, value, (low, high) in (
-        ("interval_s", interval_s, INTERVALS_S),
-        ("search_s", search_s, SEARCHES_S),
-    ):
-        if not low <= value <= high:
-            raise InputError(f"{name} = {value}; it must be {low:g} to {high:g}")
-    if start and not (abs(start[0]) <= 90 and abs(start[1]) <= 180):
-        raise InputError(f"start = {start}; give latitude, then longitude, in degrees")
-    towers, ours, theirs = read_site(Path(site)), _open(reference), _open(mobile)
-    replaying.check_site_recorded(towers, (ours, theirs))
-    settings = Settings(Timing(interval_s, search_s), Tracking(track, Start(*start) if start else None))
-    ours, theirs = comparable_times(ours, theirs, search_s)
-    events = replaying.recorded_batches(towers.stations_hz, ours, theirs, Bandpass(), settings.timing)
-    return replaying.fixes_of(Engine(towers, settings), events)
+    with python_names():
+        inputs = _inputs(_site(site), reference, mobile)
+        settings = _settings(inputs.settings, interval_s, search_s, track, start)
+        return _named(replayed(inputs, settings, _truth(truth), smooth=bool(smooth)))
+
+
+def observables(
+    site: Site | File,
+    reference: Capture | File,
+    mobile: Capture | File | None = None,
+    *,
+    interval_s: float | None = None,
+    search_s: float | None = None,
+    track: bool = True,
+) -> list[Observation]:
+    """One row for each epoch, mobile and station, as `replay --observables` writes them."""
+    rows: list[Observation] = []
+    with python_names():
+        inputs = _inputs(_site(site), reference, mobile)
+        for _ in replayed(
+            inputs, _settings(inputs.settings, interval_s, search_s, track, None), observe=rows.extend
+        ):
+            pass
+    return rows
+
+
+def tdoa(
+    a: Capture | File, b: Capture | File, frequency_hz: float | None = None, *, search_s: float = 2.0
+) -> Tdoa:
+    """The delay of one station in `b` against `a`. A capture of one channel needs no `frequency_hz`."""
+    with python_names():
+        station_hz = None if frequency_hz is None else check_number("frequency_hz", frequency_hz, 1e4, 1e10)
+        search_s = check_number("search_s", search_s, *SEARCHES_S)
+        try:
+            return measure_delay(opened("a", a), opened("b", b), station_hz, search_s)[0]
+        except NothingHeard as cause:
+            raise InputError(str(cause)) from None
+
+
+def simulate(
+    site: Site | File | None = None,
+    *,
+    seconds: float | None = None,
+    seed: int | None = None,
+    ground: GroundName | None = None,
+    drive: bool = False,
+    scenario: File | None = None,
+) -> Simulation:
+    """A synthetic pair in memory: of the built-in town, of a site's towers, or of a scenario file.
+
+    `ground` names the mobile's surroundings, such as "houses". With `drive` it circles at 12 m/s.
+    """
+    with python_names():
+        check_type("seed", seed, int | np.integer | None, "a whole number")
+        check_type("scenario", scenario, str | PathLike | None, "the path of a scenario file")
+        if ground not in (None, *get_args(GroundName)):
+            raise InputError(f"ground = {ground!r}; use one of {', '.join(get_args(GroundName))}")
+        if site is not None and scenario is not None:
+            raise InputError("site and scenario are both given; a scenario has its own towers, so give one")
+        towers = None if site is None else _site(site)
+        scene = read_scenario(Path(scenario)) if scenario else town(moving=False)
+        seed = scene.seed if seed is None else int(check_number("seed", seed, 0, 2**53))
+        scene = scenario_of(towers, seed, echoes=ground is not None) if towers else scene
+        scene = on_ground(scene, ground) if ground else scene
+        seconds = check_number(
+            "seconds", scene.seconds if seconds is None else seconds, 0.1, LONGEST_SIMULATION_S
+        )
+        scene = replace(driving(scene) if drive else scene, seed=seed, seconds=seconds)
+    captures = []
+    for role in ROLES:
+        iq, segments = gathered(capture_of(scene, role).chunks())
+        captures.append(
+            Capture(iq, rate_hz=scene.rate_hz, centre_hz=segments[0].centre_hz, _segments=segments)
+        )
+    truth = truth_of(scene, seconds, scene.reference.clock_error_s)
+    return Simulation(towers or site_of(scene), captures[0], captures[1], truth)

@@ -2,15 +2,18 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from fmfix.files.network import LONGEST_M, Survey, read_survey
+from fmfix.arguments import File, check_type, python_names
+from fmfix.files.network import LONGEST_M, Given, Survey, read_survey
+from fmfix.files.rows import table_text
 from fusion.network.cleaning.distortion import Distortion
 from fusion.network.moving.history import History, Progress, place_all
 from fusion.network.plane import side_of
@@ -19,6 +22,8 @@ from fusion.network.standing.placing import Method
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
+
+Rows = Iterable[Any]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -64,6 +69,8 @@ class Choices:
     height_m: float | None = None
 
     def check(self) -> None:
+        check_type("seed", self.seed, int | np.integer, "a whole number")
+        check_type("height_m", self.height_m, Real | None, "a number")
         if self.method not in ("central", "drgd"):
             raise InputError(f"method = {self.method!r}; it must be central or drgd")
         if self.side not in (None, "below", "above"):
@@ -153,9 +160,13 @@ def _in_words(distortion: Distortion) -> str:
     return " and ".join(terms + [f"a scale error of {distortion.scale - 1:+.2%}"] * (distortion.scale != 1))
 
 
+def _table(name: str, table: File | Rows, order: tuple[str, ...]) -> Path | Given:
+    return Path(table) if isinstance(table, str | PathLike) else (Path(name), table_text(name, table, order))
+
+
 def locate_network(
-    anchors: str | PathLike[str],
-    ranges: str | PathLike[str],
+    anchors: File | Rows,
+    ranges: File | Rows,
     *,
     method: Literal["central", "drgd"] = "central",
     robust: bool = False,
@@ -163,15 +174,23 @@ def locate_network(
     side: Literal["below", "above"] | None = None,
     height_m: float | None = None,
 ) -> NetworkResult:
-    """Every node's position, from a file of anchors and a file of ranges. Bad input raises InputError.
+    """Every node's position, from a table of anchors and a table of ranges. Bad input raises InputError.
+
+    Each is a file, a DataFrame, or rows: (name, x, y[, z]) and (a, b, range_m[, sigma_m[, time]]), or dicts
+    with the files' headings. A plain array of anchors holds their coordinates, and names them by row number.
 
     Where the anchors lie in a plane, `side` says where the nodes are; they are below it unless told.
     `height_m` gives the z of all nodes, so that only x and y are sought.
     """
     choices = Choices(method=method, robust=robust, seed=seed, side=side, height_m=height_m)
     choices.check()
-    survey = read_survey(Path(anchors), Path(ranges), in_plan=height_m is not None)
-    history = solve_survey(survey, choices)
+    with python_names():
+        tables = (
+            _table("anchors", anchors, ("name", "x", "y", "z")),
+            _table("ranges", ranges, ("a", "b", "range_m", "sigma_m", "time")),
+        )
+        survey = read_survey(*tables, in_plan=height_m is not None)
+        history = solve_survey(survey, choices)
     return NetworkResult(
         nodes=tuple(each_node(survey, history)),
         rejected=rejected_links(survey, history),

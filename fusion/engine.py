@@ -1,19 +1,25 @@
 """Blocks in, fixes out. The engine reads no clock, so the same input gives the same fixes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any
 
 import numpy as np
 
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.pairing import SILENT_S, Timing
-from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, ReceiverReport, iso_time
+from fusion.fix import Ellipse, Fix, ReceiverReport, iso_time
+from fusion.observables import Observation, observations
 from fusion.observation import DelaySpectrum, Epoch
 from fusion.position.locator import Outcome, Tracking
 from fusion.position.solver import radius95_m
 from fusion.site import LEAST_MASTS, Geometry, Site
+from fusion.smoother import Smoother
 from fusion.stages import Stages
+from fusion.survey.hunt import Heard, Hunt
+from fusion.survey.log_clock import Way
 from receiver.block import Batch, Role
 
 DEFAULT_MOBILE = "mobile"
@@ -37,9 +43,23 @@ class Tick:
 
 
 class Engine:
-    def __init__(self, site: Site, settings: Settings, watch: Watcher | None = None) -> None:
-        self._geometry, self.settings, self._watch = Geometry(site), settings, watch
-        self._correlator = Correlator(site.stations_hz, settings.timing)
+    def __init__(
+        self,
+        site: Site,
+        settings: Settings,
+        watch: Watcher | None = None,
+        *,
+        observe: Callable[[list[Observation]], None] | None = None,
+        smooth: bool = False,
+        way: Way | None = None,
+    ) -> None:
+        """`smooth` keeps what `smoothed` needs. `way` is a GPS log of the mobile, to find transmitters."""
+        self._geometry, self.settings, self._watch, self._observe = Geometry(site), settings, watch, observe
+        self.smooth, self._way, self._hunt = smooth, way, Hunt(self._geometry, way)
+        self._kept: list[
+            tuple[Smoother | None, bool, list[Heard]]
+        ] = []  # for each fix: whether it has a track
+        self._correlator = Correlator(site.channels_hz, settings.timing)
         self._stages: dict[str, Stages] = {}
         self._tick: Tick | None = None
         self._first_tick_s = 0.0  # of the reference's first sample, on the ticks' clock
@@ -112,8 +132,10 @@ class Engine:
                         time=iso_time(tick.utc_s),
                         elapsed_s=elapsed_s,
                         receivers=receivers,
+                        transmitters=self._hunt.reports(None, None),
                     )
                 )
+                self._kept += [(None, False, [])] * self.smooth
         return fixes
 
     def _receivers(
@@ -144,10 +166,10 @@ class Engine:
 
     def _fix(self, epoch: Epoch) -> Fix:
         if epoch.mobile not in self._stages:
-            self._stages[epoch.mobile] = Stages(self._geometry, self.settings.tracking)
-        stages = self._stages[epoch.mobile]
+            self._stages[epoch.mobile] = Stages(self._geometry, self.settings.tracking, self.smooth)
+        stages, known = self._stages[epoch.mobile], self._hunt.known_part(epoch)
         try:
-            outcome = stages.locate(epoch)
+            outcome = stages.locate(known)
         except np.linalg.LinAlgError:
             stages.restart()
             outcome = Outcome(epoch.to_s, "the measurements contradict each other; starting a new track")
@@ -156,31 +178,56 @@ class Engine:
         if zero_time_s is not None and self._tick:
             zero_time_s += round(self._tick.utc_s - self._tick.monotonic_s, 2)
         if self._watch:
-            self._watch(replace(epoch, zero_time_s=zero_time_s), lambda: stages.delay_spectra(outcome.at_s))
+            self._watch(replace(known, zero_time_s=zero_time_s), lambda: stages.delay_spectra(outcome.at_s))
         reason = outcome.reason if epoch.mobile_heard or not self._tick else _waiting(receivers)
-        return Fix(
-            status="no_fix" if outcome.point_m is None else "ok",
-            reason=reason or None,
-            mobile=epoch.mobile,
-            time=iso_time(None if zero_time_s is None else zero_time_s + outcome.at_s),
-            elapsed_s=round(self._zero_s + outcome.at_s, 4),
-            stations=outcome.stations,
-            receivers=receivers,
-            **self._position(outcome),
+        utc_s, heard = (
+            None if zero_time_s is None else zero_time_s + outcome.at_s,
+            self._hunt.listen(epoch, outcome),
         )
+        self._hunt.add(epoch.mobile, heard, outcome, utc_s)
+        fix = Fix(
+            mobile=epoch.mobile,
+            time=iso_time(utc_s),
+            elapsed_s=round(self._zero_s + outcome.at_s, 4),
+            receivers=receivers,
+            transmitters=self._hunt.reports(heard, outcome.point_m),
+            **self._position(replace(outcome, reason=reason)),
+        )
+        if self._observe:
+            self._observe(observations(self._geometry, fix, stages.measured(outcome), outcome.clock))
+        if self.smooth:
+            self._kept.append((stages.smoother, outcome.smoothable, heard))
+        return fix
 
-    def _position(self, outcome: Outcome) -> dict:
+    def smoothed(self, fixes: Iterable[Fix]) -> Iterator[Fix]:
+        """All the fixes that this engine gives, each made again in the light of the others."""
+        fixes, hunt = list(fixes), Hunt(self._geometry, self._way)
+        again = {smoother: smoother.outcomes() for smoother, _, _ in self._kept if smoother}
+        points_m = []
+        for k, (smoother, smoothable, heard) in enumerate(self._kept[: len(fixes)]):
+            outcome = Outcome(0.0)
+            if smoother and smoothable:
+                outcome, fix = next(again[smoother]), fixes[k]
+                kept = {name: getattr(fix, name) for name in ("mobile", "time", "elapsed_s", "receivers")}
+                fixes[k] = Fix(**kept, **self._position(outcome))
+                utc_s = datetime.fromisoformat(fix.time).timestamp() if fix.time else None
+                hunt.add(fix.mobile, heard, outcome, utc_s)
+            points_m.append(outcome.point_m)
+        for fix, point_m, (_, _, heard) in zip(fixes, points_m, self._kept, strict=False):
+            yield replace(fix, transmitters=hunt.reports(heard, point_m))
+
+    def _position(self, outcome: Outcome) -> dict[str, Any]:
         if outcome.point_m is None:
-            return {}
+            return {"status": "no_fix", "reason": outcome.reason or None, "stations": outcome.stations}
         ground = self._geometry.ground
         lat, lon = ground.lat_lon(outcome.point_m)
         turn = ground.to_local_axes(lon)
-        variances_m2, axes = np.linalg.eigh(turn @ outcome.covariance_m2 @ turn.T)
-        minor_m, major_m = (round(ELLIPSE_SIGMAS * math.sqrt(abs(v)), 3) for v in variances_m2)
         velocity = (
             [None, None] if outcome.velocity_m_s is None else (turn @ outcome.velocity_m_s).round(3).tolist()
         )
         return {
+            "status": "ok",
+            "stations": outcome.stations,
             "lat": round(lat, 9),
             "lon": round(lon, 9),
             "height_m": ground.height_m,
@@ -188,11 +235,7 @@ class Engine:
             "velocity_east_m_s": velocity[0],
             "velocity_north_m_s": velocity[1],
             "velocity95_m_s": None if outcome.velocity_m_s is None else round(outcome.velocity95_m_s, 3),
-            "ellipse": Ellipse(
-                semi_major_m=major_m,
-                semi_minor_m=minor_m,
-                bearing_deg=round(math.degrees(math.atan2(*axes[:, 1])), 1) % 180,
-            ),
+            "ellipse": Ellipse.of((turn @ outcome.covariance_m2 @ turn.T).tolist()),
             "hdop": round(outcome.hdop, 2),
             "checked": outcome.masts > LEAST_MASTS,
         }

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Literal
+from typing import Any, Literal
 
 ELLIPSE_SIGMAS = 2.448  # hold 95 % in two dimensions
 
@@ -13,7 +13,7 @@ class StationReport:
     name: str
     used: bool = False
     reason: str | None = None  # why it is unused
-    tdoa_ns: float | None = None  # mobile less reference, with the clocks' offset taken out
+    tdoa_ns: float | None = None  # mobile less reference, filtered, and with the clocks' offset taken out
     sigma_ns: float | None = None
     snr_db: float | None = None  # over the noise in 200 kHz, at the receiver where that is less
     sir_db: float | None = None  # over the interference, at the reference
@@ -39,6 +39,34 @@ class Ellipse:
     semi_minor_m: float
     bearing_deg: float  # of the major axis, clockwise from north
 
+    @classmethod
+    def of(cls, covariance_m2: Any) -> "Ellipse":
+        """From a covariance of east and north."""
+        (east_m2, both_m2), (_, north_m2) = covariance_m2
+        mean_m2, swing_m2 = (east_m2 + north_m2) / 2, math.hypot((north_m2 - east_m2) / 2, both_m2)
+        return cls(
+            semi_major_m=round(ELLIPSE_SIGMAS * math.sqrt(abs(mean_m2 + swing_m2)), 3),
+            semi_minor_m=round(ELLIPSE_SIGMAS * math.sqrt(abs(mean_m2 - swing_m2)), 3),
+            bearing_deg=round(math.degrees(math.atan2(2 * both_m2, north_m2 - east_m2)) / 2 % 180, 1) % 180,
+        )
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Transmitter:
+    """One that the site seeks. It has a place, or else a reason."""
+
+    name: str
+    frequency_hz: float
+    lat: float | None = None
+    lon: float | None = None
+    radius95_m: float | None = None
+    ellipse: Ellipse | None = None
+    reason: str | None = None
+    bearing_deg: float | None = None  # from the mobile, clockwise from north
+    bearing95_deg: float | None = None
+    region: tuple[tuple[float, float], ...] = ()  # until it has a place: equally likely ones, as lat and lon
+    gps_log: bool = False  # the mobile's places came from one
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Fix:
@@ -61,6 +89,7 @@ class Fix:
     stations: tuple[StationReport, ...] = ()
     receivers: tuple[ReceiverReport, ...] = ()
     error_m: float | None = None  # against the truth, where that is known
+    transmitters: tuple[Transmitter, ...] = ()
 
     @property
     def course(self) -> tuple[float, float] | None:

@@ -199,3 +199,12 @@ class DelaySpectrum:
     delays_m: np.ndarray  # beyond the tracked range
     power: np.ndarray
     first_path_m: float
+
+
+@dataclass(frozen=True, slots=True)
+class Measured:
+    """A station's first path as one epoch measured it, with the clocks' offset."""
+
+    range_m: float
+    variance_m2: float
+    doppler_hz: float | None

@@ -1,5 +1,6 @@
 """The towers and the reference, and their geometry in metres."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,11 +31,35 @@ class Station:
 
 
 @dataclass(frozen=True, slots=True)
+class Find:
+    """A transmitter whose place is wanted."""
+
+    name: str
+    frequency_hz: float
+
+
+@dataclass(frozen=True, slots=True)
 class Site:
+    """What a site file holds."""
+
     reference: Place
     stations: tuple[Station, ...]
-    mobile_height_m: float
+    mobile_height_m: float = math.nan  # by default, the reference's
     range_floor_m: float | None = None  # None: size it from the signals
+    finds: tuple[Find, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.mobile_height_m is math.nan and isinstance(self.reference, Place):
+            object.__setattr__(self, "mobile_height_m", self.reference.height_m)
+
+    @property
+    def channels(self) -> tuple[Station | Find, ...]:
+        """All that the receivers cut out, in the order in which the engine numbers them."""
+        return *self.stations, *self.finds
+
+    @property
+    def channels_hz(self) -> tuple[float, ...]:
+        return tuple(channel.frequency_hz for channel in self.channels)
 
     @property
     def stations_hz(self) -> tuple[float, ...]:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from statistics import fmean
 
 import numpy as np
 
-from fusion.observation import ChannelMeasurement, DelaySpectrum, Epoch
+from fusion.observation import ChannelMeasurement, DelaySpectrum, Echoes, Epoch, Measured, Observable
 from fusion.position.locator import Locator, Outcome, Tracking
 from fusion.position.roster import CARRY_S, TRACKED_S, Roster
 from fusion.position.tracker import Track, Tracker
 from fusion.ranging.ranger import Ranger
 from fusion.site import LEAST_MASTS, Geometry
+from fusion.smoother import Smoother
 
 # Physics, of a car:
 COAST_S = 30.0  # without a measurement for longer, it may be anywhere, and the track starts again
@@ -24,7 +26,10 @@ SWAPPED = (
 
 
 class Stages:
-    def __init__(self, geometry: Geometry, tracking: Tracking) -> None:
+    def __init__(self, geometry: Geometry, tracking: Tracking, smooth: bool = False) -> None:
+        self.smoother = Smoother(geometry, tracking) if smooth else None
+        self._latest: dict[int, list[tuple[Observable, float]]] = {}  # each with its miss of the track
+        self._echoes: Echoes | None = None
         self._geometry, self._tracking = geometry, tracking
         self.roster, self._locator = Roster(geometry), Locator(geometry, tracking)
         self._ranger = Ranger(geometry.site.stations_hz)
@@ -41,13 +46,42 @@ class Stages:
         ranger, tracker = self._ranger, self._tracker or self._begin_track(measurements)
         if tracker is None:
             return Outcome(epoch.to_s, self._locator.too_few({m.station for m in measurements}), reports)
+        latest: dict[int, list[tuple[Observable, float]]] = {}
         for part in self._parts(measurements):
             observables = ranger.read(part)
             predictions = tracker.update(observables, *self._locator.bearings())
             ranger.accumulate(predictions)  # the one loop: the filter says where each snapshot belongs
+            for r, predicted in zip(observables, predictions, strict=True):
+                if predicted:
+                    latest.setdefault(r.station, []).append((r, r.delay.range_m - predicted.range_m))
+        self._latest |= latest
         track = self._track(tracker, epoch)
-        echoes = ranger.echoes(self._locator.masts(track))
-        return self._locator.locate(track, echoes, reports)
+        self._echoes = echoes = ranger.echoes(self._locator.masts(track))
+        outcome = self._locator.locate(track, echoes, reports)
+        if self.smoother:
+            outcome.smoothable = True
+            self.smoother.add(tracker, track, ranger.take_stretches(), echoes, reports, self._locator)
+        return outcome
+
+    def measured(self, outcome: Outcome) -> dict[int, Measured]:
+        """The latest observables of each station, carried along the track to the fix's instant."""
+        found = {}
+        if (track := outcome.track) and self._echoes and self._tracker:
+            for k, path in ((k, one) for one in self._echoes.first_paths for k in one.stations):
+                if runs := [
+                    (r, miss_m) for r, miss_m in self._latest.get(k, ()) if r.at_s > track.at_s - CARRY_S
+                ]:
+                    weights = [1 / (r.delay.noise_m2 + r.delay.fading_m2) for r, _ in runs]
+                    range_m = (
+                        track.ranges_m[k] + fmean([m for _, m in runs], weights) + self._ranger.first_m(k)
+                    )
+                    shifts_hz = [hz for r, _ in runs if (hz := self._tracker.doppler_hz(r)) is not None]
+                    found[k] = Measured(
+                        range_m / self._locator.scale,
+                        1 / sum(weights) + path.variance_m2,
+                        fmean(shifts_hz) if shifts_hz else None,
+                    )
+        return found
 
     def restart(self) -> None:
         """Begin a new track, as when the reference's count of time has begun again."""
@@ -55,6 +89,7 @@ class Stages:
             self._locator.lose_track()
         self._tracker = self._began_s = None
         self.roster.clear()
+        self._latest.clear()
 
     def delay_spectra(self, at_s: float) -> list[DelaySpectrum]:
         return self._ranger.delay_spectra(at_s)

@@ -1,6 +1,9 @@
 """The errors that a person can put right."""
 
 import errno
+import importlib.util
+import sys
+from pathlib import Path
 
 REMEDIES = {
     errno.ENOENT: "check the name and the folder",
@@ -19,11 +22,21 @@ class InputError(ValueError):
         cause = (error.strerror or str(error)).lower()
         name = error.filename or path or "output"
         remedy = REMEDIES.get(error.errno or 0, "choose another place")
-        # `kept`: the file was to be replaced, and has not been.
-        return cls(
-            f"{name}: {cause};"
-            f" {remedy.replace('what was written so far is whole', 'nothing was changed') if kept else remedy}"
-        )
+        if kept:  # the file was to be replaced, and has not been
+            remedy = remedy.replace("what was written so far is whole", "nothing was changed")
+        return cls(f"{name}: {cause}; {remedy}")
+
+    @classmethod
+    def of_missing(cls, purpose: object, package: str) -> "InputError":
+        """pipx and uv give fmfix an environment that a plain pip does not reach."""
+        home = Path(sys.prefix)
+        if (home / "pipx_metadata.json").exists():
+            command = f"pipx inject fmfix {package}"
+        elif importlib.util.find_spec("pip") is None:
+            command = f'uv pip install --python "{sys.executable}" {package}'
+        else:
+            command = f'"{sys.executable}" -m pip install {package}'
+        return cls(f"{purpose} needs {package}; install it with: {command}")
 
 
 class DeviceError(InputError):

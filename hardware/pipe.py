@@ -38,7 +38,7 @@ class Pipe:
             raise InputError(
                 f"{NAME}: is a terminal; pipe a radio into it, as in: rtl_sdr -f 100.1M -s 2.4M - | fmfix …"
             )
-        self.rate_hz, self._swapped, self._dtype = (
+        self.rate_hz, self._swapped, self.dtype = (
             said.rate_hz,
             bool(said.swap_iq),
             np.dtype(RAW_FORMS[form[1:]]),
@@ -49,7 +49,7 @@ class Pipe:
         self.centres_hz = (centre_hz,)
         self.span_hz = (-self.rate_hz / 2 * (self._side <= 0), self.rate_hz / 2 * (self._side >= 0))
         self._queue: queue.Queue[tuple[bytes | None, float]] = queue.Queue(QUEUE)
-        self._sample_bytes = self._dtype.itemsize * (1 if self._side else 2)
+        self._sample_bytes = self.dtype.itemsize * (1 if self._side else 2)
         threading.Thread(target=self._read, args=(descriptor,), daemon=True).start()
 
         self._held = deque([self._next(FIRST_S)])
@@ -57,6 +57,12 @@ class Pipe:
             self._held.append(self._next(STALLED_S))
         if not self._held[0][0]:
             raise InputError(f"{NAME}: has ended without a sample; check the program that feeds it")
+        first = self._held[0][0] + (self._held[-1][0] or b"")
+        if first.count(b"\r\n") >= max(8, first.count(b"\n") - 2):
+            raise InputError(
+                f"{NAME}: has a carriage return before every byte 0x0A, as Windows' text mode adds; record to"
+                " a file, or use rtl_tcp"
+            )
         self.live = self._held[-1][1] - self._held[0][1] > 0.4 * CHUNK_S * len(self._held)
         self.start_s = said.start_s
 
@@ -93,7 +99,7 @@ class Pipe:
             if not data:
                 log.info("%s has ended after %.1f s", NAME, index / self.rate_hz)
                 return
-            iq = as_pairs(np.frombuffer(data, self._dtype), bool(self._side), self._swapped)
+            iq = as_pairs(np.frombuffer(data, self.dtype), bool(self._side), self._swapped)
             time_s = None if self.start_s is None else self.start_s + index / self.rate_hz
             yield Chunk(iq, index, self.centres_hz[0], 0, time_s), arrived_s
             index += len(iq)

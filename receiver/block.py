@@ -10,6 +10,7 @@ VERSION = 1
 MAX_STATIONS, MAX_TUNINGS = 64, 16
 FIRST_MAX_STATIONS = 16  # what a receiver takes that does not state its limit
 MAX_SAMPLES = 1 << 18
+OVERLOADED = 0.01  # of the samples clipped; their splatter is then some 25 dB down
 
 Role = Literal["reference", "mobile"]
 Name = Annotated[str, Meta(min_length=1, max_length=64)]

@@ -10,7 +10,6 @@ PILOT_HZ = 19e3
 BIN_HZ = 5e3
 QUIET_SHARE = 0.1  # of a band that lies between stations, even in a city
 CORE_HZ = 60e3  # a station's own power lies within this, and its neighbour's does not
-OVERLOADED = 0.01  # of the samples clipped; their splatter is then some 25 dB down
 SPIKE = 5.0  # times the size that nine samples in ten stay under
 LOAD_SAMPLES = 4096
 CARRIER_REACH_HZ = 110e3  # the channel, and a plain crystal's error
@@ -19,7 +18,7 @@ CARRIER_REACH_HZ = 110e3  # the channel, and a plain crystal's error
 def clipped_share(iq: np.ndarray) -> float:
     """Of a dongle's bytes. Other samples have no known rails, but clipped ones pile up at their extremes."""
     if iq.dtype == np.uint8:
-        return np.count_nonzero(iq + np.uint8(1) < 2) / iq.size
+        return int(np.count_nonzero(iq + np.uint8(1) < 2)) / iq.size
     ends = iq.min(), iq.max()
     return (
         max(0, sum(np.count_nonzero(iq == end) for end in ends) - 2) / iq.size

@@ -8,7 +8,9 @@ from fmfix.cli.groups.pair import add_pair, open_inputs
 from fmfix.cli.values import lat_lon
 from fmfix.files.site import read_site, write_biases
 from fmfix.files.truth import read_truth
+from fmfix.files.writing import check_writable
 from fmfix.playback import calibrating
+from fmfix.playback.diagnosis import NothingHeard
 from fmfix.readout.safe import printable
 from hardware.errors import InputError
 
@@ -32,6 +34,7 @@ def run(args: Namespace) -> int:
     site, truth = read_site(args.site), read_truth(args.truth) if args.truth else None
     place = (truth.lats[0], truth.lons[0]) if truth else args.at or (site.reference.lat, site.reference.lon)
     check_nearby(site, "--truth" if truth else "--at", *place)
+    check_writable(args.site)
     inputs = open_inputs(args, site)
     search_s = args.search or inputs.settings.timing.search_s
     inputs.settle_times(search_s, truth)
@@ -41,7 +44,9 @@ def run(args: Namespace) -> int:
             found = calibrating.driving(site, inputs, search_s, truth, args.truth)
         else:
             found = calibrating.standing(site, inputs, search_s, place)
-    except calibrating.NothingHeard as cause:
+    except calibrating.MisplacedTower as cause:
+        raise InputError(f"{args.site}: left as it is, since {cause}") from None
+    except NothingHeard as cause:
         log.warning("%s", cause)
         return 1
     if (worst_m := max(abs(bias.bias_m) for bias in found.biases.values())) > LARGEST_M:

@@ -14,7 +14,16 @@ from fmfix.cli.groups.files import refuse_inputs_as_outputs
 from fmfix.cli.groups.readouts import add_readouts, open_readouts
 from fmfix.cli.groups.scene import add_scene, with_listed
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
-from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
+from fmfix.files.scenario import (
+    driving,
+    hunting,
+    on_ground,
+    read_scenario,
+    scenario_of,
+    scenario_text,
+    site_of,
+    town,
+)
 from fmfix.files.site import read_site, site_text
 from fmfix.simulator.pair import truth_of
 from fusion.fix import Fix
@@ -23,11 +32,15 @@ from hardware.errors import InputError
 log = logging.getLogger(__name__)
 
 START_S = 30.0  # for the processes to start, on the slowest host
+HUNT_S = 120.0
 LISTENING = "listening on "
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_seconds(parser, "how many seconds to run for (default 10)", 10.0)
+    add_seconds(parser, "how many seconds to run for (default 10, or 120 for a hunt)")
+    parser.add_argument(
+        "--find", action="store_true", help="hide a transmitter, and drive round it to find it"
+    )
     add_scene(parser, "open")
     add_readouts(parser)
 
@@ -45,7 +58,9 @@ def _address(server: Child) -> str:
 def run(args: Namespace) -> int:
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=True)
     if args.site:
-        scenario = driving(scenario_of(read_site(args.site), 0, 0.0))
+        scenario = driving(scenario_of(read_site(args.site), 0, echoes=True))
+    scenario = hunting(scenario) if args.find else scenario
+    args.seconds = args.seconds or (HUNT_S if args.find else 10.0)
     if args.ground or not args.scenario:
         scenario = on_ground(scenario, args.ground or "open")
     scenario = msgspec.structs.replace(with_listed(args, scenario), start_unix_s=time.time())

@@ -22,10 +22,11 @@ from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners import usb
 from hardware.tuners.dongle import Dongle
 from hardware.tuners.library import load
+from receiver.block import OVERLOADED
 from receiver.gain import FIRST_DB
 from receiver.hopping import Hopper
 from receiver.schedule import Schedule
-from receiver.survey import OVERLOADED, clipped_share, converter_load
+from receiver.survey import clipped_share, converter_load
 
 Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the subject; what was found
 LOSS_REMEDY = "use a USB port without a hub, close other programs, or give --rate 2.048M here and to serve"

@@ -4,14 +4,16 @@ import logging
 import sys
 from argparse import ArgumentParser, Namespace
 from collections import Counter
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
-from fmfix.cli.groups.files import add_plot, refuse_inputs_as_outputs
+from fmfix.cli.groups.files import add_plot, chosen_format, refuse_inputs_as_outputs
 from fmfix.cli.values import between, whole
 from fmfix.files.network import Survey, read_survey
+from fmfix.files.writing import draft_of
 from fmfix.readout import network, plots
 from fmfix.readout.progress import progress_bar
 from fmfix.sensor_network import Choices, each_node, rejected_links, solve_survey
@@ -19,6 +21,8 @@ from fmfix.simulator.random_networks import localizable
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
+
+FORMATS = ("csv", "jsonl", "geojson")
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -54,7 +58,7 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     plane("--height", type=between(-1e8, 1e8), metavar="M", help="the z of all nodes, if you know it")
     add("--seed", type=whole(0, 2**62), default=0, help="fixes the random steps (default 0)")
-    add("--format", choices=("csv", "jsonl", "geojson"), default="csv")
+    add("--format", choices=FORMATS, help="default: csv, or what the ending of --output says")
     add("--output", type=Path, metavar="FILE", help="write there in place of standard output")
     add_plot(parser, "draw nodes, links and tracks", "network.png")
 
@@ -75,6 +79,7 @@ def run(args: Namespace) -> int:
     refuse_inputs_as_outputs([args.anchors, args.ranges], [args.output, args.rejected, args.plot])
     if args.plot:
         plots.require("--plot", args.plot)
+    args.format = chosen_format(args, FORMATS)
     robust, truth_m = args.robust or bool(args.rejected), None
     choices = Choices(method=args.method, robust=robust, seed=args.seed, side=args.side, height_m=args.height)
     with progress_bar("locating") as progress:
@@ -86,12 +91,20 @@ def run(args: Namespace) -> int:
 
     axes = ["lat", "lon"] if survey.ground else list("xyz"[: survey.anchors_m.shape[1]])
     time = [] if survey.times[0] is None else ["time"]
-    with args.output.open("w", encoding="utf-8") if args.output else nullcontext(sys.stdout) as file:
-        columns = ["name", *axes, "radius95_m", "status", *time]
+    with ExitStack() as stack:
+
+        def opened(path: Path) -> TextIO:
+            return stack.enter_context(stack.enter_context(draft_of(path)).open("w", encoding="utf-8"))
+
+        columns, file = (
+            ["name", *axes, "radius95_m", "status", *time],
+            opened(args.output) if args.output else sys.stdout,
+        )
         network.write_nodes(file, each_node(survey, history), axes, columns, args.format)
-    if args.rejected:
-        with args.rejected.open("w", encoding="utf-8") as file:
-            network.write_csv(file, rejected_links(survey, history), ["a", "b", "range_m", "fitted_m", *time])
+        file.flush()
+        if args.rejected:
+            columns = ["a", "b", "range_m", "fitted_m", *time]
+            network.write_csv(opened(args.rejected), rejected_links(survey, history), columns)
     if args.plot:
         network.plot(args.plot, survey, history)
 

@@ -13,6 +13,7 @@ from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.list_columns import NAMEABLE
 from fmfix.files.site import site_text
 from fmfix.files.station_list import Record, read_list
+from fmfix.files.writing import write_whole
 from fmfix.planner import choice, picture, proposal, reception
 from fmfix.planner.band import Band
 from fmfix.planner.outlook import Outlook
@@ -26,6 +27,11 @@ from hardware.tuners.rtl2832 import tuning_rate_hz
 from receiver.schedule import plan_schedule
 
 log = logging.getLogger(__name__)
+
+GROUNDLESS = (
+    "has no ground heights, so each tower's height_m takes its ground to be as high as the reference;"
+    " height_m must be above sea level, so correct it from a map for any tower on a hill"
+)
 
 LEAST_MASTS = 4
 
@@ -170,8 +176,11 @@ def run(args: Namespace) -> int:
         f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"
         " height above sea level under [reference]."
     )
+    if any(c.record.groundless for c in chosen):
+        heading += f"\n{args.list.name} {GROUNDLESS}."
+        log.warning("%s: %s", args.list, GROUNDLESS)
     if args.output:
-        args.output.write_text(site_text(site, heading, notes), "utf-8")
+        write_whole({args.output: site_text(site, heading, notes)})
     else:
         print(site_text(site, heading, notes), end="")
     log.info("%s: %s", args.list, summary)

@@ -15,15 +15,23 @@ from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.source import add_source, guard_s, open_stream
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.files.site import read_site, schedule_of
+from fmfix.files.writing import draft_of
 from fmfix.playback.replaying import check_site_recorded
 from hardware.captures.recording import Recording
-from hardware.captures.sigmf_writer import SigmfWriter, refuse_to_overwrite, sigmf_paths
+from hardware.captures.sigmf_writer import (
+    DATATYPES,
+    SigmfWriter,
+    datatype_for,
+    refuse_to_overwrite,
+    sigmf_paths,
+)
 from hardware.errors import InputError
 from hardware.pipe import Pipe
-from hardware.source import BYTE_ZERO, Chunk
-from receiver.gain import WANTED_RMS
+from hardware.source import Chunk
+from receiver.block import OVERLOADED
 from receiver.hopping import Hopper
 from receiver.sample_clock import dated
+from receiver.survey import clipped_share
 
 log = logging.getLogger(__name__)
 
@@ -54,15 +62,12 @@ def _heard(hopper: Hopper) -> Iterator[Chunk]:
             yield replace(chunk, time_s=(chunk.time_s or 0.0) + hopper.shift_s)
 
 
-def _as_bytes(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-    """With one gain for each tuning, as a dongle would have."""
-    gains: dict[float, float] = {}
+def _watched(chunks: Iterator[Chunk], path: Path) -> Iterator[Chunk]:
+    warned = False
     for chunk in chunks:
-        if chunk.iq.dtype != np.uint8:
-            if chunk.settled and chunk.centre_hz not in gains and (rms := float(chunk.iq.std(dtype=float))):
-                gains[chunk.centre_hz] = WANTED_RMS / rms
-            counts = np.rint(chunk.iq * gains.get(chunk.centre_hz, 0.0) + BYTE_ZERO)
-            chunk = replace(chunk, iq=np.clip(counts, 0, 255).astype(np.uint8))
+        if not warned and chunk.settled and (share := clipped_share(chunk.iq)) > OVERLOADED:
+            log.warning("%s: %.0f%% of the samples arrive clipped; lower the radio's gain", path, 100 * share)
+            warned = True
         yield chunk
 
 
@@ -70,43 +75,39 @@ def run(args: Namespace) -> int:
     site, paths = read_site(args.site), sigmf_paths(args.out)
     if not args.force:
         refuse_to_overwrite(*paths)
+    refuse_inputs_as_outputs([args.site], list(paths))
     source = open_stream(args, args.role or "reference")
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         if isinstance(source, Recording):
             check_site_recorded(site, [source])
             refuse_inputs_as_outputs([source.path], list(paths))
-            rate_hz, chunks, about = (
-                source.rate_hz,
-                _as_bytes(source.chunks()),
-                f"A copy of {source.path.name}",
-            )
-            driver = source.driver
+            rate_hz, chunks, driver = source.rate_hz, source.chunks(), source.driver
+            about = f"A copy of {source.path.name}" + ". SYNTHETIC: simulated" * source.simulated
+            datatype = datatype_for(source.storage.dtype, bool(source.real_side))
         elif isinstance(source, Pipe):
             check_site_recorded(site, [source])
             by_host = source.live and source.start_s is None
             chunks = dated(source.arrivals(), source.rate_hz, _utc_shift_s()) if by_host else source.chunks()
-            rate_hz, chunks, about, driver = (
-                source.rate_hz,
-                _as_bytes(chunks),
-                f"Samples from {source.path}",
-                "",
-            )
+            rate_hz, about, driver = source.rate_hz, f"Samples from {source.path}", ""
+            datatype = datatype_for(source.dtype, 0 in source.span_hz)
         else:
             tuner = stack.enter_context(closing(source()))
             hopper = Hopper(tuner, schedule_of(args.site, site, tuner.rate_hz), args.gain, guard_s(args))
-            rate_hz, chunks, driver = tuner.rate_hz, _heard(hopper), tuner.driver
+            rate_hz, chunks, driver, datatype = tuner.rate_hz, _heard(hopper), tuner.driver, "cu8"
             about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
-        lost = 0
+        lost, mb_s = 0, 2e-6 * rate_hz * np.dtype(DATATYPES[datatype]).itemsize
+        # An older recording stays until this one has ended well.
+        meta, data = (stack.enter_context(draft_of(p)) for p in paths) if paths[1].is_file() else paths
         try:
-            with SigmfWriter(args.out, rate_hz, about, args.force, driver, args.role or "") as writer:
-                log.info("recording to %s at %.1f MB/s; Ctrl-C ends it", writer.data_path, 2e-6 * rate_hz)
-                for chunk in chunks:
+            with SigmfWriter((meta, data), rate_hz, about, True, driver, args.role or "", datatype) as writer:
+                log.info("recording to %s at %.1f MB/s; Ctrl-C ends it", paths[1], mb_s)
+                for chunk in _watched(chunks, paths[1]):
                     writer.write(chunk)
                     lost = chunk.lost
                     if stop.is_set() or writer.count >= (args.seconds or math.inf) * rate_hz:
                         break
         except OSError as error:
-            raise InputError.of_file(error, paths[1]) from None
+            raise InputError.of_file(error, paths[1]) from error
     log.info("recorded %.1f s; %d samples lost", writer.count / rate_hz, lost)
     return 0

@@ -11,13 +11,15 @@ from pathlib import Path
 from fmfix.cli.groups.engine import add_engine, engine_settings
 from fmfix.cli.groups.files import refuse_inputs_as_outputs
 from fmfix.cli.groups.pair import add_pair, open_inputs
-from fmfix.cli.groups.readouts import add_readouts, is_live, open_readouts
+from fmfix.cli.groups.readouts import add_observables, add_readouts, is_live, open_readouts
 from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import between
 from fmfix.files.site import read_site
 from fmfix.files.truth import read_truth
+from fmfix.playback.recorded import check_smoothable, replayed
+from fmfix.readout.measurements import ObservablesCsv, Profiles
+from fmfix.readout.output import open_output
 from fmfix.readout.progress import progress_bar
-from fusion.engine import Engine
 from fusion.observation import DelaySpectrum, Epoch
 
 log = logging.getLogger(__name__)
@@ -32,13 +34,18 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--truth",
         metavar="FILE|LAT,LON",
-        help="a GPX, NMEA or GnssLogger log, or a place, to measure the error by",
+        help="a GPS log, or a place, to measure the error by; a log also helps to find transmitters",
     )
     parser.add_argument(
         "--speed",
         type=between(0.01, 1e3),
         help="the pace, as a multiple of real time (default: 1 with a live readout, else as fast as it goes)",
     )
+    parser.add_argument(
+        "--smooth", action="store_true", help="give every fix the benefit of the whole recording"
+    )
+    add_observables(parser)
+    parser.add_argument("--profiles", type=Path, metavar="FILE.npz", help="save the stations' delay profiles")
     add_readouts(parser)
 
 
@@ -46,51 +53,68 @@ def run(args: Namespace) -> int:
     site = read_site(args.site)
     inputs = open_inputs(args, site)
     settings = engine_settings(args, site, inputs.settings)
+    check_smoothable(settings, args.smooth)
     truth = read_truth(args.truth) if args.truth else None
-    inputs.settle_times(settings.timing.search_s, truth)
     read = [args.site, args.reference, args.mobile, *inputs.paths, Path(args.truth) if truth else None]
-    refuse_inputs_as_outputs(read, [args.output, args.report])
+    refuse_inputs_as_outputs(read, [args.output, args.report, args.observables, args.profiles])
     title, report, matched = f"replay of {(args.mobile or args.reference).name}", None, False
+    profiles, speed = Profiles(site), args.speed or (1.0 if is_live(args) else None)
     if args.report:
-        from fmfix.readout.report import Report
+        from fmfix.readout.report import Report, provenance
 
-        report = Report(site, title, truth)
+        files = [args.site, *inputs.paths, *([Path(args.truth)] if truth else [])]
+        report = Report(site, title, truth, provenance(files, settings, args.smooth), inputs.simulated)
 
-    def watch(epoch: Epoch, profiles: Callable[[], list[DelaySpectrum]]) -> None:
+    def watch(epoch: Epoch, spectra: Callable[[], list[DelaySpectrum]]) -> None:
         nonlocal matched
         matched |= bool(epoch.measurements)
         if report:
-            report.watch(epoch, profiles())
+            report.watch(epoch, spectra())
+        if args.profiles:
+            profiles.add(epoch.mobile, spectra())
 
-    speed = args.speed or (1.0 if is_live(args) else None)
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(
             open_readouts(args, site, title, settings.timing.interval_s / (speed or 1), bool(truth))
         )
-        bar = None if hub.panel else stack.enter_context(progress_bar("replaying"))
-        began_s, scored, times = time.monotonic(), False, deque[str | None](maxlen=100)
-        for fix in stack.enter_context(closing(inputs.fixes(Engine(site, settings, watch)))):
-            if stop.wait(max(0.0, began_s + fix.elapsed_s / speed - time.monotonic()) if speed else 0):
+        table = args.observables and stack.enter_context(
+            open_output(ObservablesCsv(), args.observables, True)
+        )
+        show_progress = hub.panel.advance if hub.panel else stack.enter_context(progress_bar("replaying"))
+
+        def go_on() -> bool:
+            show_progress(inputs.share)
+            return not stop.is_set()
+
+        observe = table.show if table else None
+        fixes = replayed(
+            inputs, settings, truth, smooth=args.smooth, watch=watch, observe=observe, go_on=go_on
+        )
+        began_s, scored, times = (
+            None if args.smooth else time.monotonic(),
+            False,
+            deque[str | None](maxlen=100),
+        )
+        for fix in stack.enter_context(closing(fixes)):
+            began_s = began_s or time.monotonic()
+            if speed and stop.wait(max(0.0, began_s + fix.elapsed_s / speed - time.monotonic())):
                 break
-            fix = truth.scored(fix) if truth else fix
             scored |= fix.error_m is not None
             times.extend([fix.time] * (fix.status == "ok"))
             hub.show(fix)
             if report:
                 report.add(fix)
-            if bar:
-                bar(inputs.share)
-            elif hub.panel:
-                hub.panel.progress = inputs.share
-        if hub.panel:
-            hub.panel.progress = None
         if not matched and not stop.is_set():
             log.warning("%s", inputs.explain_no_match(settings))
         if truth and not scored and hub.exit_code == 0:
             log.warning("%s: %s", args.truth, truth.why_not(times))
+        if args.profiles:
+            profiles.write(args.profiles)
         if report:
-            report.write(args.report)
+            log.info("drawing %s", args.report)
+            report.write(args.report, show_progress)
+        show_progress(1.0)
         if hub.maps and not stop.is_set():
             log.info("the recording has ended; the map stays up until Ctrl-C")
             while not stop.wait(0.2):  # on Windows a wait without an end is deaf to Ctrl-C

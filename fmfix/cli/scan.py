@@ -22,6 +22,7 @@ from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.source import to_complex
 from receiver import survey
+from receiver.block import OVERLOADED
 from receiver.schedule import USABLE
 
 log = logging.getLogger(__name__)
@@ -102,7 +103,7 @@ def run(args: Namespace) -> int:
     summary = f"{len(heard)} station{'s' * (len(heard) != 1)} heard, {len(fit)} fit for ranging."
     summary += f" The crystal is {median(h.crystal_ppm for h in fit):+.0f} ppm off." if fit else ""
     log.info("%s%s", summary, "" if heard else " Check the antenna, and put it near a window.")
-    if (clipped := max((survey.clipped_share(visit.iq) for visit in visits), default=0)) > survey.OVERLOADED:
+    if (clipped := max((survey.clipped_share(visit.iq) for visit in visits), default=0)) > OVERLOADED:
         log.warning(
             "overload: %.1f%% of the samples clip, which makes false stations; lower --gain, or"
             " fit an attenuator",

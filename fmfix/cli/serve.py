@@ -15,12 +15,14 @@ from fmfix.cli.groups.access import add_access, open_door
 from fmfix.cli.groups.children import kept_running
 from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
-from fmfix.cli.groups.readouts import add_readouts, open_readouts
+from fmfix.cli.groups.readouts import add_observables, add_readouts, open_readouts
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.cli.values import between, hertz
 from fmfix.files.block_log import LogWriter, Opening
 from fmfix.files.site import read_site, schedule_of
 from fmfix.playback.replaying import fixes_of
+from fmfix.readout.measurements import ObservablesCsv
+from fmfix.readout.output import open_output
 from fmfix.readout.remote import Setting, packed
 from fusion.engine import Engine, Settings, Tick
 from fusion.server.router import Server
@@ -47,6 +49,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_force(parser)
     add_access(parser)
     add_engine(parser)
+    add_observables(parser)
     add_readouts(parser)
 
 
@@ -61,22 +64,27 @@ def run(args: Namespace) -> int:
     site, band = read_site(args.site), bandpass(args)
     settings = engine_settings(args, site, Settings())
     schedule = schedule_of(args.site, site, tuning_rate_hz(args.rate or DEFAULT_RATE_HZ))
-    refuse_inputs_as_outputs([args.site, args.key, *(args.allow or ())], [args.output, args.log])
+    refuse_inputs_as_outputs(
+        [args.site, args.key, *(args.allow or ())], [args.output, args.log, args.observables]
+    )
     if args.log and not args.force:
         refuse_to_overwrite(args.log)
     plan = Plan(
-        stations_hz=site.stations_hz,
+        stations_hz=site.channels_hz,
         centres_hz=schedule.centres_hz,
         dwell_s=schedule.dwell_s,
         if_hz=band.if_hz,
         rate_hz=band.rate_hz,
         sent_s=0.0,
     )
-    engine = Engine(site, settings)
     interval_s = settings.timing.interval_s
     with ExitStack() as stack:
         stop, door = stack.enter_context(stop_signal()), stack.enter_context(open_door(args))
         hub = stack.enter_context(open_readouts(args, site, "fmfix", interval_s))
+        table = args.observables and stack.enter_context(
+            open_output(ObservablesCsv(), args.observables, False)
+        )
+        engine = Engine(site, settings, observe=table.show if table else None)
         log.info("listening on %s", door.socket.getsockopt_string(zmq.LAST_ENDPOINT))
         tuning = [
             f"--{flag}={value}" for flag in ("rate", "gain") if (value := getattr(args, flag)) is not None
@@ -89,7 +97,7 @@ def run(args: Namespace) -> int:
         server = Server(door.socket, plan, engine.skew_s, door.invited, packed(Setting(site, interval_s)))
         events = server.events(lambda: stop.is_set() or time.monotonic() > until_s)
         if args.log:
-            events = _logged(events, LogWriter(args.log, Opening(site.stations_hz, settings)))
+            events = _logged(events, LogWriter(args.log, Opening(site.channels_hz, settings)))
         for fix in fixes_of(engine, events, from_peers=True):
             server.send_fix(fix.mobile, partial(packed, fix))
             hub.show(fix)

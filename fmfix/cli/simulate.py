@@ -15,7 +15,6 @@ from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of,
 from fmfix.files.site import read_site, site_text
 from fmfix.readout.progress import progress_bar
 from fmfix.simulator.pair import LABEL, ROLES, write_pair
-from fusion.site import DEFAULT_FLOOR_M
 from hardware.captures.sigmf_writer import refuse_to_overwrite, sigmf_paths
 
 log = logging.getLogger(__name__)
@@ -37,8 +36,7 @@ def run(args: Namespace) -> int:
     site = read_site(args.site) if args.site else None
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=False)
     if site:
-        # Where echoes are simulated, no made-up error need stand in for them.
-        scenario = scenario_of(site, args.seed or 0, 0.0 if args.ground or args.list else DEFAULT_FLOOR_M)
+        scenario = scenario_of(site, args.seed or 0, echoes=bool(args.ground or args.list))
     if args.ground:
         scenario = on_ground(scenario, args.ground)
     if args.drive:
@@ -67,10 +65,10 @@ def run(args: Namespace) -> int:
         refuse_to_overwrite(*outputs)
     if out.is_dir():
         refuse_inputs_as_outputs([args.site, args.scenario, args.list], list(outputs))
+    texts = {"site.toml": site_text(site, LABEL)} if site else {}
+    texts |= {} if own_scenario else {"scenario.toml": f"# {LABEL}\n{scenario_text(scenario)}"}
     with progress_bar("simulating") as progress:
-        write_pair(scenario, out, site_text(site, LABEL) if site else None, progress)
-    if not own_scenario:
-        (out / "scenario.toml").write_text(f"# {LABEL}\n{scenario_text(scenario)}", "utf-8")
+        write_pair(scenario, out, texts, progress)
     names = (out / name for name in ("site.toml", "reference.sigmf-meta", "mobile.sigmf-meta", "truth.gpx"))
     log.info("wrote a synthetic pair. Try: fmfix replay %s %s %s --truth %s", *names)
     return 0

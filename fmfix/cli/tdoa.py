@@ -2,31 +2,22 @@
 
 import logging
 from argparse import ArgumentParser, Namespace
-from collections import Counter
-from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
-
-import numpy as np
 
 from fmfix.cli.groups.captures import add_captures, capture
 from fmfix.cli.groups.engine import add_search
 from fmfix.cli.groups.files import add_plot, refuse_inputs_as_outputs
 from fmfix.cli.values import hertz
-from fmfix.playback.diagnosis import epochs_of, why_no_match
-from fmfix.playback.replaying import check_recorded
-from fmfix.playback.zones import comparable_times
+from fmfix.playback.delay import measure_delay
+from fmfix.playback.diagnosis import NothingHeard
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
-from fusion.correlation.delay_curve import DelayCurve, fit_curve
-from fusion.correlation.line_fits import PASSBAND
+from fusion.correlation.delay_curve import DelayCurve
 from fusion.correlation.pairing import Timing
 from fusion.observation import ChannelMeasurement
-from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
-
-NARROW_HZ = 400e3  # holds one station
-LONGEST_S = 10.0  # beyond this a crystal's wander is no parabola
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -60,60 +51,28 @@ def _plot(path: Path, measurements: list[ChannelMeasurement], curve: DelayCurve)
 
 def run(args: Namespace) -> int:
     a, b = capture(args, args.a, "a"), capture(args, args.b, "b")
-    narrow = min(a, b, key=lambda recording: recording.rate_hz)
-    if args.frequency is None and (narrow.rate_hz > NARROW_HZ or narrow.real_side):
-        raise InputError(
-            f"{narrow.path}: is wide enough for several stations; name one with --frequency, in MHz"
-        )
-    station_hz, search_s = args.frequency or narrow.segments[0].centre_hz, args.search or Timing().search_s
-    check_recorded([("the station", station_hz)], (a, b))
     refuse_inputs_as_outputs([args.a, args.b], [args.plot])
     if args.plot:
         plots.require("--plot", args.plot)
-
-    a, b = comparable_times(a, b, search_s)
-    measurements: list[ChannelMeasurement] = []
-    with closing(epochs_of((station_hz,), a, b, Timing(1.0, search_s))) as epochs:
-        for epoch in epochs:
-            measurements += epoch.measurements
-            if measurements and measurements[-1].at_s > measurements[0].at_s + LONGEST_S:
-                break
-    if not measurements:
-        log.warning("%s", why_no_match((station_hz,), a, b, search_s, ("a", "b")))
+    try:
+        found, measurements, curve = measure_delay(a, b, args.frequency, args.search or Timing().search_s)
+    except NothingHeard as cause:
+        log.warning("%s", cause)
         return 1
-    clocks = Counter(o.clock for o in measurements)
-    if len(clocks) > 1:
-        log.warning("the delay steps, as when samples are lost; this is the longest stretch without a step")
-    measurements = [o for o in measurements if o.clock == clocks.most_common(1)[0][0]]
-    curve, snr = fit_curve(measurements), float(np.mean([o.snr for o in measurements]))
-    coherence = (snr / (snr + PASSBAND)) ** 2
-    rate_ppm, rate_sigma_ppm = (
-        None if value is None else round(1e6 * value, 4) for value in (curve.rate, curve.rate_sigma)
-    )
+    result = asdict(found)
+    delay_ns, sigma_ns = (round(1e9 * result.pop(name), 3) for name in ("delay_s", "sigma_s"))
     if args.format == "jsonl":
-        result = {
-            "version": 1,
-            "frequency_hz": station_hz,
-            "at_s": curve.at_s,
-            "delay_ns": round(1e9 * curve.delay_s, 3),
-            "sigma_ns": round(1e9 * curve.sigma_s, 3),
-            "clock_rate_ppm": rate_ppm,
-            "clock_rate_sigma_ppm": rate_sigma_ppm,
-            "coherence": round(coherence, 4),
-        }
-        print(json_text(result))
+        print(json_text({"version": 1, "delay_ns": delay_ns, "sigma_ns": sigma_ns} | result))
     else:
-        print(f"station     {station_hz / 1e6:g} MHz")
+        rate = "too short to tell"
+        if found.clock_rate_ppm is not None:
+            rate = f"{found.clock_rate_ppm:+.4f} ± {found.clock_rate_sigma_ppm:.4f} ppm"
+        print(f"station     {found.frequency_hz / 1e6:g} MHz")
         print(
-            f"delay       {1e9 * curve.delay_s:.2f} ns (B after A, by each file's own samples, at"
-            f" {curve.at_s:.3f} s of A)"
+            f"delay       {delay_ns:.2f} ns (B after A, by each file's own samples, at"
+            f" {found.at_s:.3f} s of A)"
         )
-        print(f"sigma       {1e9 * curve.sigma_s:.2f} ns")
-        print(
-            "clock rate  "
-            + ("too short to tell" if rate_ppm is None else f"{rate_ppm:+.4f} ± {rate_sigma_ppm:.4f} ppm")
-        )
-        print(f"coherence   {coherence:.4f}")
+        print(f"sigma       {sigma_ns:.2f} ns\nclock rate  {rate}\ncoherence   {found.coherence:.4f}")
     if args.plot:
         _plot(args.plot, measurements, curve)
     return 0

@@ -76,7 +76,7 @@ class LogReader:
                 remedy = (
                     "upgrade fmfix"
                     if magic.startswith(NAME)
-                    else "for recordings, name the reference's and the mobile's"
+                    else "if it is a recording, MOBILE is missing: name the reference's and the mobile's"
                 )
                 raise InputError(f"{path}: is not a log of this fmfix serve; {remedy}")
             try:

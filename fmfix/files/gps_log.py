@@ -1,41 +1,26 @@
-"""A GPS track, from GPX, Android's GnssLogger or NMEA."""
+"""A GPS track, in any of the forms that phones and receivers write."""
 
 import logging
 import re
 import unicodedata
 from contextlib import suppress
 from pathlib import Path
-from xml.etree import ElementTree
+
+import numpy as np
 
 from fmfix.files.nmea_log import SENTENCE, Point, nmea_points
 from fmfix.files.table import cells_of, squashed
 from fmfix.files.text import degrees, number, read_bytes, text_of
-from hardware.captures.times import parse_time_s
+from fmfix.files.track_formats import gpsd_points, rtklib_points, table_points, xml_points
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
 LIMIT_MB = 64  # two days of a phone's log
+DEGREE_M, LEAP_M, LEAP_M_S, STRAY_POINTS = 111_320.0, 50.0, 70.0, 10
 PROVIDERS = ("gps", "flp", "fused")  # Android's, the best first; its network positions are no truth
 FIX_CELL = re.compile(r'(?i)^[#" \t]*fix[". ]*([,;\t|])|([,;\t|])[#" ]*fix[". ]*$', re.MULTILINE)
 LOGGER_COLUMNS = ("provider", "latitude(degrees)?", "longitude(degrees)?", "unixtimemillis|utctimeinms")
-
-
-def _gpx_points(text: str) -> list[Point]:
-    if "<!ENTITY" in text:
-        raise ValueError("defines XML entities, which GPX has no use for; export it again")
-    try:
-        found = ElementTree.fromstring(text[text.index("<") :]).iterfind(".//*[@lat][@lon]")
-        points = [
-            (parse_time_s(time), degrees(point.attrib["lat"], "lat"), degrees(point.attrib["lon"], "lon"))
-            for point in found
-            if not point.tag.endswith("wpt") and (time := point.findtext("{*}time"))
-        ]
-    except (ElementTree.ParseError, ValueError, OverflowError) as error:
-        raise ValueError(f"is not whole GPX ({error}); export it again") from None
-    if not points:
-        raise ValueError("has no track points with times; export a recorded track, and not a planned route")
-    return points
 
 
 def _logger_points(path: Path, text: str, separator: str) -> list[Point]:
@@ -82,17 +67,47 @@ def _points(path: Path, raw: bytes) -> list[Point]:
         raise ValueError(
             "holds only binary messages; switch the receiver to NMEA, or convert the log to GPX"
         ) from None
-    if re.search(r"<(\w+:)?gpx", text[:4096]):
-        return _gpx_points(text)
+    head = text[:65_536]
+    if re.search(r"<(\w+:)?(gpx|kml|TrainingCenterDatabase)", head[:4096]):
+        return xml_points(path, text)
+    if re.search(r'"class"\s*:\s*"TPV"', head):
+        return gpsd_points(text)
+    if found := re.search(r"^%\s*(GPST|UTC|JST)[\s,]+(\S+)", head, re.MULTILINE):
+        return rtklib_points(text, found)
+    if re.search(
+        r"(?im)^(?=.*lat)(?=.*(lon|lng))[^#$]*$", "\n".join(line[:500] for line in head.split("\n")[:9])
+    ):
+        try:
+            return table_points(path, text)
+        except InputError:
+            if not FIX_CELL.search(text) and not SENTENCE.search(text):
+                raise
     if found := FIX_CELL.search(text):
         return _logger_points(path, unicodedata.normalize("NFKC", text), found[1] or found[2])
     return nmea_points(text)
 
 
+def _without_leaps(path: Path, points: list[Point]) -> list[Point]:
+    """A phone that loses its satellites leaps to a cell tower and back, and many logs do not mark that."""
+    times_s, lats, lons = np.array(points).T
+    places_m = DEGREE_M * np.column_stack([lats, np.unwrap(lons, period=360) * np.cos(np.radians(lats[0]))])
+    steps_m = np.linalg.norm(np.diff(places_m, axis=0), axis=1)
+    usual_m_s = np.median(steps_m / np.diff(times_s)) if len(steps_m) else 0.0
+    leaps = np.flatnonzero(steps_m > LEAP_M + (LEAP_M_S + usual_m_s) * np.diff(times_s)) + 1
+    # Between two leaps, a run that is shorter than one beside it is the stray one.
+    sizes = np.diff([0, *leaps, len(points)])
+    beside = np.maximum(np.r_[0, sizes[:-1]], np.r_[sizes[1:], 0])
+    stray = np.repeat((sizes < beside) & (sizes <= STRAY_POINTS), sizes)
+    if stray.any():
+        log.warning("%s: left out %d points that leap off its track, as a cell tower's do", path, stray.sum())
+    return [point for point, off in zip(points, stray.tolist(), strict=True) if not off]
+
+
 def read_track(path: Path) -> list[Point]:
     """In the order of time, with one point for each instant."""
     try:
-        return sorted({point[0]: point for point in _points(path, read_bytes(path, LIMIT_MB))}.values())
+        points = {point[0]: point for point in _points(path, read_bytes(path, LIMIT_MB))}
+        return _without_leaps(path, sorted(points.values()))
     except InputError:
         raise
     except ValueError as error:

@@ -11,7 +11,7 @@ BEARINGS = [str(bearing_deg) for bearing_deg in range(0, 360, 10)]
 NAMEABLE = ("name", "frequency", "lat", "lon", *HEIGHTS, "erp_kw", "erp_w", "erp_dbw", "status")
 _PARTS = {"min": "m|min|minutes", "sec": "s|sec|seconds", "side": "dir|direction|ns|ew|side"}
 _METRES = "(?:m|mnpm|mnpt|mnm|metres|meters|ft|feet)?"
-_DEGREES = "(?:d|deg|degrees|dms|dd|decimal|wgs84|gda\\d+|nad\\d+)?"
+_DEGREES = "(?:d|deg|degrees|dms|dd|decimal|wgs84|euref(?:fin)?|etrs89|gda\\d+|nad\\d+)?"
 
 # For each column its headings, without signs or accents, the likeliest first.
 PATTERNS = {
@@ -23,7 +23,7 @@ PATTERNS = {
         "transmitter|site(?:name)?|nazwastacji|vysilac",
     ),
     "frequency": (
-        "(?:freq|frequency|frequenz|frequence|frecuencia|kmitocet|czestotliwosc)(?:[mk]?hz)?|f?mhz|fkhz",
+        "(?:freq|frequency|frequenz|frequence|frecuencia|kmitocet|czestotliwosc)(?:[mk]?hz)?|f?mhz|fkhz|frqassign",
     ),
     "lat": (f"(?:lat|latitude|szgeogr|szerokosc(?:geogr(?:aficzna)?)?|zemepisnasirka){_DEGREES}",),
     "lon": (f"(?:lon|long|lng|longitude|dlgeogr|dlugosc(?:geogr(?:aficzna)?)?|zemepisnadelka){_DEGREES}",),
@@ -32,14 +32,17 @@ PATTERNS = {
     },
     "haat_m": (f"e?haatt?{_METRES}",),
     "ground_m": (
-        f"(?:siteht|siteheight|ground(?:lev|level|height|elevation)?|hter|nadmorskavyska|vyskanadmorem){_METRES}",
+        f"(?:siteht|sitealt(?:itude)?|siteheight|ground(?:lev|level|height|elevation)?|hter|nadmorskavyska|vyskanadmorem){_METRES}",
     ),
     "mast_m": (
         f"inuseaerialht{_METRES}",
-        f"(?:aerialht|aerialheight|mast(?:height)?|h?agl|hant|vyskaanteny|vyskanadterenem){_METRES}",
+        f"(?:aerialht|aerialheight|mast(?:height)?|(?:h|hgt)?agl|hant|vyskaanteny|vyskanadterenem){_METRES}",
     ),
     "height_m": (f"(?:height|amsl|altitude|radcenter){_METRES}",),
     "status": ("status",),
+    "datum": ("(?:geodetic|horizontal)?datum|ukladwsp(?:olrzednych)?|crs",),
+    "issued": ("datapozwolenia(?:decyzji)?",),
+    "identifier": ("identyfikator",),
     "banner": ("banner",),
     "service": ("service",),
 }
@@ -51,6 +54,7 @@ POWER_PATTERNS = (
     (f"inuseerp{_SIDE}{_UNIT}", "kw"),  # Ofcom
     (f"erp[hv]av{_UNIT}", "w"),  # ISED
     (f"erp[hv]pk{_UNIT}", "w"),
+    (f"transmissionpower(?:erp)?{_UNIT}", "w"),  # Traficom
     (f"(?:max|maximum|total)?(?:erp|power|moc|vykon)(?:max)?{_UNIT}|(kw|watts)", "kw"),
     (f"(?:licensed|max)?erp{_SIDE}{_UNIT}", "kw"),
 )

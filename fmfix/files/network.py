@@ -5,13 +5,16 @@ import re
 import unicodedata
 from array import array
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from fmfix.files.table import Row, Table, by_names, read_table
-from fmfix.files.text import number, read_text
+from fmfix.files.range_checks import UNITS_M, answered, check_unit, split_unit
+from fmfix.files.table import Row, Table, by_names, read_table, squashed
+from fmfix.files.text import number, read_bytes, text_of
+from fmfix.files.workbook import is_zip, tables_in
 from fusion.network.links import Links
 from fusion.network.plane import side_of
 from fusion.site import Ground, Place
@@ -26,18 +29,19 @@ MOST_NODES = 50_000
 LONGEST_M = 1e8
 WIDEST_M = 200e3  # from the anchors' middle: beyond it a plane is no map
 FLAT = 1e-3  # of their spread: anchors this near one line cannot tell its two sides apart
+LENGTHS = ("x", "y", "z", "range_m", "sigma_m")  # their headings may name a unit
 ANCHOR_COLUMNS = {
     "name": "id node anchor",
     "x": "xm east eastm",
     "y": "ym north northm",
-    "z": "zm up upm",
+    "z": "zm up upm height heightm h alt altitude altitudem elevation elev",
     "lat": "latitude",
     "lon": "longitude long lng",
 }
 RANGE_COLUMNS = {
     "a": "from nodea node1",
     "b": "to nodeb node2",
-    "range_m": "range distance distancem",
+    "range_m": "range distance distancem dist distm",
     "sigma_m": "sigma",
     "time": "times t timestamp",
 }
@@ -58,22 +62,51 @@ class Survey:
     heard: np.ndarray | None = None  # which anchors are in a range
 
 
+Given = tuple[Path, str]  # a table that no file holds: its name, and its text
+
+
+def _table(
+    given: Path | Given,
+    names: dict[str, str],
+    needs: list[tuple[str, ...]],
+    numeric: tuple[str, ...],
+    long: bool = False,
+) -> Table:
+    if isinstance(given, Path):
+        raw = read_bytes(given, LIMIT_MB)
+        given = given, text_of(given, tables_in(given, raw)[0][1] if is_zip(raw) else raw)
+    known = by_names(names)
+
+    def columns_of(cells: list[str]) -> list[str | None]:
+        bare = known([split_unit(squashed(cell))[0] for cell in cells])
+        return [
+            own or (other if other in LENGTHS else None)
+            for own, other in zip(known(cells), bare, strict=True)
+        ]
+
+    return read_table(*given, columns_of, needs, numeric, long=long)
+
+
+@cache
+def _unit(heading: str) -> tuple[str, float]:
+    unit = split_unit(squashed(heading))[1]
+    return unit or "m", UNITS_M.get(unit, 1.0)
+
+
 def _key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _length_m(table: Table, row: Row, column: str, least: float) -> float:
-    if not least <= (value := table.number(row, column)) <= LONGEST_M:
+    unit, unit_m = _unit(table.columns[column])
+    if not least <= (value := table.number(row, column, unit) * unit_m) <= LONGEST_M:
         fault = "too large" if abs(value) > LONGEST_M else "negative" if value < 0 else "too small"
         table.fail(row, f"{column} = {row[1][column]} is {fault}; correct it, or delete the line")
     return value
 
 
-def _anchors(path: Path) -> tuple[list[str], np.ndarray, Ground | None]:
-    needs = [("name", "x", "y"), ("name", "lat", "lon")]
-    table = read_table(
-        path, read_text(path, LIMIT_MB), by_names(ANCHOR_COLUMNS), needs, ("x", "y", "z", "lat", "lon")
-    )
+def _anchors(table: Table) -> tuple[list[str], np.ndarray, Ground | None]:
+    path = table.path
     lines: dict[str, int] = {}
     for row in table.rows:
         if (first := lines.setdefault(_key(name := table.text(row, "name")), row[0])) != row[0]:
@@ -169,25 +202,23 @@ def _warn_of_spelling(path: Path, names: list[str], mentions: np.ndarray, anchor
         log.warning("%s: %s; check its spelling", path, fault)
 
 
-def read_survey(anchors: Path, ranges: Path, in_plan: bool = False) -> Survey:
+def read_survey(anchor_table: Path | Given, range_table: Path | Given, in_plan: bool = False) -> Survey:
     """`in_plan`: the nodes' height is known."""
-    names, points_m, ground = _anchors(anchors)
+    needs: list[tuple[str, ...]] = [("name", "x", "y"), ("name", "lat", "lon")]
+    table = _table(anchor_table, ANCHOR_COLUMNS, needs, ("x", "y", "z", "lat", "lon"))
+    anchors, (names, points_m, ground) = table.path, _anchors(table)
     if in_plan and points_m.shape[1] < 3:
         raise InputError(
             f"{anchors}: has no z, so the nodes' height means nothing; add the column, or give no height"
         )
-    numeric = ("range_m", "sigma_m", "time")
-    table = read_table(
-        ranges,
-        read_text(ranges, LIMIT_MB),
-        by_names(RANGE_COLUMNS),
-        [("a", "b", "range_m")],
-        numeric,
-        long=True,
+    table = _table(
+        range_table, RANGE_COLUMNS, [("a", "b", "range_m")], ("range_m", "sigma_m", "time"), long=True
     )
+    ranges, width_m = table.path, float(np.linalg.norm(np.ptp(points_m, axis=0)))
     stated, times = any(cells.get("sigma_m") for _, cells in table.rows), dict[float, float | str | None]()
     a, b, ranges_m, weights, keys = _columns(table, names, stated, times)
-    order = np.argsort(keys, kind="stable")
+    kept = np.flatnonzero(answered(ranges, ranges_m, _unit(table.columns["range_m"])[1], width_m))
+    order = kept[np.argsort(keys[kept], kind="stable")]
     links = Links(len(names), a.astype(int), b.astype(int), ranges_m, weights).only(order)
     moments_s, steps = np.unique(keys[order], return_inverse=True)
     if len(moments_s) * (len(names) - len(points_m)) > MOST_PLACES:
@@ -208,5 +239,6 @@ def read_survey(anchors: Path, ranges: Path, in_plan: bool = False) -> Survey:
     _warn_of_spelling(ranges, names, mentions, len(points_m))
     heard = mentions[: len(points_m)] > 0
     _check_spread(anchors, points_m[heard], in_plan)
+    check_unit(ranges, links.ranges_m, width_m)
     reported = [times.get(key) for key in moments_s.tolist()]
     return Survey(names, points_m, links, steps, reported, moments_s - moments_s[0], stated, ground, heard)

@@ -92,4 +92,4 @@ def _cause(seen: int, placed: bool, damaged: Counter[str]) -> str:
         return "has positions but no date; turn on the receiver's RMC or ZDA sentences"
     if seen:
         return "has NMEA sentences, but the receiver had no fix in any of them; log again under open sky"
-    return "holds no positions that fmfix can read; give GPX, a GnssLogger file, or NMEA with GGA or RMC"
+    return "holds no positions that fmfix can read; give GPX, TCX, KML, NMEA, or CSV with time, lat and lon"

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from fmfix.files.site import check_site
 from fmfix.files.toml import read_toml
-from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
+from fusion.site import DEFAULT_FLOOR_M, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from hardware.sim.route import shifted
 from hardware.sim.scenario import GroundName, Listener, Scenario, Transmitter, Waypoint
@@ -75,12 +75,33 @@ def driving(scenario: Scenario) -> Scenario:
     return replace(scenario, mobile=replace(scenario.mobile, route=CIRCLING))
 
 
-def scenario_of(site: Site, seed: int, floor_m: float = DEFAULT_FLOOR_M) -> Scenario:
+def hidden(name: str, frequency_mhz: float, near: Listener, number: int = 0) -> Transmitter:
+    lat, lon = shifted(near.lat, near.lon, 750 * np.cos(0.75 + 2 * number), 750 * np.sin(0.75 + 2 * number))
+    return Transmitter(name=name, frequency_mhz=frequency_mhz, lat=lat, lon=lon, height_m=40, find=True)
+
+
+def hunting(scenario: Scenario) -> Scenario:
+    """The mobile drives round a block, in which a transmitter hides unless the scene has one."""
+    stations, taken_mhz = scenario.station, np.array([t.frequency_mhz for t in scenario.station])
+    if not any(t.find for t in stations):
+        near_mhz = np.round(taken_mhz[0] + np.arange(-10, 11) / 10, 1).clip(64, 108)
+        clear_mhz = np.abs(near_mhz[:, None] - taken_mhz).min(axis=1).clip(0, 0.4)
+        best = (clear_mhz - 0.01 * np.abs(near_mhz - np.median(taken_mhz))).argmax()
+        stations += (hidden("pirate", float(near_mhz[best]), scenario.mobile),)
+    corners = ((side, part) for side in range(80) for part in (0, 1))
+    route = tuple(
+        Waypoint(at_s=45 * side + 39 * part, speed_m_s=25, heading_deg=90 - 90 * side)
+        for side, part in corners
+    )
+    return replace(scenario, station=stations, mobile=replace(scenario.mobile, route=route))
+
+
+def scenario_of(site: Site, seed: int, echoes: bool = False) -> Scenario:
     """The mobile stands near the reference. Each delay is off by its bias_m and a draw from range_floor_m.
 
-    `floor_m` stands in where the site has none.
+    Where it has none, a usual one stands in, unless `echoes` are simulated. What it seeks is hidden nearby.
     """
-    floor_m = floor_m if site.range_floor_m is None else site.range_floor_m
+    floor_m = DEFAULT_FLOOR_M * (not echoes) if site.range_floor_m is None else site.range_floor_m
     covariance_m2 = Geometry(site).floor_covariance(floor_m)
     biases_m = np.random.default_rng(seed).multivariate_normal(
         [s.bias_m for s in site.stations], covariance_m2
@@ -98,6 +119,7 @@ def scenario_of(site: Site, seed: int, floor_m: float = DEFAULT_FLOOR_M) -> Scen
         )
         for s, bias_m in zip(site.stations, biases_m, strict=True)
     )
+    stations += tuple(hidden(f.name, f.frequency_hz / 1e6, mobile, k) for k, f in enumerate(site.finds))
     return Scenario(
         reference=reference, mobile=mobile, station=stations, range_floor_m=floor_m or site.range_floor_m
     )
@@ -112,11 +134,12 @@ def site_of(scenario: Scenario) -> Site:
             Place(*shifted(t.lat, t.lon, *t.listed_off_m), t.height_m),
         )
         for t in scenario.station
-        if t.listed
+        if t.listed and not t.find
     )
+    finds = tuple(Find(t.name, float(round(t.frequency_mhz * 1e6))) for t in scenario.station if t.find)
     base = scenario.reference
     floor_m = 0.0 if scenario.range_floor_m is None and not scenario.scattered else scenario.range_floor_m
-    return Site(Place(base.lat, base.lon, base.height_m), stations, scenario.mobile.height_m, floor_m)
+    return Site(Place(base.lat, base.lon, base.height_m), stations, scenario.mobile.height_m, floor_m, finds)
 
 
 def read_scenario(path: Path) -> Scenario:

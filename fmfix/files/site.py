@@ -3,7 +3,9 @@
 import difflib
 import math
 import re
+import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -11,7 +13,8 @@ import numpy as np
 
 from fmfix.files.text import degrees, number, read_text
 from fmfix.files.toml import LIMIT_MB, read_toml, tidy
-from fusion.site import LEAST_MASTS, Geometry, Place, Site, Station
+from fmfix.files.writing import write_whole
+from fusion.site import LEAST_MASTS, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from receiver.block import MAX_STATIONS, MAX_TUNINGS
 from receiver.schedule import Schedule, plan_schedule
@@ -82,23 +85,35 @@ def _station(path: Path, position: int, content: object) -> Station:
     )
 
 
+def _find(path: Path, position: int, content: object) -> Find:
+    table = _Table(path, f"[[find]] {position}", content, ("name", "frequency_mhz"))
+    frequency_mhz = table.number("frequency_mhz", *BAND_MHZ)
+    name = str(table.content.get("name", "")).strip()
+    return Find(name or f"{frequency_mhz:g} MHz", float(round(frequency_mhz * 1e6)))
+
+
 def check_site(path: Path, site: Site) -> None:
-    stations = site.stations
-    if not LEAST_MASTS <= len(stations) <= MAX_STATIONS:
+    stations, channels = site.stations, site.channels
+    if not LEAST_MASTS <= len(stations) <= len(channels) <= MAX_STATIONS:
         raise InputError(
-            f"{path}: has {len(stations)} stations; list {LEAST_MASTS} to {MAX_STATIONS}, each under"
-            " [[station]]"
+            f"{path}: has {len(stations)} stations{f' and {len(site.finds)} to find' * bool(site.finds)};"
+            f" list {LEAST_MASTS} to {MAX_STATIONS}, each under [[station]]"
         )
+    for k, channel in enumerate(channels):
+        for other in channels[:k]:
+            if other.name == channel.name:
+                raise InputError(f'{path}: two stations are named "{channel.name}"; rename one')
+            if abs(other.frequency_hz - channel.frequency_hz) < 99e3:
+                remedy = (
+                    "keep the stronger one"
+                    if k < len(stations)
+                    else "list it as a station or find it, not both"
+                )
+                raise InputError(
+                    f'{path}: stations "{other.name}" and "{channel.name}" share a frequency; {remedy}'
+                )
     geometry = Geometry(site)
     for k, station in enumerate(stations):
-        for other in stations[:k]:
-            if other.name == station.name:
-                raise InputError(f'{path}: two stations are named "{station.name}"; rename one')
-            if abs(other.frequency_hz - station.frequency_hz) < 99e3:
-                raise InputError(
-                    f'{path}: stations "{other.name}" and "{station.name}" share a frequency; keep the'
-                    " stronger one"
-                )
         if (range_m := geometry.reference_ranges_m[k]) > FURTHEST_TOWER_M:
             raise InputError(
                 f'{path}: station "{station.name}" is {range_m / 1e3:.0f} km from the reference; '
@@ -111,7 +126,7 @@ def check_site(path: Path, site: Site) -> None:
 
 
 def schedule_of(path: Path, site: Site, rate_hz: float) -> Schedule:
-    schedule = plan_schedule(site.stations_hz, rate_hz)
+    schedule = plan_schedule(site.channels_hz, rate_hz)
     if (count := len(schedule.centres_hz)) > MAX_TUNINGS:
         raise InputError(
             f"{path}: its stations need {count} tunings at {rate_hz:.0f} S/s, and the limit is {MAX_TUNINGS};"
@@ -121,20 +136,48 @@ def schedule_of(path: Path, site: Site, rate_hz: float) -> Schedule:
 
 
 def read_site(path: Path) -> Site:
-    content = read_toml(path)
+    return _site(path, read_toml(path))
+
+
+def checked_site(site: Site) -> Site:
+    """One that a program built must pass the checks of a file."""
+    try:
+        site = replace(site, stations=tuple(site.stations), finds=tuple(site.finds))
+        for channel in site.channels:
+            if not BAND_MHZ[0] <= channel.frequency_hz / 1e6 <= BAND_MHZ[1]:
+                raise InputError(
+                    f'site: "{channel.name}" has frequency_hz = {channel.frequency_hz:g}; give it in hertz,'
+                    " such as 98.1e6"
+                )
+        _site(Path("site"), tomllib.loads(site_text(site, "")))
+    except InputError:
+        raise
+    except (TypeError, AttributeError, ValueError):
+        raise InputError(
+            "site holds a wrong type; build it as Site(Place(lat, lon), [Station(name, frequency_hz,"
+            " Place(lat, lon, height_m)), …])"
+        ) from None
+    return site
+
+
+def _site(path: Path, content: dict[str, Any]) -> Site:
     if str(content.get("version", VERSION)) not in ("1", "1.0"):
         raise InputError(f"{path}: is a site file of version {content['version']}; upgrade fmfix")
-    top = _Table(path, "the file", content, ("version", "range_floor_m", "reference", "mobile", "station"))
+    top = _Table(
+        path, "the file", content, ("version", "range_floor_m", "reference", "mobile", "station", "find")
+    )
     reference = _Table(path, "[reference]", content.get("reference"), PLACE_KEYS).place()
     mobile = _Table(path, "[mobile]", content.get("mobile", {}), ("height_m",))
-    if not isinstance(listed := content.get("station", []), list):
-        top.fail("must open each station with [[station]], in double brackets")
-    stations = tuple(_station(path, k, station) for k, station in enumerate(listed, 1))
+    for key in ("station", "find"):
+        if not isinstance(content.get(key, []), list):
+            top.fail(f"must open each {key} with [[{key}]], in double brackets")
+    stations = tuple(_station(path, k, station) for k, station in enumerate(content.get("station", []), 1))
     site = Site(
         reference,
         stations,
         mobile.height_m(reference.height_m),
         top.number("range_floor_m", 0, 1e4) if "range_floor_m" in content else None,
+        tuple(_find(path, k, find) for k, find in enumerate(content.get("find", []), 1)),
     )
     check_site(path, site)
     return site
@@ -167,6 +210,9 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
         lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *place(station.place)]
         lines += [f"bias_m = {station.bias_m}"] if station.bias_m else []
         lines += [] if station.bias_sigma_m is None else [f"bias_sigma_m = {station.bias_sigma_m}"]
+    for find in site.finds:
+        lines += ["", "[[find]]", f"name = {string(find.name).as_string()}"]
+        lines += [f"frequency_mhz = {round(find.frequency_hz / 1e6, 6)}"]
     return "\n".join(lines) + "\n"
 
 
@@ -181,8 +227,4 @@ def write_biases(path: Path, biases_m: Mapping[int, tuple[float, float | None]])
             document["station"][k].pop("bias_sigma_m", None)
         else:
             document["station"][k]["bias_sigma_m"] = round(sigma_m, 2)
-    path = path.resolve()
-    draft = path.with_name(path.name + ".new")  # so that a full disk cannot cost the file
-    draft.write_text(tomlkit.dumps(document), encoding="utf-8")
-    draft.chmod(path.stat().st_mode)
-    draft.replace(path)
+    write_whole({path: tomlkit.dumps(document)})

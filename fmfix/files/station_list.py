@@ -4,16 +4,18 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from fmfix.files.datums import in_wgs84
 from fmfix.files.dbase import dbase_as_csv, is_dbase
 from fmfix.files.list_columns import ALL, BEARINGS, HEIGHTS, LICENSED, POWERS, legacy_encoding, list_columns
 from fmfix.files.site import BAND_MHZ
 from fmfix.files.table import Row, Table, cells_of, read_table
 from fmfix.files.text import degrees, number, read_bytes, text_of
+from fmfix.files.workbook import is_zip, tables_in
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -22,6 +24,7 @@ EXAMPLE = "example"  # names the list that comes with fmfix
 LIMIT_MB = 48  # the whole of the USA is about 11
 UNLICENSED = re.compile(
     r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|rezerw|propos|cancel|expir|silent|closed|unlic"
+    r"|uchyl|cofni|wyga[sś]|revok|withdr|surrend"
 )
 ON_AIR_BANNERS = ("OP", "TO", "O", "")  # ISED's: in operation, for good or for a time
 FOOT_M = 0.3048
@@ -42,6 +45,8 @@ class Record:
     serial: int = 0  # higher is newer
     ground_m: float | None = None  # at the mast's foot, above sea level
     pattern_db: tuple[float, ...] = ()  # how much less it sends, in even steps clockwise from north
+    facility: str = ""  # the same in a permit and its amendments, where the list tells
+    groundless: bool = False  # the list gives the mast's own height, and not the ground's
 
 
 class _OtherBand(ValueError):
@@ -84,6 +89,8 @@ def _coordinate(table: Table, row: Row, axis: str) -> float:
     text = table.text(row, axis)
     if found := re.fullmatch(r"([-NSEW]?) ?(\d{1,3})(\d\d)(\d\d(?:[.,]\d+)?) ?([NSEW]?)", text, re.I):
         text = f"{found[1]}{found[2]} {found[3]} {found[4]}{found[5]}"  # as DDMMSS
+    if found := re.fullmatch(r"(\d{1,3})([NSEW])(\d\d)(\d\d(?:[.,]\d+)?)", text, re.I):
+        text = f"{found[1]}{found[2]}{found[3]} {found[4]}"  # as the ITU writes them
     if axis == "lat":
         text = re.sub(r"^(\d\d?)E(?=\d\d\D)", r"\1N", text, flags=re.I)  # UKE writes E in latitudes too
     value = table.degrees((row[0], row[1] | {axis: text}), axis)
@@ -124,6 +131,22 @@ def _radiated(table: Table, row: Row) -> tuple[float | None, tuple[float, ...]]:
     return total_kw, pattern_db * any(pattern_db)
 
 
+def _issued(text: str) -> int:
+    """A date as a serial number, whether the year comes first or last."""
+    parts = [int(part) for part in re.findall(r"\d+", text)[:3]]
+    year, month, day = (parts if parts[0] > 31 else parts[::-1]) if len(parts) == 3 else (0, 0, 0)
+    return 10_000 * year + 100 * month + day
+
+
+def _current(records: list[Record]) -> list[Record]:
+    """Of the decisions on one facility only the latest holds, be it an amendment or a revocation."""
+    latest: dict[object, Record] = {}
+    for k, record in sorted(enumerate(records), key=lambda pair: pair[1].serial):
+        latest[record.facility or k] = record
+    kept = set(map(id, latest.values()))
+    return [record for record in records if id(record) in kept]
+
+
 def _csv_record(table: Table, row: Row) -> Record:
     frequency_hz, service = _hertz(table.number(row, "frequency", "mhz")), row[1].get("service", "").upper()
     height_m, haat_m, ground_m, mast_m = (
@@ -145,7 +168,10 @@ def _csv_record(table: Table, row: Row) -> Record:
         service if service in ("FS", "FB", "FX", "FL") else "FM",
         not UNLICENSED.match(row[1].get("status", "").lower())
         and row[1].get("banner", "OP").upper() in ON_AIR_BANNERS,
+        serial=_issued(row[1].get("issued", "")),
         ground_m=ground_m,
+        facility=row[1].get("identifier", ""),
+        groundless=height_m is None and mast_m is not None,
         pattern_db=pattern_db,
     )
 
@@ -180,6 +206,24 @@ def read_list(path: Path, named: Mapping[str, str] | None = None) -> list[Record
     if path == Path(EXAMPLE) and not path.exists():
         path = Path(__file__).with_name("made-up-city.csv")
     raw = read_bytes(path, LIMIT_MB)
+    if not is_zip(raw):
+        return _records(path, raw, named)
+    # A regulator's workbook has a sheet for each band.
+    tables, faults = tables_in(path, raw), []
+    for name, content in sorted(
+        tables, key=lambda table: not re.search(r"(?i)(?<![a-z])(fm|vhf|ukw)", table[0])
+    ):
+        try:
+            records = _records(path, content, named)
+        except InputError as error:
+            faults.append(error)
+        else:
+            log.info('%s: read "%s"', path, name)
+            return records
+    raise faults[0]
+
+
+def _records(path: Path, raw: bytes, named: Mapping[str, str] | None) -> list[Record]:
     text = dbase_as_csv(path, raw) if is_dbase(raw) else text_of(path, raw, legacy_encoding(raw))
     if found := re.search(r"\d *MHz[ \"]*([|;,\t])[ \"]*F[A-Z][ \"]*\1[ \"]*\d{3}\b", text[:100_000], re.I):
         # Its own form has no quoting, and a licensee's name may hold a quotation mark.
@@ -198,4 +242,14 @@ def read_list(path: Path, named: Mapping[str, str] | None = None) -> list[Record
     table = read_table(path, text, partial(list_columns, named=named), needs, numeric, remedy)
     taken = (f'{c.removesuffix("_2")} from "{table.columns[c]}"' for c in ALL if c in table.columns)
     log.info("%s: took %s", path, ", ".join(taken))
-    return _readable(path, table.rows, lambda row: _csv_record(table, row))
+    datums = []
+
+    def parse(row: Row) -> Record:
+        record = _csv_record(table, row)
+        # In German, Dutch and Czech lists, "Datum" heads a date.
+        datums.append("" if _issued(datum := row[1].get("datum", "")) else datum)
+        return record
+
+    records = _readable(path, table.rows, parse)
+    places = in_wgs84(path, [(r.lat, r.lon, datum) for r, datum in zip(records, datums, strict=True)])
+    return _current([replace(r, lat=lat, lon=lon) for r, (lat, lon) in zip(records, places, strict=True)])

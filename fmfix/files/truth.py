@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pymap3d
@@ -10,11 +11,14 @@ import pymap3d
 from fmfix.files.gps_log import read_track
 from fmfix.files.text import place
 from fusion.fix import Fix, iso_time
+from fusion.site import Ground
+from fusion.survey.log_clock import Way
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 
 LONGEST_GAP_S = 5.0  # a straight line over more is no truth
 EDGE_S = 0.05
+ROLLOVER_S = 1024 * 604_800  # GPS counts weeks in ten bits, and old receivers are that much early
 
 
 def distance_m(a: tuple[float, float], b: tuple[float, float]) -> float:
@@ -23,37 +27,59 @@ def distance_m(a: tuple[float, float], b: tuple[float, float]) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Truth:
+    """A track: UTC times in Unix seconds, and places in degrees."""
+
     times_s: np.ndarray | None  # None: it stood still
     lats: np.ndarray
     lons: np.ndarray  # unwrapped
 
+    def in_its_time(self, times_s: Any) -> Any:
+        """UTC times as this log would date them."""
+        first_s = 0.0 if self.times_s is None else self.times_s[0]
+        return times_s - ROLLOVER_S * np.round((times_s - first_s) / ROLLOVER_S)
+
     def covers(self, times_s: np.ndarray) -> np.ndarray:
         if self.times_s is None:
             return np.ones(len(times_s), bool)
-        padded_s = np.r_[-np.inf, self.times_s, np.inf]
+        times_s, padded_s = self.in_its_time(times_s), np.r_[-np.inf, self.times_s, np.inf]
         after = np.searchsorted(padded_s, times_s)
         since_s, until_s = times_s - padded_s[after - 1], padded_s[after] - times_s
         return (since_s + until_s <= LONGEST_GAP_S) | (np.minimum(since_s, until_s) <= EDGE_S)
+
+    def way(self, ground: Ground) -> Way | None:
+        """East and north at any UTC times, or not a number where the log has a gap."""
+        if (logged_s := self.times_s) is None:
+            return None
+        track_m = ground.point_m(self.lats, self.lons)
+
+        def points_m(times_s: np.ndarray) -> np.ndarray:
+            found_m = np.column_stack(
+                [np.interp(self.in_its_time(times_s), logged_s, axis_m) for axis_m in track_m]
+            )
+            return np.where(self.covers(times_s)[:, None], found_m, np.nan)
+
+        return points_m
 
     def place(self, fix: Fix) -> tuple[float, float] | None:
         if self.times_s is None:
             return float(self.lats[0]), float(self.lons[0])
         if fix.time is None or not self.covers(np.array([at_s := parse_time_s(fix.time)]))[0]:
             return None
+        at_s = self.in_its_time(at_s)
         return float(np.interp(at_s, self.times_s, self.lats)), float(
             np.interp(at_s, self.times_s, self.lons)
         )
 
     def why_not(self, times: Sequence[str | None]) -> str:
         """Why it covers none, or too few, of these times."""
-        times_s = [parse_time_s(time) for time in times if time]
+        times_s = [self.in_its_time(parse_time_s(time)) for time in times if time]
         if not times_s or self.times_s is None:
             return "cannot be matched to recordings that have no date; give --start-time"
         if times_s[-1] < self.times_s[0] or times_s[0] > self.times_s[-1]:
             return (
                 f"runs from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])}, but the"
                 f" signals are of"
-                f" {iso_time(times_s[0])}; take the log of that day, or correct --start-time"
+                f" {next(filter(None, times))}; take the log of that day, or correct --start-time"
             )
         after = np.searchsorted(self.times_s, times_s).clip(1, max(1, len(self.times_s) - 1))
         if (gap_s := float(np.median(np.diff(self.times_s, append=0)[after - 1]))) > LONGEST_GAP_S:

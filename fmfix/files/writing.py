@@ -31,8 +31,11 @@ def draft_of(path: Path, secret: bool = False) -> Iterator[Path]:
         with draft.open("rb+") as file:
             os.fsync(file.fileno())  # some file systems find themselves full only now
         draft.replace(target)
-    except OSError as error:
-        raise InputError.of_file(OSError(error.errno, error.strerror, path), kept=True) from None
+    except (OSError, InputError) as error:
+        cause = error if isinstance(error, OSError) else error.__cause__
+        if not isinstance(cause, OSError) or isinstance(cause, BrokenPipeError):
+            raise
+        raise InputError.of_file(OSError(cause.errno, cause.strerror, path), kept=True) from None
     finally:
         if draft != path:
             draft.unlink(missing_ok=True)

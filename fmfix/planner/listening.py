@@ -15,6 +15,7 @@ from hardware.captures.recording import Recording
 from hardware.source import Tuner, to_complex
 from receiver import survey
 from receiver.bandpass import Bandpass, alias_hz
+from receiver.block import OVERLOADED
 from receiver.channelizer import Channelizer
 from receiver.hopping import Hopper
 from receiver.schedule import Schedule, covers, stations_of
@@ -51,7 +52,7 @@ class Hearing:
     @property
     def fault(self) -> str:
         """Why it is of no use for ranging, or nothing."""
-        if self.clipped > survey.OVERLOADED:
+        if self.clipped > OVERLOADED:
             return "overload"
         return "too weak" if self.level_db < HEARD_DB else self.reception.fault
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fmfix.files.datums import transformer
 from fmfix.files.site import FURTHEST_TOWER_M
 from fmfix.files.station_list import Record
 from fmfix.planner.band import MOBILE, REFERENCE, Band
@@ -72,22 +73,15 @@ def assumptions(records: Sequence[Record]) -> list[str]:
 
 def on_wgs84(records: Sequence[Record], datum: str) -> list[Record]:
     try:
-        import pyproj
+        move = transformer(datum)
     except ImportError:
-        raise InputError(
-            "--datum needs pyproj; install it into fmfix's environment: pip install pyproj"
-        ) from None
-    try:
-        source = pyproj.CRS({"WGS84": "EPSG:4326"}.get(datum.upper(), datum.upper()))
-    except pyproj.exceptions.CRSError:
-        source = None
-    if source is None or not source.is_geographic:
+        raise InputError.of_missing("--datum", "pyproj") from None
+    except ValueError:
         raise InputError(
             f"--datum {datum}: is no datum of latitudes and longitudes; give one like NAD27, ED50 or"
             " EPSG:4277"
-        )
-    transformer = pyproj.Transformer.from_crs(source, "EPSG:4326", always_xy=True)
-    lons, lats = transformer.transform([r.lon for r in records], [r.lat for r in records])
+        ) from None
+    lons, lats = move.transform([r.lon for r in records], [r.lat for r in records])
     return [replace(r, lat=lat, lon=lon) for r, lat, lon in zip(records, lats, lons, strict=True)]
 
 

@@ -22,7 +22,8 @@ def scan_centres_hz(from_hz: float, to_hz: float, rate_hz: float) -> list[float]
 
 def stations_in(visit: Visit) -> dict[float, Hearing]:
     offsets_hz, power = survey.power_spectrum(survey.despiked(to_complex(visit.iq)), visit.rate_hz)
-    grid_hz = np.arange(*(np.round((visit.centre_hz + np.array(visit.span_hz)) / STEP_HZ) + (0, 1))) * STEP_HZ
+    low, high = np.round((visit.centre_hz + np.array(visit.span_hz)) / STEP_HZ)
+    grid_hz = np.arange(low, high + 1) * STEP_HZ
     levels = np.exp(
         -(((grid_hz[:, None] - visit.centre_hz - offsets_hz) / PEAK_HZ) ** 2) / 2
     ) @ survey.without_spurs(power)

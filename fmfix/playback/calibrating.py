@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from fmfix.files.truth import Truth
+from fmfix.playback.diagnosis import NothingHeard
 from fmfix.playback.recorded import Logged, RecordedPair
 from fusion.correlation.pairing import Timing
 from fusion.engine import Engine, Settings
@@ -16,6 +16,7 @@ from fusion.position.locator import Tracking
 from fusion.site import Geometry, Site
 from fusion.survey import drive, log_clock
 from fusion.survey.standing import Bias, measure_biases
+from fusion.survey.towers import misplaced_tower
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 
@@ -28,8 +29,8 @@ HEARD_SHARE = 0.5  # of the legs
 SPLITTER_SPREAD_M = 5.0  # two receivers on one antenna show less echo spread than this
 
 
-class NothingHeard(Exception):
-    """The two receivers had no signal in common. The message says why."""
+class MisplacedTower(Exception):
+    """Its error would pass into every station's bias. The message says where it seems to be."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,11 +71,6 @@ def standing(
     return Calibration(biases)
 
 
-def _way_m(truth: Truth, track_m: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-    points_m = np.column_stack([np.interp(times_s, np.asarray(truth.times_s), axis_m) for axis_m in track_m])
-    return np.where(truth.covers(times_s)[:, None], points_m, np.nan)
-
-
 def _legs(fixes: Iterator[Fix], engine: Engine, way: log_clock.Way) -> tuple[list[drive.Leg], float]:
     """The legs, and how far the mobile went by the log."""
     legs, part, times_s, leg_m, total_m = [], [], list[float](), 0.0, 0.0
@@ -96,16 +92,23 @@ def driving(
     geometry, settings = Geometry(site), Settings(Timing(1.0, search_s), Tracking(by_mast=False))
     shifts: list[np.ndarray] = []
     engine = Engine(site, settings, lambda epoch, _: shifts.append(log_clock.shifts_of(epoch)))
-    way = partial(_way_m, truth, geometry.ground.point_m(truth.lats, truth.lons))
+    way = truth.way(geometry.ground)
+    assert way is not None
     legs, driven_m = _legs(_fixes(inputs, engine), engine, way)
     if truth.covers(np.nan_to_num(np.concatenate([leg.times_s for leg in legs]))).mean() < 0.3:
         raise InputError(f"{log_name}: {truth.why_not([fix.time for leg in legs for fix in leg.fixes])}")
     offset = log_clock.find_offset(geometry, shifts, way)
     found = [misses for leg in legs if (misses := drive.leg_misses(geometry, leg, way, offset))]
-    if driven_m < LEAST_DRIVE_M or len(found) < 2:
+    if driven_m < LEAST_DRIVE_M:
         raise InputError(
-            f"{log_name}: the drive is too short: {driven_m:.0f} m with both signals and a log; drive at"
-            f" least {LEAST_DRIVE_M:.0f} m and {2 * LEG_S:.0f} s, and better a few kilometres with some turns"
+            f"{log_name}: the drive is too short: {int(driven_m)} m with both signals and a log; drive at"
+            f" least {LEAST_DRIVE_M:.0f} m, and better a few kilometres with some turns"
+        )
+    if len(found) < 2:
+        raise InputError(
+            f"{log_name}: the drive is too brief: {sum(len(leg.fixes) for leg in legs)} s with signals, which"
+            f" give {len(found)} of the 2 legs needed, each of {LEG_S:.0f} s and {LEG_M:.0f} m;"
+            " drive for some minutes"
         )
     heard = np.isfinite([misses.variances_m2 for misses in found]).sum(axis=0)
     if rare := [
@@ -116,6 +119,14 @@ def driving(
         raise InputError(
             f"{inputs.paths[-1]}: station {', '.join(rare)} was hardly heard on this drive; leave it"
             " out of the site file, or drive where it comes in"
+        )
+    if tower := misplaced_tower(geometry, found):
+        names = ", ".join(f'"{site.stations[k].name}"' for k in tower.stations)
+        lat, lon = geometry.ground.lat_lon(tower.point_m)
+        raise MisplacedTower(
+            f"the tower of {names} is not where it is listed; it seems to be {tower.off_m:.0f} m away, at"
+            f" {lat:.5f}, {lon:.5f} ± {tower.radius95_m:.0f} m. Correct its place or leave it out, and"
+            " calibrate again"
         )
     before_m, after_m = drive.errors_m(geometry, found, offset)
     clock = f"the log's clock is {offset.offset_s:+.1f} ± {offset.sigma_s:.1f} s from the recording's"

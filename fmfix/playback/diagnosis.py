@@ -12,6 +12,8 @@ from fusion.observation import Epoch
 from hardware.captures.recording import Recording
 from receiver.bandpass import Bandpass
 
+ENOUGH_S = 0.3  # to acquire, and then to measure
+
 
 def epochs_of(
     stations_hz: tuple[float, ...], reference: Recording, mobile: Recording, timing: Timing
@@ -38,6 +40,10 @@ def why_no_match(
                 f"{recording.path}: nothing matches, and its stereo pilot shows a wrong rate: "
                 f"{rate_hz:.0f} S/s, not {recording.rate_hz:.0f}; give --{flag}-rate {rate_hz:.0f}"
             )
+    if (shorter := min(pair, key=lambda recording: recording.seconds)).seconds < ENOUGH_S:
+        return (
+            f"{shorter.path}: nothing matches in only {shorter.seconds:.2f} s; record at least {ENOUGH_S:g} s"
+        )
     for swaps, flag in (((False, True), f"{flags[1]}-"), ((True, False), f"{flags[0]}-"), ((True, True), "")):
         ours, theirs = (
             replace(r, swapped=r.swapped != swap, count=min(r.count, round((search_s + 1) * r.rate_hz)))
@@ -51,3 +57,7 @@ def why_no_match(
         f" shows. Most likely they have no common moment within {search_s:g} s; widen --search, or check"
         " --start-time and --centre"
     )
+
+
+class NothingHeard(Exception):
+    """The two receivers had no signal in common. The message says why."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hardware.captures.description import Description
+from hardware.captures.description import Description, Samples
 from hardware.captures.names import from_name
 from hardware.captures.opening import TWO_FREQ_RATES_HZ, open_capture
 from hardware.captures.recording import Recording
@@ -62,13 +62,13 @@ def rate_by_pilot_hz(recording: Recording) -> float | None:
     return float(rates_hz[np.argmax(strengths)]) if max(strengths) > PILOT_STRENGTH else None
 
 
-def open_checked(path: Path, given: Description) -> Recording:
-    recording = open_capture(path, given)
+def open_checked(source: Path | Samples, given: Description) -> Recording:
+    recording, path = open_capture(source, given), source if isinstance(source, Path) else source.path
     rate_hz = rate_by_pilot_hz(recording)
     assumed = given.second_centre_hz is not None and given.over(from_name(path)).rate_hz is None
     if assumed and rate_hz in TWO_FREQ_RATES_HZ:
         log.info("%s: its stereo pilot shows a rate of %.0f S/s; using that", path, rate_hz)
-        return open_capture(path, replace(given, rate_hz=rate_hz))
+        return open_capture(source, replace(given, rate_hz=rate_hz))
     if rate_hz:
         log.warning(
             "%s: its stereo pilot shows a rate of %.0f S/s, not %.0f; correct it with --rate",

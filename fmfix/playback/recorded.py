@@ -1,7 +1,9 @@
 """What `replay` and `calibrate` read: two recordings, or a server's log."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from fmfix.files.block_log import LogReader
@@ -9,10 +11,12 @@ from fmfix.files.truth import Truth
 from fmfix.playback import replaying
 from fmfix.playback.diagnosis import why_no_match
 from fmfix.playback.zones import comparable_times
-from fusion.engine import Engine, Settings, Tick
+from fusion.engine import Engine, Settings, Tick, Watcher
 from fusion.fix import Fix
-from fusion.site import Site
+from fusion.observables import Observation
+from fusion.site import Geometry, Site
 from hardware.captures.recording import Recording
+from hardware.captures.sigmf_writer import sigmf_paths
 from hardware.errors import InputError
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
@@ -27,6 +31,13 @@ class RecordedPair:
     settings = Settings()
     share: float = 0.0
 
+    def __post_init__(self) -> None:
+        replaying.check_site_recorded(self.site, (self.reference, self.mobile))
+
+    @property
+    def simulated(self) -> bool:
+        return self.reference.simulated or self.mobile.simulated
+
     @property
     def paths(self) -> list[Path]:
         return [self.reference.path, self.mobile.path]
@@ -38,7 +49,7 @@ class RecordedPair:
     def fixes(self, engine: Engine) -> Generator[Fix, None, None]:
         timing = engine.settings.timing
         batches = replaying.recorded_batches(
-            self.site.stations_hz, self.reference, self.mobile, self.band, timing
+            self.site.channels_hz, self.reference, self.mobile, self.band, timing
         )
         return replaying.fixes_of(engine, self._counted(batches))
 
@@ -59,9 +70,12 @@ class RecordedPair:
 
 class Logged:
     def __init__(self, site: Site, path: Path) -> None:
-        self._reader, self.paths = LogReader(path), [path]
+        if sigmf_paths(path)[0].is_file():
+            raise InputError(f"{path}: is one recording, and MOBILE is missing; name the mobile's after it")
+        self.site, self._reader, self.paths = site, LogReader(path), [path]
+        self.simulated = False
         self.settings = self._reader.opening.settings
-        for station in site.stations:
+        for station in site.channels:
             if station.frequency_hz not in self._reader.opening.stations_hz:
                 raise InputError(
                     f'{path}: station "{station.name}" is not in the log; leave it out of the site file'
@@ -79,3 +93,33 @@ class Logged:
 
     def explain_no_match(self, settings: Settings) -> str:
         return f"{self.paths[0]}: the two receivers never heard the same signal; run fmfix doctor on each"
+
+
+def check_smoothable(settings: Settings, smooth: bool) -> None:
+    if smooth and not settings.tracking.enabled:
+        raise InputError("--smooth needs a track, which --no-track turns off; give one of the two")
+
+
+def replayed(
+    inputs: RecordedPair | Logged,
+    settings: Settings,
+    truth: Truth | None = None,
+    *,
+    smooth: bool = False,
+    watch: Watcher | None = None,
+    observe: Callable[[list[Observation]], None] | None = None,
+    go_on: Callable[[], bool] = lambda: True,
+) -> Generator[Fix, None, None]:
+    """The fixes of a replay, for the command and the function alike. `go_on` is asked after each epoch."""
+    check_smoothable(settings, smooth)
+    inputs.settle_times(settings.timing.search_s, truth)
+    way = truth.way(Geometry(inputs.site).ground) if truth else None
+    engine = Engine(inputs.site, settings, watch, observe=observe, smooth=smooth, way=way)
+
+    def fixes() -> Generator[Fix, None, None]:
+        with closing(inputs.fixes(engine)) as made:
+            forward = takewhile(lambda _: go_on(), made)
+            for fix in engine.smoothed(forward) if smooth else forward:
+                yield truth.scored(fix) if truth else fix
+
+    return fixes()

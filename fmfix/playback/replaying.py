@@ -48,7 +48,7 @@ def check_site_recorded(site: Site, recordings: Sequence[Recording | Pipe]) -> N
         )
     if remark := unlike_drivers(recordings[0].driver, recordings[-1].driver):
         log.warning("%s: %s", recordings[-1].path, remark)
-    check_recorded([(f'station "{s.name}"', s.frequency_hz) for s in site.stations], recordings)
+    check_recorded([(f'station "{s.name}"', s.frequency_hz) for s in site.channels], recordings)
 
 
 def recorded_batches(
@@ -61,6 +61,7 @@ def recorded_batches(
     return (
         in_worker(merged_batches, *job)
         if min(reference.count, mobile.count) > WORTH_A_WORKER
+        and reference.storage.held is None is mobile.storage.held
         else merged_batches(*job)
     )
 

@@ -2,24 +2,21 @@
 
 import csv
 import io
+import math
+import re
 from collections.abc import Iterable
-from html import escape
-from typing import Protocol
+from typing import Any, Protocol
 
 import msgspec
 
 from fmfix.readout.nmea import OneMobile
 from fmfix.readout.safe import cell, printable
-from fusion.fix import Fix
+from fusion.fix import Fix, Transmitter
 
 COLUMNS = (
     "status", "mobile", "time", "elapsed_s", "lat", "lon", "height_m", "radius95_m",
     "velocity_east_m_s", "velocity_north_m_s", "hdop", "error_m", "reason", "version",
 )  # fmt: skip
-GPX_OPENING = (
-    '<?xml version="1.0" encoding="UTF-8"?>\n'
-    '<gpx version="1.1" creator="fmfix" xmlns="http://www.topografix.com/GPX/1/1">\n'
-)
 
 
 def json_text(value: object) -> str:
@@ -36,7 +33,15 @@ class Format(Protocol):
     opening: str = ""
     closing: str = ""
 
-    def entry(self, fix: Fix) -> str: ...
+    def entry(self, fix: Any) -> str: ...
+
+    def last_words(self) -> str:
+        """The closing of a stream, which is written only once."""
+        return self.closing
+
+    def in_order(self) -> str | None:
+        """The whole text of a file again, if its entries came in the wrong order."""
+        return None
 
 
 class Jsonl(Format):
@@ -46,7 +51,7 @@ class Jsonl(Format):
 
 class Table(Format):
     def __init__(self, truth: bool) -> None:
-        self._truth = truth
+        self._truth, self._said = truth, dict[str, object]()
         self.opening = "elapsed_s mobile           lat          lon radius95_m   m/s heading  used"
         self.opening += " error\n" if truth else "\n"
 
@@ -59,7 +64,33 @@ class Table(Format):
         line += f" {fix.lat:11.7f} {fix.lon:12.7f} {fix.radius95_m:10.2f} {speed:>5} {heading:>7} {used:>5}"
         if self._truth:
             line += "     -" if fix.error_m is None else f" {fix.error_m:5.2f}"
-        return line + "\n"
+        return line + "\n" + self._news(fix)
+
+    def _news(self, fix: Fix) -> str:
+        """Of each transmitter, when its place or the kind of its reason has changed."""
+        lines = ""
+        for found in fix.transmitters:
+            gist = found.radius95_m or re.sub(r"\d+°|; (turn|drive) .*", "", found.reason or "")
+            if self._said.get(found.name) != gist:
+                self._said[found.name] = gist
+                lines += f"{'':9} find {printable(found.name)}: {printable(transmitter_text(found))}\n"
+        return lines
+
+
+def length_text(length_m: float) -> str:
+    return f"{float(f'{length_m:.2g}'):g}"
+
+
+def place_text(lat: float, lon: float, radius95_m: float) -> str:
+    """With the digits that the radius supports: the last is worth about a tenth of it."""
+    digits = min(max(round(math.log10(1.1e6 / max(radius95_m, 0.01))), 2), 7)
+    return f"{lat:.{digits}f}, {lon:.{digits}f}  ±{length_text(radius95_m)} m"
+
+
+def transmitter_text(found: Transmitter) -> str:
+    if found.lat is None or found.lon is None or found.radius95_m is None:
+        return f"no place yet: {found.reason}"
+    return place_text(found.lat, found.lon, found.radius95_m) + ", with the GPS log" * found.gps_log
 
 
 def course_text(fix: Fix) -> tuple[str, str]:
@@ -84,51 +115,21 @@ class Nmea(Format):
         return self._mobile.sentences(fix)
 
 
-class Gpx(Format):
-    """A new segment after each gap, and a new track wherever the mobile changes."""
-
-    opening, closing = GPX_OPENING, "</gpx>\n"
-
-    def __init__(self) -> None:
-        self._mobile: str | None = None
-        self._gap = False
-
-    def entry(self, fix: Fix) -> str:
-        if fix.status != "ok":
-            self._gap |= fix.mobile == self._mobile
-            return ""
-        text = "</trkseg><trkseg>\n" if self._gap else ""
-        if fix.mobile != self._mobile:
-            text = "" if self._mobile is None else "</trkseg></trk>\n"
-            text += f"<trk><name>{escape(printable(fix.mobile))}</name><trkseg>\n"
-        self._mobile, self._gap, self.closing = fix.mobile, False, "</trkseg></trk>\n</gpx>\n"
-        names = escape(printable(", ".join(s.name for s in fix.stations if s.used)))
-        time = f"<time>{fix.time}</time>" if fix.time else ""
-        return (
-            f'{text}<trkpt lat="{fix.lat:.9f}"'
-            f' lon="{fix.lon:.9f}"><ele>{fix.height_m}</ele>{time}<desc>radius95_m'
-            f" {fix.radius95_m}</desc><src>{names}</src><fix>2d</fix><hdop>{fix.hdop}</hdop></trkpt>\n"
-        )
+def _feature(properties: Fix | Transmitter) -> str:
+    # No height: RFC 7946 wants it above the ellipsoid, and a site file's is above whatever its lists used.
+    lat, lon = properties.lat, properties.lon
+    point = None if lat is None else {"type": "Point", "coordinates": [lon, lat]}
+    return json_text({"type": "Feature", "geometry": point, "properties": properties})
 
 
 class GeoJson(Format):
+    """A feature for each fix, and after them one for each transmitter that has a place."""
+
     opening, closing = '{"type":"FeatureCollection","features":[', "\n]}\n"
     _separator = "\n"
 
     def entry(self, fix: Fix) -> str:
-        point = (
-            None if fix.lat is None else {"type": "Point", "coordinates": [fix.lon, fix.lat, fix.height_m]}
-        )
         separator, self._separator = self._separator, ",\n"
-        return separator + json_text({"type": "Feature", "geometry": point, "properties": fix})
-
-
-def make_format(name: str, truth: bool, nmea_mobile: str | None) -> Format:
-    formats: dict[str, Format] = {
-        "table": Table(truth),
-        "csv": Csv(),
-        "nmea": Nmea(nmea_mobile),
-        "gpx": Gpx(),
-        "geojson": GeoJson(),
-    }
-    return formats.get(name, Jsonl())
+        found = "".join(f",\n{_feature(t)}" for t in fix.transmitters if t.lat is not None)
+        self.closing = found + GeoJson.closing
+        return separator + _feature(fix)

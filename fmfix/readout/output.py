@@ -1,45 +1,65 @@
 """Write a format to standard output or to a file."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from io import FileIO
 from pathlib import Path
+from typing import Any
 
+from fmfix.files.writing import draft_of, write_whole
 from fmfix.readout.formats import Format
-from fusion.fix import Fix
 from hardware.captures.sigmf_writer import write_all, write_before_closing
 from hardware.errors import InputError
 
 
+def is_rewritable(path: Path | None) -> bool:
+    return path is not None and (path.is_file() or not path.exists())
+
+
 class Output:
-    """A file has its closing after every fix, so it is valid however the run ends."""
+    """A file has its closing after every entry, so it is valid however the run ends."""
 
     def __init__(self, form: Format, path: Path | None) -> None:
-        self._form, self._path = form, path
-        self._file = FileIO(path, "w") if path else None
-        self._in_place = path is not None and path.is_file()
-        self._end, self._closing = 0, b""
-        self._write(form.opening)
+        self._form, self._path, self._in_place = form, path, is_rewritable(path)
+        self._end, self._closing = len(form.opening.encode()), form.closing.encode()
+        if path and self._in_place:
+            write_whole({path: form.opening + form.closing})
+        self._file = FileIO(path, "r+" if self._in_place else "w") if path else None
+        if not self._in_place:
+            self._write(form.opening)
 
     def _write(self, text: str) -> None:
         if self._file is None:
             sys.stdout.write(text)
             sys.stdout.flush()
             return
-        data, closing = text.encode(), self._form.closing.encode()
+        data, ending = text.encode(), self._form.closing.encode()
         try:
             if self._in_place:
-                write_before_closing(self._file, self._end, data, closing, self._closing)
+                write_before_closing(self._file, self._end, data, ending, self._closing)
             else:
                 write_all(self._file, data)
         except OSError as error:
-            raise InputError.of_file(error, self._path) from None
-        self._end, self._closing = self._end + len(data), closing
+            raise InputError.of_file(error, self._path) from error
+        self._end, self._closing = self._end + len(data), ending
 
-    def show(self, fix: Fix) -> None:
+    def show(self, fix: Any) -> None:
         self._write(self._form.entry(fix))
 
     def close(self) -> None:
         if not self._in_place:
-            self._write(self._form.closing)
+            self._write(self._form.last_words())
         if self._file:
             self._file.close()
+        if self._path and self._in_place and (text := self._form.in_order()):
+            write_whole({self._path: text})
+
+
+@contextmanager
+def open_output(form: Format, path: Path | None, repeatable: bool) -> Iterator[Output]:
+    """A `repeatable` run, such as a replay, leaves an older file in place until it has ended well."""
+    with ExitStack() as stack:
+        if path and repeatable and path.is_file():
+            path = stack.enter_context(draft_of(path))
+        yield stack.enter_context(closing(Output(form, path)))

@@ -10,7 +10,7 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from fmfix.readout.formats import course_text
+from fmfix.readout.formats import course_text, length_text, place_text, transmitter_text
 from fmfix.readout.safe import printable
 from fusion.fix import Fix, StationReport
 
@@ -25,16 +25,6 @@ def _text(text: str, style: str = "") -> Text:
 
 def _number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
-
-
-def place_text(lat: float, lon: float, radius95_m: float) -> str:
-    """With the digits that the radius supports: the last is worth about a tenth of it."""
-    digits = min(max(round(math.log10(1.1e6 / max(radius95_m, 0.01))), 2), 7)
-    return f"{lat:.{digits}f}, {lon:.{digits}f}  ±{length_text(radius95_m)} m"
-
-
-def length_text(length_m: float) -> str:
-    return f"{float(f'{length_m:.2g}'):g}"
 
 
 def _headline(fix: Fix, age_s: float | None) -> Text:
@@ -130,7 +120,7 @@ class LivePanel:
     def __init__(self, title: str, console: Console | None = None) -> None:
         self._title = title
         self._latest: dict[str, tuple[Fix, float | None]] = {}  # with the time of the last position
-        self.progress: float | None = None
+        self._share = 1.0
         self._console = console or Console(highlight=False)
         self._live = Live(console=self._console, get_renderable=self._render)
         self._live.start()
@@ -140,6 +130,9 @@ class LivePanel:
         # A new dict, since another thread draws the old one.
         others = {name: shown for name, shown in self._latest.items() if not _is_unmet(*shown)}
         self._latest = dict(list((others | {fix.mobile: (fix, fixed_s)}).items())[-MOST_MOBILES:])
+
+    def advance(self, share: float) -> None:
+        self._share = share
 
     def _render(self) -> Panel:
         parts: list[RenderableType] = []
@@ -152,9 +145,13 @@ class LivePanel:
                 )
                 continue
             parts.append(Text.assemble(_text(name, "bold"), "  ", _headline(fix, age_s)))
-            rows = (self._console.height - FRAME_ROWS) // len(latest) - MOBILE_ROWS
+            if len(latest) <= DETAILED or name == next(iter(latest)):
+                parts += [_text(f"find {t.name}: {transmitter_text(t)}", "magenta") for t in fix.transmitters]
+            rows = (
+                (self._console.height - FRAME_ROWS) // len(latest) - MOBILE_ROWS - 2 * len(fix.transmitters)
+            )
             parts += _details(fix, max(2, rows)) if len(latest) <= DETAILED else []
-        done = None if self.progress is None else f"{self.progress:.0%}"
+        done = None if self._share >= 1 else f"{self._share:.0%}"
         body = Group(*parts or ["waiting for the first samples"])
         return Panel(
             body, title=_text(self._title), title_align="left", subtitle=done, subtitle_align="right"

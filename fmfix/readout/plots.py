@@ -2,11 +2,13 @@
 
 import io
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fmfix.files.writing import draft_of
 from fmfix.readout.safe import printable
 from fusion.observation import ChannelMeasurement, DelaySpectrum, MeanSpectrum
 from hardware.errors import InputError
@@ -35,9 +37,7 @@ def require(flag: str, path: Path | None = None) -> None:
     try:
         import matplotlib
     except ImportError:
-        raise InputError(
-            f"{flag} needs matplotlib; install it into fmfix's environment: pip install matplotlib"
-        ) from None
+        raise InputError.of_missing(flag, "matplotlib") from None
     matplotlib.rcParams.update(STYLE)
 
 
@@ -53,11 +53,14 @@ def label(axes: Any, name: str, point: Any, size: int = 9) -> None:
 
 
 def save(made: Any, target: Path | io.BytesIO) -> None:
-    with warnings.catch_warnings():
+    with (
+        warnings.catch_warnings(),
+        draft_of(target) if isinstance(target, Path) else nullcontext(target) as draft,
+    ):
         warnings.filterwarnings(
             "ignore", "Glyph|Matplotlib currently"
         )  # a name in a script that the font lacks
-        made.savefig(target, dpi=140)
+        made.savefig(draft, dpi=140)
 
 
 def draw_spectra(spectrum: Any, coherence: Any, profile: MeanSpectrum, names: tuple[str, str]) -> None:

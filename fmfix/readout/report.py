@@ -3,20 +3,26 @@
 import base64
 import io
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from datetime import UTC, datetime
 from html import escape
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fmfix.files.truth import Truth
+from fmfix.files.writing import write_whole
 from fmfix.readout import plots
-from fmfix.readout.plots import BLUE, GREY, ORANGE, RED
+from fmfix.readout import report_plots as draw
+from fmfix.readout.formats import transmitter_text
 from fmfix.readout.safe import printable
+from fusion.engine import Settings
 from fusion.fix import Fix
 from fusion.observation import ChannelMeasurement, DelaySpectrum, Epoch, MeanSpectrum
-from fusion.site import Geometry, Ground, Place, Site
+from fusion.site import Geometry, Site
 
 MOST_PROFILES = 200  # of a station: more than a figure has room for
 UNFOLDED = 8  # with more stations than this, each one's figures are folded away
@@ -27,6 +33,12 @@ h1 { font-size: 24px } h2 { margin-top: 32px; border-top: 1px solid #dbe1e8; pad
 h3 { margin-bottom: 4px } img { width: 100% } small, dt { color: #62707e; font-weight: 400; font-size: 13px }
 summary { cursor: pointer; padding: 3px 0 } summary b { display: inline-block; min-width: 8em }
 dl { display: flex; flex-wrap: wrap; gap: 12px 36px } dd { margin: 0; font-size: 21px }
+th { text-align: left; vertical-align: top; padding-right: 12px; color: #62707e; font-weight: 400 }
+td, h1, p { overflow-wrap: anywhere } mark { padding: 6px 10px; display: block; background: #fff3cd }
+.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)); gap: 4px 12px }
+.row img { max-width: 540px }
+@media (max-width: 500px) { body { padding: 12px } }
+@media print { body { padding: 0 } img, summary { break-inside: avoid } h2, h3 { break-after: avoid } }
 """
 
 
@@ -34,19 +46,37 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _image(figure: Any, about: str) -> str:
+def _panel(draw: Callable[..., None], *arguments: Any, about: str, height: float = 2.5) -> str:
+    """One plot as one picture, so that a phone can stack them."""
+    figure, axes = plots.figure(4.2, height)
+    draw(axes, *arguments)
     png = io.BytesIO()
     plots.save(figure, png)
     return f'<img alt="{about}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
 
 
-def _column(items: list[Any], name: str) -> np.ndarray:
-    return np.array([getattr(item, name) for item in items], float)  # None becomes a gap
+def _row(*panels: str) -> str:
+    return f'<div class="row">{"".join(panels)}</div>'
+
+
+def provenance(files: list[Path], settings: Settings, smooth: bool) -> dict[str, str]:
+    timing, tracking = settings.timing, settings.tracking
+    mode = "smoothed" if smooth else "tracked" if tracking.enabled else "each by itself"
+    start = f", from a known start at {tracking.start.lat}, {tracking.start.lon}" if tracking.start else ""
+    return {
+        "Made": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, with fmfix {version('fmfix')}",
+        "From": ", ".join(path.name for path in files),
+        "Settings": f"a fix every {timing.interval_s:g} s, {mode}{start}; clocks within"
+        " {timing.search_s:g} s",
+    }
 
 
 class Report:
-    def __init__(self, site: Site, title: str, truth: Truth | None) -> None:
+    def __init__(
+        self, site: Site, title: str, truth: Truth | None, about: dict[str, str], simulated: bool
+    ) -> None:
         plots.require("--report")
+        self._about, self._simulated = about, simulated
         self._site, self._title, self._truth = site, title, truth
         self._fixes: dict[str, list[Fix]] = {}
         self._spectra: dict[
@@ -78,24 +108,36 @@ class Report:
     def add(self, fix: Fix) -> None:
         self._fixes.setdefault(fix.mobile, []).append(fix)
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, progress: Callable[[float], None]) -> None:
         heard = {name: fixes for name, fixes in self._fixes.items() if any(f.stations for f in fixes)}
-        body = "".join(self._mobile(name, fixes) for name, fixes in (heard or self._fixes).items())
-        title = f"fmfix {_text(self._title)}"
-        path.write_text(
-            '<!doctype html><html lang="en"><meta charset="utf-8"><link rel="icon" href="data:,">'
-            f'<meta name="viewport" content="width=device-width"><title>{title}</title>'
-            f"<style>{STYLE}</style><h1>{title}</h1>{body or 'No epochs.'}</html>\n",
-            "utf-8",
+        shown, masts, parts = heard or self._fixes, Geometry(self._site).by_mast, []
+        for done, (name, fixes) in enumerate(shown.items()):
+            parts.append(self._mobile(name, fixes))
+            for k, numbers in enumerate(masts):
+                progress((done + (k + 1) / (len(masts) + 1)) / len(shown))
+                parts.append(self._mast(name, numbers, [fix for fix in fixes if fix.stations]))
+        times = sorted(fix.time for fixes in shown.values() for fix in fixes if fix.time)
+        about = self._about | {"Signals": f"{times[0]} to {times[-1]}" if times else "undated"}
+        rows = "".join(f"<tr><th>{key}</th><td>{_text(text)}</td></tr>" for key, text in about.items())
+        title = f"fmfix {_text(self._title)}{' (simulated)' * self._simulated}"
+        label = (
+            "<p><mark>These signals are simulated. This is not a field recording.</mark></p>"
+            * self._simulated
         )
+        page = (
+            '<!doctype html><html lang="en"><meta charset="utf-8"><link rel="icon" href="data:,">'
+            f'<meta name="viewport" content="width=device-width"><title>{title}</title><style>{STYLE}</style>'
+            f"<h1>{title}</h1>{label}<table>{rows}</table>{''.join(parts) or 'No epochs.'}</html>\n"
+        )
+        write_whole({path: page})
 
     def _mobile(self, name: str, fixes: list[Fix]) -> str:
         good = [fix for fix in fixes if fix.status == "ok"]
         scored = [fix for fix in good if fix.error_m is not None]
-        errors_m, radii_m = _column(scored, "error_m"), _column(scored, "radius95_m")
+        errors_m, radii_m = draw.column(scored, "error_m"), draw.column(scored, "radius95_m")
         figures = {"Epochs with a fix": f"{len(good)} of {len(fixes)}"}
         if good:
-            figures["Median radius, 95 %"] = f"{np.median(_column(good, 'radius95_m')):.2f} m"
+            figures["Median radius, 95 %"] = f"{np.median(draw.column(good, 'radius95_m')):.2f} m"
         if scored:
             figures["Median error"] = f"{np.median(errors_m):.2f} m"
             figures["Worst error"] = f"{errors_m.max():.2f} m"
@@ -107,66 +149,32 @@ class Report:
         ]
         for reason, count in Counter(fix.reason for fix in fixes if fix.reason).most_common(5):
             parts.append(f"<p>No fix in {count} of the epochs: {_text(reason)}</p>")
+        for found in fixes[-1].transmitters:
+            parts.append(f"<p>Transmitter <b>{_text(found.name)}</b>: {_text(transmitter_text(found))}</p>")
+        panels = [_panel(draw.towers, self._site, fixes, about="Map of the towers", height=3.6)]
         if good:
-            parts.append(self._track(fixes, good))
+            panels.append(_panel(draw.track, good, self._truth, about="The track", height=3.6))
+            panels.append(_panel(draw.radii, fixes, about="The radius over time", height=3.6))
         if scored:
-            parts.append(_errors(errors_m, radii_m))
-        parts.append(
-            "<h2>Stations, by mast</h2><small>A delay profile shows a station's power against its"
-            " delay, with the"
-            " first path that fmfix chose. Spectrum and coherence are means. The phase is of the last"
-            " measurement.</small>"
+            panels.append(_panel(draw.errors, errors_m, about="The distribution of the errors"))
+            panels.append(_panel(draw.coverage, errors_m / radii_m, about="The radius's coverage"))
+        return (
+            f"{''.join(parts)}{_row(*panels)}<h2>Stations, by mast</h2><small>A delay profile shows a"
+            " station's power against its delay, with the first path that fmfix chose. Spectrum and coherence"
+            " are means. The phase is of the last measurement.</small>"
         )
-        heard = [fix for fix in fixes if fix.stations]
-        return "".join(parts + [self._mast(name, numbers, heard) for numbers in Geometry(self._site).by_mast])
-
-    def _track(self, fixes: list[Fix], good: list[Fix]) -> str:
-        figure, (track, radius) = plots.figure(11, 4.2, 1, 2)
-        ground = Ground(Place(good[0].lat or 0.0, good[0].lon or 0.0), 0.0)
-        if places := [place for fix in good if self._truth and (place := self._truth.place(fix))]:
-            track.plot(
-                *ground.point_m(*np.array(places).T),
-                "+-",
-                color=ORANGE,
-                markersize=9,
-                linewidth=1,
-                label="truth",
-            )
-        track.plot(
-            *ground.point_m(_column(fixes, "lat"), _column(fixes, "lon")),
-            ".-",
-            color=BLUE,
-            linewidth=1,
-            label="fixes",
-        )
-        track.set(
-            title=f"Track, from {good[0].lat:.6f}, {good[0].lon:.6f}", xlabel="east, m", ylabel="north, m"
-        )
-        track.set_aspect("equal", "datalim")
-        times_s = _column(fixes, "elapsed_s")
-        radius.plot(times_s, _column(fixes, "radius95_m"), ".-", color=BLUE, label="radius, 95 %")
-        if places:
-            radius.plot(times_s, _column(fixes, "error_m"), ".-", color=ORANGE, label="error")
-        radius.set(
-            title="Radius and error" if places else "Radius", xlabel="elapsed, s", ylabel="m", ylim=(0, None)
-        )
-        track.legend()
-        radius.legend()
-        return _image(figure, "The track, and the radius over time")
 
     def _mast(self, mobile: str, numbers: list[int], fixes: list[Fix]) -> str:
         stations = self._site.stations
         count = f"{len(numbers)} station{'s' * (len(numbers) > 1)}"
         parts = [f"<h3>Mast of {_text(stations[numbers[0]].name)} <small>{count}</small></h3>"]
         folded = len(stations) > UNFOLDED
-        if folded and (shown := [k for k in numbers if (mobile, k) in self._profiles][:3]):
-            figure, (*profiles, residual) = plots.figure(11, 2.3, 1, len(shown) + 1)
-            for axes, k in zip(profiles, shown, strict=True):
-                plots.draw_profiles(
-                    axes, self._profiles[mobile, k], f"Delay profile of {printable(stations[k].name)}"
-                )
-            _residuals(residual, fixes, numbers)
-            parts.append(_image(figure, "Delay profiles and residuals of this mast"))
+        names = [printable(stations[k].name) for k in numbers]
+        over_time = (
+            _panel(draw.over_time, fixes, dict(zip(numbers, names, strict=True)), field, about=title)
+            for field, title in draw.FIELDS.items()
+        )
+        parts.append(_row(*over_time))
         for k in numbers:
             reports = [fix.stations[k] for fix in fixes]
             remark = (
@@ -179,38 +187,16 @@ class Report:
             parts.append(
                 f"<details{'' if folded else ' open'}><summary><b>{_text(stations[k].name)}</b>"
                 f" <small>{_text(remark)}</small>"
-                f"</summary>{self._station(mobile, k, fixes)}</details>"
+                f"</summary>{self._station(mobile, k)}</details>"
             )
         return "".join(parts)
 
-    def _station(self, mobile: str, number: int, fixes: list[Fix]) -> str:
+    def _station(self, mobile: str, number: int) -> str:
         if (mobile, number) not in self._spectra:
             return ""
-        total, latest = self._spectra[mobile, number]
-        figure, (profile, spectrum, coherence, phase, residual) = plots.figure(12.5, 2.3, 1, 5)
-        plots.draw_profiles(profile, self._profiles.get((mobile, number), []), "Delay profile")
-        plots.draw_spectra(spectrum, coherence, total, ("reference", "mobile"))
-        plots.draw_phase(phase, latest)
-        _residuals(residual, fixes, [number])
-        return _image(figure, "Delay profile, spectrum, coherence, phase and residual")
-
-
-def _residuals(axes: Any, fixes: list[Fix], numbers: list[int]) -> None:
-    axes.axhline(0, color=GREY, linewidth=1)
-    for number in numbers:
-        reports = [fix.stations[number] for fix in fixes]
-        colours = [BLUE if report.used else RED for report in reports]
-        axes.scatter(_column(fixes, "elapsed_s"), _column(reports, "residual_m"), 10, colours)
-    axes.set(title="Residual", xlabel="elapsed, s", ylabel="m")
-
-
-def _errors(errors_m: np.ndarray, radii_m: np.ndarray) -> str:
-    figure, (spread, coverage) = plots.figure(11, 3, 1, 2)
-    shares = np.linspace(0, 100, len(errors_m) + 1)
-    spread.step([0, *np.sort(errors_m)], shares, where="post", color=ORANGE)
-    spread.set(title="Distribution of the error", xlabel="error, m", ylabel="% of fixes within")
-    coverage.step([0, *np.sort(errors_m / radii_m)], shares, where="post", color=ORANGE)
-    coverage.plot([1], [95], "x", color=BLUE, label="what the radius promises")
-    coverage.set(title="Coverage of the radius", xlabel="error / radius", ylabel="% of fixes within")
-    coverage.legend(loc="lower right")
-    return _image(figure, "The error's distribution, and the radius's coverage")
+        (total, latest), profiles = self._spectra[mobile, number], self._profiles.get((mobile, number), [])
+        return _row(
+            _panel(plots.draw_profiles, profiles, "Delay profile", about="Delay profile"),
+            _panel(draw.spectra, total, about="Spectrum and coherence"),
+            _panel(plots.draw_phase, latest, about="Cross-spectrum phase"),
+        )

@@ -1,6 +1,7 @@
 """A scenario as two sources or two recordings, and its truth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from fmfix.files.scenario import site_of
 from fmfix.files.site import site_text
 from fmfix.files.truth import Truth
-from fmfix.readout.formats import GPX_OPENING
+from fmfix.files.writing import draft_of
+from fmfix.readout.tracks import GPX_OPENING
 from fusion.fix import iso_time
-from hardware.captures.sigmf_writer import SigmfWriter
+from hardware.captures.sigmf_writer import SigmfWriter, sigmf_paths
 from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
 from hardware.sim.sources import SimulatedCapture
@@ -22,7 +24,7 @@ ROLES = ("reference", "mobile")
 
 
 def capture_of(scenario: Scenario, role: str, dwell_s: float = DWELL_S) -> SimulatedCapture:
-    schedule = plan_schedule(site_of(scenario).stations_hz, scenario.rate_hz)
+    schedule = plan_schedule(site_of(scenario).channels_hz, scenario.rate_hz)
     return SimulatedCapture(scenario, role, schedule.centres_hz, dwell_s)
 
 
@@ -47,15 +49,25 @@ def _truth_gpx(truth: Truth) -> str:
 def write_pair(
     scenario: Scenario,
     folder: Path,
-    site_file: str | None = None,
+    texts: Mapping[str, str] | None = None,
     progress: Callable[[float], None] = lambda share: None,
 ) -> None:
+    """All its files or none. `texts` adds files by name, or replaces the usual ones."""
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     truth = truth_of(scenario, scenario.seconds, scenario.reference.clock_error_s)
-    (folder / "site.toml").write_text(site_file or site_text(site_of(scenario), LABEL), "utf-8")
-    (folder / "truth.gpx").write_text(_truth_gpx(truth), "utf-8")
-    for done, role in enumerate(ROLES):
-        with SigmfWriter(folder / role, scenario.rate_hz, LABEL, force=True, role=role) as writer:
-            for chunk in capture_of(scenario, role).chunks():
-                writer.write(chunk)
-                progress((done + writer.count / scenario.rate_hz / scenario.seconds) / 2)
+    usual = {"site.toml": site_text(site_of(scenario), LABEL), "truth.gpx": _truth_gpx(truth)}
+    try:
+        with ExitStack() as stack:
+            for name, text in (usual | dict(texts or {})).items():
+                stack.enter_context(draft_of(folder / name)).write_text(text, "utf-8")
+            for done, role in enumerate(ROLES):
+                meta, data = (stack.enter_context(draft_of(path)) for path in sigmf_paths(folder / role))
+                with SigmfWriter((meta, data), scenario.rate_hz, LABEL, force=True, role=role) as writer:
+                    for chunk in capture_of(scenario, role).chunks():
+                        writer.write(chunk)
+                        progress((done + writer.count / scenario.rate_hz / scenario.seconds) / 2)
+    except BaseException:
+        for path in made:
+            path.rmdir()
+        raise

@@ -54,11 +54,11 @@ def batches_of(
     ours, theirs = scenario.reference, scenario.mobile
     later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
     reference, mobile = (capture_of(scenario, role, dwell_s) for role in ("reference", "mobile"))
-    return merged_batches(site.stations_hz, reference, mobile, Bandpass(), settings.timing.search_s, later_s)
+    return merged_batches(site.channels_hz, reference, mobile, Bandpass(), settings.timing.search_s, later_s)
 
 
 def epochs_of(scenario: Scenario) -> list[Epoch]:
-    correlator = Correlator(site_of(scenario).stations_hz, Settings().timing)
+    correlator = Correlator(site_of(scenario).channels_hz, Settings().timing)
     batches = batches_of(scenario, site_of(scenario), Settings())
     return [epoch for batch in batches for epoch in correlator.feed(batch)] + correlator.finish()
 

@@ -6,7 +6,7 @@ from fusion.correlation.cross_spectra import Layout, ReferenceSpectra, layout_fo
 from fusion.correlation.interference import reception
 from fusion.correlation.stream import Stretch
 from fusion.observation import Reception, Unfit
-from receiver.survey import OVERLOADED
+from receiver.block import OVERLOADED
 
 # Physics:
 JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from fusion.position.lagged import Lagged
+
 # Physics:
 FIRST_SIGMAS = (0, 0, 0, 30.0, 30.0, 1e4, 3.0, 3.0, 30.0)
 CLOCK_NOISE = (0.03, 1.0, 0.5)  # m²/s, m²/s³, m²/s⁵: two plain crystals that wander
@@ -66,11 +68,14 @@ class State:
         self.fading_m2 = np.zeros(count)
         self.among_echoes = np.zeros(count, bool)
         self.slots = np.zeros(count, int)  # each station's tuning
+        self.lagged: Lagged | None = None
 
     def reset(self, index: int, value: float, sigma: float) -> None:
         self.x[index] = value
         self.p[index] = self.p[:, index] = 0
         self.p[index, index] = sigma**2
+        if self.lagged:
+            self.lagged.cross[:, :, index] = 0
 
     def blur(self, gap_s: float) -> None:
         """Allow for about this much time that has passed uncounted."""
@@ -129,10 +134,16 @@ class State:
         self.x[DOPPLER_SCALE] = min(max(self.x[DOPPLER_SCALE] + 1 - same, 0.5), 1.5)
         self.p = move @ self.p @ move.T + added
         self.at_s += dt_s
+        if self.lagged:
+            self.lagged.cross = self.lagged.cross @ move.T
 
     def revise(self, part: slice, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Give some states a new distribution. The others follow by their regression on these."""
-        gain = np.linalg.solve(self.p[part, part], self.p[part]).T
+        inverse = np.linalg.inv(self.p[part, part])
+        if self.lagged:
+            information = inverse @ (self.p[part, part] - covariance) @ inverse
+            self.lagged.learn(np.eye(len(self.x))[part], inverse @ (mean - self.x[part]), information, self.p)
+        gain = self.p[:, part] @ inverse
         self.x += gain @ (mean - self.x[part])
         self.p += gain @ (covariance - self.p[part, part]) @ gain.T
 
@@ -140,6 +151,8 @@ class State:
         self, design: np.ndarray, misses: np.ndarray, variances: np.ndarray, inverse: np.ndarray
     ) -> None:
         """`inverse` is that of the misses' covariance."""
+        if self.lagged:
+            self.lagged.learn(design, inverse @ misses, inverse, self.p)
         gain = self.p @ design.T @ inverse
         self.x += gain @ misses
         # Joseph's form, since the variances span twelve orders of magnitude.

@@ -9,7 +9,7 @@ from fusion.fix import ELLIPSE_SIGMAS, StationReport
 from fusion.observation import ChannelMeasurement, Echoes
 from fusion.position import station_reports
 from fusion.position.integrity import SAME_SIGMAS, Belief, Examination, Verdict
-from fusion.position.ranges import Ranges, expected_by_mast, first_path_ranges, rough_point_m
+from fusion.position.ranges import Clock, Ranges, clock_at, expected_by_mast, first_path_ranges, rough_point_m
 from fusion.position.solver import Solution, radius95_m, sigmas_apart
 from fusion.position.tracker import Track
 from fusion.site import LEAST_MASTS, Geometry
@@ -51,6 +51,10 @@ class Outcome:
     velocity95_m_s: float = 0.0
     hdop: float = 0.0
     masts: int = 0
+    track: Track | None = None
+    clock: Clock | None = None
+    diffuse: float = 0.0
+    smoothable: bool = False  # a smoother has taken the epoch
 
 
 class Locator:
@@ -111,6 +115,9 @@ class Locator:
         ranges = first_path_ranges(self._geometry, track, echoes, self.point_m, self.scale)
         verdict = self._check(ranges, track.at_s)
         outcome = self._place(ranges, verdict, track)
+        outcome.track, outcome.diffuse = track, echoes.diffuse
+        if outcome.point_m is not None:
+            outcome.clock = clock_at(self._geometry, ranges, verdict.used, outcome.point_m, self.scale)
         if outcome.point_m is not None and self._tracking.enabled:
             outcome.velocity_m_s, outcome.velocity95_m_s = stated_velocity(track, echoes.diffuse)
         outcome.stations = station_reports.measured(

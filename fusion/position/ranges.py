@@ -1,7 +1,7 @@
 """One range for each first path, with every error that the position must allow for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,10 +35,24 @@ class Ranges:
     measured_m2: np.ndarray  # the variance that the signals show
     echo_m2: np.ndarray  # the part of it that is the first path's
     covariance_m2: np.ndarray  # with the lasting errors
+    common_m: float  # taken out of all of them
 
     @property
     def stations(self) -> np.ndarray:
         return np.array([members[0] for members in self.members], int)
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    """The two clocks' offset as a length, if the mobile is where the fix says."""
+
+    offset_m: float
+    variance_m2: float
+    gradient: np.ndarray  # what it loses for each metre that the mobile is further east and north
+    scale: float  # a measured delay over the true one
+
+    def from_place(self, further_m: np.ndarray) -> "Clock":
+        return replace(self, offset_m=self.offset_m - float(self.gradient @ further_m))
 
 
 def _beyond_m(geometry: Geometry, track: Track, point_m: np.ndarray, scale: float) -> np.ndarray:
@@ -91,7 +105,7 @@ def first_path_ranges(
     firsts = [path.stations[0] for path in first_paths]
     ranges_m = mean @ _beyond_m(geometry, track, point_m, scale) + geometry.differences_m(point_m)[0][firsts]
     ranges_m += [path.beyond_m for path in first_paths]
-    ranges_m -= ranges_m.mean()
+    ranges_m -= (common_m := float(ranges_m.mean()))
     # The part that is common to all says nothing, and after a loss of samples it is huge.
     centred = mean - mean.mean(axis=0)
     measured_m2 = centred @ track.covariance_m2 @ centred.T
@@ -107,7 +121,18 @@ def first_path_ranges(
         measured_m2.diagonal(),
         sigmas_m**2,
         covariance_m2,
+        common_m,
     )
+
+
+def clock_at(
+    geometry: Geometry, ranges: Ranges, used: np.ndarray, point_m: np.ndarray, scale: float
+) -> Clock:
+    differences_m, gradients = (part[ranges.stations[used]] for part in geometry.differences_m(point_m))
+    weights = np.linalg.solve(ranges.covariance_m2[np.ix_(used, used)], np.ones(len(gradients)))
+    shares = weights / weights.sum()
+    offset_m = ranges.common_m + float(shares @ (ranges.ranges_m[used] - differences_m))
+    return Clock(offset_m, 1 / float(weights.sum()), shares @ gradients, scale)
 
 
 def rough_point_m(

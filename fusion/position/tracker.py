@@ -6,13 +6,15 @@ mislead it, and leaving a station out of the fix restarts nothing.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from fusion.observation import BURST_S, Observable, PredictedRange
 from fusion.position.kalman import COHERENCE_M, MOTION, RATE, RESET_M, VELOCITY, State, inverse_of
+from fusion.position.lagged import Lagged
 from fusion.position.measurement_model import Rows, measurement_rows
 from fusion.position.speed import given_speed
 from fusion.site import RADIO_SPEED_M_S
@@ -52,6 +54,7 @@ class Track:
     velocity_m_s: np.ndarray
     velocity_m2_s2: np.ndarray
     rate: float  # of the mobile's clock against the reference's
+    steady_s: float  # the clocks' offset has had no step since
 
 
 class Tracker:
@@ -79,7 +82,8 @@ class Tracker:
     def forget(self, station: int) -> None:
         self.heard_s.pop(station, None)
 
-    def at(self, at_s: float, stations: Sequence[int]) -> Track:
+    def _predicted(self, at_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ranges, the way moved and the velocity: their values, their covariance, and their rows."""
         s, dt_s = self._state, at_s - self._state.at_s
         count = len(s.range)
         rows = np.zeros((count + 4, len(s.x)))
@@ -88,25 +92,32 @@ class Tracker:
         for axis in range(2):
             rows[count + axis, axis:MOTION:3] = 1, dt_s, dt_s**2 / 2
             rows[count + 2 + axis, axis:MOTION:3] = 0, 1, dt_s
-        x = rows @ s.x
-        p = (
-            rows
-            @ (s.p + max(self._jerk, UNWATCHED * (not s.among_echoes.any())) * s.process_noise(dt_s))
-            @ rows.T
-        )
-        moved = slice(count, count + 2)
-        return Track(
-            at_s,
-            stations,
-            self.among_echoes,
-            x[:count],
-            p[:count, :count],
-            x[moved],
-            p[moved, moved],
-            x[-2:],
-            p[-2:, -2:],
-            float(s.x[RATE]) / RADIO_SPEED_M_S,
-        )
+        jerk = max(self._jerk, UNWATCHED * (not s.among_echoes.any()))
+        return rows @ s.x, rows @ (s.p + jerk * s.process_noise(dt_s)) @ rows.T, rows
+
+    def at(self, at_s: float, stations: Sequence[int]) -> Track:
+        x, p, _ = self._predicted(at_s)
+        rate = float(self._state.x[RATE]) / RADIO_SPEED_M_S
+        return Track(at_s, stations, self.among_echoes, rate=rate, steady_s=self._stepped_s, **_parts(x, p))
+
+    def hold(self, at_s: float) -> None:
+        """Let the track at this instant go on learning, until `release` gives it."""
+        s, (x, p, rows) = self._state, self._predicted(at_s)
+        s.lagged = s.lagged or Lagged(len(x), len(s.x))
+        s.lagged.push(x, p, rows @ s.p)
+
+    def release(self, track: Track) -> Track:
+        """The oldest track that is held, smoothed."""
+        assert self._state.lagged is not None
+        return replace(track, **_parts(*self._state.lagged.pop()))
+
+    def doppler_hz(self, observable: Observable) -> float | None:
+        """As measured, less what the two crystals and the tuning add."""
+        s, wave_m = self._state, self._state.waves_m[observable.station]
+        if observable.motion is None or observable.tuning not in self._slots:
+            return None
+        offset_hz = s.x[s.offset[self._slots[observable.tuning]]]
+        return float((s.x[RATE] - observable.motion.rate_m_s) / wave_m + offset_hz)
 
     def update(
         self, observables: Sequence[Observable], gradients: np.ndarray, bearing_errors: np.ndarray
@@ -282,6 +293,17 @@ class Tracker:
         else:
             return False
         return True
+
+
+def _parts(x: np.ndarray, p: np.ndarray) -> dict[str, Any]:
+    return {
+        "ranges_m": x[:-4],
+        "covariance_m2": p[:-4, :-4],
+        "moved_m": x[-4:-2],
+        "moved_m2": p[-4:-2, -4:-2],
+        "velocity_m_s": x[-2:],
+        "velocity_m2_s2": p[-2:, -2:],
+    }
 
 
 def _groups(observables: Sequence[Observable]) -> Iterator[list[Observable]]:

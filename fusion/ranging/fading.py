@@ -103,7 +103,7 @@ class Fading:
 
     @property
     def unseen_share(self) -> float:
-        """Of full fading, which a thin link's bursts may hide. Only their levels show it, one after another."""
+        """Of full fading, which a thin link's bursts may hide. Only their levels, in turn, show it."""
         if self.latest.snapshots.span_s > BURST_S or len(self._latest) < 2:
             return float(self.latest.snapshots.span_s < BURST_S)
         return min(1.0, self.depth / DOMINATED_DEPTH[0])

@@ -91,3 +91,12 @@ def mast_first_path(members: Sequence[Member], basis: Basis, diffuse: float) -> 
     return FirstPath(
         tuple(m.station for m in members), shares, *first_path(edge, mean_m, spread_m, count, diffuse)
     )
+
+
+def first_paths(
+    members: Sequence[Member], basis: Basis, diffuse: float
+) -> tuple[list[FirstPath], dict[int, float]]:
+    """That of the mast, if it has any stations that agree, and the stations that stand apart."""
+    apart = misfits_m(members)
+    members = [m for m in members if m.station not in apart]
+    return [mast_first_path(members, basis, diffuse)] if members else [], apart

@@ -5,6 +5,7 @@ the shift at which the run fits the station's power delay profile, and the Doppl
 """
 
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 
 import numpy as np
 
@@ -23,7 +24,8 @@ from fusion.ranging.channel_fit import ChannelFit
 from fusion.ranging.covariance import DELAYS_M, basis_of
 from fusion.ranging.delay_profile import PowerDelayProfile
 from fusion.ranging.doppler import Doppler
-from fusion.ranging.first_path import Member, mast_first_path, misfits_m
+from fusion.ranging.first_path import Member, first_paths
+from fusion.ranging.hindsight import Stretch
 from fusion.ranging.line_of_sight import carrier_motion, sloped_delay
 from fusion.ranging.surroundings import Surroundings
 from fusion.site import RADIO_SPEED_M_S
@@ -120,17 +122,29 @@ class Ranger:
                     members.append(
                         Member(k, expected_m, profile.mean_m, self._spread_m(k), profile.sample, profile.edge)
                     )
-            misfits |= misfits_m(members)
-            if members := [m for m in members if m.station not in misfits]:
-                paths.append(path := mast_first_path(members, basis, diffuse))
-                first_m = path.beyond_m + sum(
-                    s * m.expected_m for s, m in zip(path.shares, members, strict=True)
-                )
-                self._firsts_m |= {m.station: first_m - m.expected_m for m in members}
+            if members:
+                found, apart = first_paths(members, basis, diffuse)
+                paths, misfits = paths + found, misfits | apart
+                for path in found:
+                    first_m = path.beyond_m + fmean([mast[k] for k in path.stations], path.shares)
+                    self._firsts_m |= {k: first_m - mast[k] for k in path.stations}
         spreads_m, residuals_m, reference_m = np.array(
             [self._lasting(k) for k in range(len(self._around.fading))]
         ).T
         return Echoes(tuple(paths), misfits, spreads_m, residuals_m, reference_m, diffuse)
+
+    def first_m(self, station: int) -> float:
+        """How far its first path lies beyond its observables."""
+        return self._firsts_m.get(station, 0.0)
+
+    def take_stretches(self) -> dict[int, Stretch]:
+        """What each station among echoes has given since the last call."""
+        found = {}
+        for k, profile in self._profiles.items():
+            if profile:
+                found[k] = Stretch(profile.number, profile.basis, profile.fresh, self._spread_m(k))
+                profile.fresh = None
+        return found
 
     def _lasting(self, station: int) -> tuple[float, float, float]:
         """A station's spread, and the lasting errors that its phase residual and its fixed slopes suggest."""

@@ -17,7 +17,7 @@ POLL_MS = 100
 def admitting(
     context: zmq.Context, keys: Collection[bytes], invited: Callable[[], Collection[bytes]]
 ) -> Iterator[None]:
-    """Keys are public, in Z85. Messages bear an invited one as their user. Enter this before a socket binds."""
+    """Keys are public, in Z85. Messages bear an invited one as their user. Enter this before binding."""
     sock, done = context.socket(zmq.REP), threading.Event()
     sock.bind("inproc://zeromq.zap.01")
 

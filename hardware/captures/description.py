@@ -47,6 +47,7 @@ class Samples:
     packed: bool = False  # each value has three bytes
     role: str = ""
     simulated: bool = False
+    held: np.ndarray | None = None  # the values themselves, where there is no file
 
     @property
     def size_bytes(self) -> int:

@@ -78,11 +78,12 @@ def _segments(
     return replace(first, centre_hz=centre_hz, time_s=known.start_s), *moved
 
 
-def open_capture(path: Path, given: Description | None = None) -> Recording:
+def open_capture(source: Path | Samples, given: Description | None = None) -> Recording:
     """What is given comes first, then the metadata, then the file's name."""
+    path = source if isinstance(source, Path) else source.path
     given, named = given or Description(), from_name(path)
     try:
-        samples = _container(path, given.over(named))
+        samples = _container(path, given.over(named)) if isinstance(source, Path) else source
     except OSError as error:
         raise InputError.of_file(error, path) from None
     known = given.over(samples.said).over(named)
@@ -96,10 +97,11 @@ def open_capture(path: Path, given: Description | None = None) -> Recording:
     }
     if rate_hz is None or centre_hz is None or None in needs.values():
         missing = " and ".join(need for need, value in needs.items() if value is None)
-        raise InputError(f"{path}: nothing in the file or its name says {missing}; give that")
+        silent = "nothing in the file or its name says" if samples.held is None else "an array does not say"
+        raise InputError(f"{path}: {silent} {missing}; give that")
 
     centre_hz, side = upright(centre_hz, rate_hz, known.if_hz if samples.real else None, bool(known.swap_iq))
-    storage = Storage(samples.path, samples.dtype, np.array(samples.extents), samples.packed)
+    storage = Storage(samples.path, samples.dtype, np.array(samples.extents), samples.packed, samples.held)
     count = samples.size_bytes // (storage.value_bytes * (1 if samples.real else 2))
     segments = _segments(samples, known, centre_hz, rate_hz, count)
     recording = Recording(
@@ -115,6 +117,12 @@ def open_capture(path: Path, given: Description | None = None) -> Recording:
         samples.role,
         samples.simulated,
     )
+    with storage.reader() as read:
+        some = np.concatenate([read(count * k // 4, 256) for k in range(4)])
+    if some.dtype.kind == "f" and np.isfinite(some).mean() < 0.5:
+        raise InputError(
+            f"{recording.path}: its samples are not numbers (NaN); check --iq-format, or record again"
+        )
     if samples.promised_bytes > samples.size_bytes:
         log.warning(
             "%s: cut off at %.2f s; using what is there. Copy it again for the rest",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hardware.captures.arrays import is_real
 from hardware.captures.description import RAW_FORMS, Samples
 from hardware.errors import InputError
 from hardware.source import BYTE_ZERO
@@ -19,12 +20,7 @@ def read_npy(path: Path) -> Samples:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
         raise InputError(f"{path}: not a whole array of samples ({error}); save it again") from None
-    pairs = array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind != "c" and array.flags.c_contiguous
-    if array.dtype.kind not in "cfiu" or not (pairs or array.size == max(array.shape, default=0)):
-        raise InputError(f"{path}: holds {array.dtype} of shape {array.shape}; save one row of complex64")
-    return Samples(
-        path, array.real.dtype, array.dtype.kind != "c" and not pairs, [(array.offset, array.nbytes)]
-    )
+    return Samples(path, array.real.dtype, is_real(path, array), [(array.offset, array.nbytes)])
 
 
 def _looks_like_bytes(path: Path) -> bool:

@@ -1,7 +1,9 @@
 """Samples in a file, streamed segment by segment."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -32,14 +34,25 @@ class Segment:
 class Storage:
     """The I and Q values of a file, which may lie in many runs."""
 
-    def __init__(self, path: Path, dtype: np.dtype, extents: np.ndarray, packed: bool) -> None:
+    def __init__(
+        self, path: Path, dtype: np.dtype, extents: np.ndarray, packed: bool, held: np.ndarray | None = None
+    ) -> None:
         """`extents` has each run's offset and size in bytes. `packed` values have three bytes of the four."""
-        self.path, self._dtype, self._offsets = path, dtype, extents[:, 0]
+        self.path, self.dtype, self._offsets = path, dtype, extents[:, 0]
         self._starts = np.append(0, np.cumsum(extents[:, 1]))
+        self.held = held  # the values themselves, where there is no file
         self.value_bytes = 3 if packed else dtype.itemsize
 
-    def read(self, file: BinaryIO, first: int, count: int) -> np.ndarray:
-        """Fewer, if the file has shrunk."""
+    @contextmanager
+    def reader(self) -> Iterator[Callable[[int, int], np.ndarray]]:
+        """Gives `count` values from the `first` on, or fewer if the file has shrunk."""
+        if (held := self.held) is not None:
+            yield lambda first, count: held[first : first + count]
+        else:
+            with self.path.open("rb") as file:
+                yield partial(self._read, file)
+
+    def _read(self, file: BinaryIO, first: int, count: int) -> np.ndarray:
         start, stop, parts = first * self.value_bytes, (first + count) * self.value_bytes, []
         for run in range(
             np.searchsorted(self._starts, start, "right") - 1, np.searchsorted(self._starts[:-1], stop)
@@ -51,9 +64,9 @@ class Storage:
         values = np.frombuffer(data, np.uint8, len(data) // self.value_bytes * self.value_bytes)
         if self.value_bytes == 3:
             values = np.pad(
-                values.reshape(-1, 3), ((0, 0), (0, 1) if self._dtype.byteorder == ">" else (1, 0))
+                values.reshape(-1, 3), ((0, 0), (0, 1) if self.dtype.byteorder == ">" else (1, 0))
             )
-        return values.ravel().view(self._dtype)
+        return values.ravel().view(self.dtype)
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,7 +117,7 @@ class Recording:
         width = 1 if self.real_side else 2
         stops = [s.start for s in self.segments[1:]] + [self.count]
         skipped, origin_s = 0, None
-        with self.storage.path.open("rb") as file:
+        with self.storage.reader() as read:
             for tuning, (segment, stop) in enumerate(zip(self.segments, stops, strict=True)):
                 if segment.index is not None:
                     skipped = max(skipped, segment.index - self._first_index - segment.start)
@@ -114,7 +127,7 @@ class Recording:
                 settled_at = at + self._settle(tuning)
                 while at < stop:
                     end = min(stop, at + step, settled_at if at < settled_at else stop)
-                    values = self.storage.read(file, at * width, (end - at) * width)
+                    values = read(at * width, (end - at) * width)
                     if len(values) < (end - at) * width:
                         return  # the file shrank while it was read
                     index = at + skipped

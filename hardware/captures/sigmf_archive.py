@@ -17,6 +17,8 @@ from hardware.captures.sigmf_reader import MAX_META_BYTES, read_metadata, sample
 from hardware.errors import InputError
 
 ENDINGS = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+TIGHTEST, SMALL_BYTES = 50, 32 << 20  # radio samples are mostly noise, and pack to a tenth at best
+MOST_MEMBERS = 1000
 
 
 def _unpacked(path: Path, source: IO[bytes], size_bytes: int) -> Path:
@@ -31,15 +33,26 @@ def _unpacked(path: Path, source: IO[bytes], size_bytes: int) -> Path:
     return Path(copy.name)
 
 
+def _check_size(path: Path, unpacked_bytes: int, members: int) -> None:
+    if unpacked_bytes > max(SMALL_BYTES, TIGHTEST * path.stat().st_size) or members > MOST_MEMBERS:
+        raise InputError(
+            f"{path}: unpacks to over {TIGHTEST} times its size or {MOST_MEMBERS} files, which no recording"
+            " does; if you trust it, unpack it yourself"
+        )
+
+
 def _read(path: Path, stack: ExitStack) -> Samples:
     opened: Callable[[str], IO[bytes]]
     offsets: dict[str, int] = {}
     if path.suffix.lower() == ".zip":
         packed = stack.enter_context(zipfile.ZipFile(path))
         sizes, opened = {m.filename: m.file_size for m in packed.infolist() if not m.is_dir()}, packed.open
+        _check_size(path, sum(sizes.values()), len(sizes))
     else:
         plain = path.suffix.lower() == ".sigmf"
         tar = stack.enter_context(tarfile.open(path, "r:" if plain else "r:*"))  # noqa: SIM115
+        for count, member in enumerate(tar):  # before the next header is sought, by unpacking this member
+            _check_size(path, (member.offset_data + member.size) * (not plain), count)
         sizes, opened = {m.name: m.size for m in tar if m.isfile()}, tar.extractfile  # type: ignore[assignment]
         offsets = {m.name: m.offset_data for m in tar if plain}
     names = [name for name in sizes if "/._" not in "/" + name]  # macOS adds those

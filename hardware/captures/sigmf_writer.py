@@ -6,10 +6,13 @@ from io import FileIO
 from pathlib import Path
 from types import TracebackType
 
+import numpy as np
+
 from hardware.errors import InputError
 from hardware.source import Chunk
 
 EXTENSION = {"name": "fmfix", "version": "1.2.0", "optional": True}
+DATATYPES = {"cu8": "u1", "ci8": "i1", "ci16_le": "<i2", "cf32_le": "<f4"}
 CLOSING = b"\n]}\n"
 
 
@@ -17,6 +20,12 @@ def sigmf_paths(path: Path) -> tuple[Path, Path]:
     """The metadata and data files that a name stands for."""
     stem = str(path).removesuffix(".sigmf-meta").removesuffix(".sigmf-data")
     return Path(stem + ".sigmf-meta"), Path(stem + ".sigmf-data")
+
+
+def datatype_for(dtype: np.dtype, real: bool) -> str:
+    """The one that holds a source's chunks without loss."""
+    same = (name for name, own in DATATYPES.items() if np.dtype(own).str[1:] == dtype.str[1:])
+    return "cf32_le" if real and dtype.kind == "u" else next(same, "cf32_le")
 
 
 def refuse_to_overwrite(*paths: Path) -> None:
@@ -37,6 +46,8 @@ def write_before_closing(file: FileIO, at: int, data: bytes, closing: bytes, old
     file.seek(at)
     try:
         write_all(file, data + closing)
+        if len(data + closing) < len(old_closing):
+            file.truncate()
     except OSError:
         # Putting the old ending back needs no new space.
         file.seek(at)
@@ -50,18 +61,20 @@ class SigmfWriter:
 
     def __init__(
         self,
-        path: Path,
+        path: Path | tuple[Path, Path],
         rate_hz: float,
         description: str,
         force: bool = False,
         driver: str = "",
         role: str = "",
+        datatype: str = "cu8",
     ) -> None:
-        self.meta_path, self.data_path = sigmf_paths(path)
+        self.meta_path, self.data_path = sigmf_paths(path) if isinstance(path, Path) else path
+        self._dtype = np.dtype(DATATYPES[datatype])
         if not force:
             refuse_to_overwrite(self.meta_path, self.data_path)
         header = {
-            "core:datatype": "cu8",
+            "core:datatype": datatype,
             "core:sample_rate": rate_hz,
             "core:version": "1.2.0",
             "core:recorder": "fmfix",
@@ -88,7 +101,7 @@ class SigmfWriter:
             self._append(chunk)
 
     def _append(self, chunk: Chunk) -> None:
-        write_all(self._data, chunk.iq.tobytes())
+        write_all(self._data, chunk.iq.astype(self._dtype, copy=False).tobytes())
         self.count += len(chunk.iq)
 
     def _begin_capture(self) -> None:
@@ -123,5 +136,5 @@ class SigmfWriter:
         with self._meta, self._data:
             if self._held and not isinstance(error, OSError):
                 self._begin_capture()
-            if self._data.tell() % 2:  # a full disk can split a sample
-                self._data.truncate(self._data.tell() - 1)
+            if extra := self._data.tell() % (2 * self._dtype.itemsize):  # a full disk can split a sample
+                self._data.truncate(self._data.tell() - extra)

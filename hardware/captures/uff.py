@@ -1,5 +1,6 @@
 """Qt-DAB's .uff: an XML header, zeros, and then the samples."""
 
+import math
 import re
 from contextlib import suppress
 from dataclasses import replace
@@ -25,12 +26,16 @@ def _hertz(element: ElementTree.Element | None) -> float | None:
     return float(element.attrib["Value"]) * PREFIXES[element.get("Unit", "Hz").lower().removesuffix("hz")]
 
 
-def _dated(said: Description, text: str) -> Description:
-    for read in (datetime.fromisoformat, lambda t: datetime.strptime(t, "%a %b %d %H:%M:%S %Y")):
+def _dated(said: Description, text: str, seconds: float) -> Description:
+    # Before July 2024 Qt-DAB wrote the recording's end, and in asctime's form.
+    for read, after_s in (
+        (datetime.fromisoformat, 0.0),
+        (lambda t: datetime.strptime(t, "%a %b %d %H:%M:%S %Y"), seconds),
+    ):
         with suppress(ValueError):
             moment = read(" ".join(text.split()))
-            start_s, doubt = (moment.timestamp(), None) if moment.tzinfo else doubtful(moment, local=False)
-            return replace(said, start_s=start_s, doubt=doubt)
+            at_s, doubt = (moment.timestamp(), None) if moment.tzinfo else doubtful(moment, local=False)
+            return replace(said, start_s=at_s - after_s, doubt=doubt)
     return said
 
 
@@ -61,6 +66,7 @@ def _read(path: Path, head: bytes) -> Samples:
     said = _dated(
         replace(said, swap_iq=order == ["Q", "I"] or None),
         next((t.get("Value", "") for t in root.iter("Time")), ""),
+        (size - offset) / value_bytes / (1 if len(order) == 1 else 2) / (said.rate_hz or math.inf),
     )
     return Samples(
         path,

@@ -33,6 +33,7 @@ class Transmitter(Table, frozen=True, kw_only=True):
     echoes: bool = True  # False: only its direct ray, which is quicker to simulate
     off_s: tuple[Seconds, Seconds] | None = None  # off the air between these times
     listed: bool = True  # False: an interferer that the site file does not know
+    find: bool = False  # the site file seeks it, and does not know its place
     listed_off_m: tuple[Metres, Metres] = (0.0, 0.0)  # the site file's error, east and north
     delay_bias_m: Metres = 0.0  # added to the programme's delay at the mobile
 

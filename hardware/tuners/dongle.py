@@ -1,5 +1,6 @@
 """An RTL-SDR dongle on USB, through pyrtlsdr."""
 
+import ctypes
 import threading
 from contextlib import ExitStack, closing, suppress
 
@@ -12,7 +13,8 @@ from hardware.tuners.rtl2832 import FILTER_WIDTH, FIXED_IF_GAIN, Backlog, true_r
 BUFFER_BYTES = 32_768  # 7 ms: a retune's place is known only to within a buffer
 BUFFERS = 64  # in the driver: 0.4 s for which Python may be busy
 CHIPS = {1: "E4000", 2: "FC0012", 3: "FC0013", 4: "FC2580", 5: "R820T", 6: "R828D", 7: "R828D"}
-# A Blog V4 or V4L needs a library that knows it, which says so on opening it. Others tune it wrongly.
+# A Blog V4 or V4L needs a library that knows it, and gives its tuner the chip's crystal. Others assume 16
+# MHz.
 SPECIAL = "V4"
 
 
@@ -51,8 +53,10 @@ class Dongle:
         self._reader.start()
 
     def _check_known(self, product: str) -> None:
-        said = self._remarks.take()
-        if not self.chip or (SPECIAL in product and SPECIAL not in said):
+        self._remarks.take()
+        chip_hz, tuner_hz = ctypes.c_uint(), ctypes.c_uint()
+        self._call(self._library.functions.rtlsdr_get_xtal_freq(self._sdr.dev_p, chip_hz, tuner_hz))
+        if not self.chip or (SPECIAL in product and tuner_hz.value != chip_hz.value):
             remedy = (
                 "install Osmocom's librtlsdr 2.0.3 or newer, and run: pip uninstall pyrtlsdrlib"
                 if self._library.is_fork or product != "Blog V4"

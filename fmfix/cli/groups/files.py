@@ -1,10 +1,27 @@
 """Flags for the files that a command writes."""
 
-from argparse import ArgumentParser
+import re
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fmfix.files.writing import check_writable
 from hardware.errors import InputError
+
+FOREIGN = re.compile(
+    r"\.(gpx|kml|nmea|kmz|tcx|fit|igc|gml|gpkg|shp|xml|html?|pdf|png|jpe?g|svg|xlsx?|ods|docx?|tsv|toml|ya?ml|parquet|feather"
+    r"|np[yz]|mat|h5|hdf5|nc|pkl|db|sqlite|zip|gz|xz|bz2|zst|pos|ubx|wkt|topojson)"
+)
+
+
+def chosen_format(args: Namespace, formats: tuple[str, ...]) -> str:
+    """By --format, or by the ending of --output, or else the first."""
+    ending = args.output.suffix.lower() if args.output else ""
+    if (name := args.format or re.sub(r"^(nd)?json$", "jsonl", ending[1:])) in formats:
+        return name
+    if FOREIGN.fullmatch(ending):
+        endings = ", ".join(".txt" if name == "table" else f".{name}" for name in formats)
+        raise InputError(f"{args.output}: this command does not write {ending}; end the name in {endings}")
+    return formats[0]
 
 
 def add_force(parser: ArgumentParser) -> None:

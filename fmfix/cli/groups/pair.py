@@ -5,7 +5,6 @@ from pathlib import Path
 
 from fmfix.cli.groups.captures import add_captures, capture
 from fmfix.cli.groups.engine import bandpass
-from fmfix.playback import replaying
 from fmfix.playback.recorded import Logged, RecordedPair
 from fusion.site import Site
 
@@ -31,5 +30,4 @@ def open_inputs(args: Namespace, site: Site) -> RecordedPair | Logged:
         capture(args, args.reference, "reference"),
         capture(args, args.mobile, "mobile"),
     )
-    replaying.check_site_recorded(site, recordings)
     return RecordedPair(site, *recordings, band)

@@ -7,20 +7,14 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from fmfix.cli import values
-from fmfix.readout.formats import make_format
+from fmfix.cli.groups.files import chosen_format
+from fmfix.readout.formats import Csv, Format, GeoJson, Jsonl, Nmea, Table
 from fmfix.readout.hub import Hub, Readout
-from fmfix.readout.output import Output
+from fmfix.readout.output import is_rewritable, open_output
+from fmfix.readout.tracks import Gpx, Kml
 from fusion.site import Site
 
-FORMATS = ("table", "jsonl", "csv", "nmea", "gpx", "geojson")
-ENDINGS = {
-    ".jsonl": "jsonl",
-    ".json": "jsonl",
-    ".csv": "csv",
-    ".nmea": "nmea",
-    ".gpx": "gpx",
-    ".geojson": "geojson",
-}
+FORMATS = ("table", "jsonl", "csv", "nmea", "gpx", "geojson", "kml")
 
 
 def add_readouts(parser: ArgumentParser) -> None:
@@ -56,6 +50,24 @@ def add_readouts(parser: ArgumentParser) -> None:
     add("--publish", type=values.endpoint, metavar="ADDRESS", help="send each fix on a ZeroMQ PUB socket")
 
 
+def make_format(args: Namespace, truth: bool) -> Format:
+    formats: dict[str, Format] = {
+        "table": Table(truth),
+        "jsonl": Jsonl(),
+        "csv": Csv(),
+        "nmea": Nmea(args.nmea_mobile),
+        "gpx": Gpx(is_rewritable(args.output)),
+        "kml": Kml(is_rewritable(args.output)),
+        "geojson": GeoJson(),
+    }
+    return formats[chosen_format(args, FORMATS)]
+
+
+def add_observables(parser: ArgumentParser) -> None:
+    text = "write each station's measurements there, one row for each epoch, mobile and station"
+    parser.add_argument("--observables", type=Path, metavar="FILE.csv", help=text)
+
+
 def is_live(args: Namespace) -> bool:
     return bool(args.web or args.nmea_tcp or args.publish or args.phone is not None)
 
@@ -68,7 +80,7 @@ def asks_for_readouts(args: Namespace) -> bool:
 def open_readouts(
     args: Namespace, site: Site | None, title: str, interval_s: float, truth: bool = False
 ) -> Iterator[Hub]:
-    hub = Hub()
+    hub, form = Hub(), make_format(args, truth)
     with ExitStack() as stack:
 
         def add(readout: Readout) -> None:
@@ -94,11 +106,10 @@ def open_readouts(
                 add(NmeaTcp(args.nmea_tcp, args.nmea_mobile))
             if args.publish:
                 add(Publisher(args.publish))
-        name = args.format or (ENDINGS.get(args.output.suffix.lower(), "table") if args.output else "table")
-        if sys.stdout.isatty() and (name == "table" or args.output):
+        if sys.stdout.isatty() and (isinstance(form, Table) or args.output):
             from fmfix.readout.panel import LivePanel
 
             hub.panel = LivePanel(title)
             add(hub.panel)
-        add(Output(make_format(name, truth, args.nmea_mobile), args.output))
+        hub.readouts.append(stack.enter_context(open_output(form, args.output, args.command == "replay")))
         yield hub

@@ -1,4 +1,5 @@
 // Ask the server for news, and show it. Names reach the page only as textContent.
+import { findLines } from "./finds.js";
 import { headingDeg } from "./geo.js";
 import { MapView } from "./map.js";
 
@@ -99,7 +100,8 @@ function showPanel(chosen) {
   $("state").classList.toggle("live", word === "live");
   $("reason").textContent = chosen ? chosen.latest.reason ?? "" : "waiting for the first samples";
   showFigures(chosen ?? {});
-  const { stations = [], receivers = [] } = chosen?.latest ?? {};
+  const { stations = [], receivers = [], transmitters = [] } = chosen?.latest ?? {};
+  $("finds").replaceChildren(...findLines(transmitters, placeText, rough));
   $("stations").replaceChildren(...state.masts.flatMap((numbers) => mastRows(numbers, stations)));
   $("receivers").replaceChildren(...receivers.map((r) => row(r.name, r.link === "ok" ? "" : r.link, fixed(r.crystal_ppm, 1), `${r.lost_samples}`)));
 }
@@ -110,7 +112,7 @@ function render() {
   const chosen = chosenOf(mobiles);
   const { site } = state;
   if (!site) return showPanel(chosen); // a mobile that has not reached its server yet
-  if (state.phone && chosen?.good && !framed) return follow();
+  if ((state.phone || site.finds?.length) && chosen?.good && !framed) return follow();
   if (mode === "follow" && chosen?.good) map.centreOn(chosen.good);
   if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.good ?? [])]);
   map.draw({ ...site, masts: state.masts }, mobiles, chosen);
@@ -157,7 +159,7 @@ async function poll() {
 
 function follow() {
   const good = state && chosenOf(mobilesNow())?.good;
-  if (good) map.centreOn(good, Math.min(Math.max(400, 8 * good.radius95_m), 5000));
+  if (good) map.centreOn(good, Math.min(Math.max(state.site?.finds?.length ? 3500 : 400, 8 * good.radius95_m), 5000));
   framed = true;
   setMode("follow");
 }

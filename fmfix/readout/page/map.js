@@ -157,6 +157,17 @@ export class MapView {
     return group;
   }
 
+  // A cloud of equally likely places, until there is a place and an ellipse.
+  #transmitter(found) {
+    if (found.lat == null) return found.region.map(([lat, lon]) => this.#px({ lat, lon })).map(([cx, cy]) => shape("circle", { class: "maybe", cx, cy, r: 11 }));
+    const { semi_major_m, semi_minor_m, bearing_deg } = found.ellipse;
+    const transform = `translate(${this.#px(found)}) rotate(${bearing_deg})`;
+    return [
+      shape("ellipse", { class: "maybe", rx: semi_minor_m * this.pxPerM, ry: semi_major_m * this.pxPerM, transform }),
+      this.#labelled(found, found.name, "path", { class: "found", d: "M0-9L9 0L0 9L-9 0Z" }),
+    ];
+  }
+
   draw(site, mobiles, chosen) {
     this.#drawTiles();
     const [grid, ...scale] = this.#grid(site.reference);
@@ -174,6 +185,7 @@ export class MapView {
     this.svg.replaceChildren(
       grid,
       ...(chosen?.good && !chosen.stale ? this.#hyperbolae(site, chosen.good) : []),
+      ...(chosen?.latest.transmitters ?? []).flatMap((found) => this.#transmitter(found)),
       ...towers,
       reference,
       ...markers,

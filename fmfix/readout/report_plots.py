@@ -1,0 +1,107 @@
+"""The plots of a report that show fixes. Each draws on the axes that it is given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fmfix.files.truth import Truth
+from fmfix.readout import plots
+from fmfix.readout.plots import BLUE, GREY, ORANGE
+from fusion.fix import Fix
+from fusion.observation import MeanSpectrum
+from fusion.site import Geometry, Ground, Place, Site
+
+PURPLE = "#a626a4"
+FIELDS = {
+    "snr_db": "Signal over noise, dB",
+    "sir_db": "Signal over interference, dB",
+    "residual_m": "Residual, m",
+}
+
+
+def column(items: Sequence[Any], name: str) -> np.ndarray:
+    return np.array([getattr(item, name) for item in items], float)  # None becomes a gap
+
+
+def _transmitters(axes: Any, fix: Fix, ground: Ground, unit_m: float) -> None:
+    from matplotlib.patches import Ellipse
+
+    for found in fix.transmitters:
+        if e := found.ellipse:
+            east, north = ground.point_m(found.lat, found.lon) / unit_m
+            sizes = 2 * e.semi_minor_m / unit_m, 2 * e.semi_major_m / unit_m
+            axes.add_patch(Ellipse((east, north), *sizes, angle=-e.bearing_deg, color=PURPLE, alpha=0.2))
+            axes.plot(east, north, "D", color=PURPLE)
+            plots.label(axes, found.name, (east, north), 8)
+        elif found.region and unit_m > 1:
+            axes.plot(*ground.point_m(*np.array(found.region).T) / unit_m, ".", color=PURPLE, alpha=0.3)
+
+
+def towers(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
+    geometry = Geometry(site)
+    for first, *rest in geometry.by_mast:
+        axes.plot(*(point_km := geometry.towers_m[first, :2] / 1e3), "^", color=ORANGE)
+        plots.label(axes, site.stations[first].name[:14] + f" +{len(rest)}" * bool(rest), point_km, 7)
+    axes.plot(0, 0, "s", color=GREY, label="reference")
+    way_m = geometry.ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
+    axes.plot(*way_m / 1e3, ".", color=BLUE, label="mobile")
+    _transmitters(axes, fixes[-1], geometry.ground, 1e3)
+    axes.set(title="Towers", xlabel="east, km", ylabel="north, km")
+    axes.margins(0.18)
+    axes.set_aspect("equal", "datalim")
+    axes.legend()
+
+
+def track(axes: Any, fixes: Sequence[Fix], truth: Truth | None) -> None:
+    ground = Ground(Place(fixes[0].lat or 0.0, fixes[0].lon or 0.0), 0.0)
+    if places := [place for fix in fixes if truth and (place := truth.place(fix))]:
+        axes.plot(*ground.point_m(*np.array(places).T), "+-", color=ORANGE, linewidth=1, label="truth")
+    way_m = ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
+    axes.plot(*way_m, ".-", color=BLUE, linewidth=1, label="fixes")
+    _transmitters(axes, fixes[-1], ground, 1.0)
+    axes.set(title=f"Track, from {fixes[0].lat:.6f}, {fixes[0].lon:.6f}", xlabel="east, m", ylabel="north, m")
+    axes.set_aspect("equal", "datalim")
+    axes.legend()
+
+
+def radii(axes: Any, fixes: Sequence[Fix]) -> None:
+    times_s, errors_m = column(fixes, "elapsed_s"), column(fixes, "error_m")
+    axes.plot(times_s, column(fixes, "radius95_m"), ".-", color=BLUE, label="radius, 95 %")
+    if scored := np.isfinite(errors_m).any():
+        axes.plot(times_s, errors_m, ".-", color=ORANGE, label="error")
+    axes.set(
+        title="Radius and error" if scored else "Radius", xlabel="elapsed, s", ylabel="m", ylim=(0, None)
+    )
+    axes.legend()
+
+
+def errors(axes: Any, errors_m: np.ndarray) -> None:
+    axes.step([0, *np.sort(errors_m)], np.linspace(0, 100, len(errors_m) + 1), where="post", color=ORANGE)
+    axes.set(title="Distribution of the error", xlabel="error, m", ylabel="% of fixes within")
+
+
+def coverage(axes: Any, ratios: np.ndarray) -> None:
+    errors(axes, ratios)
+    axes.plot([1], [95], "x", color=BLUE, label="what the radius promises")
+    axes.set(title="Coverage of the radius", xlabel="error / radius")
+    axes.legend(loc="lower right")
+
+
+def over_time(axes: Any, fixes: Sequence[Fix], names: dict[int, str], field: str) -> None:
+    times_s = column(fixes, "elapsed_s")
+    lines = [
+        axes.plot(times_s, column([fix.stations[k] for fix in fixes], field), ".-", ms=3)[0] for k in names
+    ]
+    axes.set(title=FIELDS[field], xlabel="elapsed, s")
+    if len(names) > 1 and field == "snr_db":
+        axes.legend(lines, [name[:16] for name in names.values()], fontsize=7)
+
+
+def spectra(axes: Any, total: MeanSpectrum) -> None:
+    coherence = axes.twinx()
+    plots.draw_spectra(axes, coherence, total, ("reference", "mobile"))
+    coherence.lines[0].set(color=ORANGE, linewidth=1)
+    coherence.grid(False)
+    coherence.set_title("")
+    coherence.set_ylabel("coherence", color=ORANGE)

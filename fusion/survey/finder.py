@@ -1,0 +1,135 @@
+"""The hunt for one transmitter: the evidence so far, and what may be said of it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fusion.fix import Ellipse, Transmitter
+from fusion.site import Find, Ground
+from fusion.survey.posterior import Evidence, Sighting, draw_places
+from fusion.survey.sightings import Leg, Look, Whereabouts
+
+# Physics:
+BIAS_M = 1e3  # the reference may hear nothing but a hill's echo
+# Design:
+LEAST_SIGHTINGS, MOST_SIGHTINGS = 4, 96
+ASTRAY = 2.5  # sightings that scatter this many times their errors are not of one transmitter
+PLACED_M, PLACED_SHARE = 300.0, 0.4  # a place needs a radius under this, or this share of its range
+STRAY_RADII = 1.3  # all but one in 500 of the likely places lie within so many radii
+REGION_POINTS = 40
+COMPASS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
+
+
+def _compass(bearing_deg: float) -> str:
+    return COMPASS[round(bearing_deg / 45) % 8]
+
+
+def _turns_deg(bearings_deg: np.ndarray, from_deg: float | np.ndarray) -> np.ndarray:
+    return np.abs((bearings_deg - from_deg + 180) % 360 - 180)
+
+
+def _likeliest_deg(bearings_deg: np.ndarray) -> float:
+    some_deg = bearings_deg[:: max(1, len(bearings_deg) // 200)]
+    return float(
+        some_deg[np.exp(-((_turns_deg(some_deg[:, None], some_deg) / 10) ** 2)).sum(axis=1).argmax()]
+    )
+
+
+def thinned(sightings: list[Sighting]) -> list[Sighting]:
+    """Without the poorer of the two that lie closest, which says little that the other does not."""
+    points_m = np.array([s.point_m for s in sightings])
+    apart_m = np.linalg.norm(points_m[:, None] - points_m, axis=2) + np.diag(np.full(len(points_m), np.inf))
+    pair = np.unravel_index(apart_m.argmin(), apart_m.shape)
+    poorer = max(pair, key=lambda k: sightings[k].variance_m2)
+    return sightings[:poorer] + sightings[poorer + 1 :]
+
+
+class Finder:
+    def __init__(self, find: Find, ground: Ground) -> None:
+        self._ground = ground
+        self._legs: dict[str, Leg] = {}
+        self._sightings: list[Sighting] = []
+        self._places_m: np.ndarray | None = None
+        self._fix_m2, self._looks = np.zeros((2, 2)), 0  # the mean covariance of the mobiles' places
+        self._report = Transmitter(name=find.name, frequency_hz=find.frequency_hz)
+
+    def add(self, mobile: str, look: Look, where: Whereabouts) -> None:
+        if (leg := self._legs.get(mobile)) and leg.ends_before(where):
+            self._take(self._legs.pop(mobile).sighting())
+        if mobile not in self._legs:
+            toward = np.zeros(2)
+            if self._places_m is not None:
+                lines_m = where.point_m - self._places_m
+                toward = (lines_m / np.linalg.norm(lines_m, axis=1, keepdims=True)).mean(axis=0)
+            self._legs[mobile] = Leg(mobile, toward)
+        self._legs[mobile].add(look, where)
+        self._looks += 1
+        self._fix_m2 += (where.covariance_m2 - self._fix_m2) / self._looks
+
+    def _take(self, sighting: Sighting) -> None:
+        sightings = [*self._sightings, sighting]
+        self._sightings = thinned(sightings) if len(sightings) > MOST_SIGHTINGS else sightings
+        if len(sightings) < LEAST_SIGHTINGS:
+            return
+        evidence, blank = Evidence(self._sightings, BIAS_M), self._report
+        places_m, doubt = draw_places(evidence)
+        self._report = Transmitter(name=blank.name, frequency_hz=blank.frequency_hz)
+        if doubt > ASTRAY:
+            reason = "its delays fit no one place: two transmitters may share the frequency, or it moves"
+            self._places_m, self._report = None, replace(self._report, reason=reason)
+            return
+        # What the mobiles' places are off by for good, the transmitter's is too.
+        shifts_m = np.random.default_rng(0).multivariate_normal((0, 0), self._fix_m2, len(places_m))
+        self._places_m = places_m + shifts_m
+        self._report = self._described(self._places_m, evidence.points_m)
+
+    def _described(self, places_m: np.ndarray, road_m: np.ndarray) -> Transmitter:
+        centre_m = np.median(places_m, axis=0)
+        usual_m, stray_m = np.quantile(np.linalg.norm(places_m - centre_m, axis=1), (0.95, 0.998)).tolist()
+        radius_m, range_m = (
+            max(usual_m, stray_m / STRAY_RADII),
+            np.linalg.norm(road_m - centre_m, axis=1).min(),
+        )
+        if radius_m > max(PLACED_M, PLACED_SHARE * range_m):
+            some_m = places_m[:: len(places_m) // REGION_POINTS]
+            region = tuple((round(lat, 5), round(lon, 5)) for lat, lon in map(self._ground.lat_lon, some_m))
+            return replace(self._report, region=region)
+        lat, lon = self._ground.lat_lon(centre_m)
+        turn, offs_m = self._ground.to_local_axes(lon), places_m - centre_m
+        ellipse = Ellipse.of(turn @ (offs_m.T @ offs_m / len(offs_m)) @ turn.T)
+        return replace(
+            self._report, lat=round(lat, 7), lon=round(lon, 7), radius95_m=round(radius_m, 1), ellipse=ellipse
+        )
+
+    def report(self, point_m: np.ndarray | None, trouble: str) -> Transmitter:
+        """As seen from a mobile's place. `trouble` is why it gains no evidence there, or nothing."""
+        report = self._report
+        if self._places_m is None or point_m is None:
+            reason = (
+                report.reason or trouble or "too little of the road so far; drive on for half a kilometre"
+            )
+            return report if report.lat is not None else replace(report, reason=reason)
+        bearings_deg = np.degrees(np.arctan2(*(self._places_m - point_m).T))
+        bearing_deg = _likeliest_deg(bearings_deg)
+        turns_deg = _turns_deg(bearings_deg, bearing_deg)
+        within_deg = round(float(np.quantile(turns_deg, 0.95)), 1)
+        report = replace(report, bearing_deg=round(bearing_deg, 1) % 360, bearing95_deg=within_deg)
+        if report.lat is not None:
+            return report
+        advice = self._advice(bearing_deg, bearings_deg[turns_deg > 30])
+        return replace(report, reason=f"{trouble}; {advice}" if trouble else advice)
+
+    def _advice(self, bearing_deg: float, others_deg: np.ndarray) -> str:
+        said = f"it lies towards {bearing_deg % 360:.0f}°"
+        if self._places_m is not None and len(others_deg) > 0.05 * len(self._places_m):
+            road_m = np.array([s.point_m for s in self._sightings])
+            across_deg = math.degrees(math.atan2(*np.linalg.eigh(np.cov(road_m.T))[1][:, 0]))
+            return (
+                f"{said} or {_likeliest_deg(others_deg) % 360:.0f}°, which this road cannot tell apart;"
+                f" turn {_compass(across_deg)} or {_compass(across_deg + 180)}"
+            )
+        return (
+            f"{said}, at a distance that this drive does not show; drive {_compass(bearing_deg - 45)} or"
+            f" {_compass(bearing_deg + 45)}, to pass it on one side"
+        )
