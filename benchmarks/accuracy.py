@@ -1,11 +1,11 @@
-"""Writes the tables of docs/accuracy.md."""
+"""Scenes on an empty band. `published` and `noise` write their tables in docs/accuracy.md."""
 
 from multiprocessing import Pool
 
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks.tables import main, publish
+from benchmarks.tables import main, publish, show
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
 from fmfix.simulator import scenes, scoring
@@ -139,9 +139,7 @@ def reflectors():
                     f"{np.mean(errors_m < radii_m):.0%}",
                 ]
             )
-    publish(
-        "accuracy.md",
-        "reflectors",
+    show(
         ["Mobile", "Solution", "Fixes", "Median error, m", "Median radius, m", "Within radius"],
         rows,
     )
@@ -166,9 +164,7 @@ def coverage():
                 f"{np.median(errors_m):.2f}",
             ]
         )
-    publish(
-        "accuracy.md",
-        "coverage",
+    show(
         ["Fault", "Epochs with a fix", "Within radius", "Worst error / radius", "Median error, m"],
         rows,
     )
@@ -191,7 +187,7 @@ def _drive(seed):
 
 def start():
     header = ["Seed", "Fixes", "Worst error, m", "Last radius, m", "Median error without --start, m"]
-    publish("accuracy.md", "start", header, in_parallel(_drive, [(seed,) for seed in range(4)]))
+    show(header, in_parallel(_drive, [(seed,) for seed in range(4)]))
 
 
 if __name__ == "__main__":

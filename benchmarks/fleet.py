@@ -17,23 +17,24 @@ from receiver.link import Link
 SECONDS = 12
 
 
-def thin_batches(scenario):
-    """The reference at full rate, and the mobile at 500 kbit/s."""
+def made_batches(scenario, rates_kbps):
+    """By rate: the reference at full rate, and the mobile at that rate, where None is the full one."""
     # Simulated hops count from the scene's start, and bursts from whole seconds. They must agree.
     scenario = replace(scenario, start_unix_s=scenario.start_unix_s // 1)
     scenario, stations_hz = (
         replace(scenes.with_mobile(scenario, clock_error_s=0.0), seconds=SECONDS),
         site_of(scenario).stations_hz,
     )
-    return {
-        role: list(
-            batches(
-                capture_of(scenario, role),
-                Assignment(role, role, stations_hz, Bandpass(), uplink_kbps=kbps),
-            )
-        )
-        for role, kbps in (("reference", None), ("mobile", 500))
-    }
+
+    def sent(role, rates_kbps):
+        source = capture_of(scenario, role)
+        chunks = list(source.chunks())
+        source.chunks = lambda: iter(chunks)
+        jobs = (Assignment(role, role, stations_hz, Bandpass(), uplink_kbps=kbps) for kbps in rates_kbps)
+        return [list(batches(source, job)) for job in jobs]
+
+    (reference,) = sent("reference", [None])
+    return [{"reference": reference, "mobile": mobile} for mobile in sent("mobile", rates_kbps)]
 
 
 def serve_fleet(field, made, count):

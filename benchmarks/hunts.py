@@ -14,8 +14,8 @@ from fmfix.simulator.pair import truth_of
 from fusion.engine import Engine, Settings
 from fusion.site import Geometry
 
-TUNING_SEEDS, SCORED_SEEDS = range(200, 206), range(7000, 7040)
-BANDS_M = (0, 400, 1000, 2500, 30_000)
+SCORED_SEEDS = range(7000, 7014)  # no constant was set on these
+BANDS_M = (0, 200, 500, 1500, 30_000)
 LOG_M = 3.0
 
 
@@ -66,7 +66,7 @@ def main(seeds=SCORED_SEEDS):
         "Within radius",
         "Worst, in radii",
     )
-    publish("accuracy", "hunts", heads, rows)
+    publish("accuracy.md", "hunts", heads, rows)
 
 
 if __name__ == "__main__":

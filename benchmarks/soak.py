@@ -1,73 +1,91 @@
-"""An hour of a simulated drive among houses, as fast as it goes. Writes a table in docs/performance.md."""
+"""An hour of a simulated drive among houses, as fast as it goes. Writes a table in docs/performance.md.
+
+The drive is one circle of a minute, played again and again. Each new lap looks like a loss of samples.
+"""
 
 import resource
-from dataclasses import replace as changed
-from pathlib import Path
+import time
+from multiprocessing import get_context
 
 import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.tables import publish
+from benchmarks.trips import blocks
 from fmfix.files.scenario import on_ground, site_of, town
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.pair import capture_of
 from fmfix.simulator.scoring import true_time_s
 from fusion.engine import Engine, Settings
 from hardware.sim.route import Route
-from receiver.bandpass import Bandpass
-from receiver.merging import merged_batches
+from receiver.block import Block
 
-SECONDS, PARTS = 3600, 6
+LAP_S, LAPS, PARTS = 60, 60, 3
 EARLIER_S = 8937  # as if it had run this long already: the count of IF samples passes 2³² half way
+SCENE = replace(on_ground(town(moving=True), "houses"), seconds=LAP_S - 0.1)
 
 
-def counted_on(source):
-    chunks = source.chunks()
-    source.chunks = lambda: (
-        changed(chunk, index=chunk.index + round(EARLIER_S * source.rate_hz)) for chunk in chunks
-    )
-    return source
+def simulate():
+    blocks(SCENE)
 
 
-def rows():
-    scene, settings = replace(on_ground(town(moving=True), "houses"), seconds=SECONDS), Settings()
-    site, route, results = site_of(scene), Route(scene.mobile), []
-    sources = (counted_on(capture_of(scene, role)) for role in ("reference", "mobile"))
-    for epochs, fix in enumerate(
-        fixes_of(
-            Engine(site, settings),
-            merged_batches(site.stations_hz, *sources, Bandpass(), settings.timing.search_s),
-        ),
-        1,
-    ):
-        if fix.status == "ok":
-            results.append(
-                (
-                    distance_m(
-                        (fix.lat, fix.lon), route.place(true_time_s(scene, fix.elapsed_s - EARLIER_S))
-                    ),
-                    fix.radius95_m,
-                )
-            )
-        if epochs % (SECONDS // PARTS) == 0:
-            errors_m, radii_m = np.array(results).T
-            memory_mb = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+def laps(count):
+    made = blocks(SCENE)
+    for lap in range(count):
+        for batch in made:
             yield [
-                epochs // 60,
-                len(results),
-                f"{np.median(errors_m):.0f}",
-                f"{errors_m.max():.0f}",
-                f"{np.mean(errors_m < radii_m):.0%}",
-                f"{memory_mb:.0f}",
+                Block(
+                    replace(
+                        h,
+                        index=h.index + round((EARLIER_S + lap * LAP_S) * h.rate_hz),
+                        time_s=h.time_s + lap * LAP_S,
+                        tuning=h.tuning + lap * 1000,
+                    ),
+                    block.samples,
+                )
+                for block in batch
+                for h in [block.header]
             ]
-            results.clear()
+
+
+def row(title, fixes, began_s):
+    route = Route(SCENE.mobile)
+    errors_m, radii_m = np.array(
+        [
+            (distance_m((lat, lon), route.place(true_time_s(SCENE, (at_s - EARLIER_S) % LAP_S))), radius_m)
+            for at_s, lat, lon, radius_m in fixes
+            if lat is not None
+        ]
+    ).T
+    return [
+        title,
+        f"{len(errors_m)} of {len(fixes)}",
+        f"{np.median(errors_m):.0f}",
+        f"{np.mean(errors_m < radii_m):.0%}",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}",
+        f"{time.process_time() - began_s:.0f}",
+    ]
+
+
+def rows(smooth):
+    engine, found, part, began_s = (
+        Engine(site_of(SCENE), Settings(), smooth=smooth),
+        [],
+        [],
+        time.process_time(),
+    )
+    fixes = fixes_of(engine, laps(LAPS))
+    for count, fix in enumerate(engine.smoothed(fixes) if smooth else fixes, 1):
+        part.append((fix.elapsed_s, fix.lat, fix.lon, fix.radius95_m))
+        if not smooth and count % (LAPS * LAP_S // PARTS) == 0:
+            found.append(row(f"Live, up to minute {count // 60}", part, began_s))
+            part = []
+    return found or [row("Smoothed, the whole hour", part, began_s)]
 
 
 if __name__ == "__main__":
-    publish(
-        "performance.md",
-        "soak",
-        ["Up to minute", "Fixes of 600", "Median error, m", "Worst, m", "Within radius", "Memory, MB"],
-        list(rows()),
-    )
+    with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:  # a fresh process has a peak of its own
+        pool.apply(simulate)
+        results = [one for smooth in (False, True) for one in pool.apply(rows, [smooth])]
+    header = ["Run", "Fixes", "Median error, m", "Within radius", "Peak memory, MB", "CPU so far, s"]
+    publish("performance.md", "soak", header, results)

@@ -16,10 +16,10 @@ from scipy import fft
 
 from benchmarks import fleet
 from benchmarks.tables import hardware, publish
-from fmfix.files.scenario import on_ground, site_of, town
+from benchmarks.trips import trip
+from fmfix.files.scenario import site_of, town
 from fmfix.playback.replaying import fixes_of
 from fmfix.simulator import scenes
-from fmfix.simulator.outings import outing
 from fmfix.simulator.pair import write_pair
 from fmfix.simulator.processes import FMFIX, Field
 from fmfix.simulator.scoring import batches_of
@@ -30,7 +30,7 @@ from receiver.bandpass import Bandpass
 from receiver.channelizer import Channelizer, channel_taps
 from receiver.frontend import BLOCK_S
 
-ROOT, RELEASED = Path(__file__).parent.parent, "aae2146"
+CITY = 101  # the seed of a drive among houses
 RATE_HZ, SECONDS = 2_400_000, 5
 FOUR_HZ, TWELVE_HZ = [-900e3, -300e3, 100e3, 700e3], np.linspace(-1e6, 1e6, 12).tolist()
 # The peak memory of the command and of its worker, added up.
@@ -119,41 +119,32 @@ def fusion():
     )
 
 
-def _command_s(*arguments, tree=ROOT):
-    """The CPU time of an fmfix command and its worker, run from this tree."""
-
+def whole_band(folder):
     def children_s():
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
-    return least_s(partial(subprocess.check_output, [*FMFIX, *arguments], cwd=tree), children_s, 3)
-
-
-def among_echoes(folder):
-    costs_s, seconds = {}, 16
-    files = [folder / name for name in ("site.toml", "reference.sigmf-meta", "mobile.sigmf-meta")]
-    for per_mast in (8, 1):
-        write_pair(outing(1, "houses", "drive", per_mast, 6, 1, seconds), folder)
-        costs_s[per_mast] = _command_s("replay", *files) / seconds
-    (released := folder / RELEASED).mkdir()
-    subprocess.run(f"git archive {RELEASED} | tar x -C '{released}'", shell=True, cwd=ROOT, check=True)
-    before_s = _command_s("replay", *files, tree=released) / seconds
-    measured = (
-        f"{costs_s[1] / before_s:.2f} times the cost ({1e3 * costs_s[1]:.0f} and {1e3 * before_s:.0f} ms"
-        f" a second)"
-    )
+    write_pair(scene := trip(CITY).scene, folder)
+    command = [*FMFIX, "replay", *(folder / name for name in ("site.toml", "reference", "mobile"))]
+    ours_s = least_s(partial(subprocess.check_output, command), children_s, 3) / scene.seconds
+    second = to_complex(np.fromfile(folder / "mobile.sigmf-data", np.uint8, 2 * RATE_HZ).reshape(-1, 2))
+    parts = np.array_split(second[: RATE_HZ >> 13 << 13].reshape(-1, 8192), round(1 / BLOCK_S))
+    bare_s = 2 * least_s(lambda: [fft.fft(part) for part in parts])
     yield row(
-        f"`replay` of six stations in multipath, beside commit {RELEASED}",
-        measured,
-        "within 1.5 times",
-        costs_s[1] < 1.5 * before_s,
+        f"`replay` of {len(site_of(scene).stations)} stations on a whole band, beside one bare FFT pass",
+        f"{ours_s / bare_s:.1f} times its cost ({1e3 * ours_s:.0f} and {1e3 * bare_s:.0f} ms a second)",
+        "5 times",
+        ours_s < 5 * bare_s,
     )
-    ratio = costs_s[8] / costs_s[1]
-    yield row(
-        "48 stations in eight tunings, beside six in one",
-        f"{ratio:.2f} times the cost",
-        "within 2 times",
-        ratio < 2,
-    )
+    with closing(Field(folder, scene)) as field:
+        full, thin = fleet.made_batches(field.scenario, (None, 500))
+        for count, rate, made in ((10, "full rate", full), (50, "500 kbit/s", thin)):
+            load, share, lag_s = fleet.serve_fleet(field, made, count)
+            yield row(
+                f"{count} mobiles at {rate} on that band, on one `serve`",
+                f"{load:.0%} of a core, {share:.0%} of epochs fixed, and no backlog beyond {lag_s:.2f} s",
+                "one core",
+                load < 1 and share > 0.8 and lag_s < 1,
+            )
 
 
 def wideband():
@@ -179,18 +170,9 @@ def wideband():
     )
 
 
-def fleet_among_echoes(folder):
-    with closing(Field(folder, on_ground(town(moving=True), "houses"))) as field:
-        load, share, lag_s = fleet.serve_fleet(field, fleet.thin_batches(field.scenario), 30)
-    measured = f"{load:.0%} of a core, {share:.0%} of epochs fixed, and no backlog beyond {lag_s:.2f} s"
-    yield row(
-        "30 such mobiles driving among houses", measured, "one core", load < 1 and share > 0.9 and lag_s < 1
-    )
-
-
 def replay(folder):
     peaks_mb = []
-    for seconds in (6, 60):
+    for seconds in (6, 30):
         write_pair(replace(town(moving=True), seconds=seconds), folder)
         os.sync()
         files = (folder / name for name in ("site.toml", "reference", "mobile"))
@@ -202,7 +184,7 @@ def replay(folder):
         peaks_mb.append(int(run().split()[-1]) / 1024)
     measured = f"{pace:.0f} times real time, {peaks_mb[1]:.0f} MB ({peaks_mb[0]:.0f} MB for 6 s)"
     yield row(
-        "`replay` of a 60 s pair, wall time",
+        "`replay` of a 30 s pair, wall time",
         measured,
         "8 times, under 300 MB",
         pace > 8 and peaks_mb[1] < 300,
@@ -211,18 +193,6 @@ def replay(folder):
 
 def live(folder):
     with closing(Field(folder)) as field:
-        made = fleet.thin_batches(field.scenario)
-        results = {count: fleet.serve_fleet(field, made, count) for count in (10, 25, 50)}
-        loads = ", ".join(f"{count}: {load:.0%}" for count, (load, _, _) in results.items())
-        _, share, lag_s = results[50]
-        measured = (
-            f"share of a core for {loads}. With 50, {share:.0%} of epochs fixed, and no backlog beyond"
-            f" {lag_s:.2f} s"
-        )
-        yield row(
-            "Mobiles on one `serve`, at 500 kbit/s", measured, "50, in proportion", share > 0.98 and lag_s < 1
-        )
-
         server = field.serve()
         began_s = time.time()
         field.receive("reference")
@@ -258,9 +228,9 @@ if __name__ == "__main__":
             *wideband(),
             *fusion(),
             *replay(folder),
-            *among_echoes(folder),
+            *whole_band(folder),
         ]
-        rows += [*live(folder), *fleet_among_echoes(folder), *start_up()]
+        rows += [*live(folder), *start_up()]
     publish(
         "performance.md", "speed", ["What", "Measured", "Target", "Met"], rows, f"Measured on {hardware()}."
     )

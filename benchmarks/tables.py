@@ -17,11 +17,15 @@ def hardware():
     )
 
 
+def show(header, rows, note=""):
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
+    print(text := "\n".join(lines) + (f"\n\n{note}" if note else ""), end="\n\n", flush=True)
+    return text
+
+
 def publish(doc, name, header, rows, note=""):
     """Replaces what stands between <!-- name --> and <!-- /name -->."""
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
-    text = "\n".join(lines) + (f"\n\n{note}" if note else "")
-    print(text, end="\n\n", flush=True)
+    text = show(header, rows, note)
     path = DOCS / doc
     before, opening, rest = path.read_text("utf-8").partition(f"<!-- {name} -->")
     _, closing, after = rest.partition(f"<!-- /{name} -->")

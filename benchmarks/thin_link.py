@@ -1,14 +1,17 @@
-"""The demo's scene across network namespaces joined by slow, lossy links. Needs root and iproute2.
+"""A home and a car in two network namespaces, joined by a slow link. Needs root, iproute2 and gpsd.
 
 Writes its table in docs/performance.md.
 """
 
 import fcntl
+import json
+import math
 import os
 import random
 import select
 import struct
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -23,7 +26,15 @@ from fmfix.simulator.processes import FMFIX, Field
 from hardware.captures.times import parse_time_s
 
 TUNSETIFF, IP_PACKETS = 0x400454CA, 0x1001
-SECONDS, LOSS = 60, 0.02
+SECONDS, LOSS, OUTAGE_S = 20, 0.02, 8
+WATCH = (
+    "import socket, sys; gpsd = socket.create_connection(('127.0.0.1', 2947));"
+    """gpsd.sendall(b'?WATCH={"enable":true,"json":true}'); sys.stdout.writelines(gpsd.makefile())"""
+)
+FETCH = (
+    "from http.client import HTTPConnection; page = HTTPConnection('127.0.0.1', 8080);"
+    "page.request('GET', '/api/fix'); print(page.getresponse().read().decode())"
+)
 
 
 def ip(*words):
@@ -42,8 +53,8 @@ def namespace(name):
 class Wire:
     """Two tunnel devices. Each packet between them is delayed, or lost."""
 
-    def __init__(self, spaces, subnet, delay_s, control):
-        self._ends, self.carried, self._open = [], [0, 0], True
+    def __init__(self, spaces, subnet, delay_s, loss):
+        self._ends, self.carried, self._open, self.loss = [], [0, 0], True, loss
         for host, space in enumerate(spaces, 1):
             self._ends.append(os.open("/dev/net/tun", os.O_RDWR))
             fcntl.ioctl(
@@ -54,7 +65,7 @@ class Wire:
             ip("link", "set", name, "netns", space)
             ip("-n", space, "address", "add", f"10.77.{subnet}.{host}/24", "dev", name)
             ip("-n", space, "link", "set", name, "up")
-            ip("-n", space, "route", "add", f"10.77.{subnet}.{3 - host}", "dev", name, "congctl", control)
+            ip("-n", space, "link", "set", "lo", "up")
         self._thread = threading.Thread(target=self._carry, args=(delay_s, random.Random(subnet)))
         self._thread.start()
 
@@ -66,7 +77,7 @@ class Wire:
             )[0]:
                 side, packet = self._ends.index(end), os.read(end, 4096)
                 self.carried[side] += len(packet)
-                if rng.random() > LOSS:
+                if rng.random() > self.loss:
                     flying.append((time.time() + delay_s, self._ends[1 - side], packet))
             while flying and flying[0][0] <= time.time():
                 os.write(*flying.popleft()[1:])
@@ -78,64 +89,114 @@ class Wire:
             os.close(end)
 
 
-def trial(delay_s, control):
-    with ExitStack() as stack:
-        hub, wires = stack.enter_context(namespace("server")), []
-        field = stack.enter_context(closing(Field(Path(stack.enter_context(tempfile.TemporaryDirectory())))))
-        keys = field.folder
-        subprocess.check_output([*FMFIX, "keygen", keys / "server", keys / "receiver"])
-        field.address = "0.0.0.0:5555"
-        server = field.serve(
-            "--key",
-            keys / "server.key_secret",
-            "--allow",
-            keys / "receiver.key",
-            before=("ip", "netns", "exec", hub),
+class Lines:
+    """A command in a namespace, and its lines with the times at which they came."""
+
+    def __init__(self, space, folder, *command):
+        self.process = subprocess.Popen(
+            ["ip", "netns", "exec", space, *command], stdout=subprocess.PIPE, cwd=folder, text=True
         )
-        for subnet, role in enumerate(("reference", "mobile")):
-            space = stack.enter_context(namespace(role))
-            wires.append(stack.enter_context(closing(Wire((hub, space), subnet, delay_s, control))))
-            field.address = f"10.77.{subnet}.1:5555"
-            field.receive(
-                role,
-                "--uplink-kbps",
-                500,
-                "--key",
-                keys / "receiver.key_secret",
-                "--server-key",
-                keys / "server.key",
-                before=("ip", "netns", "exec", space),
-            )
-        field.await_fixes(server)
-        began_s, before = time.time(), wires[1].carried[1]
+        self.lines = []
+        threading.Thread(target=self._read, daemon=True).start()
+
+    def _read(self):
+        for line in self.process.stdout:
+            self.lines.append((time.time(), json.loads(line)))
+
+    def fixes(self, since_s):
+        """When each came, and how long after its instant."""
+        good = (
+            (at_s, line) for at_s, line in list(self.lines) if at_s > since_s and line.get("lat") is not None
+        )
+        return [(at_s, at_s - parse_time_s(line["time"])) for at_s, line in good]
+
+    def first_fix_s(self, since_s):
+        """From that moment to the first fix that is of a later one."""
+        while time.time() < since_s + 30:
+            if found := [at_s for at_s, lag_s in self.fixes(since_s) if at_s - lag_s > since_s]:
+                return found[0] - since_s
+            time.sleep(0.05)
+        return math.nan
+
+    def close(self):
+        self.process.terminate()
+        self.process.wait()
+
+
+def trial(round_trip_s, loss):
+    with ExitStack() as stack:
+        home, car = (stack.enter_context(namespace(name)) for name in ("home", "car"))
+        field = stack.enter_context(closing(Field(Path(stack.enter_context(tempfile.TemporaryDirectory())))))
+        wire, source = (
+            stack.enter_context(closing(Wire((home, car), 0, round_trip_s / 2, loss))),
+            f"sim:{field.air}",
+        )
+
+        def start(space, *command):
+            return stack.enter_context(closing(Lines(space, field.folder, *command)))
+
+        start(
+            home,
+            *FMFIX,
+            "serve",
+            field.site,
+            "--reference",
+            source,
+            "--invite",
+            "car",
+            "--public-address",
+            "10.77.0.1",
+            "--format",
+            "jsonl",
+        )
+        while not (field.folder / "car.invitation").exists():
+            time.sleep(0.1)
+        mobile = start(
+            car,
+            *FMFIX,
+            "receive",
+            "mobile",
+            "--invitation",
+            "car.invitation",
+            "--source",
+            source,
+            "--format",
+            "jsonl",
+            "--web",
+            "--nmea-tcp",
+            "10110",
+        )
+        mobile.first_fix_s(time.time())
+        start(car, "gpsd", "-N", "-n", "tcp://127.0.0.1:10110")
+        time.sleep(2)
+        watcher, began_s, before = start(car, sys.executable, "-uc", WATCH), time.time(), wire.carried[1]
         time.sleep(SECONDS)
-        kbps = (wires[1].carried[1] - before) * 8e-3 / SECONDS
-        fixes, epochs = field.fixes(server, began_s), field.epochs(server, began_s)
-        lags_s = [
-            at_s - parse_time_s(fix.time)
-            for (at_s, _), fix in zip(server.out, field.epochs(server), strict=False)
-            if fix.status == "ok"
-        ]
-    errors_m = [fix.error_m for fix in fixes]
+        kbps, lags_s = (
+            (wire.carried[1] - before) * 8e-3 / SECONDS,
+            [lag_s for _, lag_s in mobile.fixes(began_s)],
+        )
+        page = json.loads(subprocess.check_output(["ip", "netns", "exec", car, sys.executable, "-c", FETCH]))
+        if page["mobile"] != "car" or not watcher.fixes(began_s):
+            raise SystemExit("the car's page or its gpsd has no fix")
+        wire.loss = 1.0
+        time.sleep(OUTAGE_S)
+        wire.loss = loss
+        after_outage_s = mobile.first_fix_s(time.time())
+        time.sleep(3)
+        ip("-n", car, "address", "flush", "dev", "fmfix02")
+        ip("-n", car, "address", "add", "10.77.0.9/24", "dev", "fmfix02")
+        after_move_s = mobile.first_fix_s(time.time())
+    times_s = np.median(lags_s), max(lags_s), after_outage_s, after_move_s
     return [
-        f"{1e3 * delay_s:.0f}",
-        control,
-        f"{len(fixes)} of {len(epochs)}",
-        f"{np.median(errors_m):.2f}",
-        f"{max(errors_m):.2f}",
-        f"{np.median(lags_s):.2f}",
+        round_trip_s,
+        f"{loss:.0%}",
+        f"{len(lags_s)} in {SECONDS} s",
         f"{kbps:.0f}",
+        *(f"{t:.1f}" for t in times_s),
     ]
 
 
 if __name__ == "__main__":
-    header = [
-        "Delay each way, ms",
-        "TCP",
-        "Epochs with a fix",
-        "Median error, m",
-        "Worst, m",
-        "Median lateness, s",
-        "Uplink used, kbit/s",
-    ]
-    publish("performance.md", "link", header, [trial(0.05, "cubic"), trial(0.1, "cubic"), trial(0.1, "bbr")])
+    header = ["Round trip, s", "Loss", "Fixes", "Uplink, kbit/s", "Median lateness, s", "Worst, s"]
+    rows = [trial(0.1, 0.0), trial(0.1, LOSS), trial(1.5, 0.0)]
+    publish("performance.md", "link", [*header, "Back after an outage, s", "After a new address, s"], rows)

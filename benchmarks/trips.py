@@ -9,12 +9,14 @@ import re
 import subprocess
 import tempfile
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from benchmarks.tables import publish
 from fmfix.files.scenario import on_ground, scenario_of, site_of
 from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
@@ -91,11 +93,66 @@ def blocks(scene):
     return _kept(name, lambda: list(batches_of(scene, site_of(scene), Settings())))
 
 
-def run(scene, settings=None):
+def scores(scene, fixes):
     """One row for each epoch: error and radius in metres, and the velocity's error and bound."""
-    fixes = fixes_of(Engine(site_of(scene), settings or Settings()), (batch for batch in blocks(scene)))
     rows = [
         (scored(scene, f).error_m, f.radius95_m, velocity_error_m_s(scene, f), f.velocity95_m_s)
         for f in fixes
     ]
     return np.array(rows, float)
+
+
+def run(scene):
+    return scores(scene, fixes_of(Engine(site_of(scene), Settings()), (batch for batch in blocks(scene))))
+
+
+def live_and_smoothed(scene):
+    engine = Engine(site_of(scene), Settings(), smooth=True)
+    live = list(fixes_of(engine, (batch for batch in blocks(scene))))
+    return scores(scene, live), scores(scene, engine.smoothed(live))
+
+
+def cells(runs):
+    errors_m, radii_m, misses_m_s, bounds_m_s = np.concatenate(runs).T
+    fixed, known = np.isfinite(errors_m), np.isfinite(misses_m_s)
+    return [
+        *(
+            f"{median_m:.0f}"
+            for median_m in np.nanmedian(np.concatenate([r[len(r) // 2 :, :2] for r in runs]), axis=0)
+        ),
+        f"{fixed.mean():.1%}",
+        f"{np.mean((errors_m < radii_m)[fixed]):.1%}",
+        f"{np.nanmax(errors_m / radii_m):.2f}",
+        f"{known.mean():.0%}",
+        f"{np.mean((misses_m_s < bounds_m_s)[known]):.1%}" if known.any() else "",
+    ]
+
+
+def main():
+    trips = [trip(seed) for seed in SCORED_SEEDS]
+    live, smoothed = zip(*(live_and_smoothed(t.scene) for t in trips), strict=True)
+    rows = []
+    for pace, ground in product(dict.fromkeys(OUTING_PACES), OUTING_GROUNDS):
+        runs = [r for r, t in zip(live, trips, strict=True) if (t.pace, t.ground) == (pace, ground)]
+        rows.append([f"{pace}, {ground}", len(runs), *cells(runs)])
+    rows += [["**All**", len(live), *cells(live)], ["**All, with `--smooth`**", len(live), *cells(smoothed)]]
+    factors = np.array(
+        [
+            np.nanmedian(r[len(r) // 2 :, 0]) / t.expected_m
+            for r, t in zip(live, trips, strict=True)
+            if t.ground == "houses"
+        ]
+    )
+    whole = [np.nanmedian(np.concatenate(runs)[:, 0]) for runs in (live, smoothed)]
+    note = (
+        f"Over whole trips, first fixes included, the median error is {whole[0]:.0f} m live and"
+        f" {whole[1]:.0f} m"
+        f" smoothed. Among houses, the error was within a factor of two of what `plan` expected in"
+        f" {np.sum(np.abs(np.log2(factors)) < 1)} of {len(factors)} trips."
+    )
+    header = ["Trip", "Trips", "Error, m", "Radius, m", "Fixed", "Within radius", "Worst, in radii"]
+    publish("accuracy.md", "trips", [*header, "Velocity given", "Within its bound"], rows, note)
+
+
+if __name__ == "__main__":
+    main()

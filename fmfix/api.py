@@ -65,16 +65,13 @@ def _inputs(site: Site, reference: Capture | File, mobile: Capture | File | None
 
 
 def _settings(logged: Settings, interval_s: Any, search_s: Any, track: bool, start: Any) -> Settings:
-    timing, tracking = logged.timing, logged.tracking
+    timing = Timing(
+        check_number("interval_s", interval_s, *INTERVALS_S), check_number("search_s", search_s, *SEARCHES_S)
+    )
+    known = logged.tracking.start if start is None else Start(*check_place("start", start))
     return Settings(
-        Timing(
-            timing.interval_s if interval_s is None else check_number("interval_s", interval_s, *INTERVALS_S),
-            timing.search_s if search_s is None else check_number("search_s", search_s, *SEARCHES_S),
-        ),
-        Tracking(
-            tracking.enabled and bool(track),
-            tracking.start if start is None else Start(*check_place("start", start)),
-        ),
+        logged.timing if timing == Timing() else timing,
+        Tracking(logged.tracking.enabled and bool(track), known),
     )
 
 
@@ -88,8 +85,8 @@ def replay(
     reference: Capture | File,
     mobile: Capture | File | None = None,
     *,
-    interval_s: float | None = None,
-    search_s: float | None = None,
+    interval_s: float = 1.0,
+    search_s: float = 2.0,
     track: bool = True,
     start: tuple[float, float] | np.ndarray | None = None,
     truth: Truth | File | tuple[float, float] | np.ndarray | None = None,
@@ -97,7 +94,7 @@ def replay(
 ) -> Iterator[Fix]:
     """One Fix for each epoch of two recordings, or of a server's log given as `reference`.
 
-    `interval_s` and `search_s` are 1 and 2, or the log's own. `start` is a known latitude and longitude.
+    A log keeps its own `interval_s` and `search_s` unless one is changed. `start` is a known lat and lon.
     `truth` is a GPS log or a place, and gives each fix its `error_m`. With `smooth`, every fix has the
     benefit of the whole recording, so the first comes only when all has been read.
     """
@@ -112,8 +109,8 @@ def observables(
     reference: Capture | File,
     mobile: Capture | File | None = None,
     *,
-    interval_s: float | None = None,
-    search_s: float | None = None,
+    interval_s: float = 1.0,
+    search_s: float = 2.0,
     track: bool = True,
 ) -> list[Observation]:
     """One row for each epoch, mobile and station, as `replay --observables` writes them."""

@@ -17,6 +17,8 @@ from fusion.ranging.first_path import first_paths
 from fusion.ranging.hindsight import Stretch, TwoSidedProfile
 from fusion.site import Geometry
 
+# Fitted by benchmarks/fit.py:
+VELOCITY_DOUBT = 1.35  # among echoes a velocity's errors last, so both sides of an epoch share them
 # Design:
 LAG = 24  # epochs; later measurements tell no more of a range, though they still do of its first path
 AHEAD = 8  # epochs, after which the figures of the surroundings have settled
@@ -64,6 +66,8 @@ class Smoother:
         while self._tracker and len(self._steps) - self._settled > lag:
             step = self._steps[self._settled]
             filtered, step.track = step.track, self._tracker.release(step.track)
+            if filtered.among_echoes:
+                step.track = replace(step.track, velocity_m2_s2=VELOCITY_DOUBT**2 * step.track.velocity_m2_s2)
             for k, stretch in step.stretches.items():
                 profile = self._profiles.setdefault(stretch.profile, TwoSidedProfile(stretch.basis))
                 step.places[k] = profile, profile.add(stretch, step.track.ranges_m[k] - filtered.ranges_m[k])

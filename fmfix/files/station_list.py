@@ -142,7 +142,7 @@ def _current(records: list[Record]) -> list[Record]:
     """Of the decisions on one facility only the latest holds, be it an amendment or a revocation."""
     latest: dict[object, Record] = {}
     for k, record in sorted(enumerate(records), key=lambda pair: pair[1].serial):
-        latest[record.facility or k] = record
+        latest[record.facility or k, record.frequency_hz] = record
     kept = set(map(id, latest.values()))
     return [record for record in records if id(record) in kept]
 

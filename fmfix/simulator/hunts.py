@@ -9,14 +9,14 @@ from fusion.site import Ground, Place
 from hardware.sim.route import Route, shifted
 from hardware.sim.scenario import GroundName, Scenario, Transmitter
 
-SECONDS, SPEED_M_S, RATE_HZ = 50.0, 30.0, 1.6e6
-KNOWN_MHZ, HIDDEN_MHZ = (98.0, 98.4, 98.7, 99.1), (98.2, 98.9)
+SECONDS, SPEED_M_S, RATE_HZ = 60.0, 30.0, 1.8e6
+KNOWN_MHZ, HIDDEN_MHZ = (98.0, 98.4, 98.8, 99.2), (98.2, 98.6, 99.0)
 GROUNDS: tuple[GroundName, ...] = ("houses", "open", "town", "houses")
-ASIDE_M = ((100.0, 1000.0), (400.0, 12_000.0))  # from the middle of the drive
+ASIDE_M = ((100.0, 500.0), (200.0, 900.0), (500.0, 12_000.0))  # from the middle of the drive
 
 
 def hunt(seed: int, seconds: float = SECONDS) -> Scenario:
-    """Four listed towers, and a near and a further hidden transmitter. Every third road is straight."""
+    """Four listed towers, and three hidden transmitters, near and far. Every third road is straight."""
     rng = np.random.default_rng([seed, 11])
     heading_deg, turn_deg = rng.uniform(0, 360), rng.choice([-1, 1]) * rng.uniform(60, 120) * (seed % 3 > 0)
     bend = ((seconds / 2 + step_s, SPEED_M_S, heading_deg + turn_deg * (step_s > 0)) for step_s in (-3, 3))

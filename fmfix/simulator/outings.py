@@ -81,11 +81,6 @@ def outing(
     )
 
 
-def random_outing(seed: int) -> tuple[str, str, Scenario]:
-    ground, pace = OUTING_GROUNDS[seed % 4], OUTING_PACES[seed // 4 % 5]
-    return ground, pace, outing(seed, ground, pace)
-
-
 def city_list(seed: int, centre: tuple[float, float], count: int = 60, masts: int = 6) -> str:
     """A made-up station list as CSV."""
     rng = np.random.default_rng(seed)

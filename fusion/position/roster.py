@@ -11,7 +11,7 @@ from fusion.site import Geometry
 # Physics: a round of 16 tunings takes 4 s, and a car covers a first path's error in a few seconds.
 CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last one, up to this old
 TRACKED_S = 8.0  # the same, where a track carries its range
-FADING_DEPTH = 0.004  # a run's level swings by half a decibel when its antenna moves at a walk
+FADING_DEPTH = 3e-4  # at a walk, the level swings by more than these 0.15 dB in most runs
 # Design:
 STEADIER, LEAST_RUNS = (
     10.0,

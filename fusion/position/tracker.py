@@ -117,7 +117,8 @@ class Tracker:
         if observable.motion is None or observable.tuning not in self._slots:
             return None
         offset_hz = s.x[s.offset[self._slots[observable.tuning]]]
-        return float((s.x[RATE] - observable.motion.rate_m_s) / wave_m + offset_hz)
+        clock_m_s = s.x[RATE] + s.x[RATE + 3] * (observable.motion.at_s - s.at_s)
+        return float((clock_m_s - observable.motion.rate_m_s) / wave_m + offset_hz)
 
     def update(
         self, observables: Sequence[Observable], gradients: np.ndarray, bearing_errors: np.ndarray

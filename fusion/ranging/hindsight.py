@@ -7,11 +7,13 @@ import numpy as np
 
 from fusion.ranging.capon import find_edge
 from fusion.ranging.covariance import Basis, SampleCovariance
-from fusion.ranging.delay_profile import MEMORY, PLACE_SNAPSHOTS, Piece
+from fusion.ranging.delay_profile import PLACE_SNAPSHOTS, Piece
 from fusion.ranging.first_path import Member
 
+# Fitted by benchmarks/fit.py:
+MEMORY = 100.0  # snapshots, on each side
 # Design:
-REACH = 4 * MEMORY  # snapshots, beyond which a place has no weight to speak of
+REACH = 3.0  # memories, beyond which a place has no weight to speak of
 
 
 @dataclass(slots=True)
@@ -66,7 +68,7 @@ class TwoSidedProfile:
         place = min(place, len(self._figures) - 1)
         if self._latest is None or self._latest[0] != place:
             along = self._along
-            near = slice(*np.searchsorted(along, (along[place] - REACH, along[place] + REACH)))
+            near = slice(*np.searchsorted(along, along[place] + REACH * np.array([-MEMORY, MEMORY])))
             counts, each, means_m, spreads_m2 = self._table[:, near]
             each = each * np.exp(-np.abs(along[near] - along[place]) / MEMORY)
             weights = counts * each

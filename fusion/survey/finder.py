@@ -7,7 +7,7 @@ import numpy as np
 
 from fusion.fix import Ellipse, Transmitter
 from fusion.site import Find, Ground
-from fusion.survey.posterior import Evidence, Sighting, draw_places
+from fusion.survey.posterior import DRAWS, Evidence, Sighting, draw_places
 from fusion.survey.sightings import Leg, Look, Whereabouts
 
 # Physics:
@@ -17,6 +17,7 @@ LEAST_SIGHTINGS, MOST_SIGHTINGS = 4, 96
 ASTRAY = 2.5  # sightings that scatter this many times their errors are not of one transmitter
 PLACED_M, PLACED_SHARE = 300.0, 0.4  # a place needs a radius under this, or this share of its range
 STRAY_RADII = 1.3  # all but one in 500 of the likely places lie within so many radii
+STRAIGHT = 0.2  # a road that is narrower than this share of its length leaves a mirror image
 REGION_POINTS = 40
 COMPASS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
 
@@ -49,14 +50,14 @@ class Finder:
     def __init__(self, find: Find, ground: Ground) -> None:
         self._ground = ground
         self._legs: dict[str, Leg] = {}
-        self._sightings: list[Sighting] = []
+        self.sightings: list[Sighting] = []
         self._places_m: np.ndarray | None = None
         self._fix_m2, self._looks = np.zeros((2, 2)), 0  # the mean covariance of the mobiles' places
         self._report = Transmitter(name=find.name, frequency_hz=find.frequency_hz)
 
     def add(self, mobile: str, look: Look, where: Whereabouts) -> None:
         if (leg := self._legs.get(mobile)) and leg.ends_before(where):
-            self._take(self._legs.pop(mobile).sighting())
+            self.take(self._legs.pop(mobile).sighting())
         if mobile not in self._legs:
             toward = np.zeros(2)
             if self._places_m is not None:
@@ -67,12 +68,12 @@ class Finder:
         self._looks += 1
         self._fix_m2 += (where.covariance_m2 - self._fix_m2) / self._looks
 
-    def _take(self, sighting: Sighting) -> None:
-        sightings = [*self._sightings, sighting]
-        self._sightings = thinned(sightings) if len(sightings) > MOST_SIGHTINGS else sightings
+    def take(self, sighting: Sighting) -> None:
+        sightings = [*self.sightings, sighting]
+        self.sightings = thinned(sightings) if len(sightings) > MOST_SIGHTINGS else sightings
         if len(sightings) < LEAST_SIGHTINGS:
             return
-        evidence, blank = Evidence(self._sightings, BIAS_M), self._report
+        evidence, blank = Evidence(self.sightings, BIAS_M), self._report
         places_m, doubt = draw_places(evidence)
         self._report = Transmitter(name=blank.name, frequency_hz=blank.frequency_hz)
         if doubt > ASTRAY:
@@ -122,9 +123,9 @@ class Finder:
 
     def _advice(self, bearing_deg: float, others_deg: np.ndarray) -> str:
         said = f"it lies towards {bearing_deg % 360:.0f}°"
-        if self._places_m is not None and len(others_deg) > 0.05 * len(self._places_m):
-            road_m = np.array([s.point_m for s in self._sightings])
-            across_deg = math.degrees(math.atan2(*np.linalg.eigh(np.cov(road_m.T))[1][:, 0]))
+        spreads_m2, axes = np.linalg.eigh(np.cov(np.array([s.point_m for s in self.sightings]).T))
+        if len(others_deg) > 0.05 * DRAWS and spreads_m2[0] < STRAIGHT**2 * spreads_m2[1]:
+            across_deg = math.degrees(math.atan2(*axes[:, 0]))
             return (
                 f"{said} or {_likeliest_deg(others_deg) % 360:.0f}°, which this road cannot tell apart;"
                 f" turn {_compass(across_deg)} or {_compass(across_deg + 180)}"

@@ -119,7 +119,7 @@ def open_capture(source: Path | Samples, given: Description | None = None) -> Re
     )
     with storage.reader() as read:
         some = np.concatenate([read(count * k // 4, 256) for k in range(4)])
-    if some.dtype.kind == "f" and np.isfinite(some).mean() < 0.5:
+    if some.dtype.kind == "f" and np.isfinite(some).mean() <= 0.5:
         raise InputError(
             f"{recording.path}: its samples are not numbers (NaN); check --iq-format, or record again"
         )

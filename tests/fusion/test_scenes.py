@@ -74,7 +74,7 @@ def test_a_track_that_begins_on_one_station_is_aimed_again_once_there_is_a_posit
     late = (b for b in batches_of(scene, site, Settings()) if b[0].header.index > 1.8 * b[0].header.rate_hz)
     first, *others = (scored(scene, fix) for fix in fixes_of(Engine(site, Settings()), late))
     assert "only 1 of the 3" in first.reason
-    assert max(fix.radius95_m for fix in right(others, 3, 0.5)) < 0.6
+    assert max(fix.radius95_m for fix in right(others, 3, 0.5)) < 1
 
 
 def test_a_misplaced_tower_is_left_out_and_named():

@@ -83,3 +83,17 @@ def test_two_radios_give_live_fixes_through_pipes(field, assert_right):
             radio.wait()
             radio.stdout.close()
     assert [daemon.wait() for daemon in field.processes[1:]] == [0, 0]
+
+
+def test_a_pipe_keeps_its_samples_when_the_level_rises_and_clipping_is_named(pair, tmp_path):
+    levels = np.repeat([300, 2400, 40_000], 400_000)
+    samples = np.clip(np.random.default_rng(0).normal(0, levels), -32768, 32767).astype("<i2")
+    done = record(pair[0], tmp_path / "a", samples.tobytes(), "--iq-format", "cs16")
+    assert (tmp_path / "a.sigmf-data").read_bytes() == samples.tobytes() and b"clipped" in done.stderr
+    assert open_capture(tmp_path / "a").storage.dtype == "<i2"
+
+
+def test_a_pipe_that_windows_wrote_as_text_is_refused(pair, tmp_path):
+    data = np.random.default_rng(0).integers(0, 256, 400_000, np.uint8).tobytes().replace(b"\n", b"\r\n")
+    done = record(pair[0], tmp_path / "a", data)
+    assert done.returncode == 2 and b"text mode" in done.stderr

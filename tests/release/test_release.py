@@ -1,4 +1,4 @@
-"""What commit aae2146 wrote still opens whole, and what it offered is still there."""
+"""What each release wrote still opens whole, and what it offered is still there."""
 
 import json
 from pathlib import Path
@@ -18,6 +18,7 @@ from receiver import wire
 from tests.release.promises import KINDS
 
 OLD = Path(__file__).with_name("aae2146")
+LATER = OLD.with_name("28b6c35")
 MOBILE = "30.324855,-91.084080"
 
 
@@ -73,3 +74,19 @@ def test_the_wire_messages_decode():
     assert (hello.receiver, hello.thin, plan.centres_hz, plan.dwell_s) == ("car", True, (99e6,), 0.25)
     assert (goodbye, refusal.reason) == (wire.Goodbye(), "full")
     assert [np.abs(block.samples.astype(int)).sum() for block in blocks] == [30061, 29867, 29197, 28863]
+
+
+def test_a_scenario_with_echoes_gives_the_samples_that_it_gave(cli, tmp_path):
+    assert cli("simulate", tmp_path, "--scenario", LATER / "scenario.toml").code == 0
+    old, new = (
+        np.concatenate([chunk.iq for chunk in open_capture(folder / "mobile.sigmf-meta").chunks()]).astype(
+            int
+        )
+        for folder in (LATER, tmp_path)
+    )
+    assert np.abs(old - new).max() <= 1 and np.mean(old != new) < 0.01
+
+
+def test_a_calibrated_site_keeps_its_biases():
+    station = read_site(LATER / "site.toml").stations[0]
+    assert (station.bias_m, station.bias_sigma_m) == (12.5, 8.0)

@@ -45,7 +45,7 @@ class Evidence:
         effects_m[terms] = np.linalg.solve(self.normal[np.ix_(terms, terms)], self.right[terms])
         return effects_m, max(self.cost - float(effects_m @ self.right), 1e-12 * self.cost)
 
-    def shown(self, least_share: float = 0.0) -> Distortion:
+    def shown(self, least_share: float = 0.0, most: np.ndarray = MOST) -> Distortion:
         """The terms that explain more of the misses than chance would, and at least `least_share`."""
         best_m, cost, taken = np.zeros(2), self.cost, 0
         for terms in (min([0], [1], key=lambda terms: self._fit(terms)[1]), [0, 1]):
@@ -56,10 +56,15 @@ class Evidence:
                 and (cost - left) / added > fdtri(added, spare, 1 - FALSE_ALARM) * left / spare
                 and left < (1 - least_share) * cost
                 and np.abs(effects_m[terms]).min() > LEAST * self.typical_m
-                and (np.abs(effects_m) < MOST * self.typical_m).all()
+                and (np.abs(effects_m) < most * self.typical_m).all()
             ):
                 best_m, cost, taken = effects_m, left, len(terms)
         return Distortion(float(best_m[0]), 1 + float(best_m[1]) / self.typical_m)
+
+    @property
+    def runs_away(self) -> bool:
+        """Whether the scale that fits best is beyond belief."""
+        return bool(abs(self._fit([1])[0][1]) >= MOST[1] * self.typical_m)
 
     def differs(self, one: Distortion, other: Distortion, sigmas: float) -> bool:
         change_m = np.hypot(one.offset_m - other.offset_m, (one.scale - other.scale) * self.typical_m)

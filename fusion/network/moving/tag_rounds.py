@@ -6,7 +6,7 @@ import numpy as np
 
 from fusion.network import noise
 from fusion.network.cleaning import walls
-from fusion.network.cleaning.distortion import Distortion, Evidence, evidence
+from fusion.network.cleaning.distortion import MOST, Distortion, Evidence, evidence
 from fusion.network.cleaning.rounds import Rounds
 from fusion.network.links import Links
 from fusion.network.plane import Side
@@ -114,11 +114,19 @@ def find_distortion(
     links = replace(links, nodes=len(anchors_m) + len(places), a=a)
     free = np.arange(links.nodes) >= len(anchors_m)
     some = replace(rounds, times_s=rounds.times_s[places], starts=np.concatenate([[0], np.cumsum(sizes)]))
-    for _ in range(3):
-        mended: Links = found.removed(links)
-        points_m = np.vstack([anchors_m, sight(replace(some, links=mended), anchors_m, side, False).points_m])
-        shares = walls.trust(-np.abs(walls.long_sigmas(mended, free, points_m, False)))
-        seen = evidence(links.weighted(links.weights * shares), free, points_m, one_tag=True)
-        if (found := seen.shown(LEAST_SHARE)) == Distortion():
+    # A large scale can trade against a bias of each anchor without end. Then the anchors are taken to have
+    # none.
+    for biased in (True, False):
+        found = Distortion()
+        for _ in range(3):
+            mended: Links = found.removed(links)
+            points_m = np.vstack(
+                [anchors_m, sight(replace(some, links=mended), anchors_m, side, False).points_m]
+            )
+            shares = walls.trust(-np.abs(walls.long_sigmas(mended, free, points_m, False)))
+            seen = evidence(links.weighted(links.weights * shares), free, points_m, one_tag=biased)
+            if (found := seen.shown(LEAST_SHARE, MOST * (1 if biased else 2))) == Distortion():
+                break
+        if found != Distortion() or not (seen and seen.runs_away):
             break
     return found, seen

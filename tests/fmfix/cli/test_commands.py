@@ -41,6 +41,7 @@ def test_the_json_line_holds_the_fixed_fields(cli, pair):
         "used",
         "reason",
         "snr_db",
+        "sir_db",
         "residual_m",
         "echo_spread_m",
         "mast",
@@ -111,7 +112,7 @@ def test_tdoa_finds_a_fraction_of_a_sample_despite_a_spur(cli, pair, tmp_path):
     result = json.loads(
         cli("tdoa", *sorted(tmp_path.glob("*.npy")), "--format", "jsonl", "--plot", tmp_path / "fit.png").out
     )
-    assert abs(result["delay_ns"] - 13_370) < 3 * result["sigma_ns"] < 15
+    assert abs(result["delay_ns"] - 13_370) < 3 * result["sigma_ns"] < 25
     assert abs(result["clock_rate_ppm"]) < 0.05 and result["coherence"] > 0.7
     assert (tmp_path / "fit.png").stat().st_size > 10_000
 

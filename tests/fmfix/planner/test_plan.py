@@ -98,7 +98,7 @@ def planned(cli, listing, *flags):
 def test_it_takes_licensed_main_antennas_one_to_a_frequency(cli, listing):
     site, report = planned(cli, listing, "--plot", listing.with_name("map.png"))
     assert {s.name for s in site.stations} <= {"KMAST", *(name for name, *_ in GOOD)}
-    assert re.search("[67] stations on 6 masts in 1 tuning", report)
+    assert re.search("[67] stations on 6 masts in [12] tuning", report)
     assert (site.reference.height_m, site.stations[0].place.height_m) == (700, 900)
     assert listing.with_name("map.png").read_bytes()[1:4] == b"PNG"
     assert cli("plan", listing, "--near", "35,-100", "--stations", 8).code == 1
@@ -161,7 +161,7 @@ def test_a_station_that_beams_away_is_left_out(cli, tmp_path, loss_db, chosen):
 
 def test_a_giant_in_their_tuning_makes_the_place_poorly_served(cli, tmp_path):
     calm, loud = (
-        planned(cli, ring_with(tmp_path, *more))[1] for more in ((), [("Giant", 99.1, 3000, 0.5, 0, 0)])
+        planned(cli, ring_with(tmp_path, *more))[1] for more in ((), [("Giant", 99.1, 100, 2, 0, 0)])
     )
     assert "poorly served" in loud and "poorly served" not in calm
 

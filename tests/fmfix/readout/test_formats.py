@@ -1,7 +1,10 @@
 import csv
 import io
 import json
+import re
+from argparse import Namespace
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import gpxpy
 import pynmea2
@@ -9,8 +12,8 @@ import pytest
 from rich.console import Console
 
 import fmfix
+from fmfix.cli.groups.readouts import make_format
 from fmfix.files.truth import read_truth
-from fmfix.readout.formats import make_format
 from fmfix.readout.nmea import sentences
 from fmfix.readout.output import Output
 from fmfix.readout.panel import LivePanel
@@ -30,7 +33,9 @@ def fixes(pair):
 
 def unclosed(name, fixes, folder):
     """The file as a kill would leave it."""
-    output = Output(make_format(name, False, None), folder / name)
+    output = Output(
+        make_format(Namespace(format=name, output=folder / name, nmea_mobile=None), False), folder / name
+    )
     for fix in fixes:
         output.show(fix)
     text = (folder / name).read_text()
@@ -52,7 +57,7 @@ def test_geojson_puts_longitude_first(fixes, tmp_path):
     geometries = [
         feature["geometry"] for feature in json.loads(unclosed("geojson", fixes, tmp_path))["features"]
     ]
-    assert geometries[:2] == [{"type": "Point", "coordinates": [fixes[0].lon, fixes[0].lat, 10.0]}, None]
+    assert geometries[:2] == [{"type": "Point", "coordinates": [fixes[0].lon, fixes[0].lat]}, None]
 
 
 def test_csv_keeps_a_formula_as_text_and_a_negative_number_as_a_number(fixes, tmp_path):
@@ -104,10 +109,10 @@ def test_the_panel_shows_names_as_text_and_what_it_waits_for(fixes):
     panel.show(replace(fixes[1], mobile="bike"))
     panel.close()
     text = screen.getvalue()
-    assert "<img src=x oner" in text and "\x1b" not in text
+    assert "<img src=x" in text and "\x1b" not in text
     assert all(
         words in text
-        for words in (f"{fixes[0].lat:.6f}", "12.0 m/s", "heading 60", "ppm", "waiting, for now")
+        for words in (f"{fixes[0].lat:.7f}", "12.0 m/s", "heading 60", "ppm", "waiting, for now")
     )
 
 
@@ -124,3 +129,18 @@ def test_the_panel_fits_80_by_24_with_50_stations_and_forgets_a_mobile_that_neve
     lines = screen.getvalue().splitlines()
     assert len(lines) < 24 and max(map(len, lines)) == 80 and "waiting" not in screen.getvalue()
     assert "30.1235, " in lines[1] and "±83 m" in lines[1] and "more masts" in screen.getvalue()
+
+
+@pytest.mark.parametrize("to_file", [False, True])
+@pytest.mark.parametrize(("name", "track"), [("gpx", "trk"), ("kml", "MultiGeometry")])
+def test_each_mobile_is_one_track(fixes, tmp_path, capsys, name, track, to_file):
+    path = tmp_path / name if to_file else None
+    output = Output(make_format(Namespace(format=name, output=path, nmea_mobile=None), False), path)
+    for k, mobile in enumerate(["car", HOSTILE] * 3):
+        output.show(replace(fixes[0], mobile=mobile, lat=k + 0.5))
+    output.close()
+    tracks = ElementTree.fromstring(path.read_text() if path else capsys.readouterr().out).findall(
+        f".//{{*}}{track}"
+    )
+    lats = [sorted(set(re.findall(r"\d\.500000000", ElementTree.tostring(t, "unicode")))) for t in tracks]
+    assert [[float(lat) for lat in own] for own in lats] == [[0.5, 2.5, 4.5], [1.5, 3.5, 5.5]]
