@@ -1,4 +1,4 @@
-"""Scenes on an empty band. `published` and `noise` write their tables in docs/accuracy.md."""
+"""Scenes on an empty band. `published` writes its table in docs/accuracy.md, and the others print theirs."""
 
 from multiprocessing import Pool
 
@@ -112,8 +112,8 @@ def noise():
     jobs = [(20, [0.125, 0.25, 0.5, 1, 2, 4]), *((snr_db, [1]) for snr_db in (3, 6, 10, 15, 25, 30, 40))]
     by_epoch, *by_snr = in_parallel(_against_bound, jobs)
     header = ["SNR, dB", "Epoch, s", "Fixes", "RMS error, m", "Bound, m", "Ratio"]
-    publish("accuracy.md", "snr", header, [rows[0] for rows in by_snr])
-    publish("accuracy.md", "epoch", header, by_epoch)
+    show(header, [rows[0] for rows in by_snr])
+    show(header, by_epoch)
 
 
 def _street(seed, speed_m_s, floor_m):

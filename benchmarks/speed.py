@@ -1,4 +1,4 @@
-"""Writes the table of docs/performance.md. Needs Debian's gnuradio package."""
+"""Writes the table of docs/performance.md. Debian's gnuradio package adds a row."""
 
 import os
 import resource
@@ -69,29 +69,32 @@ def channelizer(folder):
         ):
             fft.fft(part)
 
-    samples.tofile(folder / "samples")
-    np.save(folder / "taps.npy", channel_taps(RATE_HZ))
-    command = [
-        "/usr/bin/python3",
-        "-I",
-        Path(__file__).with_name("gnu_radio.py"),
-        folder / "samples",
-        folder / "taps.npy",
-    ]
-    theirs = min(
-        float(subprocess.check_output([*command, kind, *map(str, FOUR_HZ)]).split()[-1])
-        for kind in ("fir", "fft") * 3
-    )
     four, twelve, floor = least_s(lambda: ours(FOUR_HZ)), least_s(lambda: ours(TWELVE_HZ)), least_s(bare)
     ms = 1e3 / SECONDS
+    if not subprocess.run(
+        ["/usr/bin/python3", "-I", "-c", "import gnuradio"], capture_output=True, check=False
+    ).returncode:
+        samples.tofile(folder / "samples")
+        np.save(folder / "taps.npy", channel_taps(RATE_HZ))
+        command = [
+            "/usr/bin/python3",
+            "-I",
+            Path(__file__).with_name("gnu_radio.py"),
+            folder / "samples",
+            folder / "taps.npy",
+        ]
+        theirs = min(
+            float(subprocess.check_output([*command, kind, *map(str, FOUR_HZ)]).split()[-1])
+            for kind in ("fir", "fft") * 3
+        )
+        yield row(
+            "Channelizer, four stations, beside GNU Radio",
+            f"{theirs / four:.1f} times as fast ({four * ms:.0f} and {theirs * ms:.0f} ms a second)",
+            "2 times",
+            theirs > 2 * four,
+        )
     yield row(
-        "Channelizer, four stations, beside GNU Radio",
-        f"{theirs / four:.1f} times as fast ({four * ms:.0f} and {theirs * ms:.0f} ms a second)",
-        "2 times",
-        theirs > 2 * four,
-    )
-    yield row(
-        "The same, beside one bare FFT pass",
+        "Channelizer, four stations, beside one bare FFT pass",
         f"{four / floor:.1f} times its cost ({floor * ms:.1f} ms a second)",
         "within 3 times",
         four < 3 * floor,

@@ -23,6 +23,7 @@ LASTING_SPEED = 0.05  # the share by which the rate of fading may misjudge the s
 WIDER = 2.0  # the echoes' errors are sized from few snapshots, so they may all be this much larger
 RECKONING_DOUBT = 2.0  # errors of the motion among echoes last longer than the filter takes them to
 # Design:
+UNTIED_M = 1e3  # ranges this loose owe it to the clocks' rate, which can then hide a fault or feign one
 KNOWN_VELOCITY_M_S, KNOWN_SPEEDS = 6.0, 0.85  # a velocity with a wider bound than both says nothing
 
 
@@ -137,6 +138,8 @@ class Locator:
             wider_m2 = ranges.covariance_m2 + (WIDER**2 - 1) * np.diag(ranges.echo_m2)
             verdict = Examination(geometry, stations, ranges.ranges_m, wider_m2, belief).verdict(suspects)
             verdict = replace(verdict, inflation=WIDER * verdict.inflation)
+        if not verdict.used.all() and np.median(ranges.measured_m2 - ranges.echo_m2) > UNTIED_M**2:
+            return Verdict(None, verdict.used, "the stations disagree, and the clocks' rate is not yet known")
         if solution := verdict.solution:
             offs_m = (
                 ranges.ranges_m - solution.offset_m - geometry.differences_m(solution.point_m)[0][stations]

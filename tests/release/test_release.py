@@ -1,6 +1,7 @@
 """What each release wrote still opens whole, and what it offered is still there."""
 
 import json
+import re
 from pathlib import Path
 
 import msgspec
@@ -28,8 +29,11 @@ MOBILE = "30.324855,-91.084080"
 )
 def test_nothing_that_was_released_is_gone(release, kind):
     promised, offered = set(json.loads(release.read_text())[kind]), set(KINDS[kind]())
-    assert not promised - offered
-    assert not {line for line in offered - promised if "needed" in line}, "a new argument needs a default"
+    # An argument that was needed may gain a default, and a new function may need arguments.
+    offered_as_needed = {re.sub(r", [^,]*\)$", ", needed)", line) for line in offered}
+    assert not promised - offered - offered_as_needed
+    added = {line for line in offered - promised if "needed" in line and line.partition("(")[0] in promised}
+    assert not added, "a new argument needs a default"
 
 
 def test_the_site_file_and_the_scenario_open_and_agree():
