@@ -99,6 +99,8 @@ def _key(name: str) -> str:
 
 def _length_m(table: Table, row: Row, column: str, least: float) -> float:
     unit, unit_m = _unit(table.columns[column])
+    if unit == "mm" and table.decimal_comma is None:  # no radio measures to a thousandth of one
+        row = row[0], row[1] | {column: re.sub(r"[.,](?=\d{3}\b)", "", row[1].get(column, ""))}
     if not least <= (value := table.number(row, column, unit) * unit_m) <= LONGEST_M:
         fault = "too large" if abs(value) > LONGEST_M else "negative" if value < 0 else "too small"
         table.fail(row, f"{column} = {row[1][column]} is {fault}; correct it, or delete the line")

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -27,6 +28,7 @@ UNLICENSED = re.compile(
     r"|uchyl|cofni|wyga[sś]|revok|withdr|surrend"
 )
 ON_AIR_BANNERS = ("OP", "TO", "O", "")  # ISED's: in operation, for good or for a time
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 FOOT_M = 0.3048
 Item = TypeVar("Item")
 
@@ -132,8 +134,12 @@ def _radiated(table: Table, row: Row) -> tuple[float | None, tuple[float, ...]]:
 
 
 def _issued(text: str) -> int:
-    """A date as a serial number, whether the year comes first or last."""
+    """A date as a number that sorts, however a spreadsheet wrote it. Zero if it is no date."""
+    if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
+        text = (date(1899, 12, 30) + timedelta(int(text[:5]))).isoformat()
     parts = [int(part) for part in re.findall(r"\d+", text)[:3]]
+    if len(parts) >= 2 and (named := re.search("|".join(MONTHS), text.lower())):
+        parts = [parts[0], MONTHS.index(named[0]) + 1, parts[1]]
     year, month, day = (parts if parts[0] > 31 else parts[::-1]) if len(parts) == 3 else (0, 0, 0)
     return 10_000 * year + 100 * month + day
 

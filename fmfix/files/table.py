@@ -70,7 +70,7 @@ class Table:
     def degrees(self, row: Row, axis: str) -> float:
         parts = [self.text(row, axis), *(row[1].get(f"{axis}_{part}", "") for part in ("min", "sec", "side"))]
         try:
-            return degrees(" ".join(parts), axis)
+            return degrees(" ".join(parts).strip(), axis)
         except ValueError as error:
             self.fail(row, str(error))
 

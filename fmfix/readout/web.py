@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 TRAIL = 600  # points of each mobile
 MOST_MOBILES = 128
 FILES = {"index.html": "text/html", "map.css": "text/css"} | dict.fromkeys(
-    ("app.js", "map.js", "geo.js"), "text/javascript"
+    ("app.js", "map.js", "geo.js", "finds.js"), "text/javascript"
 )
 POLICY = "default-src 'self'; img-src 'self' data: https://tile.openstreetmap.org; frame-ancestors 'none'"
 WAITING = Fix(

@@ -48,6 +48,7 @@ class ReferenceSpectra:
     power: np.ndarray  # |X|², by band like the next two
     instrument_power: np.ndarray  # |Z|²
     shared: np.ndarray  # X Z*
+    unturn: np.ndarray  # takes its phase out
     carrier_share: np.ndarray  # by station
 
     @property
@@ -60,7 +61,7 @@ class ReferenceSpectra:
 class CrossSpectra:
     """Sums over each band. Shape: station, window, band."""
 
-    cross: np.ndarray  # Y Z*
+    cross: np.ndarray  # Y Z*, less the phase of X Z*
     reference: ReferenceSpectra
     mobile_power: np.ndarray
     residual: np.ndarray  # station, band: the power of Y − H X, which is the noise of both
@@ -118,13 +119,15 @@ def reference_spectra(layout: Layout, samples: np.ndarray, stretched: bool = Fal
         from_centre = (np.arange(count, dtype=np.float32) / count - 0.5) * layout.size
         per_stretch = fft.ifft(instrument * from_centre) * layout.stretch
     conjugate, by_band = fft.ifft(instrument), (*plain.shape[:2], BANDS, BINS)
+    shared = np.vecdot(plain.reshape(by_band), conjugate.reshape(by_band))
     return ReferenceSpectra(
         conjugate,
         plain[:, _noise_windows(plain.shape[1])].copy(),
         per_stretch,
         _band_power(plain),
         _band_power(conjugate) + np.float32(TINY),
-        np.vecdot(plain.reshape(by_band), conjugate.reshape(by_band)),
+        shared,
+        shared.conj() / (np.abs(shared) + np.float32(TINY)),
         m2m4_carrier_share(np.abs(signal[..., edge:-edge:4]) ** 2),
     )
 
@@ -155,7 +158,8 @@ def cross_spectra(
     # The rest of the delay turns each bin: once within its band, once for the band.
     within = phasor(late_s[..., None] * layout.within_hz)[..., None]
     cross = (product.reshape(*starts.shape, BANDS, BINS) @ within)[..., 0]
-    cross *= phasor(late_s[..., None] * layout.bands_hz)
+    # A station whose own amplitude is uneven, as a relay's is, turns Y Z* and X Z* alike.
+    cross *= phasor(late_s[..., None] * layout.bands_hz) * reference.unturn
     power, some = _band_power(mobile), _noise_windows(starts.shape[1])
     plain = ((reference.plain * mobile[:, some]).reshape(len(starts), -1, BANDS, BINS) @ within[:, some])[
         ..., 0

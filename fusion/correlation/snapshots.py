@@ -126,9 +126,7 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
         _lit(ours) & inside[..., None],
     )
     signal = np.abs(ours.shared).astype(float) * lit
-    cross = (
-        measured.spectra.cross * (ours.shared.conj() * (lit / (signal + TINY))) * measured.unturn[..., None]
-    )
+    cross = measured.spectra.cross * lit * measured.unturn[..., None]
     turning_hz = pulse_pair_hz(cross, measured.fit.weights, window_s)
     cross *= phasor(-turning_hz[:, None] * times_s)[..., None]
     found = legendre_fit(cross, signal, measured.spectra.residual / BINS)

@@ -19,7 +19,10 @@ ROUGH_M, ROUGH_M_S = 1e3, 30.0  # how far an earlier place counts in choosing be
 TOWER_PLACE_M = 20.0  # without range_floor_m
 # Fitted by benchmarks/fit.py:
 VELOCITY_DOUBT, DIFFUSE_DOUBT = 1.15, 2.2  # on the filter's sigma among echoes, and more with no direct ray
-LASTING_SPEED = 0.05  # the share by which the rate of fading may misjudge the speed for long
+LASTING_SPEED, LASTING_M_S = (
+    0.05,
+    0.35,
+)  # the share and the least by which the rate of fading may misjudge the speed for long
 WIDER = 2.0  # the echoes' errors are sized from few snapshots, so they may all be this much larger
 RECKONING_DOUBT = 2.0  # errors of the motion among echoes last longer than the filter takes them to
 # Design:
@@ -181,9 +184,10 @@ def stated_velocity(track: Track, diffuse: float) -> tuple[np.ndarray | None, fl
     """The velocity, unless its 95 % bound leaves nothing of it, and that bound."""
     speed_m_s, covariance = float(np.hypot(*track.velocity_m_s)), track.velocity_m2_s2
     if track.among_echoes:
-        covariance = (VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse**2) ** 2 * covariance + (
-            LASTING_SPEED * speed_m_s
-        ) ** 2 * np.eye(2)
+        lasting_m_s = max(LASTING_SPEED * speed_m_s, min(LASTING_M_S, speed_m_s))
+        covariance = (
+            VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse**2
+        ) ** 2 * covariance + lasting_m_s**2 * np.eye(2)
     bound_m_s = radius95_m(covariance)
     return track.velocity_m_s if bound_m_s < max(
         KNOWN_VELOCITY_M_S, KNOWN_SPEEDS * speed_m_s

@@ -22,6 +22,7 @@ FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
 MAST_SHARE = (
     0.25  # of their echoes' variance, which stations of a mast share until their snapshots are added up
 )
+SCATTERERS_M = 30.0  # with no direct ray, all masts' first paths lead to the nearest scatterers instead
 ALIGNED_M = 80.0  # stations of a mast are added up once the clock ties them this well
 OWN_SLOPE, ALL_SLOPES = 0.6, 0.8  # shares of the reference's slope squared: this station's, and the mean
 
@@ -115,6 +116,8 @@ def first_path_ranges(
     measured_m2 += alike * np.outer(sigmas_m, sigmas_m)
     covariance_m2 = measured_m2 + SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
     covariance_m2 += mean @ lasting_m2(geometry, echoes, np.flatnonzero(mean.any(axis=0)).tolist()) @ mean.T
+    gradients = geometry.differences_m(point_m)[1][firsts] * (sigmas_m > 0)[:, None]
+    covariance_m2 += (SCATTERERS_M * echoes.diffuse**2) ** 2 * gradients @ gradients.T
     return Ranges(
         tuple(path.stations for path in first_paths),
         ranges_m,

@@ -53,10 +53,11 @@ class Dongle:
         self._reader.start()
 
     def _check_known(self, product: str) -> None:
-        self._remarks.take()
-        chip_hz, tuner_hz = ctypes.c_uint(), ctypes.c_uint()
+        said, chip_hz, tuner_hz = self._remarks.take(), ctypes.c_uint(), ctypes.c_uint()
         self._call(self._library.functions.rtlsdr_get_xtal_freq(self._sdr.dev_p, chip_hz, tuner_hz))
-        if not self.chip or (SPECIAL in product and tuner_hz.value != chip_hz.value):
+        # Only an R828D has a crystal to tell by. Of the V4L, there is only what the library said.
+        known = tuner_hz.value == chip_hz.value and (self.chip == "R828D" or SPECIAL in said)
+        if not self.chip or (SPECIAL in product and not known):
             remedy = (
                 "install Osmocom's librtlsdr 2.0.3 or newer, and run: pip uninstall pyrtlsdrlib"
                 if self._library.is_fork or product != "Blog V4"

@@ -27,10 +27,11 @@ def saved(folder, text, name="file"):
     return folder / name
 
 
-def test_of_a_permit_and_its_later_decisions_only_the_latest_holds(tmp_path):
+@pytest.mark.parametrize("later", ["02.05.2024", "45414", "2 May 2024", "May 2, 2024"])
+def test_of_a_permit_and_its_later_decisions_only_the_latest_holds(tmp_path, later):
     rows = (
         "Dec."
-        " zmieniająca;02.05.2024;A;1;98,1;20,5;51,5;WGS84\nPozwolenie;30.11.2020;A;1;98,1;20,4;51,4;WGS84\n"
+        f" zmieniająca;{later};A;1;98,1;20,5;51,5;WGS84\nPozwolenie;30.11.2020;A;1;98,1;20,4;51,4;WGS84\n"
         "Pozwolenie;2020-01-01;B;2;99,1;20,1;51,1;WGS84\nUchylenie;2022-01-01;B;2;99,1;20,1;51,1;WGS84\n"
     )
     assert [(r.name, r.lat) for r in on_air(read_list(saved(tmp_path, POLISH + rows)))] == [("A", 51.5)]
@@ -189,3 +190,9 @@ def test_refusals_name_their_cause(refused, pair, tmp_path):
     assert "not numbers" in refused("replay", pair[0], nans, pair[2])
     assert "MOBILE is missing" in refused("replay", pair[0], pair[1].with_suffix(""))
     assert "does not write .xlsx" in refused("replay", *pair, "--output", tmp_path / "track.xlsx")
+
+
+def test_millimetres_may_be_grouped_by_points(tmp_path):
+    rows = "".join(f"{r['a']};{r['b']};{r['range_m']:.3f}\n" for r in ranges())
+    tag = fmfix.locate_network(ANCHORS, saved(tmp_path, "a;b;range_mm\n" + rows)).nodes[-1]
+    assert (tag.x, tag.y) == pytest.approx((22, 7), abs=0.01)

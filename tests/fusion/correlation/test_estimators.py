@@ -124,3 +124,21 @@ def test_audio_is_found_where_it_lies_and_a_tone_nowhere():
 def test_the_ambiguity_function_peaks_at_the_lag_and_the_carriers_offset():
     lag, offset_hz, _ = carrier_offset(fm(0)[5:8005], fm(0, offset_hz=1234)[:8016], RATE_HZ)
     assert (lag, offset_hz) == pytest.approx((5, 1234), abs=0.5)
+
+
+def test_a_station_whose_own_amplitude_is_uneven_keeps_its_delay():
+    """As a relay's is, which sends its own echo on to both receivers."""
+    rng, layout = np.random.default_rng(0), layout_for(400e3, 100e3)
+    audio = np.convolve(rng.normal(size=40_000), np.hanning(41), "same")
+    spectrum, bins_hz = np.fft.fft(np.exp(0.12j * np.cumsum(audio))), np.fft.fftfreq(40_000, 1 / 400e3)
+    spectrum *= (1 + 0.4j * np.exp(-2j * np.pi * bins_hz * 5e-6)) * (np.abs(bins_hz) < 90e3)
+    ours, theirs = (
+        (np.fft.ifft(spectrum * np.exp(-2j * np.pi * bins_hz * delay_s)) * 1j ** np.arange(40_000)).real[None]
+        for delay_s in (0, 300e-9)
+    )
+    starts = layout.size * np.arange(20)[None]
+    reference = reference_spectra(layout, ours.astype(np.float32))
+    spectra = cross_spectra(
+        layout, reference, theirs.astype(np.float32), starts, 0.0 * starts, np.zeros(1), 0.0
+    )
+    assert np.median(fit_delays(spectra, layout.bands_hz).delay_s) == pytest.approx(300e-9, abs=10e-9)

@@ -326,7 +326,9 @@ def test_a_dongle_is_found_by_its_serial_while_another_is_in_use(field, dongle):
 
 
 def test_the_gain_follows_a_level_that_rises_by_25_db_and_falls_and_moves_no_fix(field, dongle, assert_right):
-    field.set_scene(with_mobile(town(moving=True), levels=((4, 0), (6, 25), (9, 25), (10, 0))))
+    # It begins 12 dB down, or no gain of the stand-in would be low enough.
+    scene = with_mobile(town(moving=True), levels=((4, -12), (6, 13), (9, 13), (10, -12)))
+    field.set_scene(replace(scene, station=tuple(replace(t, mobile_snr_db=42) for t in scene.station)))
     server = field.serve("--log", field.folder / "log")
     for role in ("reference", "mobile"):
         field.receive(role, source="rtlsdr", env=dongle(role).plug().env)
