@@ -38,6 +38,7 @@ td, h1, p { overflow-wrap: anywhere } mark { padding: 6px 10px; display: block; 
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)); gap: 4px 12px }
 .row img { max-width: 540px }
 @media (max-width: 500px) { body { padding: 12px } }
+@media print { .row { grid-template-columns: repeat(3, 1fr) } }
 @media print { body { padding: 0 } img, summary { break-inside: avoid } h2, h3 { break-after: avoid } }
 """
 
@@ -67,7 +68,7 @@ def provenance(files: list[Path], settings: Settings, smooth: bool) -> dict[str,
         "Made": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, with fmfix {version('fmfix')}",
         "From": ", ".join(path.name for path in files),
         "Settings": f"a fix every {timing.interval_s:g} s, {mode}{start}; clocks within"
-        " {timing.search_s:g} s",
+        f" {timing.search_s:g} s",
     }
 
 

@@ -13,6 +13,7 @@ from fusion.observation import MeanSpectrum
 from fusion.site import Geometry, Ground, Place, Site
 
 PURPLE = "#a626a4"
+LABEL_SHARES = np.array([0.3, 0.07])  # of a map's width: the room that a label takes, across and up
 FIELDS = {
     "snr_db": "Signal over noise, dB",
     "sir_db": "Signal over interference, dB",
@@ -40,9 +41,15 @@ def _transmitters(axes: Any, fix: Fix, ground: Ground, unit_m: float) -> None:
 
 def towers(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
     geometry = Geometry(site)
-    for first, *rest in geometry.by_mast:
+    labelled_km, apart_km = (
+        list[np.ndarray](),
+        np.ptp(geometry.towers_m[:, :2], axis=0).max() * LABEL_SHARES / 1e3,
+    )
+    for first, *rest in sorted(geometry.by_mast, key=len, reverse=True):
         axes.plot(*(point_km := geometry.towers_m[first, :2] / 1e3), "^", color=ORANGE)
-        plots.label(axes, site.stations[first].name[:14] + f" +{len(rest)}" * bool(rest), point_km, 7)
+        if all((np.abs(point_km - other_km) > apart_km).any() for other_km in labelled_km):
+            plots.label(axes, site.stations[first].name[:14] + f" +{len(rest)}" * bool(rest), point_km, 7)
+            labelled_km.append(point_km)
     axes.plot(0, 0, "s", color=GREY, label="reference")
     way_m = geometry.ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
     axes.plot(*way_m / 1e3, ".", color=BLUE, label="mobile")

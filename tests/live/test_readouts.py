@@ -92,6 +92,8 @@ def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_pa
     )
     page.goto(report.as_uri())
     expect(page.locator("summary").first).to_contain_text(HOSTILE)
+    expect(page.locator("table")).to_contain_text("a fix every 1 s, tracked; clocks within 2 s")
+    expect(page.locator("mark")).to_contain_text("simulated")
     expect(page.locator("dl")).to_contain_text("Within their radius")
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 29
     assert (page.requests, page.errors) == ([report.as_uri()], [])
