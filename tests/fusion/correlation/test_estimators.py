@@ -141,4 +141,4 @@ def test_a_station_whose_own_amplitude_is_uneven_keeps_its_delay():
     spectra = cross_spectra(
         layout, reference, theirs.astype(np.float32), starts, 0.0 * starts, np.zeros(1), 0.0
     )
-    assert np.median(fit_delays(spectra, layout.bands_hz).delay_s) == pytest.approx(300e-9, abs=10e-9)
+    assert fit_delays(spectra, layout.bands_hz).delay_s[0] == pytest.approx([300e-9] * 20, abs=3e-9)
