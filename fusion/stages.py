@@ -96,8 +96,11 @@ class Stages:
 
     def _gather(self, epoch: Epoch) -> list[ChannelMeasurement]:
         """What to take in. A new track also takes what came before it."""
-        if self._tracker and epoch.from_s - self._tracker.at_s > COAST_S:
-            self.restart()
+        if tracker := self._tracker:
+            # The clocks' rate rests on the stations too, so it is void when most of them are.
+            void = 2 * len(epoch.doubted & tracker.heard_s.keys()) > len(tracker.heard_s)
+            if void or epoch.from_s - tracker.at_s > COAST_S:
+                self.restart()
         if self._began_s is None and epoch.mobile_heard:
             self._began_s = epoch.from_s
         self.roster.add(epoch)

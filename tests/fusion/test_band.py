@@ -1,5 +1,7 @@
 """Whole scenes with others on the air."""
 
+from dataclasses import replace as changed
+
 import numpy as np
 import pytest
 from msgspec.structs import replace
@@ -9,8 +11,11 @@ from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.outings import outing
 from fmfix.simulator.pair import capture_of
 from fmfix.simulator.scenes import ring, route, tower, with_mobile, with_station
-from fmfix.simulator.scoring import run, velocity_error_m_s
+from fmfix.simulator.scoring import epochs_of, run, velocity_error_m_s
 from fusion.engine import Engine, Settings
+from fusion.position.locator import Tracking
+from fusion.site import Geometry
+from fusion.stages import Stages
 from receiver.bandpass import Bandpass
 from receiver.merging import merged_batches
 
@@ -59,3 +64,21 @@ def test_swapped_dongles_give_a_reason_and_no_mirrored_fix(pace):
     sources, site = [capture_of(scene, role) for role in ("mobile", "reference")], site_of(scene)
     fixes = list(fixes_of(Engine(site, Settings()), merged_batches(site.stations_hz, *sources, Bandpass())))
     assert {fix.status for fix in fixes} == {"no_fix"} and "swapped" in fixes[-1].reason
+
+
+def test_a_track_begins_anew_when_most_of_its_stations_are_void():
+    """It would keep a clock rate that only they vouched for, and set the tunings kilometres apart."""
+    scene = ring(3)
+    first, second, third = epochs_of(scene)
+    stages, off = Stages(geometry := Geometry(site_of(scene)), Tracking()), 8e-6
+    for epoch in (first, second):
+        epoch.measurements = [
+            changed(m, delay_s=m.delay_s + off * m.at_s, rate=m.rate + off) for m in epoch.measurements
+        ]
+        stages.locate(epoch)
+    third.doubted, third.measurements = (
+        set(range(6)),
+        [m for m in third.measurements if m.station // 2 == int(3 * (m.at_s % 1))],
+    )
+    outcome = stages.locate(third)
+    assert np.hypot(*(outcome.point_m - geometry.ground.point_m(scene.mobile.lat, scene.mobile.lon))) < 30
