@@ -23,7 +23,6 @@ LASTING_SPEED, LASTING_M_S = (
     0.05,
     0.35,
 )  # the share and the least by which the rate of fading may misjudge the speed for long
-HEADING_DOUBT, WALKING_M_S = 0.5, 2.0  # with no direct ray, a walker's heading is wrong for long
 WIDER = 2.0  # the echoes' errors are sized from few snapshots, so they may all be this much larger
 RECKONING_DOUBT = 2.0  # errors of the motion among echoes last longer than the filter takes them to
 # Design:
@@ -186,7 +185,6 @@ def stated_velocity(track: Track, diffuse: float) -> tuple[np.ndarray | None, fl
     speed_m_s, covariance = float(np.hypot(*track.velocity_m_s)), track.velocity_m2_s2
     if track.among_echoes:
         lasting_m_s = max(LASTING_SPEED * speed_m_s, min(LASTING_M_S, speed_m_s))
-        lasting_m_s += HEADING_DOUBT * diffuse**2 * min(speed_m_s, WALKING_M_S)
         covariance = (
             VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse**2
         ) ** 2 * covariance + lasting_m_s**2 * np.eye(2)

@@ -73,12 +73,15 @@ def test_a_track_begins_anew_when_most_of_its_stations_are_void():
     stages, off = Stages(geometry := Geometry(site_of(scene)), Tracking()), 8e-6
     for epoch in (first, second):
         epoch.measurements = [
-            changed(m, delay_s=m.delay_s + off * m.at_s, rate=m.rate + off) for m in epoch.measurements
+            changed(m, delay_s=m.delay_s + off * m.at_s, rate=m.rate + off, rate_sigma=1e-9, carrier=None)
+            for m in epoch.measurements
         ]
         stages.locate(epoch)
     third.doubted, third.measurements = (
         set(range(6)),
         [m for m in third.measurements if m.station // 2 == int(3 * (m.at_s % 1))],
     )
+    third.measurements = [changed(m, carrier=None) for m in third.measurements]
     outcome = stages.locate(third)
+    assert outcome.track.rate == pytest.approx(third.measurements[-1].rate, abs=1e-7)
     assert np.hypot(*(outcome.point_m - geometry.ground.point_m(scene.mobile.lat, scene.mobile.lon))) < 30
