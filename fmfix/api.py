@@ -61,7 +61,10 @@ def _inputs(site: Site, reference: Capture | File, mobile: Capture | File | None
         return RecordedPair(site, opened("reference", reference), opened("mobile", mobile), Bandpass())
     if not isinstance(reference, str | PathLike):
         raise InputError("mobile is missing; give the mobile's recording, or a server's log as reference")
-    return Logged(site, Path(reference))
+    try:
+        return Logged(site, Path(reference))
+    except OSError as error:
+        raise InputError.of_file(error) from None
 
 
 def _settings(logged: Settings, interval_s: Any, search_s: Any, track: bool, start: Any) -> Settings:

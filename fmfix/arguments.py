@@ -35,8 +35,6 @@ def python_names() -> Iterator[None]:
             text = text.replace(flag, name)
         text = re.sub(r"(?<![\w/.-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), text)
         raise InputError(text) from None
-    except OSError as error:
-        raise InputError.of_file(error) from None
 
 
 def check_type(name: str, value: object, kinds: Any, wanted: str) -> None:

@@ -51,6 +51,7 @@ def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     demo = field.start(*command).says("map at")
     page.goto(url)
     expect(page.locator("#state")).to_have_text("live", timeout=30_000)
+    expect(page.locator("svg text", has_text=HOSTILE)).to_have_count(1)
 
     def marker():
         return page.evaluate("document.querySelector('.marker').parentNode.getAttribute('transform')")
@@ -64,7 +65,6 @@ def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     wait_for(lambda: marker() != before, 10)
     expect(page.locator(".hyperbola")).to_have_count(6)
     expect(page.locator("#stations td").first).to_have_text(HOSTILE)
-    expect(page.locator("svg text", has_text=HOSTILE)).to_have_count(1)
     assert page.locator("img").count() == 0
     assert page.errors == []
     assert all(request.startswith(url) for request in page.requests)

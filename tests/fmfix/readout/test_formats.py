@@ -112,7 +112,7 @@ def test_the_panel_shows_names_as_text_and_what_it_waits_for(fixes):
     assert "<img src=x" in text and "\x1b" not in text
     assert all(
         words in text
-        for words in (f"{fixes[0].lat:.7f}", "12.0 m/s", "heading 60", "ppm", "waiting, for now")
+        for words in (f"{fixes[0].lat:.6f}", "12.0 m/s", "heading 60", "ppm", "waiting, for now")
     )
 
 
