@@ -1,5 +1,6 @@
 """Feed a real server from many mobiles at once, with blocks that were made beforehand."""
 
+import math
 import time
 
 import zmq
@@ -10,7 +11,7 @@ from fmfix.simulator import scenes
 from fmfix.simulator.pair import capture_of
 from receiver import wire
 from receiver.bandpass import Bandpass
-from receiver.block import Block
+from receiver.block import MAX_STATIONS, Block
 from receiver.frontend import Assignment, batches
 from receiver.link import Link
 
@@ -41,7 +42,13 @@ def serve_fleet(field, made, count):
     """The server's share of a core, the share of epochs with a fix, and the latest fix of the second half."""
     server, context = field.serve(), zmq.Context()
     hellos = [
-        wire.Hello(role="mobile" if k else "reference", receiver=f"r{k}", host_s=0.0, recorded=True)
+        wire.Hello(
+            role="mobile" if k else "reference",
+            receiver=f"r{k}",
+            host_s=0.0,
+            recorded=True,
+            most_stations=MAX_STATIONS,
+        )
         for k in range(count + 1)
     ]
     links = [Link(context, f"tcp://{field.address}") for _ in hellos]
@@ -76,4 +83,4 @@ def serve_fleet(field, made, count):
         for (at_s, _), fix in zip(server.out, field.epochs(server), strict=True)
         if fix.status == "ok" and fix.elapsed_s < SECONDS - 0.5
     ]
-    return load, len(lags_s) / count / (SECONDS - 1), max(lags_s[len(lags_s) // 2 :])
+    return load, len(lags_s) / count / (SECONDS - 1), max(lags_s[len(lags_s) // 2 :], default=math.nan)
