@@ -68,10 +68,11 @@ def run(args: Namespace) -> int:
     def watch(epoch: Epoch, spectra: Callable[[], list[DelaySpectrum]]) -> None:
         nonlocal matched
         matched |= bool(epoch.measurements)
+        found = spectra() if report or args.profiles else []
         if report:
-            report.watch(epoch, spectra())
+            report.watch(epoch, found)
         if args.profiles:
-            profiles.add(epoch.mobile, spectra())
+            profiles.add(epoch.mobile, found)
 
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())

@@ -14,7 +14,7 @@ from fmfix.cli.values import between
 from fmfix.files.site import BAND_MHZ
 from fmfix.planner import listening
 from fmfix.planner.listening import Hearing, Visit
-from fmfix.planner.scanning import best_hearings, scan_centres_hz, stations_in
+from fmfix.planner.scanning import best_hearings, scan_centres_hz
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
 from fmfix.readout.progress import progress_bar
@@ -94,7 +94,7 @@ def run(args: Namespace) -> int:
     if args.plot:
         plots.require("--plot", args.plot)
     visits = _visits(args)
-    heard = best_hearings([(visit, stations_in(visit)) for visit in visits])
+    heard = best_hearings(visits)
     if args.format == "table":
         print("   MHz level_db sir_db bandwidth_khz  fit for ranging")
     for frequency_hz, hearing in heard.items():

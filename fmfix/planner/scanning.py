@@ -37,9 +37,9 @@ def stations_in(visit: Visit) -> dict[float, Hearing]:
     return {hz: h for hz, h in hearings(visit, found_hz).items() if h.level_db > FAINTEST_DB}
 
 
-def best_hearings(visits: Iterable[tuple[Visit, dict[float, Hearing]]]) -> dict[float, Hearing]:
+def best_hearings(visits: Iterable[Visit]) -> dict[float, Hearing]:
     """Each station once, from the tuning that heard it best, and up the band."""
-    found = [(hz, h) for _, heard in visits for hz, h in heard.items()]
+    found = [item for visit in visits for item in stations_in(visit).items()]
     best: dict[float, Hearing] = {}
     for hz, hearing in sorted(found, key=lambda item: (bool(item[1].fault), -item[1].level_db)):
         if all(abs(hz - other_hz) > 1.5 * STEP_HZ for other_hz in best):

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
-from html import escape
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from fmfix.files.writing import write_whole
 from fmfix.readout import plots
 from fmfix.readout import report_plots as draw
 from fmfix.readout.formats import transmitter_text
-from fmfix.readout.safe import printable
+from fmfix.readout.safe import markup_text, printable
 from fusion.engine import Settings
 from fusion.fix import Fix
 from fusion.observation import ChannelMeasurement, DelaySpectrum, Epoch, MeanSpectrum
@@ -41,10 +40,6 @@ td, h1, p { overflow-wrap: anywhere } mark { padding: 6px 10px; display: block; 
 @media print { .row { grid-template-columns: repeat(3, 1fr) } }
 @media print { body { padding: 0 } img, summary { break-inside: avoid } h2, h3 { break-after: avoid } }
 """
-
-
-def _text(text: str) -> str:
-    return escape(printable(text))
 
 
 def _panel(draw: Callable[..., None], *arguments: Any, about: str, height: float = 2.5) -> str:
@@ -119,8 +114,8 @@ class Report:
                 parts.append(self._mast(name, numbers, [fix for fix in fixes if fix.stations]))
         times = sorted(fix.time for fixes in shown.values() for fix in fixes if fix.time)
         about = self._about | {"Signals": f"{times[0]} to {times[-1]}" if times else "undated"}
-        rows = "".join(f"<tr><th>{key}</th><td>{_text(text)}</td></tr>" for key, text in about.items())
-        title = f"fmfix {_text(self._title)}{' (simulated)' * self._simulated}"
+        rows = "".join(f"<tr><th>{key}</th><td>{markup_text(text)}</td></tr>" for key, text in about.items())
+        title = f"fmfix {markup_text(self._title)}{' (simulated)' * self._simulated}"
         label = (
             "<p><mark>These signals are simulated. This is not a field recording.</mark></p>"
             * self._simulated
@@ -144,14 +139,16 @@ class Report:
             figures["Worst error"] = f"{errors_m.max():.2f} m"
             figures["Within their radius"] = f"{np.mean(errors_m <= radii_m):.0%} of {len(scored)}"
         parts = [
-            f"<h2>{_text(name)}</h2><dl>",
+            f"<h2>{markup_text(name)}</h2><dl>",
             *(f"<div><dt>{k}</dt><dd>{v}</dd></div>" for k, v in figures.items()),
             "</dl>",
         ]
         for reason, count in Counter(fix.reason for fix in fixes if fix.reason).most_common(5):
-            parts.append(f"<p>No fix in {count} of the epochs: {_text(reason)}</p>")
+            parts.append(f"<p>No fix in {count} of the epochs: {markup_text(reason)}</p>")
         for found in fixes[-1].transmitters:
-            parts.append(f"<p>Transmitter <b>{_text(found.name)}</b>: {_text(transmitter_text(found))}</p>")
+            parts.append(
+                f"<p>Transmitter <b>{markup_text(found.name)}</b>: {markup_text(transmitter_text(found))}</p>"
+            )
         panels = [_panel(draw.towers, self._site, fixes, about="Map of the towers", height=3.6)]
         if good:
             panels.append(_panel(draw.track, good, self._truth, about="The track", height=3.6))
@@ -168,7 +165,7 @@ class Report:
     def _mast(self, mobile: str, numbers: list[int], fixes: list[Fix]) -> str:
         stations = self._site.stations
         count = f"{len(numbers)} station{'s' * (len(numbers) > 1)}"
-        parts = [f"<h3>Mast of {_text(stations[numbers[0]].name)} <small>{count}</small></h3>"]
+        parts = [f"<h3>Mast of {markup_text(stations[numbers[0]].name)} <small>{count}</small></h3>"]
         folded = len(stations) > UNFOLDED
         names = [printable(stations[k].name) for k in numbers]
         over_time = (
@@ -186,8 +183,8 @@ class Report:
                 remark += f", echo spread {np.median(spreads_m):.0f} m"
             remark += next((f"; {r.reason}" for r in reports[-1:] if r.reason), "")
             parts.append(
-                f"<details{'' if folded else ' open'}><summary><b>{_text(stations[k].name)}</b>"
-                f" <small>{_text(remark)}</small>"
+                f"<details{'' if folded else ' open'}><summary><b>{markup_text(stations[k].name)}</b>"
+                f" <small>{markup_text(remark)}</small>"
                 f"</summary>{self._station(mobile, k)}</details>"
             )
         return "".join(parts)

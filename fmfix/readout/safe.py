@@ -1,9 +1,16 @@
 """Keep users' text as text, wherever it is written."""
 
+from html import escape
+
 
 def printable(text: str) -> str:
     """One line, with nothing that a terminal would obey or that XML forbids."""
     return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
+
+
+def markup_text(text: str) -> str:
+    """For a page or XML."""
+    return escape(printable(text))
 
 
 def cell(value: object) -> object:

@@ -1,18 +1,13 @@
 """GPX and KML: one track for each mobile, and a mark for each transmitter that has a place."""
 
 from abc import abstractmethod
-from html import escape
 
 from fmfix.readout.formats import Format
-from fmfix.readout.safe import printable
+from fmfix.readout.safe import markup_text
 from fusion.fix import Fix, Transmitter
 
 XML = '<?xml version="1.0" encoding="UTF-8"?>\n'
 GPX_OPENING = XML + '<gpx version="1.1" creator="fmfix" xmlns="http://www.topografix.com/GPX/1/1">\n'
-
-
-def _text(text: str) -> str:
-    return escape(printable(text))
 
 
 class Tracks(Format):
@@ -52,13 +47,13 @@ class Tracks(Format):
             return points[-1]
         if not self._rewritable and (self._open is not None or fix.transmitters):
             return ""
-        text = self.track_end * (self._open is not None) + self.track_start.format(_text(fix.mobile))
+        text = self.track_end * (self._open is not None) + self.track_start.format(markup_text(fix.mobile))
         self._open, self.closing = fix.mobile, self.track_end + self.ending
         return text + self.point(fix, True)
 
     def _joined(self, but: str | None) -> str:
         tracks = (
-            self.track_start.format(_text(name)) + "".join(points) + self.track_end
+            self.track_start.format(markup_text(name)) + "".join(points) + self.track_end
             for name, points in self._tracks.items()
             if name != but
         )
@@ -76,7 +71,7 @@ class Gpx(Tracks):
     track_start, gap, track_end = "<trk><name>{}</name><trkseg>\n", "</trkseg><trkseg>\n", "</trkseg></trk>\n"
 
     def point(self, fix: Fix, first: bool) -> str:
-        names = _text(", ".join(s.name for s in fix.stations if s.used))
+        names = markup_text(", ".join(s.name for s in fix.stations if s.used))
         time = f"<time>{fix.time}</time>" if fix.time else ""
         return (
             f'<trkpt lat="{fix.lat:.9f}" lon="{fix.lon:.9f}"><ele>{fix.height_m}</ele>{time}'
@@ -86,7 +81,7 @@ class Gpx(Tracks):
 
     def mark(self, found: Transmitter) -> str:
         return (
-            f'<wpt lat="{found.lat:.7f}" lon="{found.lon:.7f}"><name>{_text(found.name)}</name>'
+            f'<wpt lat="{found.lat:.7f}" lon="{found.lon:.7f}"><name>{markup_text(found.name)}</name>'
             f"<desc>radius95_m {found.radius95_m}</desc></wpt>\n"
         )
 
@@ -102,7 +97,7 @@ class Kml(Tracks):
 
     def mark(self, found: Transmitter) -> str:
         return (
-            f"<Placemark><name>{_text(found.name)}</name><description>radius95_m {found.radius95_m}"
+            f"<Placemark><name>{markup_text(found.name)}</name><description>radius95_m {found.radius95_m}"
             f"</description><Point><coordinates>{found.lon:.7f},{found.lat:.7f}</coordinates></Point>"
             "</Placemark>\n"
         )

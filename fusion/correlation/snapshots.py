@@ -134,7 +134,8 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
     usable = (measured.fit.weights > 0) & (
         lit.sum(axis=1) >= np.minimum(inside.sum(axis=1)[:, None], found.counts + 1)
     )
-    share = signal.sum(axis=1) * (usable := usable & lit.any(axis=1))
+    usable &= lit.any(axis=1)
+    share = signal.sum(axis=1) * usable
     power = ((share * (np.abs(found.terms) ** 2).sum(axis=1)).sum(axis=1) / (share.sum(axis=1) + TINY))[
         :, None
     ] + TINY

@@ -104,7 +104,8 @@ def first_path_ranges(
     for row, path in enumerate(first_paths):
         mean[row, path.stations] = path.shares
     firsts = [path.stations[0] for path in first_paths]
-    ranges_m = mean @ _beyond_m(geometry, track, point_m, scale) + geometry.differences_m(point_m)[0][firsts]
+    differences_m, gradients = (part[firsts] for part in geometry.differences_m(point_m))
+    ranges_m = mean @ _beyond_m(geometry, track, point_m, scale) + differences_m
     ranges_m += [path.beyond_m for path in first_paths]
     ranges_m -= (common_m := float(ranges_m.mean()))
     # The part that is common to all says nothing, and after a loss of samples it is huge.
@@ -116,7 +117,7 @@ def first_path_ranges(
     measured_m2 += alike * np.outer(sigmas_m, sigmas_m)
     covariance_m2 = measured_m2 + SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
     covariance_m2 += mean @ lasting_m2(geometry, echoes, np.flatnonzero(mean.any(axis=0)).tolist()) @ mean.T
-    gradients = geometry.differences_m(point_m)[1][firsts] * (sigmas_m > 0)[:, None]
+    gradients = gradients * (sigmas_m > 0)[:, None]
     covariance_m2 += (SCATTERERS_M * echoes.diffuse**2) ** 2 * gradients @ gradients.T
     return Ranges(
         tuple(path.stations for path in first_paths),

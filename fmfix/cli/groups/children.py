@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import IO, cast
 
+from fmfix.cli import BAD_INPUT
 from fmfix.playback.worker import APART
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
 RESTART_S = 1.0
-BAD_INPUT = 2
 # A child ends with its standard input, so not even a killed parent leaves one behind.
 # On Windows a thread that waits on that input would block the loading of libraries.
 CHILD = (
