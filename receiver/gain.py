@@ -25,9 +25,7 @@ class GainControl:
         self.gain_db = self._nearest_db(FIRST_DB if fixed_db is None else fixed_db)
         self.trials = 0 if self._fixed else TRIALS
         self._loads: list[tuple[float, float]] = []
-        self._quiet: list[
-            tuple[float, float]
-        ] = []  # the latest visits that were too quiet: when, and by how much
+        self._quiet: list[tuple[float, float]] = []  # the latest quiet visits: when, and by how much
 
     def _nearest_db(self, wanted_db: float) -> float:
         return min(self._gains_db, key=lambda gain_db: abs(gain_db - wanted_db))
@@ -45,12 +43,9 @@ class GainControl:
         """How much more gain the samples heard since the last call would bear, and whether they clipped."""
         (clipped, rms), self._loads = np.mean(self._loads, axis=0).tolist(), []
         room_db = 20 * math.log10(WANTED_RMS / max(rms / 2**0.5, 0.5))
-        # Clipping hides how strong the signal is.
-        return (
-            (min(room_db, -FIRST_TOLERANCE_DB) - 20 * clipped, True)
-            if clipped > CLIPPED
-            else (room_db, False)
-        )
+        if clipped > CLIPPED:  # which hides how strong the signal is
+            return min(room_db, -FIRST_TOLERANCE_DB) - 20 * clipped, True
+        return room_db, False
 
     def try_another(self) -> bool:
         """At the start, within a visit. Says whether the gain has changed."""

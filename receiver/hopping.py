@@ -108,7 +108,7 @@ class Hopper:
             settled = at >= settled_at
             self._index = stop if settled else min(stop, settled_at)
             iq = delivery.iq[at - first : self._index - first]
-            if settled:
+            if settled := settled and clock.started:
                 self._watch.settled(hop.centre_hz, iq)
                 settled = self._judge_gain(hop, iq)
             yield Chunk(

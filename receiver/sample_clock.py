@@ -10,6 +10,7 @@ from hardware.source import Chunk
 MEMORY_S = 2.0
 RECENT_S = 0.15
 STALL_S, PACED_S = 0.08, 0.1
+STARTING_S = 0.06  # buffers that waited come at least a tenth too fast, and so gain LOSS_S within this
 LOSS_S = 0.005  # the least delay in two seconds wanders by less, and a crystal adds 0.3 ms
 
 
@@ -18,13 +19,13 @@ class SampleClock:
 
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz = rate_hz
-        self._zeros: deque[tuple[float, float]] = (
-            deque()
-        )  # arrival, and the time of sample zero by it; rising
+        self._zeros = deque[tuple[float, float]]()  # arrival, and the time of sample zero by it; rising
         self.zero_s = math.inf
         self.lag_s = 0.0  # how late the latest buffers all were
         self._steady = (-math.inf, 0.0)  # since when that has stayed about the same, and what it was then
         self._lost_s = 0.0
+        self._start = (0.0, 0.0, math.inf)  # where the zero last fell: arrival, count's time, zero
+        self.started = False  # a buffer has come on time, so a moment can be turned into a count
 
     def arrive(self, end_index: int, arrived_s: float) -> int:
         """Returns the number of samples that have turned out to be missing."""
@@ -38,6 +39,7 @@ class SampleClock:
         ):
             zeros.popleft()
         risen_s, self.zero_s = zeros[0][1] - self.zero_s, zeros[0][1]
+        self._watch_start(end_index / self._rate_hz, arrived_s)
         self.lag_s = next(zero for at_s, zero in zeros if at_s > arrived_s - RECENT_S) - self.zero_s
         if abs(self.lag_s - self._steady[1]) > 0.1 * self._steady[1] + LOSS_S:
             self._steady = arrived_s, self.lag_s
@@ -46,6 +48,12 @@ class SampleClock:
             self._lost_s = self.lag_s * (self.lag_s >= STALL_S)
         self._lost_s = min(self._lost_s, self.lag_s)
         return round(risen_s * self._rate_hz) if risen_s > LOSS_S else 0
+
+    def _watch_start(self, counted_s: float, arrived_s: float) -> None:
+        """The first buffers may all have waited. Then each comes sooner than the last one foretold."""
+        if self.zero_s < self._start[2] - LOSS_S:
+            self._start = arrived_s, counted_s, self.zero_s
+        self.started |= min(arrived_s - self._start[0], counted_s - self._start[1]) >= STARTING_S
 
     def time_s(self, index: int) -> float:
         return self.zero_s + index / self._rate_hz

@@ -13,8 +13,7 @@ from hardware.tuners.rtl2832 import FILTER_WIDTH, FIXED_IF_GAIN, Backlog, true_r
 BUFFER_BYTES = 32_768  # 7 ms: a retune's place is known only to within a buffer
 BUFFERS = 64  # in the driver: 0.4 s for which Python may be busy
 CHIPS = {1: "E4000", 2: "FC0012", 3: "FC0013", 4: "FC2580", 5: "R820T", 6: "R828D", 7: "R828D"}
-# A Blog V4 or V4L needs a library that knows it, and gives its tuner the chip's crystal. Others assume 16
-# MHz.
+# A Blog V4 or V4L needs a library that knows that its tuner runs on the chip's crystal, not on 16 MHz.
 SPECIAL = "V4"
 
 

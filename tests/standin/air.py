@@ -45,9 +45,9 @@ def automatic(tuner, demodulator):
 
 
 class Chip:
-    def __init__(self, bus, scenario, role):
-        self._bus, self._air = bus, Air(scenario, role)
-        self._zero_s = time.monotonic() - (time.time() - scenario.start_unix_s)
+    def __init__(self, bus, air):
+        self._bus, self._air = bus, air
+        self._zero_s = time.monotonic() - (time.time() - air.scenario.start_unix_s)
         self._registers = defaultdict(lambda: defaultdict(int))
         self._writes, self._unread, self._tuned, self._index = deque(), b"", None, None
         self._sent = 0
@@ -107,11 +107,12 @@ class Chip:
 
 
 if __name__ == "__main__":
-    path, scenario, role = sys.argv[1], read_scenario(Path(sys.argv[2])), sys.argv[3]
+    # Made before any host connects, since a real chip streams at once.
+    path, air = sys.argv[1], Air(read_scenario(Path(sys.argv[2])), sys.argv[3])
     with suppress(PermissionError):
         os.nice(-15)  # a real chip keeps its pace however busy the host is
     with socket.create_server(path, family=socket.AF_UNIX) as server:
         print("plugged in", flush=True)
         while True:
-            with server.accept()[0] as bus, suppress(OSError), closing(Chip(bus, scenario, role)) as chip:
+            with server.accept()[0] as bus, suppress(OSError), closing(Chip(bus, air)) as chip:
                 chip.play()
