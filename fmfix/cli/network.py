@@ -58,7 +58,7 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     plane("--height", type=between(-1e8, 1e8), metavar="M", help="the z of all nodes, if you know it")
     add("--seed", type=whole(0, 2**62), default=0, help="fixes the random steps (default 0)")
-    add("--format", choices=FORMATS, help="default: csv, or what the ending of --output says")
+    add("--format", choices=FORMATS, help="default: csv")
     add("--output", type=Path, metavar="FILE", help="write there in place of standard output")
     add_plot(parser, "draw nodes, links and tracks", "network.png")
 
@@ -79,7 +79,9 @@ def run(args: Namespace) -> int:
     refuse_inputs_as_outputs([args.anchors, args.ranges], [args.output, args.rejected, args.plot])
     if args.plot:
         plots.require("--plot", args.plot)
-    args.format = chosen_format(args, FORMATS)
+    # Programs rely on CSV under any name, so here an ending does not choose the format.
+    if (named := chosen_format(args, FORMATS)) != (form := args.format or FORMATS[0]):
+        log.warning("%s: will hold CSV; give --format %s for what its ending says", args.output, named)
     robust, truth_m = args.robust or bool(args.rejected), None
     choices = Choices(method=args.method, robust=robust, seed=args.seed, side=args.side, height_m=args.height)
     with progress_bar("locating") as progress:
@@ -100,7 +102,7 @@ def run(args: Namespace) -> int:
             ["name", *axes, "radius95_m", "status", *time],
             opened(args.output) if args.output else sys.stdout,
         )
-        network.write_nodes(file, each_node(survey, history), axes, columns, args.format)
+        network.write_nodes(file, each_node(survey, history), axes, columns, form)
         file.flush()
         if args.rejected:
             columns = ["a", "b", "range_m", "fitted_m", *time]
