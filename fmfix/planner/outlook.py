@@ -14,7 +14,7 @@ from fusion.site import group_masts
 
 # One sigma of a mast's range, in parts that add as squares.
 LASTING_M, REFERENCE_M = 14.0, 16.0  # the tower's listed place; each station's echoes at the reference
-STANDING_M, FIRST_SNAPSHOT = 300.0, 4.0  # over the number of its stations
+STANDING_M, FIRST_SNAPSHOT = 115.0, 4.0  # over the number of its stations
 DRIVING_M, UNRESOLVED_M = 16.0, 13.0  # the first falls with more stations, the second only with a better one
 # A station's error as a multiple of a clean one's, by its ratio to noise and interference in dB.
 WEAKNESS = (0, 5, 10, 20, 30, 40), (100.0, 9.0, 5.0, 2.2, 1.25, 1.0)

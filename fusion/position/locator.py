@@ -19,15 +19,13 @@ ROUGH_M, ROUGH_M_S = 1e3, 30.0  # how far an earlier place counts in choosing be
 TOWER_PLACE_M = 20.0  # without range_floor_m
 # Fitted by benchmarks/fit.py:
 VELOCITY_DOUBT, DIFFUSE_DOUBT = 1.15, 2.2  # on the filter's sigma among echoes, and more with no direct ray
-LASTING_SPEED, LASTING_M_S = (
-    0.05,
-    0.35,
-)  # the share and the least by which the rate of fading may misjudge the speed for long
+LASTING_SPEED = 0.05  # the share by which the rate of fading may misjudge the speed for long,
+LASTING_M_S = 1.0  # and the least error, since nothing shows if a direct ray gives a walker's heading
 WIDER = 2.0  # the echoes' errors are sized from few snapshots, so they may all be this much larger
 RECKONING_DOUBT = 2.0  # errors of the motion among echoes last longer than the filter takes them to
 # Design:
 UNTIED_M = 1e3  # ranges this loose owe it to the clocks' rate, which can then hide a fault or feign one
-KNOWN_VELOCITY_M_S, KNOWN_SPEEDS = 6.0, 0.85  # a velocity with a wider bound than both says nothing
+KNOWN_SPEEDS, KNOWN_M_S = 0.85, (6.0, 15.0)  # a wider bound says nothing: of the speed, but within these
 
 
 @dataclass(frozen=True, slots=True)
@@ -189,9 +187,8 @@ def stated_velocity(track: Track, diffuse: float) -> tuple[np.ndarray | None, fl
             VELOCITY_DOUBT + DIFFUSE_DOUBT * diffuse**2
         ) ** 2 * covariance + lasting_m_s**2 * np.eye(2)
     bound_m_s = radius95_m(covariance)
-    return track.velocity_m_s if bound_m_s < max(
-        KNOWN_VELOCITY_M_S, KNOWN_SPEEDS * speed_m_s
-    ) else None, bound_m_s
+    known = bound_m_s < np.clip(KNOWN_SPEEDS * speed_m_s, *KNOWN_M_S)
+    return track.velocity_m_s if known else None, bound_m_s
 
 
 def _agree(solution: Solution, measured: Belief, reckoned: Belief) -> bool:

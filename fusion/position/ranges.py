@@ -19,9 +19,7 @@ SCALE_SIGMA = 2e-6  # the towers' carriers give the crystals' absolute error thi
 TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
 FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
 # Fitted by benchmarks/fit.py:
-MAST_SHARE = (
-    0.25  # of their echoes' variance, which stations of a mast share until their snapshots are added up
-)
+MAST_SHARE = 0.25  # of their echoes' variance, which a mast's stations share until they are added up
 SCATTERERS_M = 30.0  # with no direct ray, all masts' first paths lead to the nearest scatterers instead
 ALIGNED_M = 80.0  # stations of a mast are added up once the clock ties them this well
 OWN_SLOPE, ALL_SLOPES = 0.6, 0.8  # shares of the reference's slope squared: this station's, and the mean

@@ -34,6 +34,12 @@ class Basis:
     def grid(self) -> np.ndarray:
         return self.rays(DELAYS_M)
 
+    @cached_property
+    def far(self) -> np.ndarray:
+        """The covariance, by band, of echoes from hills."""
+        ramps = np.exp(-2j * np.pi * self.turns_per_m[:, None] * np.linspace(900, REACH_M[1], 43))
+        return ramps @ ramps.conj().T / ramps.shape[1]
+
     def delayed(self, delay_m: float) -> np.ndarray:
         """The matrix that adds this delay to a channel."""
         return (self.fit * np.exp(-2j * np.pi * delay_m * self.turns_per_m)) @ self.functions
@@ -45,10 +51,9 @@ class Basis:
 
 @lru_cache(maxsize=256)
 def _exponential(basis: Basis, step: int) -> np.ndarray:
-    spread_m, far = math.exp(step / 20), basis.rays(np.linspace(900, REACH_M[1], 43))
+    spread_m = math.exp(step / 20)
     turn = 2j * np.pi * spread_m * np.subtract.outer(basis.turns_per_m, basis.turns_per_m)
-    near = basis.fit @ (np.exp(turn) / (1 + turn)) @ basis.fit.conj().T
-    return near + FAR_SHARE * spread_m * far @ far.conj().T / far.shape[1]
+    return basis.fit @ (np.exp(turn) / (1 + turn) + FAR_SHARE * spread_m * basis.far) @ basis.fit.conj().T
 
 
 def basis_of(bands_hz: np.ndarray) -> Basis:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fusion.ranging.capon import Edge, find_edge
 from fusion.ranging.covariance import Basis, SampleCovariance
+from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood
 
 # Physics:
 RECENTRE_M = 700.0  # half of the delays that a spectrum holds
@@ -18,6 +19,8 @@ MEMORY = 100.0  # snapshots: a few hundred metres, after which the scatterers ar
 NOISIER = 3.0  # a run with more noise than this times the usual counts for less
 STANDING_MEMORY = 0.8  # per run, of the snapshot of the present place
 USUAL_WEIGHT = 0.1  # snapshots' worth of a usual profile, so that a few rule nothing out
+# Design:
+STALE_RUNS, STALE_GROWTH = 8, 1.4  # a likelihood is costly, so it waits for so many runs or snapshots more
 _NUMBERS = count()
 
 
@@ -52,6 +55,8 @@ class PowerDelayProfile:
         self._here_count = self._all_count = self._runs = 0.0
         self._levels: deque[float] = deque(maxlen=32)
         self._edge: Edge | None = None
+        self._likelihood: np.ndarray | None = None
+        self._added, self._stale_at = 0, (0, 0.0)  # runs; runs and snapshots
         self.sample: SampleCovariance | None = None
         self.mean_m = 0.0  # of the cross-spectrum's slope
 
@@ -64,6 +69,16 @@ class PowerDelayProfile:
         assert self.sample is not None
         self._edge = self._edge or find_edge(self.sample, self.basis)
         return self._edge
+
+    @property
+    def likelihood(self) -> np.ndarray | None:
+        """None for a car, whose snapshots come so fast that a young track has placed them."""
+        if self.sample is None or self.independent > min(FEW_SNAPSHOTS, PLACE_SNAPSHOTS * self._added):
+            return None
+        if self._added >= self._stale_at[0] or self.independent > self._stale_at[1]:
+            self._likelihood = log_likelihood(self.sample, self.basis)
+            self._stale_at = self._added + min(self._added, STALE_RUNS), STALE_GROWTH * self.independent
+        return self._likelihood
 
     @property
     def adrift(self) -> bool:
@@ -88,7 +103,7 @@ class PowerDelayProfile:
         piece = Piece(new * weight, mean_m, independent, 1)
         self.fresh = self.fresh + piece if self.fresh else piece
         self._here = here = piece.sample + self._here * STANDING_MEMORY if self._here else piece.sample
-        self._runs, self._edge = 1 + self._runs * STANDING_MEMORY, None
+        self._runs, self._added, self._edge = 1 + self._runs * STANDING_MEMORY, self._added + 1, None
         moved = self._all_count > PLACE_SNAPSHOTS
         share = independent / min(self._all_count, 20 + independent) if moved else weight / here.weight
         self.mean_m += (mean_m - self.mean_m) * share

@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean, median
 
+import numpy as np
+
 from fusion.observation import FirstPath
 from fusion.ranging.capon import Edge, find_edge
 from fusion.ranging.covariance import Basis, SampleCovariance
 from fusion.ranging.delay_profile import NOISIER
+from fusion.ranging.likelihood import posterior_first_path
 
 # Fitted by benchmarks/fit.py:
 LATE_DOUBT = 0.22  # the mean delay is late by the spread, give or take this share of it
@@ -35,6 +38,7 @@ class Member:
     spread_m: float
     sample: SampleCovariance
     edge: Edge
+    likelihood: np.ndarray | None = None  # while it has few snapshots
 
 
 def first_path(
@@ -72,25 +76,34 @@ def misfits_m(members: Sequence[Member]) -> dict[int, float]:
     }
 
 
+def _joint_edge(members: Sequence[Member], shifts_m: Sequence[float], basis: Basis) -> tuple[Edge, float]:
+    """That of all their snapshots, and how many those are."""
+    if len(members) == 1:
+        return members[0].edge, members[0].sample.independent
+    levels = [m.sample.noise_level for m in members]
+    first, *rest = (
+        m.sample.moved(basis.delayed(shift_m)).counted(
+            m.sample.independent, 1 / (1 + level / (NOISIER * median(levels)))
+        )
+        for m, shift_m, level in zip(members, shifts_m, levels, strict=True)
+    )
+    return find_edge(total := sum(rest, first), basis), total.independent
+
+
 def mast_first_path(members: Sequence[Member], basis: Basis, diffuse: float) -> FirstPath:
     counts = [m.sample.independent for m in members]
-    expected_m, edge, count = fmean([m.expected_m for m in members], counts), members[0].edge, counts[0]
-    if len(members) > 1:
-        samples = [m.sample.moved(basis.delayed(m.expected_m - expected_m)) for m in members]
-        levels = [m.sample.noise_level for m in members]
-        first, *rest = (
-            s.counted(s.independent, 1 / (1 + level / (NOISIER * median(levels))))
-            for s, level in zip(samples, levels, strict=True)
-        )
-        edge, count = find_edge(total := sum(rest, first), basis), total.independent
+    expected_m = fmean([m.expected_m for m in members], counts)
+    shifts_m = [m.expected_m - expected_m for m in members]
     # A station in a fade shows a wide spread and a wild mean delay.
     weights = [n / (m.spread_m**2 + 1) for n, m in zip(counts, members, strict=True)]
     mean_m = fmean([m.mean_m + m.expected_m for m in members], weights) - expected_m
     spread_m = math.sqrt(fmean([m.spread_m**2 for m in members], weights))
-    shares = tuple(n / sum(counts) for n in counts)
-    return FirstPath(
-        tuple(m.station for m in members), shares, *first_path(edge, mean_m, spread_m, count, diffuse)
-    )
+    if len(likelihoods := [m.likelihood for m in members if m.likelihood is not None]) == len(members):
+        found = posterior_first_path(likelihoods, shifts_m, spread_m, sum(counts))
+    else:
+        edge, count = _joint_edge(members, shifts_m, basis)
+        found = first_path(edge, mean_m, spread_m, count, diffuse)
+    return FirstPath(tuple(m.station for m in members), tuple(n / sum(counts) for n in counts), *found)
 
 
 def first_paths(

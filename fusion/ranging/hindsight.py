@@ -9,6 +9,7 @@ from fusion.ranging.capon import find_edge
 from fusion.ranging.covariance import Basis, SampleCovariance
 from fusion.ranging.delay_profile import PLACE_SNAPSHOTS, Piece
 from fusion.ranging.first_path import Member
+from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood
 
 # Fitted by benchmarks/fit.py:
 MEMORY = 100.0  # snapshots, on each side
@@ -76,5 +77,6 @@ class TwoSidedProfile:
             sample = SampleCovariance(power, noise, float(weights.sum()), float(weights @ each))
             mean_m, spread_m2 = np.average([means_m, spreads_m2], axis=1, weights=weights).tolist()
             edge = find_edge(sample, self.basis)
-            self._latest = place, Member(station, 0.0, mean_m, spread_m2**0.5, sample, edge)
+            likelihood = None if sample.independent > FEW_SNAPSHOTS else log_likelihood(sample, self.basis)
+            self._latest = place, Member(station, 0.0, mean_m, spread_m2**0.5, sample, edge, likelihood)
         return self._latest[1]

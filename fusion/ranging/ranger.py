@@ -118,10 +118,8 @@ class Ranger:
                 if (profile := self._profiles.get(k)) is None:
                     paths.append(FirstPath((k,), (1.0,), 0.0, 0.0))
                 elif profile.sample:
-                    basis = profile.basis
-                    members.append(
-                        Member(k, expected_m, profile.mean_m, self._spread_m(k), profile.sample, profile.edge)
-                    )
+                    basis, shown = profile.basis, (profile.sample, profile.edge, profile.likelihood)
+                    members.append(Member(k, expected_m, profile.mean_m, self._spread_m(k), *shown))
             if members:
                 found, apart = first_paths(members, basis, diffuse)
                 paths, misfits = paths + found, misfits | apart

@@ -11,6 +11,7 @@ from fusion.ranging.channel_fit import ChannelFit
 from fusion.ranging.covariance import SIZE, SampleCovariance, basis_of
 from fusion.ranging.doppler import Doppler
 from fusion.ranging.first_path import first_path
+from fusion.ranging.likelihood import log_likelihood, posterior_first_path
 from fusion.signals import BANDS, POINTS
 from fusion.site import RADIO_SPEED_M_S
 
@@ -58,6 +59,32 @@ def test_a_sharp_edge_is_believed_and_a_blunt_one_gives_way_to_a_mean_delay_that
         for blunt in (0, 1)
     )
     assert (sharp_m, blunt_m) == pytest.approx((0, 300 - 200), abs=3) and blunt_m2 > 100 * sharp_m2
+
+
+def one_snapshot(rng, first_m, spread_m):
+    """Of a direct ray and 40 echoes that die away exponentially, and its mean delay."""
+    delays_m = first_m + np.r_[0, rng.exponential(spread_m, 40)]
+    gains = np.r_[0.35**0.5, rng.normal(0, (0.65 / 80) ** 0.5, 80).view(complex)]
+    channel = BASIS.rays(delays_m) @ gains + rng.normal(0, 5e-7**0.5, 2 * SIZE).view(complex)
+    sample = SampleCovariance(np.outer(channel, channel.conj()), 1e-6 * np.eye(SIZE), 1, 1)
+    return sample, (gains @ delays_m / gains.sum()).real
+
+
+def test_one_snapshot_gives_the_first_path_and_not_the_mean_delay_with_an_error_that_holds():
+    rng = np.random.default_rng(0)
+    samples, means_m = zip(*(one_snapshot(rng, -200, 300) for _ in range(200)), strict=True)
+    firsts_m, variances_m2 = np.transpose(
+        [posterior_first_path([log_likelihood(sample, BASIS)], [0], 300, 1) for sample in samples]
+    )
+    assert np.median(firsts_m) == pytest.approx(-200, abs=30) and np.median(means_m) > -80
+    assert 0.88 < np.mean((firsts_m + 200) ** 2 < 4 * variances_m2) < 0.99
+
+
+def test_a_masts_stations_each_count_from_their_own_shift_and_narrow_the_error():
+    rng, shifts_m = np.random.default_rng(1), [-150, -150, 100, 100, 100, 250]
+    each = [log_likelihood(one_snapshot(rng, -100 - shift_m, 300)[0], BASIS) for shift_m in shifts_m]
+    first_m, variance_m2 = posterior_first_path(each, shifts_m, 300, len(each))
+    assert first_m == pytest.approx(-100, abs=2 * variance_m2**0.5) and variance_m2 < 60**2
 
 
 def test_a_steady_rays_turning_is_its_range_rate():
