@@ -72,11 +72,8 @@ def legacy_encoding(raw: bytes) -> str:
 
 
 def _plain(heading: str) -> str:
-    return re.sub(
-        r"[\W_]",
-        "",
-        re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", heading.lower().replace("ł", "l"))),
-    )
+    heading = re.sub(r"^\s*(\d+)[.,]0+\s*$", r"\1", heading)  # a spreadsheet may save a bearing as 10.0
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", heading.lower().replace("ł", "l")))
 
 
 def list_columns(cells: list[str], named: Mapping[str, str]) -> list[str | None]:

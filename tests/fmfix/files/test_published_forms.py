@@ -63,6 +63,14 @@ def test_swiss_and_finnish_headings(tmp_path, text, expected):
     assert (r.lat, r.lon, r.height_m, r.erp_kw) == expected
 
 
+@pytest.mark.parametrize("form", ["{}", "{}.0"])
+def test_an_antennas_pattern_is_read_from_the_columns_that_bearings_head(tmp_path, form):
+    bearings = ",".join(form.format(deg) for deg in range(0, 360, 10))
+    losses = ",".join("17" if 90 <= deg < 180 else "0" for deg in range(0, 360, 10))
+    text = f"Station,Frequency,In-Use ERP/VP,{bearings},Lat,Long\nA,98.1,4,{losses},53,-2\n"
+    assert read_list(saved(tmp_path, text))[0].pattern_db == (0,) * 9 + (17,) * 9 + (0,) * 18
+
+
 @pytest.mark.parametrize("zipped", [False, True])
 def test_a_workbook_is_read_from_its_fm_sheet_and_its_lack_of_ground_heights_is_said(cli, tmp_path, zipped):
     book, path = openpyxl.Workbook(), tmp_path / "list.xlsx"

@@ -145,12 +145,12 @@ def sdriq(iq):
     return head + struct.pack("<I", zlib.crc32(head)) + pairs(iq, "<i4", 5e4).tobytes()
 
 
-def uff(iq):
+def uff(iq, more=""):
     head = (
         f'<SDR><Sample><Samplerate Unit="Hz" Value="{RATE_HZ}"/><Channels Container="int16" Ordering="LSB">'
         '<Channel Value="I"/><Channel Value="Q"/></Channels></Sample><Datablocks>'
         f'<Datablock Count="{2 * len(iq)}"><Frequency Value="101000" Unit="KHz"/>'
-        "</Datablock></Datablocks></SDR>"
+        f"</Datablock></Datablocks>{more}</SDR>"
     )
     return head.encode().ljust(5000, b"\0") + pairs(iq, "<i2", 200).tobytes()
 
@@ -347,6 +347,14 @@ def test_a_full_disk_leaves_a_recording_that_opens(field):
     assert (
         sum(len(chunk.iq) for chunk in open_capture(field.folder / "out.sigmf-meta").chunks()) == limit // 2
     )
+
+
+def test_an_old_qt_dab_file_is_dated_by_its_end_and_a_new_one_by_its_start(tmp_path):
+    def start_s(text):
+        (path := tmp_path / "m.uff").write_bytes(uff(np.zeros(RATE_HZ, complex), f'<Time Value="{text}"/>'))
+        return open_capture(path).start_s
+
+    assert start_s("2024-03-01 12:00:00") - start_s("Fri Mar  1 12:00:00 2024") == 1.0
 
 
 def test_a_dongles_true_rate_is_not_the_one_asked_for():

@@ -151,6 +151,14 @@ def test_no_amplifier_is_under_automatic_control_through_hops(field, dongle, deb
     assert {tuple(hop[3:]) for hop in hops} == {()}
 
 
+def test_a_library_that_gives_a_v4_the_wrong_crystal_is_refused(field, dongle, debian):
+    if any(b"Blog V4" in path.read_bytes() for path in Path("/usr/lib").glob("*/librtlsdr.so*")):
+        pytest.skip("this system's librtlsdr knows the V4")
+    env = dongle("reference").plug().env | debian | {"STANDIN_PRODUCT": "Blog V4"}
+    doctor = field.start(*FMFIX, "doctor", env=env)
+    assert doctor.wait() == 1 and "does not know this dongle (Blog V4)" in doctor.text
+
+
 def test_the_forks_filter_is_a_tenth_wider_than_the_stations_need_at_every_rate(field, dongle):
     code = (
         "import ctypes; from hardware.tuners.library import load; from hardware.tuners.rtl2832"
