@@ -68,12 +68,10 @@ def row(title, fixes, began_s):
 
 
 def rows(smooth):
-    engine, found, part, began_s = (
-        Engine(site_of(SCENE), Settings(), smooth=smooth),
-        [],
-        [],
-        time.process_time(),
-    )
+    engine = Engine(site_of(SCENE), Settings(), smooth=smooth)
+    found = []
+    part = []
+    began_s = time.process_time()
     fixes = fixes_of(engine, laps(LAPS))
     for count, fix in enumerate(engine.smoothed(fixes) if smooth else fixes, 1):
         part.append((fix.elapsed_s, fix.lat, fix.lon, fix.radius95_m))

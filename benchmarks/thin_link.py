@@ -127,10 +127,8 @@ def trial(round_trip_s, loss):
     with ExitStack() as stack:
         home, car = (stack.enter_context(namespace(name)) for name in ("home", "car"))
         field = stack.enter_context(closing(Field(Path(stack.enter_context(tempfile.TemporaryDirectory())))))
-        wire, source = (
-            stack.enter_context(closing(Wire((home, car), 0, round_trip_s / 2, loss))),
-            f"sim:{field.air}",
-        )
+        wire = stack.enter_context(closing(Wire((home, car), 0, round_trip_s / 2, loss)))
+        source = f"sim:{field.air}"
 
         def start(space, *command):
             return stack.enter_context(closing(Lines(space, field.folder, *command)))
@@ -171,10 +169,8 @@ def trial(round_trip_s, loss):
         time.sleep(2)
         watcher, began_s, before = start(car, sys.executable, "-uc", WATCH), time.time(), wire.carried[1]
         time.sleep(SECONDS)
-        kbps, lags_s = (
-            (wire.carried[1] - before) * 8e-3 / SECONDS,
-            [lag_s for _, lag_s in mobile.fixes(began_s)],
-        )
+        kbps = (wire.carried[1] - before) * 8e-3 / SECONDS
+        lags_s = [lag_s for _, lag_s in mobile.fixes(began_s)]
         page = json.loads(subprocess.check_output(["ip", "netns", "exec", car, sys.executable, "-c", FETCH]))
         if page["mobile"] != "car" or not watcher.fixes(began_s):
             raise SystemExit("the car's page or its gpsd has no fix")

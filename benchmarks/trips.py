@@ -52,11 +52,9 @@ def _kept(name, make):
 
 
 def _trip(seed):
-    rng, ground, pace = (
-        np.random.default_rng([seed, 9]),
-        OUTING_GROUNDS[seed % 4],
-        OUTING_PACES[seed // 4 % 5],
-    )
+    rng = np.random.default_rng([seed, 9])
+    ground = OUTING_GROUNDS[seed % 4]
+    pace = OUTING_PACES[seed // 4 % 5]
     near = shifted(*CENTRE, *rng.uniform(-4e3, 4e3, 2))
     with tempfile.TemporaryDirectory() as name:
         listing, site_path = Path(name, "city.csv"), Path(name, "site.toml")

@@ -19,7 +19,7 @@ from fmfix.files.truth import Truth, read_truth
 from fmfix.playback.delay import Tdoa, measure_delay
 from fmfix.playback.diagnosis import NothingHeard
 from fmfix.playback.recorded import Logged, RecordedPair, replayed
-from fmfix.simulator.pair import ROLES, capture_of, truth_of
+from fmfix.simulator.pair import capture_of, truth_of
 from fusion.correlation.pairing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
 from fusion.fix import Fix
@@ -30,6 +30,7 @@ from hardware.captures.arrays import gathered
 from hardware.errors import InputError
 from hardware.sim.scenario import GroundName
 from receiver.bandpass import Bandpass
+from receiver.block import ROLES
 
 LONGEST_SIMULATION_S = 120.0  # each second takes 10 MB
 

@@ -56,9 +56,7 @@ class Engine:
         """`smooth` keeps what `smoothed` needs. `way` is a GPS log of the mobile, to find transmitters."""
         self._geometry, self.settings, self._watch, self._observe = Geometry(site), settings, watch, observe
         self.smooth, self._way, self._hunt = smooth, way, Hunt(self._geometry, way)
-        self._kept: list[
-            tuple[Smoother | None, bool, list[Heard]]
-        ] = []  # for each fix: whether it has a track
+        self._kept: list[tuple[Smoother | None, bool, list[Heard]]] = []  # by fix; true if it has a track
         self._correlator = Correlator(site.channels_hz, settings.timing)
         self._stages: dict[str, Stages] = {}
         self._tick: Tick | None = None
@@ -180,10 +178,8 @@ class Engine:
         if self._watch:
             self._watch(replace(known, zero_time_s=zero_time_s), lambda: stages.delay_spectra(outcome.at_s))
         reason = outcome.reason if epoch.mobile_heard or not self._tick else _waiting(receivers)
-        utc_s, heard = (
-            None if zero_time_s is None else zero_time_s + outcome.at_s,
-            self._hunt.listen(epoch, outcome),
-        )
+        utc_s = None if zero_time_s is None else zero_time_s + outcome.at_s
+        heard = self._hunt.listen(epoch, outcome)
         self._hunt.add(epoch.mobile, heard, outcome, utc_s)
         fix = Fix(
             mobile=epoch.mobile,

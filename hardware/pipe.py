@@ -38,11 +38,9 @@ class Pipe:
             raise InputError(
                 f"{NAME}: is a terminal; pipe a radio into it, as in: rtl_sdr -f 100.1M -s 2.4M - | fmfix …"
             )
-        self.rate_hz, self._swapped, self.dtype = (
-            said.rate_hz,
-            bool(said.swap_iq),
-            np.dtype(RAW_FORMS[form[1:]]),
-        )
+        self.rate_hz = said.rate_hz
+        self._swapped = bool(said.swap_iq)
+        self.dtype = np.dtype(RAW_FORMS[form[1:]])
         centre_hz, self._side = upright(
             said.centre_hz, said.rate_hz, said.if_hz if form[0] == "r" else None, self._swapped
         )

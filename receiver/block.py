@@ -13,6 +13,7 @@ MAX_SAMPLES = 1 << 18
 OVERLOADED = 0.01  # of the samples clipped; their splatter is then some 25 dB down
 
 Role = Literal["reference", "mobile"]
+ROLES: tuple[Role, Role] = ("reference", "mobile")
 Name = Annotated[str, Meta(min_length=1, max_length=64)]
 Count = Annotated[int, Meta(ge=0, le=2**48)]
 Hertz = Annotated[float, Meta(ge=1e4, le=1e10)]

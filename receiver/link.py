@@ -53,11 +53,9 @@ class Link:
         named = re.fullmatch(r"tcp://[\w.-]*[A-Za-z][\w.-]*:\d+", self.address)
         sock.ipv6 = "[" in self.address or bool(named and self._tried % 2)
         if keys := self._keys:
-            sock.curve_publickey, sock.curve_secretkey, sock.curve_serverkey = (
-                keys.public,
-                keys.secret,
-                keys.server,
-            )
+            sock.curve_publickey = keys.public
+            sock.curve_secretkey = keys.secret
+            sock.curve_serverkey = keys.server
         try:
             sock.connect(self.address)
         except zmq.ZMQError as error:

@@ -160,10 +160,8 @@ def _identity(args: Namespace) -> Iterator[Finding]:
         hopper, due_s = Hopper(tuner, Schedule((98e6,)), FIRST_DB if args.gain is None else args.gain), 0.0
         for chunk in hopper.chunks(args.seconds):
             if chunk.settled and time.perf_counter() > due_s:
-                level_db, due_s = (
-                    20 * math.log10(converter_load(chunk.iq)[1] + 0.1),
-                    time.perf_counter() + 0.3,
-                )
+                level_db = 20 * math.log10(converter_load(chunk.iq)[1] + 0.1)
+                due_s = time.perf_counter() + 0.3
                 yield "ok", "level", f"{level_db:3.0f} dB {'#' * round(level_db)}"
 
 

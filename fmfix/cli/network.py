@@ -98,10 +98,8 @@ def run(args: Namespace) -> int:
         def opened(path: Path) -> TextIO:
             return stack.enter_context(stack.enter_context(draft_of(path)).open("w", encoding="utf-8"))
 
-        columns, file = (
-            ["name", *axes, "radius95_m", "status", *time],
-            opened(args.output) if args.output else sys.stdout,
-        )
+        columns = ["name", *axes, "radius95_m", "status", *time]
+        file = opened(args.output) if args.output else sys.stdout
         network.write_nodes(file, each_node(survey, history), axes, columns, form)
         file.flush()
         if args.rejected:

@@ -122,10 +122,8 @@ def run(args: Namespace) -> int:
         refuse_to_overwrite(args.output)
     if args.plot:
         plots.require("--plot", args.plot)
-    radius_m, rate_hz = (
-        1e3 * args.radius_km,
-        DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate),
-    )
+    radius_m = 1e3 * args.radius_km
+    rate_hz = DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate)
     records, summary = _records(args)
     found: list[Candidate] = []
     if records:

@@ -92,11 +92,9 @@ def run(args: Namespace) -> int:
         fixes = replayed(
             inputs, settings, truth, smooth=args.smooth, watch=watch, observe=observe, go_on=go_on
         )
-        began_s, scored, times = (
-            None if args.smooth else time.monotonic(),
-            False,
-            deque[str | None](maxlen=100),
-        )
+        began_s = None if args.smooth else time.monotonic()
+        scored = False
+        times = deque[str | None](maxlen=100)
         for fix in stack.enter_context(closing(fixes)):
             began_s = began_s or time.monotonic()
             if speed and stop.wait(max(0.0, began_s + fix.elapsed_s / speed - time.monotonic())):

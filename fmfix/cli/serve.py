@@ -29,12 +29,10 @@ from fusion.server.router import Server
 from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
-from receiver.block import Batch
+from receiver.block import ROLES, Batch
 from receiver.wire import Plan
 
 log = logging.getLogger(__name__)
-
-ROLES = ("reference", "mobile")
 
 
 def add_flags(parser: ArgumentParser) -> None:

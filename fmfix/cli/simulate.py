@@ -14,8 +14,9 @@ from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
 from fmfix.files.site import read_site, site_text
 from fmfix.readout.progress import progress_bar
-from fmfix.simulator.pair import LABEL, ROLES, write_pair
+from fmfix.simulator.pair import LABEL, write_pair
 from hardware.captures.sigmf_writer import refuse_to_overwrite, sigmf_paths
+from receiver.block import ROLES
 
 log = logging.getLogger(__name__)
 

@@ -65,10 +65,8 @@ def hearings(visit: Visit, stations_hz: Sequence[float]) -> dict[float, Hearing]
     spectrum, clipped = survey.power_spectrum(samples, visit.rate_hz), survey.clipped_share(visit.iq)
     channelizer = Channelizer(visit.rate_hz, list(offsets_hz.values()), band, 0)
     streams = channelizer.push([samples.view(np.float32).reshape(-1, 2)], last=True)[1]
-    found, heard = (
-        receptions(layout_for(channelizer.rate_hz, alias_hz(band.if_hz, band.rate_hz)), streams),
-        {},
-    )
+    found = receptions(layout_for(channelizer.rate_hz, alias_hz(band.if_hz, band.rate_hz)), streams)
+    heard = {}
     for (station_hz, offset_hz), reception in zip(offsets_hz.items(), found, strict=True):
         frequency_hz = survey.discriminate(samples, visit.rate_hz, offset_hz)[0]
         crystal_ppm = -1e6 * np.average(frequency_hz, weights=np.hanning(len(frequency_hz))) / station_hz

@@ -28,10 +28,8 @@ def sentences(fix: Fix) -> str:
         place = f"{_angle(fix.lat, 2, 'NS')},{_angle(fix.lon, 3, 'EW')}"
         course = fix.course
         motion = f"{course[0] / KNOT_M_S:.2f},{round(course[1], 1) % 360:.1f}" if course else ","
-        major_m, minor_m = (
-            fix.ellipse.semi_major_m / ELLIPSE_SIGMAS,
-            fix.ellipse.semi_minor_m / ELLIPSE_SIGMAS,
-        )
+        major_m = fix.ellipse.semi_major_m / ELLIPSE_SIGMAS
+        minor_m = fix.ellipse.semi_minor_m / ELLIPSE_SIGMAS
         cos, sin = (f(math.radians(fix.ellipse.bearing_deg)) for f in (math.cos, math.sin))
         north_m, east_m = math.hypot(major_m * cos, minor_m * sin), math.hypot(major_m * sin, minor_m * cos)
         used = [s for s in fix.stations if s.used]

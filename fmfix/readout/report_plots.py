@@ -41,10 +41,8 @@ def _transmitters(axes: Any, fix: Fix, ground: Ground, unit_m: float) -> None:
 
 def towers(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
     geometry = Geometry(site)
-    labelled_km, apart_km = (
-        list[np.ndarray](),
-        np.ptp(geometry.towers_m[:, :2], axis=0).max() * LABEL_SHARES / 1e3,
-    )
+    labelled_km = list[np.ndarray]()
+    apart_km = np.ptp(geometry.towers_m[:, :2], axis=0).max() * LABEL_SHARES / 1e3
     for first, *rest in sorted(geometry.by_mast, key=len, reverse=True):
         axes.plot(*(point_km := geometry.towers_m[first, :2] / 1e3), "^", color=ORANGE)
         if all((np.abs(point_km - other_km) > apart_km).any() for other_km in labelled_km):

@@ -141,10 +141,8 @@ def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
                 super().handle()
 
         def do_GET(self) -> None:
-            url, host = (
-                urlsplit(self.path),
-                urlsplit("//" + self.headers.get("Host", "localhost")).hostname or "",
-            )
+            url = urlsplit(self.path)
+            host = urlsplit("//" + self.headers.get("Host", "localhost")).hostname or ""
             prefix = f"/{web.token}" * bool(web.token)
             given, route = url.path[: len(prefix) + 1], url.path[len(prefix) :]
             name = route[1:] or "index.html"

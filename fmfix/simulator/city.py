@@ -36,11 +36,9 @@ def with_band(scenario: Scenario, records: Sequence[Record]) -> Scenario:
     heard_db += terrain_db(rng.normal(size=(3, len(records))))[:, masts].T - (0, CAR_LOSS_DB)
     heard_db = np.clip(heard_db + rng.normal(0, STATION_DB, heard_db.shape), -30, 90).round(1)
     listed_off_m = rng.normal(0, LISTED_M, towers_m.shape).round(1)[masts]
-    frequencies_mhz, stations, others = (
-        np.array([r.frequency_hz / 1e6 for r in records]),
-        [],
-        heard_db.max(axis=1) > 0,
-    )
+    frequencies_mhz = np.array([r.frequency_hz / 1e6 for r in records])
+    stations = []
+    others = heard_db.max(axis=1) > 0
 
     def on_air(station: Transmitter, k: int) -> Transmitter:
         sound = _programme(np.random.default_rng([scenario.seed, 7, zlib.crc32(station.name.encode())]))

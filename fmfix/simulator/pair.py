@@ -16,11 +16,11 @@ from hardware.captures.sigmf_writer import SigmfWriter, sigmf_paths
 from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
 from hardware.sim.sources import SimulatedCapture
+from receiver.block import ROLES
 from receiver.schedule import DWELL_S, plan_schedule
 
 TRUTH_STEP_S = 0.1  # a straight line over this is good to 5 mm in a hard turn
 LABEL = "SYNTHETIC: simulated by fmfix, not a field recording"
-ROLES = ("reference", "mobile")
 
 
 def capture_of(scenario: Scenario, role: str, dwell_s: float = DWELL_S) -> SimulatedCapture:

@@ -87,10 +87,8 @@ class Lock:
         measured = measure_windows(cache, *pair, guess, match.at_s - 0.1, match.at_s + 0.1)
         if measured and len(measured.times_s) > 4:
             kept = agreeing(measured.fit, OUTLIER_S)
-            line, seen = (
-                delay_lines(measured.times_s, measured.fit, kept),
-                take_snapshots(measured, guess, kept)[0],
-            )
+            line = delay_lines(measured.times_s, measured.fit, kept)
+            seen = take_snapshots(measured, guess, kept)[0]
             # Echoes tilt the delay's line, and their errors last for many windows.
             slope_variance = kept.size * float(line.slope_variance[0]) + ECHO_RATE**2
             slope_variance += max(0.0, seen.spread_s2) * (ECHO_SWING / seen.span_s) ** 2

@@ -120,11 +120,9 @@ def _lit(ours: ReferenceSpectra) -> np.ndarray:
 def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> list[Snapshots]:
     """The instrumental-variable estimate Y Z* / X Z* of each station. `kept` marks the run's own windows."""
     ours, times_s, inside = measured.spectra.reference, measured.times_s, _unbroken(measured, kept)
-    window_s, after_s, lit = (
-        float(times_s[1] - times_s[0]),
-        float(times_s.mean()),
-        _lit(ours) & inside[..., None],
-    )
+    window_s = float(times_s[1] - times_s[0])
+    after_s = float(times_s.mean())
+    lit = _lit(ours) & inside[..., None]
     signal = np.abs(ours.shared).astype(float) * lit
     cross = measured.spectra.cross * lit * measured.unturn[..., None]
     turning_hz = pulse_pair_hz(cross, measured.fit.weights, window_s)

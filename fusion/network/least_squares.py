@@ -22,10 +22,8 @@ class Normal:
         place, within = np.cumsum(free) - 1, np.arange(axes)
         rows, columns = np.concatenate([links.ends, links.ends]), np.concatenate([links.ends, links.others])
         kept = np.flatnonzero(free[rows] & free[columns])
-        self._links, self._signs = (
-            kept % len(links.a),
-            np.where(kept < len(links.ends), 1.0, -1.0)[:, None, None],
-        )
+        self._links = kept % len(links.a)
+        self._signs = np.where(kept < len(links.ends), 1.0, -1.0)[:, None, None]
         cells = (
             (place[rows[kept], None, None] * axes + within[:, None]) * size
             + place[columns[kept], None, None] * axes
@@ -84,11 +82,9 @@ def descend(
             trial_m = points_m.copy()
             trial_m[free] -= share * step_m.reshape(-1, axes)
             if (gain := cost - links.costs(trial_m).sum()) >= 0:
-                points_m, cost, damping = (
-                    trial_m,
-                    cost - gain,
-                    max(damping / 8, 1e-12) if share == 1 else damping * 2,
-                )
+                points_m = trial_m
+                cost = cost - gain
+                damping = max(damping / 8, 1e-12) if share == 1 else damping * 2
                 break
         else:
             damping = max(damping * 20, 1e-5)

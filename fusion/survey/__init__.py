@@ -1,1 +1,1 @@
-"""What a known track shows: the stations' biases and a GPS log's clock."""
+"""What a known track shows: the stations' biases, a GPS log's clock, and a transmitter's place."""

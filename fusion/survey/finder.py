@@ -88,10 +88,8 @@ class Finder:
     def _described(self, places_m: np.ndarray, road_m: np.ndarray) -> Transmitter:
         centre_m = np.median(places_m, axis=0)
         usual_m, stray_m = np.quantile(np.linalg.norm(places_m - centre_m, axis=1), (0.95, 0.998)).tolist()
-        radius_m, range_m = (
-            max(usual_m, stray_m / STRAY_RADII),
-            np.linalg.norm(road_m - centre_m, axis=1).min(),
-        )
+        radius_m = max(usual_m, stray_m / STRAY_RADII)
+        range_m = np.linalg.norm(road_m - centre_m, axis=1).min()
         if radius_m > max(PLACED_M, PLACED_SHARE * range_m):
             some_m = places_m[:: len(places_m) // REGION_POINTS]
             region = tuple((round(lat, 5), round(lon, 5)) for lat, lon in map(self._ground.lat_lon, some_m))

@@ -71,10 +71,8 @@ class Hunt:
             outcome.at_s, outcome.point_m, outcome.covariance_m2, track.velocity_m_s, clock, outcome.diffuse
         )
         if self._way and utc_s is not None and heard:
-            point_m, velocity_m_s = (
-                self._way(np.array([utc_s]))[0],
-                velocities_m_s(self._way, np.array([utc_s]))[0],
-            )
+            point_m = self._way(np.array([utc_s]))[0]
+            velocity_m_s = velocities_m_s(self._way, np.array([utc_s]))[0]
             sigma_m = float(np.hypot(LOG_M, LOG_CLOCK_S * np.hypot(*velocity_m_s)))
             if np.hypot(*(point_m - own.point_m)) < LOG_RADII * 2 * np.sqrt(
                 np.trace(own.covariance_m2) + sigma_m**2

@@ -34,10 +34,8 @@ class Evidence:
         """`bias_m` is one sigma of b."""
         self.points_m = np.array([s.point_m for s in sightings])
         self._ranges_m = np.array([s.range_m for s in sightings])
-        sigmas_m, mobiles = (
-            np.sqrt([s.variance_m2 for s in sightings]),
-            np.array([s.mobile for s in sightings]),
-        )
+        sigmas_m = np.sqrt([s.variance_m2 for s in sightings])
+        mobiles = np.array([s.mobile for s in sightings])
         alike = np.exp(-np.linalg.norm(self.points_m[:, None] - self.points_m, axis=2) / ALIKE_M)
         covariance_m2 = np.outer(sigmas_m, sigmas_m) * (
             (1 - OWN_SHARE) * alike + OWN_SHARE * np.eye(len(alike))

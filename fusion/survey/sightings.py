@@ -88,7 +88,7 @@ class Leg:
         """`toward` is how the range is expected to change with east and north."""
         self._mobile, self._toward = mobile, toward
         self._piece: Piece | None = None
-        self._origin_m = self._travel_m = self._weight = self._at_s = 0.0
+        self._origin_m = self._travel_m = self._at_s = 0.0
         self._sums = np.zeros(5)  # weighted: east, north, spread squared, the fix's variance, diffuse
 
     def ends_before(self, where: Whereabouts) -> bool:
@@ -107,12 +107,12 @@ class Leg:
         lever = self._toward - clock.gradient
         fix_m2 = float(lever @ where.covariance_m2 @ lever) + np.trace(where.covariance_m2) / 4
         self._sums += weight * np.array([*point_m, look.spread_m2, fix_m2 + clock.variance_m2, where.diffuse])
-        self._piece, self._weight = self._piece + piece if self._piece else piece, self._weight + weight
+        self._piece = self._piece + piece if self._piece else piece
         self._travel_m, self._at_s = self._travel_m + travel_m, where.at_s
 
     def sighting(self) -> Sighting:
         assert self._piece is not None
-        *point_m, spread_m2, fix_m2, diffuse = (self._sums / self._weight).tolist()
+        *point_m, spread_m2, fix_m2, diffuse = (self._sums / self._piece.independent).tolist()
         sample, spread_m = self._piece.sample, max(spread_m2, 0.0) ** 0.5
         edge = find_edge(sample, self._basis)
         first_m, variance_m2 = first_path(edge, self._piece.mean_m, spread_m, sample.independent, diffuse)

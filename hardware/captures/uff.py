@@ -45,10 +45,8 @@ def _read(path: Path, head: bytes) -> Samples:
         raise ValueError("it defines XML entities")
     root, size = ElementTree.fromstring(head[:end]), path.stat().st_size
     channels = root.findall(".//Channels")[0]
-    container, order = (
-        channels.get("Container", "uint8").removesuffix("_t"),
-        [c.get("Value") for c in channels],
-    )
+    container = channels.get("Container", "uint8").removesuffix("_t")
+    order = [c.get("Value") for c in channels]
     dtype = np.dtype((">" if channels.get("Ordering") == "MSB" else "<") + CONTAINERS[container])
     value_bytes, segments, values = 3 if container == "int24" else dtype.itemsize, [], 0
     for block in root.iterfind(".//Datablock"):

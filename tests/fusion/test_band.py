@@ -77,10 +77,8 @@ def test_a_track_begins_anew_when_most_of_its_stations_are_void():
             for m in epoch.measurements
         ]
         stages.locate(epoch)
-    third.doubted, third.measurements = (
-        set(range(6)),
-        [m for m in third.measurements if m.station // 2 == int(3 * (m.at_s % 1))],
-    )
+    third.doubted = set(range(6))
+    third.measurements = [m for m in third.measurements if m.station // 2 == int(3 * (m.at_s % 1))]
     third.measurements = [changed(m, carrier=None) for m in third.measurements]
     outcome = stages.locate(third)
     assert outcome.track.rate == pytest.approx(third.measurements[-1].rate, abs=1e-7)

@@ -44,10 +44,8 @@ def page(program):
 def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     field.set_scene(with_station(town(moving=True), 0, name=HOSTILE))
     port = free_port()
-    url, command = (
-        f"http://127.0.0.1:{port}/",
-        (*FMFIX, "demo", "--scenario", field.air, "--web", port, "--seconds", 100),
-    )
+    url = f"http://127.0.0.1:{port}/"
+    command = (*FMFIX, "demo", "--scenario", field.air, "--web", port, "--seconds", 100)
     demo = field.start(*command).says("map at")
     page.goto(url)
     expect(page.locator("#state")).to_have_text("live", timeout=30_000)

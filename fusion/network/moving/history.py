@@ -57,10 +57,8 @@ def _follow(
     progress: Progress,
 ) -> None:
     """Fill in these nodes' columns."""
-    nodes, steps = (
-        columns + rounds.links.nodes - history.statuses.shape[1],
-        np.searchsorted(moments_s, rounds.times_s),
-    )
+    nodes = columns + rounds.links.nodes - history.statuses.shape[1]
+    steps = np.searchsorted(moments_s, rounds.times_s)
     rows = []
     for number, step in enumerate(steps):
         links = repeats.reduced(rounds.at(number))

@@ -123,10 +123,8 @@ class Smoother:
                 self.points_m = side.folded(self.points_m, np.ones(len(self.points_m)))
             if turn == TURNS - 1:
                 break
-            settled, costs = (
-                self._settled_by_ranges(rng),
-                self.links.weights * self.lines(self.points_m)[1] ** 2,
-            )
+            settled = self._settled_by_ranges(rng)
+            costs = self.links.weights * self.lines(self.points_m)[1] ** 2
             if (spare := self.trust.sum() - settled.sum()) > max(2, 0.02 * len(costs)):
                 self.variance = max(float(self.trust @ costs) / spare, least)
                 scale = max(self.variance, float(np.median(costs)) / noise.MEDIAN_CHI2)

@@ -40,10 +40,8 @@ class Gossip:
         while (
             np.abs(self._averaging * links.nodes - 1).max() > AGREEMENT and self._averaging_rounds < 1 << 16
         ):
-            self._averaging, self._averaging_rounds = (
-                self._averaging @ self._averaging,
-                2 * self._averaging_rounds,
-            )
+            self._averaging = self._averaging @ self._averaging
+            self._averaging_rounds = 2 * self._averaging_rounds
         self._messages = int(degrees.sum())
         self.talk(self._averaging_rounds)
         before = traffic.rounds

@@ -39,11 +39,9 @@ def fold(links: Links, free: np.ndarray, points_m: np.ndarray, rng: np.random.Ge
 def mirrored(links: Links, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each node's best place on the other side of its neighbours, and how much more it costs there."""
     ends, count, axes = links.ends, links.nodes, points_m.shape[1]
-    others_m, weights, ranges_m = (
-        points_m[links.others],
-        np.tile(links.weights, 2),
-        np.tile(links.ranges_m, 2),
-    )
+    others_m = points_m[links.others]
+    weights = np.tile(links.weights, 2)
+    ranges_m = np.tile(links.ranges_m, 2)
     rises_m2 = np.tile(links.rises_m2, 2)
     totals = np.bincount(ends, weights, count)[:, None] + 1e-300
     centres_m = sum_by(ends, weights[:, None] * others_m, count) / totals

@@ -74,11 +74,9 @@ def _fit_parts(
     rng: np.random.Generator,
 ) -> tuple[Placing, np.ndarray, np.ndarray]:
     """Also the links' weights, and how far plain least squares would put each node from its place."""
-    least, weights, shifts_m = (
-        method.least_links(start_m.shape[1]),
-        links.weights.copy(),
-        np.zeros(links.nodes),
-    )
+    least = method.least_links(start_m.shape[1])
+    weights = links.weights.copy()
+    shifts_m = np.zeros(links.nodes)
     points_m, lying, strained = np.where(free[:, None], np.nan, start_m), np.zeros(len(weights), bool), False
     # A node with one or two links fits them anywhere, so it tells the others nothing.
     core = rigidity.well_linked(links, free, least)
