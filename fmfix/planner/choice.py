@@ -17,7 +17,7 @@ STANDING_SHARE = {"standing": 1.0, "both": 0.5, "driving": 0.0}  # of the cost
 TUNING_COST = 1.02  # each lengthens the round, and so the wait for a first good fix
 HOPPING_COST = 1.1  # to a drive: only a single tuning follows a turn closely
 STATION_COST = 1.003  # each takes processor time and bandwidth
-MASTS_COST = {3: 3.0, 4: 1.15}  # three cannot check a fix, and four cannot name a faulty one
+MASTS_COST = {1: 27.0, 2: 9.0, 3: 3.0, 4: 1.15}  # three give a fix, four check it, and five name a fault
 STARTS = 4
 
 Choice = frozenset[int]

@@ -58,7 +58,7 @@ def expectation(outlook: Outlook, centres_hz: Sequence[float], radius_m: float) 
         f" Expected error among houses within {radius_m / 1e3:g} km: {'; '.join(figures)}."
     )
     if typical_m[DRIVING][0] > POOR_M:
-        text += " This place is poorly served: its masts are weak, few, or all on one side."
+        text += " This place is poorly served: its masts are weak, few, on one side, or drowned by a giant."
     return text
 
 

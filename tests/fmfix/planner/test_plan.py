@@ -179,3 +179,15 @@ def test_the_example_list_goes_from_a_plan_to_a_scored_replay_of_its_whole_band(
     )
     last = json.loads(said.out.splitlines()[-1])
     assert last["error_m"] < last["radius95_m"] < 200
+
+
+def test_a_giant_that_drowns_the_other_masts_is_named_and_they_are_not_called_out_of_range(cli, listing):
+    small = [
+        (name, 89.0 + 3 * k, 2 * east, 2 * north, "FM", "LIC", 1)
+        for k, (name, _, east, north) in enumerate(GOOD)
+    ]
+    giants = [(f"KG{k}", 89.6 + 3 * k, 0, 1, "FM", "LIC", 200) for k in range(len(GOOD))]
+    giants += [(f"KH{k}", 88.4 + 3 * k, 0, 1, "FM", "LIC", 200) for k in range(len(GOOD))]
+    listing.write_text("".join(record(*r) for r in small + giants))
+    site, report = planned(cli, listing)
+    assert len(Geometry(site).by_mast) >= 4 and "drowned by a giant" in report
