@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+import pymap3d
 
 from benchmarks.tables import publish
 from benchmarks.trips import blocks
@@ -19,8 +20,17 @@ BANDS_M = (0, 200, 500, 1500, 30_000)
 LOG_M = 3.0
 
 
+def bearing_ratio(fixes, k, hidden):
+    """The last bearing's error over its bound, as seen from the place that the mobile was given."""
+    for fix in reversed(fixes):
+        if (found := fix.transmitters[k]).bearing_deg is not None:
+            true_deg = pymap3d.geodetic2aer(hidden.lat, hidden.lon, 0, fix.lat, fix.lon, 0)[0]
+            return abs((found.bearing_deg - true_deg + 180) % 360 - 180) / found.bearing95_deg
+    return np.nan
+
+
 def last_places(scene, logged):
-    """For each transmitter: its distance from the road, its last error and radius, and its worst ratio."""
+    """By transmitter: distance from the road, last error and radius, worst ratio, and the bearing's."""
     site, truth = site_of(scene), truth_of(scene, scene.seconds, scene.reference.clock_error_s)
     exact = truth.way(Geometry(site).ground)
     off_m = np.random.default_rng(scene.seed).normal(0, LOG_M, 2)
@@ -32,14 +42,22 @@ def last_places(scene, logged):
             [(t.lat and distance_m((t.lat, t.lon), (hidden.lat, hidden.lon)), t.radius95_m) for t in found],
             float,
         ).T
-        yield road_distance_m(scene, hidden), errors_m[-1], radii_m[-1], np.fmax.reduce(errors_m / radii_m)
+        worst = np.fmax.reduce(errors_m / radii_m)
+        yield (
+            road_distance_m(scene, hidden),
+            errors_m[-1],
+            radii_m[-1],
+            worst,
+            bearing_ratio(fixes, k, hidden),
+        )
 
 
 def row(title, found):
     placed = found[np.isfinite(found[:, 1])]
+    bearings = f"{np.sum(found[:, 4] <= 1)} of {np.isfinite(found[:, 4]).sum()}"
     if not len(placed):
-        return title, f"0 of {len(found)}", "", "", "", ""
-    _, errors_m, radii_m, _ = placed.T
+        return title, f"0 of {len(found)}", "", "", "", "", bearings
+    errors_m, radii_m = placed.T[1:3]
     return (
         title,
         f"{len(placed)} of {len(found)}",
@@ -47,6 +65,7 @@ def row(title, found):
         f"{np.median(radii_m):.0f} m",
         f"{np.mean(errors_m <= radii_m):.0%}",
         f"{np.nanmax(found[:, 3]):.2f}",
+        bearings,
     )
 
 
@@ -65,6 +84,7 @@ def main(seeds=SCORED_SEEDS):
         "Median radius",
         "Within radius",
         "Worst, in radii",
+        "Bearings within their bound",
     )
     publish("accuracy.md", "hunts", heads, rows)
 

@@ -3,7 +3,9 @@
 The drive is one circle of a minute, played again and again. Each new lap looks like a loss of samples.
 """
 
+import gc
 import resource
+import sys
 import time
 from multiprocessing import get_context
 
@@ -57,21 +59,21 @@ def row(title, fixes, began_s):
             if lat is not None
         ]
     ).T
+    gc.collect()
     return [
         title,
         f"{len(errors_m)} of {len(fixes)}",
         f"{np.median(errors_m):.0f}",
         f"{np.mean(errors_m < radii_m):.0%}",
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}",
+        f"{sys.getallocatedblocks() / 1e3:.1f}",
         f"{time.process_time() - began_s:.0f}",
     ]
 
 
 def rows(smooth):
     engine = Engine(site_of(SCENE), Settings(), smooth=smooth)
-    found = []
-    part = []
-    began_s = time.process_time()
+    found, part, began_s = [], [], time.process_time()
     fixes = fixes_of(engine, laps(LAPS))
     for count, fix in enumerate(engine.smoothed(fixes) if smooth else fixes, 1):
         part.append((fix.elapsed_s, fix.lat, fix.lon, fix.radius95_m))
@@ -85,5 +87,5 @@ if __name__ == "__main__":
     with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:  # a fresh process has a peak of its own
         pool.apply(simulate)
         results = [one for smooth in (False, True) for one in pool.apply(rows, [smooth])]
-    header = ["Run", "Fixes", "Median error, m", "Within radius", "Peak memory, MB", "CPU so far, s"]
-    publish("performance.md", "soak", header, results)
+    header = ["Run", "Fixes", "Median error, m", "Within radius", "Peak memory, MB"]
+    publish("performance.md", "soak", [*header, "Objects, thousands", "CPU so far, s"], results)
