@@ -17,7 +17,6 @@ def merged_batches(
     band: Bandpass,
     search_s: float = 2.0,
     later_s: float = 0.0,
-    uplink_kbps: float | None = None,  # the mobile's
 ) -> Generator[Batch, None, None]:
     """`later_s` is how long after the reference the mobile seems to have started."""
     ended_s = math.inf
@@ -31,7 +30,7 @@ def merged_batches(
         ended_s = min(ended_s, at_s)
 
     ours = batches(reference, Assignment("reference", "reference", stations_hz, band))
-    theirs = batches(mobile, Assignment("mobile", "mobile", stations_hz, band, uplink_kbps=uplink_kbps))
+    theirs = batches(mobile, Assignment("mobile", "mobile", stations_hz, band))
     for at_s, batch in heapq.merge(timed(ours, 0.0), timed(theirs, later_s), key=lambda item: item[0]):
         if at_s > ended_s + search_s:
             return  # the rest of the longer recording has nothing to match

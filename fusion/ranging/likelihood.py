@@ -17,11 +17,11 @@ SPREADS_M = np.geomspace(30, 1200, 6)  # from open country to hills
 POWERS = np.exp(np.arange(-1, 4))  # the station's mean over the snapshot's own, which may be in a fade
 NOISES = 10.0 ** np.arange(4)  # times the stated noise, which knows nothing of a rival at the mobile alone
 # Fitted by benchmarks/fit.py:
-FEW_SNAPSHOTS = 14.0  # with more, the edge of Capon's spectrum is the better estimator
+FEW_SNAPSHOTS = 6.0  # with more, the edge of Capon's spectrum is the better estimator
 DIRECT_SHARE = 0.35  # of the power
 SPREAD_DOUBT = 0.9  # 1 sigma of the logarithm of a mast's spread, about the one that was measured
 MODEL_SNAPSHOTS = 10.0  # no profile is quite exponential, so a mast's snapshots never count for more
-POSTERIOR_DOUBT = 1.5  # on the variance, since the reference's echoes are left out
+POSTERIOR_DOUBT = 1.2  # on the variance, since the reference's echoes are left out
 
 
 def _spline(known: int, wanted: int) -> np.ndarray:
