@@ -140,7 +140,7 @@ def whole_band(folder):
     )
     with closing(Field(folder, scene)) as field:
         full, thin = fleet.made_batches(field.scenario, (None, 500))
-        for count, rate, made in ((10, "full rate", full), (50, "500 kbit/s", thin)):
+        for count, rate, made in ((10, "full rate", full), *((n, "500 kbit/s", thin) for n in (20, 50))):
             load, share, lag_s = fleet.serve_fleet(field, made, count)
             yield row(
                 f"{count} mobiles at {rate} on that band, on one `serve`",

@@ -25,7 +25,7 @@ def rfft(values: np.ndarray, size: int | None = None) -> np.ndarray:
 
 
 def irfft(values: np.ndarray, size: int) -> np.ndarray:
-    return ducc.c2r(values, axes=[values.ndim - 1], lastsize=size, forward=False, inorm=2)
+    return np.fft.irfft(values, size)  # the one at which NumPy is faster, by half
 
 
 def next_fast_len(size: int, real: bool = False) -> int:

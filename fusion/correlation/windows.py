@@ -30,7 +30,7 @@ class SpectraCache:
     def __init__(self) -> None:
         self._kept: dict[tuple[object, ...], ReferenceSpectra] = {}
         self._bins = 0
-        self.shared = False  # one mobile never asks twice
+        self.shared = False  # one mobile asks again only for the latest, when it measures a run anew
 
     def get(
         self, layout: Layout, stretch: Stretch, stations: Sequence[int], windows: range, stretched: bool
@@ -40,7 +40,7 @@ class SpectraCache:
             samples = stretch.take(stations, windows.start * layout.size, windows.stop * layout.size)
             spectra = self._kept[key] = reference_spectra(layout, samples, stretched)
             self._bins += spectra.conjugate.size
-            while self._bins > CACHED_BINS * self.shared:
+            while self._bins > CACHED_BINS * self.shared and len(self._kept) > 1:
                 self._bins -= self._kept.pop(next(iter(self._kept))).conjugate.size
         return spectra
 

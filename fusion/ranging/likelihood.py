@@ -31,7 +31,7 @@ def _spline(known: int, wanted: int) -> np.ndarray:
     return np.linalg.solve(at_nodes, between)
 
 
-_SPLINE = _spline(len(FIRSTS_M), len(FINE_M))
+_SPLINE, _STEPS_M = _spline(len(FIRSTS_M), len(FINE_M)), np.gradient(FINE_M)
 
 
 @lru_cache(maxsize=4)
@@ -49,13 +49,17 @@ def log_likelihood(sample: SampleCovariance, basis: Basis) -> np.ndarray:
 
     R is a profile's covariance, N the noise's, and S that of n snapshots. Shape: spread, FINE_M.
     """
-    whiten = np.linalg.inv(np.linalg.cholesky(sample.noise / sample.weight))
-    seen = sample.power / sample.weight
-    values, axes = np.linalg.eigh(whiten @ _profiles(basis) @ whiten.conj().T)
-    energies = (axes.conj() * (whiten @ seen @ whiten.conj().T @ axes)).real.sum(axis=-2)
-    powers = seen.trace().real * POWERS[:, None, None]
-    expected = powers * np.maximum(values, 0)[:, :, None, None] + NOISES[:, None]
-    misfits = (energies[:, :, None, None] / expected + np.log(expected)).sum(axis=-1)
+    whiten, profiles = np.linalg.inv(np.linalg.cholesky(sample.noise / sample.weight)), _profiles(basis)
+    power = sample.power.trace().real / sample.weight
+    # Directions in which the profiles lie under the noise tell only of the noise, and would double the cost.
+    shown, directions = np.linalg.eigh(whiten @ profiles.mean(axis=(0, 1)) @ whiten.conj().T)
+    whiten, hidden = directions.conj().T @ whiten, int(np.sum(shown[:-1] * power < 1))
+    seen = whiten @ sample.power @ whiten.conj().T / sample.weight
+    values, axes = np.linalg.eigh(whiten[hidden:] @ profiles @ whiten[hidden:].conj().T)
+    energies = (axes.conj() * (seen[hidden:, hidden:] @ axes)).real.sum(axis=-2)
+    expected = power * POWERS[:, None, None] * np.maximum(values, 0)[:, :, None, None] + NOISES[:, None]
+    misfits = (energies[:, :, None, None] / expected).sum(axis=-1) + np.log(expected.prod(axis=-1))
+    misfits += seen[:hidden, :hidden].trace().real / NOISES + hidden * np.log(NOISES)
     scores = np.logaddexp.reduce(np.log(NOISES) - sample.independent * misfits, axis=(2, 3))
     return (scores - scores.max()) @ _SPLINE
 
@@ -66,9 +70,10 @@ def posterior_first_path(
     """The mean and the variance of a mast's first path. Each station's delays count from its shift."""
     scores = np.zeros((len(SPREADS_M), len(FINE_M)))
     for likelihood, shift_m in zip(likelihoods, shifts_m, strict=True):
-        scores += [np.interp(FINE_M - shift_m, FINE_M, row) for row in likelihood]
+        scores += [np.interp(FINE_M - shift_m, FINE_M, row) for row in likelihood] if shift_m else likelihood
     scores /= 1 + (snapshots - 1) / MODEL_SNAPSHOTS
     scores -= 0.5 * (np.log(SPREADS_M[:, None] / (spread_m + 1)) / SPREAD_DOUBT) ** 2
-    chance = np.exp(scores - scores.max()).sum(axis=0) * np.gradient(FINE_M)
-    first_m = float(np.average(FINE_M, weights=chance))
-    return first_m, POSTERIOR_DOUBT * float(np.average((FINE_M - first_m) ** 2, weights=chance))
+    chance = np.exp(scores - scores.max()).sum(axis=0) * _STEPS_M
+    chance /= chance.sum()
+    first_m = float(chance @ FINE_M)
+    return first_m, POSTERIOR_DOUBT * float(chance @ (FINE_M - first_m) ** 2)
