@@ -28,6 +28,7 @@ from fmfix.files.site import read_site, site_text
 from fmfix.simulator.pair import truth_of
 from fusion.fix import Fix
 from hardware.errors import InputError
+from receiver.block import ROLES
 
 log = logging.getLogger(__name__)
 
@@ -92,10 +93,7 @@ def run(args: Namespace) -> int:
         source = "--server", _address(server), "--source", f"sim:{folder / 'air.toml'}"
         children = [
             server,
-            *(
-                stack.enter_context(closing(Child("receive", role, *source)))
-                for role in ("reference", "mobile")
-            ),
+            *(stack.enter_context(closing(Child("receive", role, *source))) for role in ROLES),
         ]
         for child in children:
             child.drain()

@@ -20,6 +20,7 @@ from fmfix.readout.remote import Remote
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
+from receiver.block import ROLES
 from receiver.daemon import Daemon, Options
 from receiver.link import Keys, Link
 
@@ -30,7 +31,7 @@ INVITED_KBPS = 1000.0  # an invited mobile is mostly on a data plan, and this ta
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("role", choices=("reference", "mobile"), help="the reference stands at a known place")
+    add("role", choices=ROLES, help="the reference stands at a known place")
     add(
         "--invitation",
         type=Path,

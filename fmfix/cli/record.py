@@ -28,7 +28,7 @@ from hardware.captures.sigmf_writer import (
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from hardware.source import Chunk
-from receiver.block import OVERLOADED
+from receiver.block import OVERLOADED, ROLES
 from receiver.hopping import Hopper
 from receiver.sample_clock import dated
 from receiver.survey import clipped_share
@@ -42,7 +42,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_seconds(parser, "how many seconds to record (default: until Ctrl-C)")
     parser.add_argument(
         "--role",
-        choices=("reference", "mobile"),
+        choices=ROLES,
         help="which receiver this is, so that a replay can notice swapped files; sim: plays that one",
     )
     add_force(parser)

@@ -13,6 +13,7 @@ from fusion.site import DEFAULT_FLOOR_M, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from hardware.sim.route import shifted
 from hardware.sim.scenario import GroundName, Listener, Scenario, Transmitter, Waypoint
+from receiver.block import ROLES
 
 ORIGIN = (30.1, -91.5)
 CIRCLING = (
@@ -145,7 +146,7 @@ def site_of(scenario: Scenario) -> Site:
 def read_scenario(path: Path) -> Scenario:
     """What the file leaves out comes from the built-in scene."""
     content, built_in = read_toml(path), msgspec.to_builtins(town(moving=False))
-    for role in ("reference", "mobile"):
+    for role in ROLES:
         if isinstance(content.get(role), dict):
             content[role] = built_in[role] | content[role]
     try:
@@ -160,7 +161,7 @@ def scenario_text(scenario: Scenario) -> str:
     import tomlkit
 
     content = msgspec.json.decode(msgspec.json.encode(scenario))
-    for role in ("reference", "mobile"):
+    for role in ROLES:
         # A reader fills gaps from the built-in scene, so a default must be spelled out.
         content[role] = {
             key: getattr(getattr(scenario, role), key)

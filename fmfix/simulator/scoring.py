@@ -19,7 +19,7 @@ from hardware.sim.air import Air
 from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
 from receiver.bandpass import Bandpass
-from receiver.block import Batch
+from receiver.block import ROLES, Batch
 from receiver.merging import merged_batches
 from receiver.schedule import DWELL_S
 
@@ -53,7 +53,7 @@ def batches_of(
 ) -> Generator[Batch, None, None]:
     ours, theirs = scenario.reference, scenario.mobile
     later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
-    reference, mobile = (capture_of(scenario, role, dwell_s) for role in ("reference", "mobile"))
+    reference, mobile = (capture_of(scenario, role, dwell_s) for role in ROLES)
     return merged_batches(site.channels_hz, reference, mobile, Bandpass(), settings.timing.search_s, later_s)
 
 

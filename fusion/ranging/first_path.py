@@ -96,12 +96,12 @@ def mast_first_path(members: Sequence[Member], basis: Basis, diffuse: float) -> 
     shifts_m = [m.expected_m - expected_m for m in members]
     # A station in a fade shows a wide spread and a wild mean delay.
     weights = [n / (m.spread_m**2 + 1) for n, m in zip(counts, members, strict=True)]
-    mean_m = fmean([m.mean_m + m.expected_m for m in members], weights) - expected_m
     spread_m = math.sqrt(fmean([m.spread_m**2 for m in members], weights))
     if len(likelihoods := [m.likelihood for m in members if m.likelihood is not None]) == len(members):
         found = posterior_first_path(likelihoods, shifts_m, spread_m, sum(counts))
     else:
         edge, count = _joint_edge(members, shifts_m, basis)
+        mean_m = fmean([m.mean_m + m.expected_m for m in members], weights) - expected_m
         found = first_path(edge, mean_m, spread_m, count, diffuse)
     return FirstPath(tuple(m.station for m in members), tuple(n / sum(counts) for n in counts), *found)
 
