@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from fusion.correlation.line_fits import (
     integrate,
 )
 from fusion.correlation.reception import receptions_of
-from fusion.correlation.snapshots import take_snapshots
+from fusion.correlation.snapshots import pulse_pair_hz, take_snapshots
 from fusion.correlation.stream import Stretch
 from fusion.correlation.windows import Measured, Prediction, SpectraCache, measure_windows
 from fusion.observation import Carrier, ChannelMeasurement, Snapshots
@@ -28,6 +28,8 @@ STEP_S = 0.3e-6  # under one lost sample at 2.4 MS/s; in a quarter of a second n
 MATCH_S = 30e-6  # a match is this good, and the pilot's next peak is 52.6 µs away
 LATEST_ECHO_S = 40e-6
 REMEASURE_S = 0.5e-6  # a prediction further off than this biases the band sums by 0.1 ns and more
+COUPLING_S_HZ = 8e-9  # delay-Doppler coupling: how far a wrong carrier throws the delay of one window of FM
+REMEASURE_HZ = 1.5  # this throws it as far as the noise does at 30 dB
 FIRST_RATE_SIGMA = 10e-6  # synthesizer rounding spoils a rate taken from the carrier by this much
 LEAST_SIGMA_S = 3e-9
 ARC_GAP_S = 0.03
@@ -132,11 +134,17 @@ class Lock:
             kept = agreeing(measured.fit, OUTLIER_S)
             lines = delay_lines(measured.times_s, measured.fit, kept)
             echoes_s = np.sqrt([self.channels[s].echo_s2 for s in guess.stations])
-            off = _enough(kept) & (np.abs(lines.value) > REMEASURE_S + 3 * echoes_s)
+            gains = measured.fit.gain * measured.unturn * kept
+            off_hz = pulse_pair_hz(gains[..., None], np.ones(1), measured.times_s[1] - measured.times_s[0])
+            off = np.abs(lines.value) > REMEASURE_S + 3 * echoes_s
+            off |= np.abs(off_hz) > REMEASURE_HZ + 3 * echoes_s / COUPLING_S_HZ
+            off &= _enough(kept)
             if last or not off.any():
                 return measured, guess, kept, lines
-            guess = Prediction(
-                guess.stations, guess.at_s, guess.delays_s + lines.value * off, guess.rate, guess.carriers_hz
+            guess = replace(
+                guess,
+                delays_s=guess.delays_s + lines.value * off,
+                carriers_hz=guess.carriers_hz + off_hz * off,
             )
         return None
 
@@ -173,7 +181,7 @@ class Lock:
             if not self._count_turn(station, float(times_s[row]), row in accepted, bool(heard[row])):
                 continue
             channel = self.channels[station]
-            carrier = self._carrier(channel, arc_key, from_s, measured, carriers, row, kept[row])
+            carrier = self._carrier(channel, arc_key, guess, measured, carriers, row, kept[row])
             channel.carrier_hz = carrier.frequency_hz if carrier else snapshots[row].frequency_hz
             measurements.append(
                 ChannelMeasurement(
@@ -274,14 +282,14 @@ class Lock:
         self,
         channel: Channel,
         key: tuple[int, int],
-        from_s: float,
+        guess: Prediction,
         measured: Measured,
         fit: CarrierFit,
         row: int,
         kept: np.ndarray,
     ) -> Carrier | None:
         """Join this run's phase to the last one's, where no cycle can be missing between them."""
-        predicted_hz = channel.carrier_hz
+        from_s, predicted_hz = guess.at_s, float(guess.carriers_hz[row])
         frequency_hz = predicted_hz + float(fit.phase.slope[row])
         if not fit.steady[row]:
             channel.arc_key = None

@@ -8,7 +8,7 @@ from fusion.site import RADIO_SPEED_M_S
 
 # Fitted by benchmarks/fit.py:
 LEAST_DELAY_M, LEAST_PHASE_M, LEAST_DOPPLER_M_S = 0.02, 0.01, 0.04
-HIDDEN_NOISES = 18.0  # times the noise of a squared spread: what a burst may hide
+HIDDEN_NOISES = 9.0  # times the noise of a squared spread: what a burst may hide
 ECHO_CORRELATION = 1.5  # runs over which an echo's effect on the carrier lasts
 # A second transmitter on the frequency curves the cross-spectrum's phase, and shifts the carrier for long.
 RESIDUAL_PHASE, RESIDUAL_DOPPLER_PER_S = 0.01, 0.03  # of the phase residual
@@ -22,7 +22,8 @@ def sloped_delay(o: ChannelMeasurement, longest: ChannelMeasurement, fading: Fad
     # An echo's error swings about zero as fast as the amplitude does, and so partly cancels in a run.
     swings = fading.dominated * o.snapshots.span_s * math.sqrt(fading.fading_rate_hz2 / (fading.depth + 1e-4))
     noise_m2 = (RADIO_SPEED_M_S * sigma_s) ** 2 + LEAST_DELAY_M**2
-    echo_m2 += fading.unseen_share * HIDDEN_NOISES * RADIO_SPEED_M_S**2 * o.snapshots.noise_s2
+    # Fading that a burst hides is new in each burst, so it counts as noise and not as a lasting error.
+    noise_m2 += fading.unseen_share * HIDDEN_NOISES * RADIO_SPEED_M_S**2 * o.snapshots.noise_s2
     return Delay(RADIO_SPEED_M_S * o.delay_s, noise_m2, echo_m2 / 2 / (1 + swings + 8 * swings**2))
 
 

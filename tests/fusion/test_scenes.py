@@ -133,6 +133,26 @@ def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
     assert sigmas_m == pytest.approx([30, 6, 1.5], rel=0.01)
 
 
+@pytest.fixture(scope="module")
+def joining_late():
+    """A fast car that catches only the last 30 ms of a dwell."""
+    return with_mobile(replace(town(True), seconds=2.1), start_s=0.69, route=route((0, 30, 60)))
+
+
+def test_another_masts_doppler_shift_does_not_spoil_a_stations_first_run(joining_late):
+    runs = [m for epoch in epochs_of(joining_late) for m in epoch.measurements]
+    first, last = {m.station: m for m in reversed(runs)}, {m.station: m for m in runs if m.windows > 40}
+    assert first[0].windows < 8
+    for station in range(4):
+        one_window_s = [m.sigma_s * m.windows**0.5 for m in (first[station], last[station])]
+        assert one_window_s[0] == pytest.approx(one_window_s[1], rel=0.7)
+
+
+def test_a_short_first_run_does_not_widen_the_radius_for_good(joining_late):
+    last = run(joining_late)[-1]
+    assert last.error_m < 1 and last.radius95_m < 1
+
+
 def test_a_walker_among_slow_echoes_is_not_held_to_a_first_wrong_position():
     rng = np.random.default_rng(3)
     scene = ring(7, seed=3, reflector=scenes.walls(rng, "ABCDEF"), range_floor_m=5)
