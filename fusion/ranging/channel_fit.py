@@ -46,7 +46,9 @@ class ChannelFit:
             chance = np.exp(scores - scores.max())
             chance /= chance.sum()
             near_m, step_m = float(chance @ ranges_m), float(ranges_m[1] - ranges_m[0])
-            if (variance_m2 := float(chance @ (ranges_m - near_m) ** 2)) > 0.4 * step_m**2:
+            # What piles up at an end of the search may lie anywhere beyond it.
+            variance_m2 = float(chance @ (ranges_m - near_m) ** 2 + (chance[0] + chance[-1]) * reach_m**2)
+            if variance_m2 > 0.4 * step_m**2:
                 break
             reach_m = 2 * step_m
         return near_m, variance_m2

@@ -44,13 +44,23 @@ def test_unequal_snapshots_count_as_their_effective_number():
     assert (rays([0], [1]) + rays([0], [1]) * 3).independent == pytest.approx(16 / 10)
 
 
-def test_a_run_matches_its_profile_at_its_range():
+@pytest.fixture
+def two_rays_from_1040_m():
     turns = np.outer([40, 340], BANDS_HZ / RADIO_SPEED_M_S)
     terms = np.random.default_rng(0).normal(0, 0.2, (6, 4)).view(complex) @ np.exp(-2j * np.pi * turns)
-    fit = ChannelFit(
+    return ChannelFit(
         Snapshots(terms, np.full(BANDS, 1e-5), BANDS_HZ, 0, 0.25, 1000 / RADIO_SPEED_M_S, *[0.0] * 8)
     )
-    assert fit.match(rays([0, 300], [0.5, 0.5]).power, 1100, 300)[0] == pytest.approx(1040, abs=5)
+
+
+def test_a_run_matches_its_profile_at_its_range(two_rays_from_1040_m):
+    range_m, _ = two_rays_from_1040_m.match(rays([0, 300], [0.5, 0.5]).power, 1100, 300)
+    assert range_m == pytest.approx(1040, abs=5)
+
+
+def test_a_match_beyond_the_search_is_as_uncertain_as_the_search_is_wide(two_rays_from_1040_m):
+    range_m, variance_m2 = two_rays_from_1040_m.match(rays([0, 300], [0.5, 0.5]).power, 1200, 100)
+    assert (range_m, variance_m2**0.5) == pytest.approx((1100, 100), abs=5)
 
 
 def test_a_sharp_edge_is_believed_and_a_blunt_one_gives_way_to_a_mean_delay_that_is_late():
