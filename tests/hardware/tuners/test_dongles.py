@@ -1,6 +1,7 @@
 """The real pyrtlsdr, both real librtlsdr libraries and the real rtl_tcp, on a stand-in for libusb."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -228,6 +229,8 @@ def test_a_killed_recording_is_valid_sigmf_with_its_overrun_marked_and_replays(f
     time.sleep(2.5)
     recorders[1].popen.send_signal(signal.SIGCONT)
     recorders[1].says("overrun")
+    # A busy host may have lost a few samples before, so wait for this loss: a million samples or more.
+    wait_for(lambda: re.search(r'lost_samples": \d{7}', paths[1].with_suffix(".sigmf-meta").read_text()))
     time.sleep(1)
     for recorder in recorders:
         recorder.kill()
