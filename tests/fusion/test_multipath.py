@@ -24,7 +24,7 @@ def test_a_drive_finds_the_first_path_through_fades_and_lost_samples(ground, wit
     good = settled(scene, within_m)
     # Driving narrows the radius. It may widen again as the echoes change, but the loss must not blow it up.
     assert good[5].radius95_m < good[0].radius95_m
-    assert good[-1].radius95_m < 1.2 * good[0].radius95_m
+    assert good[-1].radius95_m < (1 if ground == "houses" else 1.2) * good[0].radius95_m
     assert all(station.echo_spread_m > 30 for station in good[-1].stations if station.used)
 
 
