@@ -8,16 +8,16 @@ from msgspec.structs import replace
 from benchmarks.tables import main, publish, show
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator import scenes, scoring
-from fmfix.simulator.faults import FAULTS, random_scene
-from fmfix.simulator.published import experiment
-from fmfix.simulator.scoring import batches_of, scored
 from fusion.correlation.pairing import Timing
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Start, Tracking
 from fusion.site import RADIO_SPEED_M_S, Geometry
 from hardware.sim import programme
 from receiver.schedule import DWELL_S
+from testbed import scenes, scoring
+from testbed.faults import FAULTS, random_scene
+from testbed.published import experiment
+from testbed.scoring import batches_of, scored
 
 PUBLISHED = {20: ("118, 1469, 155, 1418", "53 / 82 / 94 %"), 10: ("790, 2113, 879, 2111", "32 / 69 / 86 %")}
 SCENES = 16 * len(FAULTS)

@@ -6,10 +6,10 @@ from benchmarks.tables import DOCS
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
 from fmfix.readout import plots
-from fmfix.simulator.outings import outing
-from fmfix.simulator.scenes import ring, route, with_mobile
-from fmfix.simulator.scoring import batches_of, epochs_of, scored
 from fusion.engine import Engine, Settings
+from testbed.outings import outing
+from testbed.scenes import ring, route, with_mobile
+from testbed.scoring import batches_of, epochs_of, scored
 
 FOLDER = DOCS / "figures"
 

@@ -7,13 +7,13 @@ import zmq
 from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of
-from fmfix.simulator import scenes
 from fmfix.simulator.pair import capture_of
 from receiver import wire
 from receiver.bandpass import Bandpass
 from receiver.block import MAX_STATIONS, Block
 from receiver.frontend import Assignment, batches
 from receiver.link import Link
+from testbed import scenes
 
 SECONDS = 12
 

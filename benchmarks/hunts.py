@@ -10,10 +10,10 @@ from benchmarks.trips import blocks
 from fmfix.files.scenario import site_of
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.hunts import hunt, road_distance_m
 from fmfix.simulator.pair import truth_of
 from fusion.engine import Engine, Settings
 from fusion.site import Geometry
+from testbed.hunts import hunt, road_distance_m
 
 SCORED_SEEDS = range(7000, 7014)  # no constant was set on these
 BANDS_M = (0, 200, 500, 1500, 30_000)

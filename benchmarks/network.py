@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.tables import hardware, main, publish
-from fmfix.simulator.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
 from fmfix.simulator.random_networks import localizable, measure
 from fusion.network.standing import rigidity
+from testbed.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
 
 NETWORKS = 20
 # Anchors, blind nodes, the field's side, radio range, noise, and the published RMSE.

@@ -9,8 +9,8 @@ import tempfile
 import numpy as np
 
 from benchmarks.tables import hardware, main, publish
-from fmfix.simulator.networks import errors_and_radii_m, saved
-from fmfix.simulator.radios import ROOM_M, Radios, standing, walking
+from testbed.networks import errors_and_radii_m, saved
+from testbed.radios import ROOM_M, Radios, standing, walking
 
 RUNS = 12
 PLAN_M = ROOM_M[:, :2]

@@ -17,10 +17,10 @@ from benchmarks.trips import blocks
 from fmfix.files.scenario import on_ground, site_of, town
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.scoring import true_time_s
 from fusion.engine import Engine, Settings
 from hardware.sim.route import Route
 from receiver.block import Block
+from testbed.scoring import true_time_s
 
 LAP_S, LAPS, PARTS = 60, 60, 3
 EARLIER_S = 8937  # as if it had run this long already: the count of IF samples passes 2³² half way

@@ -19,16 +19,16 @@ from benchmarks.tables import hardware, publish
 from benchmarks.trips import trip
 from fmfix.files.scenario import site_of, town
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator import scenes
 from fmfix.simulator.pair import write_pair
-from fmfix.simulator.processes import FMFIX, Field
-from fmfix.simulator.scoring import batches_of
 from fusion.engine import Engine, Settings
 from hardware.captures.times import parse_time_s
 from hardware.source import to_complex
 from receiver.bandpass import Bandpass
 from receiver.channelizer import Channelizer, channel_taps
 from receiver.frontend import BLOCK_S
+from testbed import scenes
+from testbed.processes import FMFIX, Field
+from testbed.scoring import batches_of
 
 CITY = 101  # the seed of a drive among houses
 RATE_HZ, SECONDS = 2_400_000, 5

@@ -22,8 +22,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tables import publish
-from fmfix.simulator.processes import FMFIX, Field
 from hardware.captures.times import parse_time_s
+from testbed.processes import FMFIX, Field
 
 TUNSETIFF, IP_PACKETS = 0x400454CA, 0x1001
 SECONDS, LOSS, OUTAGE_S = 20, 0.02, 8

@@ -21,14 +21,15 @@ from fmfix.files.scenario import on_ground, scenario_of, site_of
 from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.city import CENTRE, made_up_list, with_band
-from fmfix.simulator.outings import OUTING_GROUNDS, OUTING_PACES, way
-from fmfix.simulator.processes import FMFIX
-from fmfix.simulator.scenes import random_dongle
-from fmfix.simulator.scoring import batches_of, scored, velocity_error_m_s
+from fmfix.simulator.city import with_band
 from fusion.engine import Engine, Settings
 from hardware.sim.route import shifted
 from hardware.sim.scenario import Scenario
+from testbed.lists import CENTRE, made_up_list
+from testbed.outings import OUTING_GROUNDS, OUTING_PACES, way
+from testbed.processes import FMFIX
+from testbed.scenes import random_dongle
+from testbed.scoring import batches_of, scored, velocity_error_m_s
 
 TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(5000, 5060)
 SECONDS = 16

@@ -10,7 +10,7 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the fmfix command does, before NumPy loads
 
 from fmfix.cli import main
-from fmfix.simulator.processes import Field
+from testbed.processes import Field
 
 RECORDINGS = Path(__file__).parent.parent / "recordings"
 REAL_TIME = (Path(__file__).parent / "live", Path(__file__).parent / "hardware" / "tuners")

@@ -1,1 +1,1 @@
-"""Simulated scenes with a known truth, for the demo, `simulate`, the tests and the benchmarks."""
+"""What `demo`, `simulate` and `network --demo` need to make their synthetic input."""

@@ -8,16 +8,16 @@ from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.outings import outing
 from fmfix.simulator.pair import capture_of
-from fmfix.simulator.scenes import ring, route, tower, with_mobile, with_station
-from fmfix.simulator.scoring import epochs_of, run, velocity_error_m_s
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Tracking
 from fusion.site import Geometry
 from fusion.stages import Stages
 from receiver.bandpass import Bandpass
 from receiver.merging import merged_batches
+from testbed.outings import outing
+from testbed.scenes import ring, route, tower, with_mobile, with_station
+from testbed.scoring import epochs_of, run, velocity_error_m_s
 
 
 def beside(scene, mhz, snr_db):

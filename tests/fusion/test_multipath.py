@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from fmfix.simulator.outings import outing
-from fmfix.simulator.scenes import route, with_mobile, with_station
-from fmfix.simulator.scoring import run
+from testbed.outings import outing
+from testbed.scenes import route, with_mobile, with_station
+from testbed.scoring import run
 
 
 def settled(scene, within_m):

@@ -8,11 +8,7 @@ from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of, town
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator import scenes
-from fmfix.simulator.faults import FAULTS, random_scene
 from fmfix.simulator.pair import capture_of, truth_of
-from fmfix.simulator.scenes import ring, route, with_mobile, with_station
-from fmfix.simulator.scoring import batches_of, epochs_of, run, scored
 from fusion.correlation.pairing import Timing
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Start, Tracking
@@ -20,6 +16,10 @@ from fusion.ranging.ranger import Ranger
 from hardware.sim.route import Route
 from receiver.bandpass import Bandpass
 from receiver.merging import merged_batches
+from testbed import scenes
+from testbed.faults import FAULTS, random_scene
+from testbed.scenes import ring, route, with_mobile, with_station
+from testbed.scoring import batches_of, epochs_of, run, scored
 
 
 def right(fixes, least, within_m):

@@ -3,11 +3,11 @@ import pytest
 
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.outings import outing
-from fmfix.simulator.scenes import route, with_mobile
-from fmfix.simulator.scoring import batches_of, scored
 from fusion.engine import Engine, Settings
 from fusion.position.lagged import Lagged
+from testbed.outings import outing
+from testbed.scenes import route, with_mobile
+from testbed.scoring import batches_of, scored
 
 
 def test_a_held_estimate_learns_what_a_joint_update_would_give_it():

@@ -13,9 +13,9 @@ import pytest
 import zmq
 
 from fmfix.files.invitation import read_invitation
-from fmfix.simulator.processes import FMFIX, free_port, wait_for
 from receiver import wire
 from receiver.link import Link
+from testbed.processes import FMFIX, free_port, wait_for
 
 
 @pytest.fixture

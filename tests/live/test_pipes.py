@@ -7,9 +7,9 @@ import sys
 import numpy as np
 import pytest
 
-from fmfix.simulator.processes import FMFIX
-from fmfix.simulator.scenes import ring
 from hardware.captures.opening import open_capture
+from testbed.processes import FMFIX
+from testbed.scenes import ring
 
 FLAGS = "--source", "-", "--rate", "1.024M", "--centre", "101"
 # A radio's own program: simulated samples on standard output, in real time.

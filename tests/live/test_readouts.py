@@ -12,9 +12,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from fmfix.files.scenario import town
 from fmfix.readout.sockets import NmeaTcp
-from fmfix.simulator.processes import FMFIX, free_port, wait_for
-from fmfix.simulator.scenes import with_station
 from fusion.fix import Ellipse, Fix, StationReport, iso_time
+from testbed.processes import FMFIX, free_port, wait_for
+from testbed.scenes import with_station
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 QUIET = [

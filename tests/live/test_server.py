@@ -13,10 +13,10 @@ import zmq
 
 import fmfix
 from fmfix.files.truth import distance_m
-from fmfix.simulator.outings import outing
-from fmfix.simulator.processes import FMFIX, free_port, wait_for
-from fmfix.simulator.scenes import with_mobile
 from receiver import wire
+from testbed.outings import outing
+from testbed.processes import FMFIX, free_port, wait_for
+from testbed.scenes import with_mobile
 
 
 def test_live_and_replay_agree_and_the_log_gives_the_same_fixes(field, pair, cli):

@@ -4,13 +4,13 @@ from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of, town
 from fmfix.simulator.pair import capture_of
-from fmfix.simulator.scenes import ring
 from receiver import wire
 from receiver.bandpass import Bandpass
 from receiver.frontend import Assignment, batches
 from receiver.sample_clock import SampleClock
 from receiver.schedule import plan_schedule, stations_of
 from receiver.uplink import adapted_share
+from testbed.scenes import ring
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,10 @@ import zmq
 from fmfix.files.keys import read_key
 from fmfix.files.scenario import read_scenario, site_of
 from fmfix.files.site import read_site
-from fmfix.simulator.scoring import run
 from hardware.captures.description import Description
 from hardware.captures.opening import open_capture
 from receiver import wire
+from testbed.scoring import run
 from tests.release.promises import KINDS
 
 OLD = Path(__file__).with_name("aae2146")

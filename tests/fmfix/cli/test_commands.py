@@ -11,7 +11,7 @@ import fmfix
 from fmfix.files.scenario import read_scenario, scenario_text, town
 from fmfix.files.truth import read_truth
 from fmfix.simulator.pair import write_pair
-from fmfix.simulator.scenes import ring, with_mobile
+from testbed.scenes import ring, with_mobile
 
 
 def test_the_shipped_pair_replays_to_its_truth(pair):

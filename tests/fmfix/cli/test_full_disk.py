@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from fmfix.simulator.processes import FMFIX
+from testbed.processes import FMFIX
 
 COMMANDS = {
     "report": "replay SITE REFERENCE MOBILE --report old.html",

@@ -5,9 +5,9 @@ import pytest
 from msgspec.structs import replace
 
 from fmfix.simulator.pair import write_pair
-from fmfix.simulator.scenes import ring, tower, with_station
 from hardware.captures.opening import open_capture
 from hardware.source import to_complex
+from testbed.scenes import ring, tower, with_station
 
 
 @pytest.fixture(scope="module")

@@ -9,11 +9,11 @@ from fmfix.files.scenario import read_scenario
 from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
 from fmfix.files.truth import distance_m
-from fmfix.simulator.city import made_up_list
-from fmfix.simulator.outings import city_list
 from fusion.site import Geometry
 from hardware.sim.route import shifted
 from receiver.schedule import plan_schedule
+from testbed.lists import made_up_list
+from testbed.outings import city_list
 
 NEAR = (35.0, -100.0)
 

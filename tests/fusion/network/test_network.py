@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fmfix.simulator.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
 from fmfix.simulator.random_networks import localizable, measure
 from fusion.network.links import Links
 from fusion.network.moving.motion import Follower
 from fusion.network.standing.locate import locate
 from fusion.network.standing.placing import Method
+from testbed.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
 
 both_methods = pytest.mark.parametrize("distributed", [False, True], ids=["central", "drgd"])
 

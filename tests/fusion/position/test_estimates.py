@@ -2,11 +2,11 @@ import numpy as np
 import pymap3d
 import pytest
 
-from fmfix.simulator.published import experiment
 from fusion.position.integrity import Belief, Examination
 from fusion.position.solver import radius95_m, solve
 from fusion.site import Geometry, Ground, Place, Site, Station
 from hardware.sim.route import shifted
+from testbed.published import experiment
 
 
 @pytest.mark.parametrize("snr_db", [10, 20])

@@ -9,13 +9,13 @@ from msgspec import structs
 from fmfix.files.scenario import site_of
 from fmfix.files.truth import distance_m
 from fmfix.simulator.pair import write_pair
-from fmfix.simulator.scenes import ring, route, with_mobile
 from fusion.site import Find, Geometry, Place
 from fusion.survey.drive import LegMisses
 from fusion.survey.finder import MOST_SIGHTINGS, Finder
 from fusion.survey.posterior import ALIKE_M, Sighting
 from fusion.survey.towers import misplaced_tower
 from hardware.sim.route import shifted
+from testbed.scenes import ring, route, with_mobile
 
 GEOMETRY = Geometry(site_of(ring()))
 START_M = np.array([12e3, -15e3])

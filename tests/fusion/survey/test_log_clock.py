@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from fmfix.files.scenario import site_of
-from fmfix.simulator.scenes import ring
 from fusion.site import RADIO_SPEED_M_S, Geometry
 from fusion.survey.log_clock import find_offset, velocities_m_s
+from testbed.scenes import ring
 
 GEOMETRY = Geometry(site_of(ring()))
 

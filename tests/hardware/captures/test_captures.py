@@ -17,11 +17,11 @@ from scipy.io import wavfile
 
 from fmfix.files.scenario import site_of, town
 from fmfix.files.site import site_text
-from fmfix.simulator.processes import FMFIX
 from hardware.captures.description import Description
 from hardware.captures.opening import open_capture
 from hardware.sim.sources import SimulatedCapture
 from hardware.tuners.rtl2832 import true_rate_hz
+from testbed.processes import FMFIX
 
 RATE_HZ, CENTRE_HZ = 1_024_000, 101_000_000
 FLAGS = ["--mobile-rate", "1.024M", "--mobile-centre", "101"]

@@ -16,11 +16,11 @@ from msgspec.structs import replace
 
 from fmfix.files.block_log import LogReader
 from fmfix.files.scenario import town
-from fmfix.simulator.processes import FMFIX, free_port, wait_for
-from fmfix.simulator.scenes import tower, with_mobile, with_station
 from hardware.captures.opening import open_capture
 from hardware.source import to_complex
 from receiver.schedule import USABLE
+from testbed.processes import FMFIX, free_port, wait_for
+from testbed.scenes import tower, with_mobile, with_station
 
 STANDIN = Path(__file__).parents[2] / "standin"
 

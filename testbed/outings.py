@@ -3,9 +3,9 @@
 import numpy as np
 
 from fmfix.files.scenario import on_ground
-from fmfix.simulator.scenes import random_dongle, route, tower
 from hardware.sim.route import shifted
 from hardware.sim.scenario import GroundName, Scenario, Waypoint
+from testbed.scenes import random_dongle, route, tower
 
 OUTING_GROUNDS: tuple[GroundName, ...] = ("open", "houses", "town", "hills")
 OUTING_PACES = ("drive", "drive", "drive", "walk", "stand")

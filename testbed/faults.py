@@ -3,8 +3,8 @@
 import numpy as np
 from msgspec.structs import replace
 
-from fmfix.simulator.scenes import random_dongle, route, tower, walls, with_mobile, with_station
 from hardware.sim.scenario import Scenario, Waypoint
+from testbed.scenes import random_dongle, route, tower, walls, with_mobile, with_station
 
 FAULTS = (
     "mobile loses samples", "reference loses samples", "dead air", "off the air", "spur", "strong neighbour",

@@ -4,10 +4,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from fmfix.files.scenario import on_ground, town
-from fmfix.simulator.scenes import RING_KM, random_dongle, route, tower
 from fusion.site import Ground, Place
 from hardware.sim.route import Route, shifted
 from hardware.sim.scenario import GroundName, Scenario, Transmitter
+from testbed.scenes import RING_KM, random_dongle, route, tower
 
 SECONDS, SPEED_M_S, RATE_HZ = 60.0, 30.0, 1.8e6
 KNOWN_MHZ, HIDDEN_MHZ = (98.0, 98.4, 98.8, 99.2), (98.2, 98.6, 99.0)
