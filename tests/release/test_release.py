@@ -6,9 +6,11 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+import pandas
 import pytest
 import zmq
 
+from fmfix.files.invitation import Keyring, read_invitation
 from fmfix.files.keys import read_key
 from fmfix.files.scenario import read_scenario, site_of
 from fmfix.files.site import read_site
@@ -20,6 +22,7 @@ from tests.release.promises import KINDS
 
 OLD = Path(__file__).with_name("aae2146")
 LATER = OLD.with_name("28b6c35")
+THIRD = OLD.with_name("446852b")
 MOBILE = "30.324855,-91.084080"
 
 
@@ -94,3 +97,29 @@ def test_a_scenario_with_echoes_gives_the_samples_that_it_gave(cli, tmp_path):
 def test_a_calibrated_site_keeps_its_biases():
     station = read_site(LATER / "site.toml").stations[0]
     assert (station.bias_m, station.bias_sigma_m) == (12.5, 8.0)
+
+
+def test_the_invitation_opens_and_its_server_still_admits_it():
+    invitation, keyring = read_invitation(THIRD / "car.invitation"), Keyring(THIRD / "site.toml")
+    assert (invitation.name, invitation.server) == ("car", "127.0.0.1:5555")
+    assert keyring.invited() == {invitation.keys.public: "car"}
+    assert zmq.curve_public(keyring.server_key()) == invitation.keys.server
+
+
+def test_a_site_and_a_scenario_that_seek_a_transmitter_open_and_agree():
+    site = read_site(THIRD / "site.toml")
+    assert [(find.name, find.frequency_hz) for find in site.finds] == [("F", 99.9e6)]
+    assert site_of(read_scenario(THIRD / "scenario.toml")).channels_hz == site.channels_hz
+
+
+def test_a_log_gives_observables_and_profiles_in_the_forms_that_it_gave(cli, tmp_path):
+    table, profiles = tmp_path / "observables.csv", tmp_path / "profiles.npz"
+    cli("replay", THIRD / "site.toml", THIRD / "server.log", "--observables", table, "--profiles", profiles)
+    old, new = pandas.read_csv(THIRD / table.name), pandas.read_csv(table)
+    assert list(new.columns[: len(old.columns)]) == list(old.columns)
+    for column in ("station", "frequency_hz", "used", "tower_east_m", "version"):
+        assert list(new[column]) == list(old[column])
+    assert list(new.range_difference_m) == pytest.approx(list(old.range_difference_m), abs=old.sigma_m.min())
+    with np.load(THIRD / profiles.name) as old, np.load(profiles) as new:
+        assert {name: new[name].shape for name in old} == {name: old[name].shape for name in old}
+        assert np.array_equal(new["delay_m"], old["delay_m"]) and new["version"] == 1
