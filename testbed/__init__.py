@@ -1,1 +1,1 @@
-"""Scenes with a known truth, and ways to score them, for the tests and the benchmarks. It is not installed."""
+"""Scenes with a known truth, and ways to score them, for the tests and benchmarks. It is not installed."""

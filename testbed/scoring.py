@@ -1,6 +1,6 @@
 """Run a scene through the engine, and score its fixes against the truth."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import replace as changed
 from functools import lru_cache
 
@@ -20,6 +20,7 @@ from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
 from receiver.bandpass import Bandpass
 from receiver.block import ROLES, Batch
+from receiver.frontend import Assignment, FrontEnd, batches
 from receiver.merging import merged_batches
 from receiver.schedule import DWELL_S
 
@@ -69,3 +70,23 @@ def run(scenario: Scenario, settings: Settings | None = None, site: Site | None 
         scored(scenario, fix)
         for fix in fixes_of(Engine(site, settings), batches_of(scenario, site, settings))
     ]
+
+
+def run_on_links(scenario: Scenario, uplinks_kbps: Sequence[float | None]) -> list[list[Fix]]:
+    """The fixes for each rate of the mobile's uplink, where None is no limit. The air is simulated once."""
+    site = site_of(scenario)
+    reference, mobile = (capture_of(scenario, role) for role in ROLES)
+    home = list(batches(reference, Assignment("reference", "reference", site.channels_hz, Bandpass())))
+    chunks = list(mobile.chunks())
+    runs = []
+    for kbps in uplinks_kbps:
+        front = FrontEnd(mobile, Assignment("mobile", "mobile", site.channels_hz, Bandpass(), 0, kbps))
+        sent = [batch for chunk in chunks for batch in front.push(chunk)] + list(front.flush())
+        arrivals = (batch for batch in sorted(home + sent, key=_end_time_s))
+        runs.append([scored(scenario, fix) for fix in fixes_of(Engine(site, Settings()), arrivals)])
+    return runs
+
+
+def _end_time_s(batch: Batch) -> float:
+    header = batch[0].header
+    return (header.time_s or 0.0) + header.count / header.rate_hz
