@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from benchmarks.tables import main, publish, show
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
-from fusion.correlation.pairing import Timing
+from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Start, Tracking
 from fusion.site import RADIO_SPEED_M_S, Geometry

@@ -25,7 +25,7 @@ def drive():
         outing(2, "houses", "drive", masts=6, tunings=1, seconds=12), route=route((0, 15, 40))
     )
     site, profiles = site_of(scene), []
-    engine = Engine(site, Settings(), lambda epoch, pooled: profiles.append(pooled()))
+    engine = Engine(site, Settings(), [lambda result: profiles.append(result.delay_spectra())])
     fixes = [scored(scene, fix) for fix in fixes_of(engine, batches_of(scene, site, Settings()))]
 
     figure, axes = plots.figure(6, 3)

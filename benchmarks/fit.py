@@ -1,9 +1,10 @@
-"""Fit the engine's constants again: python -m benchmarks.fit [MODULE.NAME ...]
+"""Show how much each tuned constant matters: python -m benchmarks.fit [MODULE.NAME ...]
 
-It takes each constant that stands under "Fitted by benchmarks/fit.py", scales it up and down, and replays
-the tuning trips of `benchmarks.trips`. It prints the factor that scores best, and changes no file. The score
-is the log loss of the errors under the stated radii, so it falls with the error and punishes a wrong radius.
-With twenty trips, a gain under 0.02 is chance.
+It scales each constant that stands under "Tuned on simulations" up and down, and replays the tuning trips of
+`benchmarks.trips`. It prints the factor that scores best, and changes no file. The score is the log loss of
+the errors under the stated radii, so it falls with the error and punishes a wrong radius. With twenty trips,
+a gain under 0.02 is chance. The trips are among echoes, at the full rate and not smoothed, and only positions
+are scored. A constant that they do not reach is reported as unseen.
 """
 
 import re
@@ -22,11 +23,11 @@ FACTORS = (0.7, 1.4)
 NO_FIX_M = 1000.0
 
 
-def fitted():
+def tuned():
     for path in sorted(ROOT.glob("fusion/**/*.py")):
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for block in re.findall(
-            r"(?s)# Fitted by benchmarks/fit.py:\n(.*?)\n(?:\n|# \w+:\n)", path.read_text("utf-8")
+            r"(?s)# Tuned on simulations:\n(.*?)\n(?:\n|# \w+:\n)", path.read_text("utf-8")
         ):
             for names in re.findall(r"(?m)^([A-Z][\w, ]*) = ", block):
                 yield from (f"{module}.{name}" for name in names.split(", "))
@@ -57,6 +58,8 @@ def loss(constant=None, factor=1.0):
 
 if __name__ == "__main__":
     now = loss()
-    for constant in (c for c in fitted() if not sys.argv[1:] or c.endswith(tuple(sys.argv[1:]))):
+    for constant in (c for c in tuned() if not sys.argv[1:] or c.endswith(tuple(sys.argv[1:]))):
         gains = {1.0: 0.0} | {factor: now - loss(constant, factor) for factor in FACTORS}
-        print(f"{constant}: times {(best := max(gains, key=gains.get))} gains {gains[best]:.3f}", flush=True)
+        best = max(gains, key=gains.get)
+        result = f"times {best} gains {gains[best]:.3f}" if any(gains.values()) else "unseen by these trips"
+        print(f"{constant}: {result}", flush=True)

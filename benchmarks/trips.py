@@ -29,7 +29,7 @@ from testbed.lists import CENTRE, made_up_list
 from testbed.outings import OUTING_GROUNDS, OUTING_PACES, way
 from testbed.processes import FMFIX
 from testbed.scenes import random_dongle
-from testbed.scoring import batches_of, scored, velocity_error_m_s
+from testbed.scoring import batches_of, live_and_smoothed, scored, velocity_error_m_s
 
 TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(5000, 5060)
 SECONDS = 16
@@ -105,10 +105,9 @@ def run(scene):
     return scores(scene, fixes_of(Engine(site_of(scene), Settings()), (batch for batch in blocks(scene))))
 
 
-def live_and_smoothed(scene):
-    engine = Engine(site_of(scene), Settings(), smooth=True)
-    live = list(fixes_of(engine, (batch for batch in blocks(scene))))
-    return scores(scene, live), scores(scene, engine.smoothed(live))
+def live_and_smoothed_scores(scene):
+    runs = live_and_smoothed(site_of(scene), (batch for batch in blocks(scene)))
+    return [scores(scene, fixes) for fixes in runs]
 
 
 def cells(runs):
@@ -129,7 +128,7 @@ def cells(runs):
 
 def main():
     trips = [trip(seed) for seed in SCORED_SEEDS]
-    live, smoothed = zip(*(live_and_smoothed(t.scene) for t in trips), strict=True)
+    live, smoothed = zip(*(live_and_smoothed_scores(t.scene) for t in trips), strict=True)
     rows = []
     for pace, ground in product(dict.fromkeys(OUTING_PACES), OUTING_GROUNDS):
         runs = [r for r, t in zip(live, trips, strict=True) if (t.pace, t.ground) == (pace, ground)]

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from fmfix.files.truth import Truth
     from fmfix.playback.delay import Tdoa
     from fmfix.sensor_network import NetworkResult, Node, RejectedLink, locate_network
+    from fusion.export import Observation
     from fusion.fix import Fix
-    from fusion.observables import Observation
     from fusion.site import Find, Place, Site, Station
     from hardware.errors import InputError
 

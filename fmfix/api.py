@@ -20,10 +20,10 @@ from fmfix.playback.delay import Tdoa, measure_delay
 from fmfix.playback.diagnosis import NothingHeard
 from fmfix.playback.recorded import Logged, RecordedPair, replayed
 from fmfix.simulator.pair import capture_of, truth_of
-from fusion.correlation.pairing import INTERVALS_S, SEARCHES_S, Timing
+from fusion.correlation.timing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
+from fusion.export import Observation
 from fusion.fix import Fix
-from fusion.observables import Observation
 from fusion.position.locator import Start, Tracking
 from fusion.site import Site
 from hardware.captures.arrays import gathered
@@ -121,9 +121,8 @@ def observables(
     rows: list[Observation] = []
     with python_names():
         inputs = _inputs(_site(site), reference, mobile)
-        for _ in replayed(
-            inputs, _settings(inputs.settings, interval_s, search_s, track, None), observe=rows.extend
-        ):
+        settings = _settings(inputs.settings, interval_s, search_s, track, None)
+        for _ in replayed(inputs, settings, watchers=[lambda result: rows.extend(result.observations())]):
             pass
     return rows
 

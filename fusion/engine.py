@@ -1,29 +1,32 @@
-"""Blocks in, fixes out. The engine reads no clock, so the same input gives the same fixes."""
+"""Events in, fixes out. The engine reads no clock, so the same input gives the same fixes."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from datetime import datetime
-from typing import Any
 
 import numpy as np
 
+from fusion.bias import Biases
 from fusion.correlation.correlator import Correlator
-from fusion.correlation.pairing import SILENT_S, Timing
-from fusion.fix import Ellipse, Fix, ReceiverReport, iso_time
-from fusion.observables import Observation, observations
-from fusion.observation import DelaySpectrum, Epoch
-from fusion.position.locator import Outcome, Tracking
-from fusion.position.solver import radius95_m
-from fusion.site import LEAST_MASTS, Geometry, Site
-from fusion.smoother import Smoother
+from fusion.correlation.timing import SILENT_S, Timing
+from fusion.events import Event, Tick
+from fusion.fix import Fix, ReceiverReport, iso_time
+from fusion.measurement import Epoch
+from fusion.position.locator import Tracking
+from fusion.position.outcome import Outcome
+from fusion.reporting import located, receiver_report, waiting_for
+from fusion.result import EpochResult, Watcher
+from fusion.site import Geometry, Site
 from fusion.stages import Stages
-from fusion.survey.hunt import Heard, Hunt
+from fusion.survey.hunt import Hunt
 from fusion.survey.log_clock import Way
-from receiver.block import Batch, Role
+from fusion.timeline import Timeline
+from receiver.block import Batch
+
+log = logging.getLogger(__name__)
 
 DEFAULT_MOBILE = "mobile"
-Watcher = Callable[[Epoch, Callable[[], list[DelaySpectrum]]], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,215 +35,167 @@ class Settings:
     tracking: Tracking = field(default_factory=Tracking)
 
 
-@dataclass(frozen=True, slots=True)
-class Tick:
-    """The server's word that time has passed, and who is connected. Silence cannot be seen in blocks."""
-
-    monotonic_s: float  # the clock of the blocks' times: UTC at the start, and never stepped
-    utc_s: float
-    reference: str | None  # "" if all is well, its trouble if not, None if it is not connected
-    mobiles: dict[str, str | None]  # likewise; one that is not listed is forgotten
-
-
 class Engine:
     def __init__(
         self,
         site: Site,
         settings: Settings,
-        watch: Watcher | None = None,
+        watchers: Sequence[Watcher] = (),
         *,
-        observe: Callable[[list[Observation]], None] | None = None,
         smooth: bool = False,
         way: Way | None = None,
+        from_peers: bool = False,
     ) -> None:
-        """`smooth` keeps what `smoothed` needs. `way` is a GPS log of the mobile, to find transmitters."""
-        self._geometry, self.settings, self._watch, self._observe = Geometry(site), settings, watch, observe
-        self.smooth, self._way, self._hunt = smooth, way, Hunt(self._geometry, way)
-        self._kept: list[tuple[Smoother | None, bool, list[Heard]]] = []  # by fix; true if it has a track
+        """`smooth` keeps what a Retrospect needs. `way` is a GPS log of the mobile, to find transmitters.
+
+        `from_peers` says that the blocks come from other hosts. Whatever one of them sends must not stop the
+        rest, so an exception then resets only the mobile whose work raised it.
+        """
+        self.settings = settings
+        self._geometry = Geometry(site)
+        self._watchers = watchers
+        self._smooth = smooth
+        self._from_peers = from_peers
         self._correlator = Correlator(site.channels_hz, settings.timing)
         self._stages: dict[str, Stages] = {}
-        self._tick: Tick | None = None
-        self._first_tick_s = 0.0  # of the reference's first sample, on the ticks' clock
-        self._zero_s = 0.0  # elapsed_s at sample zero of the reference's present run
-        self._reference_heard_s = -math.inf
-        self._reported_s = -math.inf
+        self._biases: dict[str, Biases] = {}  # of the mobiles that have their own
+        self._hunt = Hunt(self._geometry, way)
+        self._timeline = Timeline()
 
     def skew_s(self, mobile: str) -> float | None:
         """How much later this mobile stamps a moment than the reference does, once known."""
         pairing = self._correlator.pairings.get(mobile)
         return float(pairing.skew_s) if pairing and (pairing.lock or pairing.skew_s) else None
 
-    def feed(self, event: Batch | Tick) -> list[Fix]:
-        if isinstance(event, Tick):
-            return self._pass_time(event)
-        fixes, header = [], event[0].header
-        now_s = self._tick.monotonic_s if self._tick else 0.0
-        if header.role == "reference":
-            if self._correlator.restarts(event):
-                fixes = self.finish()
-                previous, began_s = self._correlator.reference, header.index / header.rate_hz
-                if previous is None:
-                    self._first_tick_s = now_s - began_s
-                else:
-                    self._zero_s = max(self._zero_s + previous.end_s, now_s - self._first_tick_s) - began_s
-                self.restart_tracks()
-            self._reference_heard_s = now_s
-        return fixes + [self._fix(epoch) for epoch in self._correlator.feed(event)]
+    def set_biases(self, mobile: str, biases: Biases) -> None:
+        """From its next fix on, this mobile has these in place of the site file's. Nothing restarts."""
+        self._biases[mobile] = biases
+
+    def feed(self, event: Event) -> list[Fix]:
+        return self._take_tick(event) if isinstance(event, Tick) else self._take_batch(event)
 
     def finish(self) -> list[Fix]:
         """The fixes of whatever is still open."""
-        return [self._fix(epoch) for epoch in self._correlator.finish()]
-
-    def restart_tracks(self) -> None:
-        """The next fixes owe nothing to the earlier ones."""
-        for stages in self._stages.values():
-            stages.restart()
-
-    def forget_mobiles(self) -> None:
-        """Acquire every mobile afresh."""
-        for name in list(self._correlator.mobiles):
-            self._correlator.forget(name)
-        self._stages.clear()
-
-    def _pass_time(self, tick: Tick) -> list[Fix]:
-        if self._tick is None:
-            self._reported_s = tick.monotonic_s
-        self._tick, correlator = tick, self._correlator
-        for name in (correlator.mobiles.keys() | self._stages.keys()) - tick.mobiles.keys():
-            correlator.forget(name)
-            self._stages.pop(name, None)
-        fixes = []
-        all_gone = tick.reference is None and set(tick.mobiles.values()) <= {None}
-        if correlator.running and (all_gone or tick.monotonic_s - self._reference_heard_s > SILENT_S):
-            fixes = self.finish()
-        if tick.monotonic_s - self._reported_s < self.settings.timing.interval_s:
-            return fixes
-        self._reported_s = tick.monotonic_s
-        elapsed_s = round(tick.monotonic_s - self._first_tick_s, 3) if correlator.reference else 0.0
-        for name in tick.mobiles or [DEFAULT_MOBILE]:
-            if name not in correlator.pairings:
-                receivers = self._receivers(
-                    name, mobile_heard=tick.mobiles.get(name) == "" and not correlator.running
-                )
-                fixes.append(
-                    Fix(
-                        status="no_fix",
-                        reason=_waiting(receivers),
-                        mobile=name,
-                        time=iso_time(tick.utc_s),
-                        elapsed_s=elapsed_s,
-                        receivers=receivers,
-                        transmitters=self._hunt.reports(None, None),
-                    )
-                )
-                self._kept += [(None, False, [])] * self.smooth
+        fixes = [
+            fix for mobile in list(self._correlator.pairings) for fix in self._advance(mobile, final=True)
+        ]
+        self._correlator.stop()
         return fixes
 
-    def _receivers(
-        self, mobile: str, mobile_heard: bool, reference_heard: bool = False
-    ) -> tuple[ReceiverReport, ...]:
-        tick, stages = self._tick, self._stages.get(mobile)
-        crystals_ppm = stages.crystals_ppm if stages else None
+    def _take_batch(self, batch: Batch) -> list[Fix]:
+        fixes, header = [], batch[0].header
+        if self._correlator.restarts(batch):
+            fixes = self.finish()
+            previous = self._correlator.reference
+            self._timeline.begin_count(header.index / header.rate_hz, previous.end_s if previous else None)
+            for stages in self._stages.values():
+                stages.restart()
+        if header.role == "reference":
+            self._timeline.hear_reference()
+        mobiles = []
+        with self._isolating(header.receiver):
+            mobiles = self._correlator.take(batch)
+        return fixes + [fix for mobile in mobiles for fix in self._advance(mobile)]
 
-        def report(role: Role, name: str, heard: bool, trouble: str | None) -> ReceiverReport:
-            stream = self._correlator.mobiles.get(name) if role == "mobile" else self._correlator.reference
-            return ReceiverReport(
-                role=role,
-                name=stream.latest.receiver if stream else name,
-                link="ok" if heard else "not connected" if trouble is None else trouble or "no samples",
-                crystal_ppm=round(crystals_ppm[role == "mobile"], 1) if crystals_ppm else None,
-                lost_samples=stream.latest.lost if stream else 0,
-            )
+    def _advance(self, mobile: str, final: bool = False) -> list[Fix]:
+        epochs, fixes = [], []
+        with self._isolating(mobile):
+            epochs = self._correlator.pairings[mobile].advance(final)
+        for epoch in epochs:
+            result = None
+            with self._isolating(mobile):
+                result = self._locate(epoch)
+            if result is None:
+                break
+            for watch in self._watchers:
+                watch(result)
+            fixes.append(result.fix)
+        return fixes
 
-        return (
-            report(
-                "reference",
-                "reference",
-                reference_heard or self._correlator.running,
-                tick.reference if tick else "",
-            ),
-            report("mobile", mobile, mobile_heard, tick.mobiles.get(mobile) if tick else ""),
+    @contextmanager
+    def _isolating(self, receiver: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            if not self._from_peers:
+                raise
+            log.exception('the blocks of "%s" could not be measured; acquiring it again', receiver)
+            self._forget(receiver)
+
+    def _forget(self, mobile: str) -> None:
+        self._correlator.forget(mobile)
+        self._stages.pop(mobile, None)
+
+    def _take_tick(self, tick: Tick) -> list[Fix]:
+        correlator, timeline = self._correlator, self._timeline
+        timeline.take(tick)
+        for mobile in (correlator.mobiles.keys() | self._stages.keys()) - tick.mobiles.keys():
+            self._forget(mobile)
+        fixes = []
+        all_gone = tick.reference is None and set(tick.mobiles.values()) <= {None}
+        if correlator.running and (all_gone or timeline.reference_silent_s > SILENT_S):
+            fixes = self.finish()
+        if timeline.report_due(self.settings.timing.interval_s):
+            unpaired = [name for name in tick.mobiles or [DEFAULT_MOBILE] if name not in correlator.pairings]
+            fixes += [self._waiting(mobile, tick) for mobile in unpaired]
+        return fixes
+
+    def _waiting(self, mobile: str, tick: Tick) -> Fix:
+        running = self._correlator.running
+        # While the reference runs, a mobile that sends anything is paired, so this one has sent nothing.
+        receivers = self._receivers(
+            mobile, running, mobile_heard=tick.mobiles.get(mobile) == "" and not running
+        )
+        return Fix(
+            status="no_fix",
+            reason=waiting_for(receivers),
+            mobile=mobile,
+            time=iso_time(tick.utc_s),
+            elapsed_s=self._timeline.elapsed_now_s,
+            receivers=receivers,
+            transmitters=self._hunt.reports((), None),
         )
 
-    def _fix(self, epoch: Epoch) -> Fix:
-        if epoch.mobile not in self._stages:
-            self._stages[epoch.mobile] = Stages(self._geometry, self.settings.tracking, self.smooth)
-        stages, known = self._stages[epoch.mobile], self._hunt.known_part(epoch)
+    def _receivers(
+        self, mobile: str, reference_heard: bool, mobile_heard: bool
+    ) -> tuple[ReceiverReport, ...]:
+        correlator, tick = self._correlator, self._timeline.tick
+        troubles = (tick.reference, tick.mobiles.get(mobile)) if tick else ("", "")
+        crystals = self._stages[mobile].crystals if mobile in self._stages else None
+        ppm = (crystals.reference_ppm, crystals.mobile_ppm) if crystals else (None, None)
+        return (
+            receiver_report(
+                "reference", "reference", correlator.reference, reference_heard, troubles[0], ppm[0]
+            ),
+            receiver_report(
+                "mobile", mobile, correlator.mobiles.get(mobile), mobile_heard, troubles[1], ppm[1]
+            ),
+        )
+
+    def _locate(self, epoch: Epoch) -> EpochResult:
+        mobile, geometry, timeline = epoch.mobile, self._geometry, self._timeline
+        if mobile not in self._stages:
+            self._stages[mobile] = Stages(geometry, self.settings.tracking, self._smooth)
+        stages = self._stages[mobile]
+        stages.biases = self._biases.get(mobile, stages.biases)
+        known = epoch.only(geometry.rows)
         try:
             outcome = stages.locate(known)
         except np.linalg.LinAlgError:
             stages.restart()
             outcome = Outcome(epoch.to_s, "the measurements contradict each other; starting a new track")
-        receivers = self._receivers(epoch.mobile, epoch.mobile_heard, reference_heard=True)
-        zero_time_s = epoch.zero_time_s
-        if zero_time_s is not None and self._tick:
-            zero_time_s += round(self._tick.utc_s - self._tick.monotonic_s, 2)
-        if self._watch:
-            self._watch(replace(known, zero_time_s=zero_time_s), lambda: stages.delay_spectra(outcome.at_s))
-        reason = outcome.reason if epoch.mobile_heard or not self._tick else _waiting(receivers)
-        utc_s = None if zero_time_s is None else zero_time_s + outcome.at_s
-        heard = self._hunt.listen(epoch, outcome)
-        self._hunt.add(epoch.mobile, heard, outcome, utc_s)
-        fix = Fix(
-            mobile=epoch.mobile,
-            time=iso_time(utc_s),
-            elapsed_s=round(self._zero_s + outcome.at_s, 4),
-            receivers=receivers,
-            transmitters=self._hunt.reports(heard, outcome.point_m),
-            **self._position(replace(outcome, reason=reason)),
+
+        receivers = self._receivers(mobile, reference_heard=True, mobile_heard=epoch.mobile_heard)
+        if timeline.tick and not epoch.mobile_heard:
+            outcome.reason = waiting_for(receivers)
+        utc_s = timeline.utc_s(None if epoch.zero_time_s is None else epoch.zero_time_s + outcome.at_s)
+        elapsed_s = timeline.elapsed_s(outcome.at_s)
+        blank = Fix(
+            status="no_fix", mobile=mobile, time=iso_time(utc_s), elapsed_s=elapsed_s, receivers=receivers
         )
-        if self._observe:
-            self._observe(observations(self._geometry, fix, stages.measured(outcome), outcome.clock))
-        if self.smooth:
-            self._kept.append((stages.smoother, outcome.smoothable, heard))
-        return fix
 
-    def smoothed(self, fixes: Iterable[Fix]) -> Iterator[Fix]:
-        """All the fixes that this engine gives, each made again in the light of the others."""
-        fixes, hunt = list(fixes), Hunt(self._geometry, self._way)
-        again = {smoother: smoother.outcomes() for smoother, _, _ in self._kept if smoother}
-        points_m = []
-        for k, (smoother, smoothable, heard) in enumerate(self._kept[: len(fixes)]):
-            outcome = Outcome(0.0)
-            if smoother and smoothable:
-                outcome, fix = next(again[smoother]), fixes[k]
-                kept = {name: getattr(fix, name) for name in ("mobile", "time", "elapsed_s", "receivers")}
-                fixes[k] = Fix(**kept, **self._position(outcome))
-                utc_s = datetime.fromisoformat(fix.time).timestamp() if fix.time else None
-                hunt.add(fix.mobile, heard, outcome, utc_s)
-            points_m.append(outcome.point_m)
-        for fix, point_m, (_, _, heard) in zip(fixes, points_m, self._kept, strict=False):
-            yield replace(fix, transmitters=hunt.reports(heard, point_m))
-
-    def _position(self, outcome: Outcome) -> dict[str, Any]:
-        if outcome.point_m is None:
-            return {"status": "no_fix", "reason": outcome.reason or None, "stations": outcome.stations}
-        ground = self._geometry.ground
-        lat, lon = ground.lat_lon(outcome.point_m)
-        turn = ground.to_local_axes(lon)
-        velocity = (
-            [None, None] if outcome.velocity_m_s is None else (turn @ outcome.velocity_m_s).round(3).tolist()
-        )
-        return {
-            "status": "ok",
-            "stations": outcome.stations,
-            "lat": round(lat, 9),
-            "lon": round(lon, 9),
-            "height_m": ground.height_m,
-            "radius95_m": round(radius95_m(outcome.covariance_m2), 3),
-            "velocity_east_m_s": velocity[0],
-            "velocity_north_m_s": velocity[1],
-            "velocity95_m_s": None if outcome.velocity_m_s is None else round(outcome.velocity95_m_s, 3),
-            "ellipse": Ellipse.of((turn @ outcome.covariance_m2 @ turn.T).tolist()),
-            "hdop": round(outcome.hdop, 2),
-            "checked": outcome.masts > LEAST_MASTS,
-        }
-
-
-def _waiting(receivers: tuple[ReceiverReport, ...]) -> str:
-    missing = [
-        f"the {r.role}" + (f' "{r.name}"' if r.name != r.role else "") + f" ({r.link})"
-        for r in receivers
-        if r.link != "ok"
-    ]
-    return "waiting for " + (" and ".join(missing) or "the first samples")
+        sought = stages.sought(epoch)
+        self._hunt.add(mobile, sought, outcome, utc_s)
+        transmitters = self._hunt.reports(sought, outcome.point_m)
+        fix = replace(located(blank, outcome, geometry.ground), transmitters=transmitters)
+        return EpochResult(fix, utc_s, known, outcome, sought, geometry, stages)

@@ -1,10 +1,13 @@
-"""What correlation and ranging must agree on: the bands of a channel, and its series in time."""
+"""What the stages must agree on: the bands of a channel, and its series in time."""
 
 from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+# Physics:
+BURST_S = 0.07  # a shorter run, such as a thin link sends, cannot show how fast a station fades
+# Design:
 BANDS = 56  # of 3.2 kHz: the channel's passband
 POINTS = 17  # at which a run's amplitude and phase are looked at: under a radian apart at 30 m/s
 TINY = 1e-30  # keeps a division of silence by silence finite

@@ -54,7 +54,7 @@ class Site:
 
     @property
     def channels(self) -> tuple[Station | Find, ...]:
-        """All that the receivers cut out, in the order in which the engine numbers them."""
+        """All that the receivers cut out."""
         return *self.stations, *self.finds
 
     @property
@@ -117,11 +117,11 @@ class Geometry:
         self.towers_m = np.array([self.ground.enu_m(station.place) for station in site.stations])
         self.reference_ranges_m = np.linalg.norm(self.towers_m, axis=1)
         self.masts = group_masts(self.towers_m)
-        self.biases_m = np.array([station.bias_m for station in site.stations])
+        self.rows = {station_hz: row for row, station_hz in enumerate(site.stations_hz)}  # in these arrays
 
     @property
     def by_mast(self) -> list[list[int]]:
-        """The stations' numbers, mast by mast."""
+        """The stations' rows, mast by mast."""
         return [np.flatnonzero(self.masts == mast).tolist() for mast in np.unique(self.masts)]
 
     def count_masts(self, stations: np.ndarray) -> int:

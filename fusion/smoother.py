@@ -1,104 +1,129 @@
 """One mobile's epochs, located again with the benefit of those that came later.
 
 The filter's ranges are smoothed, each snapshot is moved to its smoothed range, and each first path is found
-from the places on both sides. The position and its checks are then the usual ones.
+from the places on both sides. The first paths, the position and its checks come from the usual code.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fusion.fix import StationReport
-from fusion.observation import Echoes, FirstPath
-from fusion.position.locator import Locator, Outcome, Tracking
-from fusion.position.tracker import Track, Tracker
-from fusion.ranging.first_path import first_paths
-from fusion.ranging.hindsight import Stretch, TwoSidedProfile
+from fusion.observable import Observable
+from fusion.position.locator import Locator, Tracking
+from fusion.position.outcome import Outcome
+from fusion.position.ranges import Viewpoint, pools_of
+from fusion.position.track import Track
+from fusion.position.tracker import Tracker
+from fusion.ranging.first_path import StationEchoes, first_paths
+from fusion.ranging.hindsight import TwoSidedProfile
 from fusion.site import Geometry
 
-# Fitted by benchmarks/fit.py:
-VELOCITY_DOUBT = 1.35  # among echoes a velocity's errors last, so both sides of an epoch share them
+# Tuned on simulations:
+VELOCITY_INFLATION = 1.35  # among echoes a velocity's errors last, so both sides of an epoch share them
 # Design:
-LAG = 24  # epochs; later measurements tell no more of a range, though they still do of its first path
+LAG = 24  # epochs; later runs tell no more of a range, though they still do of its first path
 AHEAD = 8  # epochs, after which the figures of the surroundings have settled
 
 
 @dataclass(slots=True)
-class _Step:
-    tracker: int
+class _KeptEpoch:
+    track_number: int
     track: Track
-    stretches: dict[int, Stretch]
-    echoes: Echoes
-    reports: tuple[StationReport, ...]
-    point_m: np.ndarray
-    scale: float
-    places: dict[int, tuple[TwoSidedProfile, int]]
+    observables: Sequence[Observable]
+    view: Viewpoint
+    places: dict[float, tuple[TwoSidedProfile, int]] = field(default_factory=dict)  # of stations among echoes
 
 
 class Smoother:
     def __init__(self, geometry: Geometry, tracking: Tracking) -> None:
-        self._geometry, self._tracking = geometry, tracking
-        self._steps: list[_Step] = []
+        self._geometry = geometry
+        self._tracking = tracking
+        self._epochs: list[_KeptEpoch] = []
+        self._settled = 0  # how many of them have their smoothed ranges
         self._tracker: Tracker | None = None
-        self._settled = self._trackers = 0
-        self._profiles: dict[int, TwoSidedProfile] = {}
+        self._track_number = 0
+        self._profiles: dict[float, tuple[int, TwoSidedProfile]] = {}  # each with its origin's serial
 
-    def add(
-        self,
-        tracker: Tracker,
-        track: Track,
-        stretches: dict[int, Stretch],
-        echoes: Echoes,
-        reports: tuple[StationReport, ...],
-        locator: Locator,
-    ) -> None:
+    def add(self, tracker: Tracker, track: Track, observables: Sequence[Observable], view: Viewpoint) -> None:
         if tracker is not self._tracker:
-            self._settle(0)
-            self._tracker, self._trackers, self._profiles = tracker, self._trackers + 1, {}
-        tracker.hold(track.at_s)
-        self._steps.append(
-            _Step(self._trackers, track, stretches, echoes, reports, locator.point_m, locator.scale, {})
-        )
+            self._settle(lag=0)
+            self._tracker, self._profiles = tracker, {}
+            self._track_number += 1
+        tracker.hold(track)
+        self._epochs.append(_KeptEpoch(self._track_number, track, observables, view))
         self._settle(LAG)
 
     def _settle(self, lag: int) -> None:
-        while self._tracker and len(self._steps) - self._settled > lag:
-            step = self._steps[self._settled]
-            filtered, step.track = step.track, self._tracker.release(step.track)
-            if filtered.among_echoes:
-                step.track = replace(step.track, velocity_m2_s2=VELOCITY_DOUBT**2 * step.track.velocity_m2_s2)
-            for k, stretch in step.stretches.items():
-                profile = self._profiles.setdefault(stretch.profile, TwoSidedProfile(stretch.basis))
-                step.places[k] = profile, profile.add(stretch, step.track.ranges_m[k] - filtered.ranges_m[k])
-            step.stretches, self._settled = {}, self._settled + 1
+        """Give all but the last `lag` epochs their smoothed ranges, and add up their snapshots."""
+        while self._tracker and len(self._epochs) - self._settled > lag:
+            epoch = self._epochs[self._settled]
+            epoch.track = self._tracker.release(epoch.track)
+            if epoch.track.among_echoes:
+                epoch.track.covariance[-2:, -2:] *= VELOCITY_INFLATION**2
+            for observable, range_m in zip(epoch.observables, epoch.track.ranges_m.tolist(), strict=True):
+                self._add_snapshots(epoch, observable, range_m)
+            # Only what `outcomes` reads is kept, since a day has many epochs.
+            epoch.observables = [
+                replace(o, runs=(), measured=None, snapshots=None) for o in epoch.observables
+            ]
+            self._settled += 1
+
+    def _add_snapshots(self, epoch: _KeptEpoch, observable: Observable, range_m: float) -> None:
+        station_hz, snapshots = observable.station_hz, observable.snapshots
+        serial, profile = self._profiles.get(station_hz, (None, None))
+        if snapshots and snapshots.profile != serial:
+            profile = TwoSidedProfile(snapshots.basis)
+            self._profiles[station_hz] = snapshots.profile, profile
+        elif not snapshots and observable.runs and not observable.runs[-1].among_echoes:
+            self._profiles.pop(station_hz, None)
+            return
+        if profile:
+            epoch.places[station_hz] = profile, profile.place
+            if snapshots:
+                profile.add(snapshots, range_m)
 
     def outcomes(self) -> Iterator[Outcome]:
-        self._settle(0)
-        locator, steps = Locator(self._geometry, self._tracking), self._steps
-        for number, step in enumerate(steps):
-            later = [s for s in steps[number : number + AHEAD + 1] if s.tracker == step.tracker][-1]
-            if number == 0 or step.tracker != steps[number - 1].tracker:
-                if number:
+        """One for each epoch that was added."""
+        self._settle(lag=0)
+        locator, track_number = Locator(self._geometry, self._tracking), None
+        for number, epoch in enumerate(self._epochs):
+            ahead = self._epochs[number : number + AHEAD + 1]
+            later = [other for other in ahead if other.track_number == epoch.track_number][-1]
+            guess_m = locator.view.point_m
+            if epoch.track_number != track_number:
+                if track_number is not None:
                     locator.lose_track()
-                locator.point_m = later.point_m
-            locator.scale = step.scale
+                track_number, guess_m = epoch.track_number, later.view.point_m
+            locator.view = replace(epoch.view, point_m=guess_m)
             try:
-                yield locator.locate(step.track, _echoes(step, later.echoes, locator), step.reports)
+                yield locator.locate(epoch.track, _with_hindsight(epoch, later, locator.view))
             except np.linalg.LinAlgError:
-                yield Outcome(step.track.at_s, "the measurements contradict each other", step.reports)
+                yield locator.without_fix(
+                    epoch.track.at_s, "the measurements contradict each other", epoch.observables
+                )
 
 
-def _echoes(step: _Step, later: Echoes, locator: Locator) -> Echoes:
-    paths, misfits = list[FirstPath](), dict[int, float]()
-    for mast in locator.masts(step.track):
-        paths += [FirstPath((k,), (1.0,), 0.0, 0.0) for k in mast if k not in step.places]
-        members = [
-            replace(member, expected_m=mast[k])
-            for k, (profile, place) in step.places.items()
-            if k in mast and (member := profile.member(k, place))
-        ]
-        if members:
-            found, apart = first_paths(members, step.places[members[0].station][0].basis, later.diffuse)
-            paths, misfits = paths + found, misfits | apart
-    return replace(later, first_paths=tuple(paths), misfits_m=misfits)
+def _with_hindsight(epoch: _KeptEpoch, later: _KeptEpoch, view: Viewpoint) -> list[Observable]:
+    """The epoch's observables, with first paths from both sides and with a later epoch's lasting errors."""
+    echoes: dict[float, StationEchoes | None] = {}
+    for station_hz in epoch.track.stations_hz:
+        if station_hz not in epoch.places:
+            echoes[station_hz] = None
+            continue
+        profile, place = epoch.places[station_hz]
+        if around := profile.echoes_at(place):
+            echoes[station_hz] = around
+    diffuse = max(observable.diffuse for observable in later.observables)
+    found = first_paths(pools_of(view, epoch.track), echoes, diffuse)
+    return [
+        replace(
+            settled,
+            snr=own.snr,
+            sir=own.sir,
+            trouble=own.trouble,
+            first_path=found.paths.get(own.station_hz),
+            misfit_m=found.misfits_m.get(own.station_hz),
+        )
+        for own, settled in zip(epoch.observables, later.observables, strict=True)
+    ]

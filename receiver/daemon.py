@@ -56,7 +56,7 @@ def _check_covered(recording: Recording | Pipe, plan: wire.Plan) -> None:
             )
 
 
-class Readout(Protocol):
+class FixFollower(Protocol):
     """Shows a mobile its own fixes."""
 
     setting_id: int
@@ -66,7 +66,7 @@ class Readout(Protocol):
 
 class Daemon:
     def __init__(
-        self, options: Options, links: list[Link], stop: Event, readout: Readout | None = None
+        self, options: Options, links: list[Link], stop: Event, readout: FixFollower | None = None
     ) -> None:
         self._readout = readout
         self._options, self._links, self._stop = options, links, stop

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from fmfix.files.scenario import on_ground, town
 from fusion.site import Ground, Place
 from hardware.sim.route import Route, shifted
-from hardware.sim.scenario import GroundName, Scenario, Transmitter
+from hardware.sim.scenario import Broadcaster, GroundName, Scenario
 from testbed.scenes import RING_KM, random_dongle, route, tower
 
 SECONDS, SPEED_M_S, RATE_HZ = 60.0, 30.0, 1.8e6
@@ -31,13 +31,13 @@ def hunt(seed: int, seconds: float = SECONDS) -> Scenario:
     for k, (mhz, aside_m) in enumerate(zip(HIDDEN_MHZ, ASIDE_M, strict=True)):
         place_m = np.exp(rng.uniform(*np.log(aside_m)) + 2j * np.pi * rng.uniform())
         lat, lon = shifted(middle[0], middle[1], place_m.real, place_m.imag)
-        hidden = Transmitter(name=f"X{k + 1}", frequency_mhz=mhz, lat=lat, lon=lon, height_m=40, find=True)
+        hidden = Broadcaster(name=f"X{k + 1}", frequency_mhz=mhz, lat=lat, lon=lon, height_m=40, find=True)
         stations.append(replace(hidden, snr_db=rng.uniform(18, 32), delay_bias_m=rng.normal(0, 60)))
     scene = replace(town(moving=False), seed=seed, seconds=seconds, rate_hz=RATE_HZ, station=tuple(stations))
     return on_ground(replace(scene, reference=random_dongle(rng, 28 + 40j), mobile=mobile), GROUNDS[seed % 4])
 
 
-def road_distance_m(scene: Scenario, hidden: Transmitter) -> float:
+def road_distance_m(scene: Scenario, hidden: Broadcaster) -> float:
     road_m = Ground(Place(hidden.lat, hidden.lon), 0.0).point_m(
         *Route(scene.mobile).places(np.arange(scene.seconds))
     )

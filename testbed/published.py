@@ -5,7 +5,7 @@ import numpy as np
 from fusion.correlation.cross_spectra import cross_spectra, layout_for, reference_spectra
 from fusion.correlation.line_fits import agreeing, delay_lines
 from fusion.correlation.tdoa import fit_delays
-from fusion.position.solver import solve
+from fusion.position.solver import RangeProblem, solve
 from fusion.site import RADIO_SPEED_M_S, Geometry, Place, Site, Station
 from hardware.sim.route import shifted
 
@@ -77,7 +77,9 @@ def experiment(snr_db: float, runs: int, seed: int = 0) -> tuple[np.ndarray, flo
     errors_m = []
     for run_s, run_s2 in zip(measured_s, variances_s2, strict=True):
         found = solve(
-            made, np.arange(4), RADIO_SPEED_M_S * run_s, np.diag(RADIO_SPEED_M_S**2 * run_s2 + 1e-6)
+            RangeProblem(
+                made, np.arange(4), RADIO_SPEED_M_S * run_s, np.diag(RADIO_SPEED_M_S**2 * run_s2 + 1e-6)
+            )
         )
         errors_m.append(np.hypot(*(found[0].point_m - point_m)) if found else np.inf)
     return 1e18 * ((measured_s - true_s) ** 2).mean(axis=0), 1e18 * bounds_s2.mean(), np.array(errors_m)

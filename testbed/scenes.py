@@ -8,15 +8,15 @@ from msgspec.structs import replace
 
 from fmfix.files.scenario import ORIGIN, town
 from hardware.sim.route import shifted
-from hardware.sim.scenario import Listener, Reflector, Scenario, Transmitter, Waypoint
+from hardware.sim.scenario import Broadcaster, Listener, Reflector, Scenario, Waypoint
 
 RING_KM = [(5, 12), (1, 52), (33, 72), (71, 48), (63, 6), (37, -6)]
 RING_MHZ = [98.1, 98.5, 98.9, 99.3, 99.6, 99.9]
 
 
-def tower(name: str, mhz: float, east_km: float, north_km: float, **more: Any) -> Transmitter:
+def tower(name: str, mhz: float, east_km: float, north_km: float, **more: Any) -> Broadcaster:
     lat, lon = shifted(*ORIGIN, 1e3 * float(east_km), 1e3 * float(north_km))
-    return Transmitter(name=name, frequency_mhz=float(mhz), lat=lat, lon=lon, **more)
+    return Broadcaster(name=name, frequency_mhz=float(mhz), lat=lat, lon=lon, **more)
 
 
 def at_km(listener: Listener, east_km: float, north_km: float) -> Listener:

@@ -12,9 +12,11 @@ from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.pair import capture_of
 from fusion.correlation.correlator import Correlator
 from fusion.engine import Engine, Settings
+from fusion.events import Event
 from fusion.fix import Fix
-from fusion.observation import Epoch
-from fusion.site import Site
+from fusion.measurement import Epoch
+from fusion.retrospect import Retrospect
+from fusion.site import Geometry, Site
 from hardware.sim.air import Air
 from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
@@ -61,7 +63,7 @@ def batches_of(
 def epochs_of(scenario: Scenario) -> list[Epoch]:
     correlator = Correlator(site_of(scenario).channels_hz, Settings().timing)
     batches = batches_of(scenario, site_of(scenario), Settings())
-    return [epoch for batch in batches for epoch in correlator.feed(batch)] + correlator.finish()
+    return list(correlator.epochs(batches))
 
 
 def run(scenario: Scenario, settings: Settings | None = None, site: Site | None = None) -> list[Fix]:
@@ -90,3 +92,9 @@ def run_on_links(scenario: Scenario, uplinks_kbps: Sequence[float | None]) -> li
 def _end_time_s(batch: Batch) -> float:
     header = batch[0].header
     return (header.time_s or 0.0) + header.count / header.rate_hz
+
+
+def live_and_smoothed(site: Site, events: Generator[Event, None, None]) -> tuple[list[Fix], list[Fix]]:
+    retrospect = Retrospect(Geometry(site))
+    live = list(fixes_of(Engine(site, Settings(), [retrospect.watch], smooth=True), events))
+    return live, list(retrospect.smoothed(live))

@@ -8,6 +8,7 @@ import logging
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -22,6 +23,10 @@ class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, since the live panel replaces sys.stderr.
         print(printable(record.getMessage()), file=sys.stderr, flush=True)
+        if record.exc_info:
+            # This is a fault of fmfix itself, and whoever reports it needs to say where it lies.
+            for line in "".join(traceback.format_exception(*record.exc_info)).splitlines():
+                print(printable(line), file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

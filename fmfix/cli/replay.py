@@ -4,23 +4,21 @@ import logging
 import time
 from argparse import ArgumentParser, Namespace
 from collections import deque
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 from fmfix.cli.groups.engine import add_engine, engine_settings
 from fmfix.cli.groups.files import refuse_inputs_as_outputs
 from fmfix.cli.groups.pair import add_pair, open_inputs
-from fmfix.cli.groups.readouts import add_observables, add_readouts, is_live, open_readouts
+from fmfix.cli.groups.readouts import add_observables, add_readouts, is_live, open_observables, open_readouts
 from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import between
 from fmfix.files.site import read_site
 from fmfix.files.truth import read_truth
 from fmfix.playback.recorded import check_smoothable, replayed
-from fmfix.readout.measurements import ObservablesCsv, Profiles
-from fmfix.readout.output import open_output
+from fmfix.readout.measurements import Profiles
 from fmfix.readout.progress import progress_bar
-from fusion.observation import DelaySpectrum, Epoch
+from fusion.result import EpochResult
 
 log = logging.getLogger(__name__)
 
@@ -65,33 +63,28 @@ def run(args: Namespace) -> int:
         files = [args.site, *inputs.paths, *([Path(args.truth)] if truth else [])]
         report = Report(site, title, truth, provenance(files, settings, args.smooth), inputs.simulated)
 
-    def watch(epoch: Epoch, spectra: Callable[[], list[DelaySpectrum]]) -> None:
+    def watch(result: EpochResult) -> None:
         nonlocal matched
-        matched |= bool(epoch.measurements)
-        found = spectra() if report or args.profiles else []
+        matched |= bool(result.epoch.measurements)
+        spectra = result.delay_spectra() if report or args.profiles else []
         if report:
-            report.watch(epoch, found)
+            report.watch(result.epoch, spectra)
         if args.profiles:
-            profiles.add(epoch.mobile, found)
+            profiles.add(result.fix.mobile, spectra)
 
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(
             open_readouts(args, site, title, settings.timing.interval_s / (speed or 1), bool(truth))
         )
-        table = args.observables and stack.enter_context(
-            open_output(ObservablesCsv(), args.observables, True)
-        )
+        watchers = [watch, *stack.enter_context(open_observables(args, repeatable=True))]
         show_progress = hub.panel.advance if hub.panel else stack.enter_context(progress_bar("replaying"))
 
         def go_on() -> bool:
             show_progress(inputs.share)
             return not stop.is_set()
 
-        observe = table.show if table else None
-        fixes = replayed(
-            inputs, settings, truth, smooth=args.smooth, watch=watch, observe=observe, go_on=go_on
-        )
+        fixes = replayed(inputs, settings, truth, smooth=args.smooth, watchers=watchers, go_on=go_on)
         began_s = None if args.smooth else time.monotonic()
         scored = False
         times = deque[str | None](maxlen=100)
@@ -100,7 +93,8 @@ def run(args: Namespace) -> int:
             if speed and stop.wait(max(0.0, began_s + fix.elapsed_s / speed - time.monotonic())):
                 break
             scored |= fix.error_m is not None
-            times.extend([fix.time] * (fix.status == "ok"))
+            if fix.status == "ok":
+                times.append(fix.time)
             hub.show(fix)
             if report:
                 report.add(fix)

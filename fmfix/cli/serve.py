@@ -15,21 +15,20 @@ from fmfix.cli.groups.access import add_access, open_door
 from fmfix.cli.groups.children import kept_running
 from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
-from fmfix.cli.groups.readouts import add_observables, add_readouts, open_readouts
+from fmfix.cli.groups.readouts import add_observables, add_readouts, open_observables, open_readouts
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.cli.values import between, hertz
 from fmfix.files.block_log import LogWriter, Opening
 from fmfix.files.site import read_site, schedule_of
 from fmfix.playback.replaying import fixes_of
-from fmfix.readout.measurements import ObservablesCsv
-from fmfix.readout.output import open_output
 from fmfix.readout.remote import Setting, packed
-from fusion.engine import Engine, Settings, Tick
+from fusion.engine import Engine, Settings
+from fusion.events import Event
 from fusion.server.router import Server
 from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
-from receiver.block import ROLES, Batch
+from receiver.block import ROLES
 from receiver.wire import Plan
 
 log = logging.getLogger(__name__)
@@ -51,7 +50,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_readouts(parser)
 
 
-def _logged(events: Iterator[Batch | Tick], writer: LogWriter) -> Generator[Batch | Tick, None, None]:
+def _logged(events: Iterator[Event], writer: LogWriter) -> Generator[Event, None, None]:
     with closing(writer):
         for event in events:
             writer.write(event)
@@ -79,10 +78,8 @@ def run(args: Namespace) -> int:
     with ExitStack() as stack:
         stop, door = stack.enter_context(stop_signal()), stack.enter_context(open_door(args))
         hub = stack.enter_context(open_readouts(args, site, "fmfix", interval_s))
-        table = args.observables and stack.enter_context(
-            open_output(ObservablesCsv(), args.observables, False)
-        )
-        engine = Engine(site, settings, observe=table.show if table else None)
+        watchers = stack.enter_context(open_observables(args, repeatable=False))
+        engine = Engine(site, settings, watchers, from_peers=True)
         log.info("listening on %s", door.socket.getsockopt_string(zmq.LAST_ENDPOINT))
         tuning = [
             f"--{flag}={value}" for flag in ("rate", "gain") if (value := getattr(args, flag)) is not None
@@ -96,7 +93,7 @@ def run(args: Namespace) -> int:
         events = server.events(lambda: stop.is_set() or time.monotonic() > until_s)
         if args.log:
             events = _logged(events, LogWriter(args.log, Opening(site.channels_hz, settings)))
-        for fix in fixes_of(engine, events, from_peers=True):
+        for fix in fixes_of(engine, events):
             server.send_fix(fix.mobile, partial(packed, fix))
             hub.show(fix)
     return hub.exit_code

@@ -14,8 +14,8 @@ from fmfix.playback.diagnosis import NothingHeard
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
 from fusion.correlation.delay_curve import DelayCurve
-from fusion.correlation.pairing import Timing
-from fusion.observation import ChannelMeasurement
+from fusion.correlation.timing import Timing
+from fusion.measurement import ChannelMeasurement
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ def _plot(path: Path, measurements: list[ChannelMeasurement], curve: DelayCurve)
     plots.draw_phase(phase, best)
     misses.errorbar(
         [o.at_s for o in measurements],
-        1e9 * curve.misses_s,
+        1e9 * curve.residuals_s,
         [1e9 * o.sigma_s for o in measurements],
         fmt=".",
         color=plots.BLUE,

@@ -13,11 +13,12 @@ from typing import BinaryIO
 
 import msgspec
 
-from fusion.engine import Settings, Tick
+from fusion.engine import Settings
+from fusion.events import Event, Tick
 from hardware.captures.sigmf_writer import write_all
 from hardware.errors import InputError
 from receiver import wire
-from receiver.block import MAX_STATIONS, Batch
+from receiver.block import MAX_STATIONS
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ class LogWriter:
         data = msgspec.msgpack.encode(content)
         write_all(self._file, len(data).to_bytes(4, "little") + data)
 
-    def write(self, event: Batch | Tick) -> None:
+    def write(self, event: Event) -> None:
         if self._file.closed:
             return
         try:
@@ -85,7 +86,7 @@ class LogReader:
                 raise InputError(f"{path}: the log is cut off at its start; copy it again") from None
             self._start = file.tell()
 
-    def events(self) -> Generator[Batch | Tick, None, None]:
+    def events(self) -> Generator[Event, None, None]:
         decoder: msgspec.msgpack.Decoder[Tick | list[bytes]] = msgspec.msgpack.Decoder(Tick | list[bytes])
         size = self.path.stat().st_size
         with self.path.open("rb") as file:

@@ -12,7 +12,7 @@ from fmfix.files.toml import read_toml
 from fusion.site import DEFAULT_FLOOR_M, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from hardware.sim.route import shifted
-from hardware.sim.scenario import GroundName, Listener, Scenario, Transmitter, Waypoint
+from hardware.sim.scenario import Broadcaster, GroundName, Listener, Scenario, Waypoint
 from receiver.block import ROLES
 
 ORIGIN = (30.1, -91.5)
@@ -54,7 +54,7 @@ def town(moving: bool) -> Scenario:
         [(100.7, 0, 0), (100.9, 0, 72e3), (101.1, 72e3, 72e3), (103.3, 50e3, 0)], 1
     ):
         lat, lon = shifted(*ORIGIN, east_m, north_m)
-        stations.append(Transmitter(name=f"E{k}", frequency_mhz=mhz, lat=lat, lon=lon))
+        stations.append(Broadcaster(name=f"E{k}", frequency_mhz=mhz, lat=lat, lon=lon))
     places = Place(*shifted(*ORIGIN, 28e3, 40e3), 10.0), Place(*shifted(*ORIGIN, 40e3, 25e3), 10.0)
     reference, mobile = _dongles(*places, CIRCLING if moving else ())
     return Scenario(reference=reference, mobile=mobile, station=tuple(stations))
@@ -76,9 +76,9 @@ def driving(scenario: Scenario) -> Scenario:
     return replace(scenario, mobile=replace(scenario.mobile, route=CIRCLING))
 
 
-def hidden(name: str, frequency_mhz: float, near: Listener, number: int = 0) -> Transmitter:
+def hidden(name: str, frequency_mhz: float, near: Listener, number: int = 0) -> Broadcaster:
     lat, lon = shifted(near.lat, near.lon, 750 * np.cos(0.75 + 2 * number), 750 * np.sin(0.75 + 2 * number))
-    return Transmitter(name=name, frequency_mhz=frequency_mhz, lat=lat, lon=lon, height_m=40, find=True)
+    return Broadcaster(name=name, frequency_mhz=frequency_mhz, lat=lat, lon=lon, height_m=40, find=True)
 
 
 def hunting(scenario: Scenario) -> Scenario:
@@ -110,7 +110,7 @@ def scenario_of(site: Site, seed: int, echoes: bool = False) -> Scenario:
     lat, lon = shifted(site.reference.lat, site.reference.lon, 1500, -1000)
     reference, mobile = _dongles(site.reference, Place(lat, lon, site.mobile_height_m))
     stations = tuple(
-        Transmitter(
+        Broadcaster(
             name=s.name,
             frequency_mhz=s.frequency_hz / 1e6,
             lat=s.place.lat,

@@ -10,7 +10,7 @@ import numpy as np
 from fmfix.playback.rates import first_stretches
 from fusion.correlation.cross_spectra import layout_for
 from fusion.correlation.reception import receptions
-from fusion.observation import Reception
+from fusion.measurement import Reception
 from hardware.captures.recording import Recording
 from hardware.source import Tuner, to_complex
 from receiver import survey

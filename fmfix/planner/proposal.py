@@ -10,7 +10,8 @@ from fmfix.planner.outlook import DRIVING, STANDING, Outlook
 from fmfix.planner.propagation import USUAL_HAAT_M
 from fmfix.planner.reception import Candidate
 from fmfix.readout.safe import printable
-from fusion.position.integrity import Examination
+from fusion.position.integrity import FaultExclusion
+from fusion.position.solver import RangeProblem
 from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
 
 POOR_M = 60.0  # three times what a well served city gives
@@ -37,12 +38,11 @@ def refusals(site: Site, radius_m: float) -> list[str]:
     """What the solver itself says to exact delays at points over the area. Empty text is a fix."""
     geometry, stations = Geometry(site), np.arange(len(site.stations))
     covariance_m2 = geometry.floor_covariance(DEFAULT_FLOOR_M)
-    return [
-        Examination(geometry, stations, geometry.differences_m(point_m)[0], covariance_m2, None)
-        .verdict(set())
-        .reason
+    problems = (
+        RangeProblem(geometry, stations, geometry.differences_m(point_m)[0], covariance_m2)
         for point_m in area_points_m(radius_m, 32)
-    ]
+    )
+    return [FaultExclusion(problem).verdict().reason for problem in problems]
 
 
 def expectation(outlook: Outlook, centres_hz: Sequence[float], radius_m: float) -> str:

@@ -9,15 +9,17 @@ import numpy as np
 from fmfix.files.truth import Truth
 from fmfix.playback.diagnosis import NothingHeard
 from fmfix.playback.recorded import Logged, RecordedPair
-from fusion.correlation.pairing import Timing
+from fusion.bias import Bias
+from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
-from fusion.fix import Fix
+from fusion.fix import iso_time
 from fusion.position.locator import Tracking
+from fusion.result import EpochResult
 from fusion.site import Geometry, Site
 from fusion.survey import drive, log_clock
-from fusion.survey.standing import Bias, measure_biases
+from fusion.survey.legs import Leg, LegBuilder
+from fusion.survey.standing import measure_biases
 from fusion.survey.towers import misplaced_tower
-from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -39,27 +41,33 @@ class Calibration:
     remarks: tuple[str, ...] = ()
 
 
-def _fixes(inputs: RecordedPair | Logged, engine: Engine) -> Iterator[Fix]:
+def _results(site: Site, inputs: RecordedPair | Logged, settings: Settings) -> Iterator[EpochResult]:
+    """Those of the epochs that measured a range."""
+    results: list[EpochResult] = []
     mobile = None
-    for fix in inputs.fixes(engine):
-        if any(station.tdoa_ns is not None for station in fix.stations):
-            if (mobile := mobile or fix.mobile) != fix.mobile:
-                raise InputError(f"{inputs.paths[0]}: holds several mobiles; calibrate with one")
-            yield fix
+    for _ in inputs.fixes(Engine(site, settings, [results.append], from_peers=inputs.from_peers)):
+        while results:
+            result = results.pop(0)
+            if any(observable.first_path for observable in result.outcome.observables):
+                mobile = mobile or result.fix.mobile
+                if mobile != result.fix.mobile:
+                    raise InputError(f"{inputs.paths[0]}: holds several mobiles; calibrate with one")
+                yield result
     if mobile is None:
-        raise NothingHeard(inputs.explain_no_match(engine.settings))
+        raise NothingHeard(inputs.explain_no_match(settings))
 
 
 def standing(
     site: Site, inputs: RecordedPair | Logged, search_s: float, place: tuple[float, float]
 ) -> Calibration:
-    geometry = Geometry(site)
-    fixes = list(
-        _fixes(inputs, Engine(site, Settings(Timing(1.0, search_s), Tracking(False, by_mast=False))))
-    )
-    if not (biases := measure_biases(geometry, geometry.ground.point_m(*place), fixes)):
+    geometry, legs, spreads_m = Geometry(site), [], []
+    for result in _results(site, inputs, Settings(Timing(1.0, search_s), Tracking(enabled=False))):
+        observables, builder = result.outcome.observables, LegBuilder(site.stations_hz)
+        builder.add(np.nan, observables, result.outcome.scale)
+        legs.append(builder.leg())
+        spreads_m += [observable.spread_m for observable in observables if observable.first_path]
+    if not (biases := measure_biases(geometry, geometry.ground.point_m(*place), legs)):
         raise NothingHeard(f"{inputs.paths[0]}: too little was heard; record for ten seconds or more")
-    spreads_m = [s.echo_spread_m for fix in fixes for s in fix.stations if s.echo_spread_m is not None]
     if (spread_m := float(np.median(spreads_m))) > SPLITTER_SPREAD_M:
         log.warning(
             "%s: the two receivers hear different echoes (a spread of %.0f m), which cannot be told"
@@ -71,32 +79,43 @@ def standing(
     return Calibration(biases)
 
 
-def _legs(fixes: Iterator[Fix], engine: Engine, way: log_clock.Way) -> tuple[list[drive.Leg], float]:
-    """The legs, and how far the mobile went by the log."""
-    legs, part, times_s, leg_m, total_m = [], [], list[float](), 0.0, 0.0
-    for fix in fixes:
-        part.append(fix)
-        times_s.append(parse_time_s(fix.time) if fix.time else np.nan)
-        step_m = float(np.nan_to_num(np.hypot(*np.ptp(way(np.array(times_s[-1:]) - (1, 0)), axis=0))))
-        leg_m, total_m = leg_m + step_m, total_m + step_m
-        if leg_m >= LEG_M and len(part) >= LEG_S:
-            legs.append(drive.Leg(np.array(times_s), part))
-            part, times_s, leg_m = [], [], 0.0
-            engine.restart_tracks()
-    return legs + [drive.Leg(np.array(times_s), part)] * bool(part), total_m
+@dataclass(slots=True)
+class _Drive:
+    legs: list[Leg]
+    shifts: list[np.ndarray]  # of each epoch
+    length_m: float  # by the log
+
+
+def _drive(results: Iterator[EpochResult], stations_hz: tuple[float, ...], way: log_clock.Way) -> _Drive:
+    found, builder, leg_m = _Drive([], [], 0.0), LegBuilder(stations_hz), 0.0
+    for result in results:
+        outcome, utc_s = result.outcome, np.nan if result.utc_s is None else result.utc_s
+        builder.add(utc_s, outcome.observables, outcome.scale)
+        found.shifts.append(log_clock.shifts_of(outcome.observables, utc_s - outcome.at_s))
+        before_m, now_m = way(np.array([utc_s - 1, utc_s]))
+        step_m = float(np.nan_to_num(np.hypot(*(now_m - before_m))))
+        leg_m += step_m
+        found.length_m += step_m
+        if leg_m >= LEG_M and len(builder) >= LEG_S:
+            found.legs.append(builder.leg())
+            builder, leg_m = LegBuilder(stations_hz), 0.0
+    if len(builder):
+        found.legs.append(builder.leg())
+    return found
 
 
 def driving(
     site: Site, inputs: RecordedPair | Logged, search_s: float, truth: Truth, log_name: str
 ) -> Calibration:
-    geometry, settings = Geometry(site), Settings(Timing(1.0, search_s), Tracking(by_mast=False))
-    shifts: list[np.ndarray] = []
-    engine = Engine(site, settings, lambda epoch, _: shifts.append(log_clock.shifts_of(epoch)))
+    geometry = Geometry(site)
     way = truth.way(geometry.ground)
     assert way is not None
-    legs, driven_m = _legs(_fixes(inputs, engine), engine, way)
-    if truth.covers(np.nan_to_num(np.concatenate([leg.times_s for leg in legs]))).mean() < 0.3:
-        raise InputError(f"{log_name}: {truth.why_not([fix.time for leg in legs for fix in leg.fixes])}")
+    driven = _drive(_results(site, inputs, Settings(Timing(1.0, search_s))), site.stations_hz, way)
+    legs, shifts, driven_m = driven.legs, driven.shifts, driven.length_m
+    times_s = np.concatenate([leg.times_s for leg in legs])
+    if truth.covers(np.nan_to_num(times_s)).mean() < 0.3:
+        times = [iso_time(at_s) if np.isfinite(at_s) else None for at_s in times_s.tolist()]
+        raise InputError(f"{log_name}: {truth.why_not(times)}")
     offset = log_clock.find_offset(geometry, shifts, way)
     found = [misses for leg in legs if (misses := drive.leg_misses(geometry, leg, way, offset))]
     if driven_m < LEAST_DRIVE_M:
@@ -106,7 +125,8 @@ def driving(
         )
     if len(found) < 2:
         raise InputError(
-            f"{log_name}: the drive is too brief: {sum(len(leg.fixes) for leg in legs)} s with signals, which"
+            f"{log_name}: the drive is too brief: {sum(len(leg.times_s) for leg in legs)} s with "
+            "signals, which"
             f" give {len(found)} of the 2 legs needed, each of {LEG_S:.0f} s and {LEG_M:.0f} m;"
             " drive for some minutes"
         )

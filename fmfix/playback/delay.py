@@ -12,8 +12,8 @@ from fmfix.playback.replaying import check_recorded
 from fmfix.playback.zones import comparable_times
 from fusion.correlation.delay_curve import DelayCurve, fit_curve
 from fusion.correlation.line_fits import PASSBAND
-from fusion.correlation.pairing import Timing
-from fusion.observation import ChannelMeasurement
+from fusion.correlation.timing import Timing
+from fusion.measurement import ChannelMeasurement
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 

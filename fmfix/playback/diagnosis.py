@@ -7,8 +7,8 @@ from dataclasses import replace
 from fmfix.playback.rates import rate_by_pilot_hz
 from fmfix.playback.replaying import recorded_batches
 from fusion.correlation.correlator import Correlator
-from fusion.correlation.pairing import Timing
-from fusion.observation import Epoch
+from fusion.correlation.timing import Timing
+from fusion.measurement import Epoch
 from hardware.captures.recording import Recording
 from receiver.bandpass import Bandpass
 
@@ -18,12 +18,9 @@ ENOUGH_S = 0.3  # to acquire, and then to measure
 def epochs_of(
     stations_hz: tuple[float, ...], reference: Recording, mobile: Recording, timing: Timing
 ) -> Generator[Epoch, None, None]:
-    """Observations alone, with no site and no position."""
-    correlator = Correlator(stations_hz, timing)
+    """Channel measurements alone, with no site and no position."""
     with closing(recorded_batches(stations_hz, reference, mobile, Bandpass(), timing)) as batches:
-        for batch in batches:
-            yield from correlator.feed(batch)
-    yield from correlator.finish()
+        yield from Correlator(stations_hz, timing).epochs(batches)
 
 
 def why_no_match(

@@ -1,6 +1,6 @@
 """What `replay` and `calibrate` read: two recordings, or a server's log."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import takewhile
@@ -11,9 +11,11 @@ from fmfix.files.truth import Truth
 from fmfix.playback import replaying
 from fmfix.playback.diagnosis import why_no_match
 from fmfix.playback.zones import comparable_times
-from fusion.engine import Engine, Settings, Tick, Watcher
+from fusion.engine import Engine, Settings
+from fusion.events import Event
 from fusion.fix import Fix
-from fusion.observables import Observation
+from fusion.result import Watcher
+from fusion.retrospect import Retrospect
 from fusion.site import Geometry, Site
 from hardware.captures.recording import Recording
 from hardware.captures.sigmf_writer import sigmf_paths
@@ -29,6 +31,7 @@ class RecordedPair:
     mobile: Recording
     band: Bandpass
     settings = Settings()
+    from_peers = False
     share: float = 0.0
 
     def __post_init__(self) -> None:
@@ -53,7 +56,7 @@ class RecordedPair:
         )
         return replaying.fixes_of(engine, self._counted(batches))
 
-    def _counted(self, batches: Generator[Batch, None, None]) -> Generator[Batch | Tick, None, None]:
+    def _counted(self, batches: Generator[Batch, None, None]) -> Generator[Event, None, None]:
         try:
             for batch in batches:
                 if (header := batch[0].header).role == "reference":
@@ -69,6 +72,8 @@ class RecordedPair:
 
 
 class Logged:
+    from_peers = True
+
     def __init__(self, site: Site, path: Path) -> None:
         if sigmf_paths(path)[0].is_file():
             raise InputError(f"{path}: is one recording, and MOBILE is missing; name the mobile's after it")
@@ -89,7 +94,7 @@ class Logged:
         """A log's times are all the server's, and in UTC."""
 
     def fixes(self, engine: Engine) -> Generator[Fix, None, None]:
-        return replaying.fixes_of(engine, self._reader.events(), from_peers=True)
+        return replaying.fixes_of(engine, self._reader.events())
 
     def explain_no_match(self, settings: Settings) -> str:
         return f"{self.paths[0]}: the two receivers never heard the same signal; run fmfix doctor on each"
@@ -106,20 +111,22 @@ def replayed(
     truth: Truth | None = None,
     *,
     smooth: bool = False,
-    watch: Watcher | None = None,
-    observe: Callable[[list[Observation]], None] | None = None,
+    watchers: Sequence[Watcher] = (),
     go_on: Callable[[], bool] = lambda: True,
 ) -> Generator[Fix, None, None]:
     """The fixes of a replay, for the command and the function alike. `go_on` is asked after each epoch."""
     check_smoothable(settings, smooth)
     inputs.settle_times(settings.timing.search_s, truth)
-    way = truth.way(Geometry(inputs.site).ground) if truth else None
-    engine = Engine(inputs.site, settings, watch, observe=observe, smooth=smooth, way=way)
+    geometry = Geometry(inputs.site)
+    way = truth.way(geometry.ground) if truth else None
+    retrospect = Retrospect(geometry, way)
+    watchers = [*watchers, retrospect.watch] if smooth else watchers
+    engine = Engine(inputs.site, settings, watchers, smooth=smooth, way=way, from_peers=inputs.from_peers)
 
     def fixes() -> Generator[Fix, None, None]:
         with closing(inputs.fixes(engine)) as made:
             forward = takewhile(lambda _: go_on(), made)
-            for fix in engine.smoothed(forward) if smooth else forward:
+            for fix in retrospect.smoothed(forward) if smooth else forward:
                 yield truth.scored(fix) if truth else fix
 
     return fixes()

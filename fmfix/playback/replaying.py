@@ -5,8 +5,9 @@ from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 
 from fmfix.playback.worker import in_worker
-from fusion.correlation.pairing import Timing
-from fusion.engine import Engine, Tick
+from fusion.correlation.timing import Timing
+from fusion.engine import Engine
+from fusion.events import Event
 from fusion.fix import Fix
 from fusion.server.peer import unlike_drivers
 from fusion.site import Site
@@ -66,19 +67,9 @@ def recorded_batches(
     )
 
 
-def fixes_of(
-    engine: Engine, events: Generator[Batch | Tick, None, None], from_peers: bool = False
-) -> Generator[Fix, None, None]:
-    """The one path of live and replay. Whatever peers send must not stop it."""
+def fixes_of(engine: Engine, events: Generator[Event, None, None]) -> Generator[Fix, None, None]:
+    """The one path of live and replay."""
     with closing(events):
         for event in events:
-            try:
-                fixes = engine.feed(event)
-            except Exception as error:
-                if not from_peers:
-                    raise
-                log.warning("blocks that could not be measured (%r); acquiring again", error)
-                engine.forget_mobiles()
-            else:
-                yield from fixes
+            yield from engine.feed(event)
     yield from engine.finish()

@@ -49,7 +49,7 @@ class Jsonl(Format):
         return json_text(fix) + "\n"
 
 
-class Table(Format):
+class TextTable(Format):
     def __init__(self, truth: bool) -> None:
         self._truth, self._said = truth, dict[str, object]()
         self.opening = "elapsed_s mobile           lat          lon radius95_m   m/s heading  used"

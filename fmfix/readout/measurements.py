@@ -9,9 +9,9 @@ import numpy as np
 
 from fmfix.files.writing import draft_of
 from fmfix.readout.formats import Format, csv_line
-from fusion.observables import Observation
-from fusion.observation import DelaySpectrum
-from fusion.ranging.covariance import DELAYS_M
+from fusion.covariance import DELAYS_M
+from fusion.export import Observation
+from fusion.ranging.ranger import DelaySpectrum
 from fusion.site import Site
 
 COLUMNS = tuple(field.name for field in fields(Observation))
@@ -26,12 +26,13 @@ class ObservablesCsv(Format):
 
 class Profiles:
     def __init__(self, site: Site) -> None:
-        self._site, self._rows = site, list[tuple[Any, ...]]()
+        self._names = {station.frequency_hz: station.name for station in site.stations}
+        self._rows: list[tuple[Any, ...]] = []
 
     def add(self, mobile: str, spectra: Sequence[DelaySpectrum]) -> None:
         for s in spectra:
             power_db = (10 * np.log10(s.power / s.power.max())).astype(np.float32)
-            self._rows.append((mobile, self._site.stations[s.station].name, s.at_s, s.first_path_m, power_db))
+            self._rows.append((mobile, self._names[s.station_hz], s.at_s, s.first_path_m, power_db))
 
     def write(self, path: Path) -> None:
         names = "mobile", "station", "elapsed_s", "first_path_m", "power_db"

@@ -10,7 +10,8 @@ import numpy as np
 
 from fmfix.files.writing import draft_of
 from fmfix.readout.safe import printable
-from fusion.observation import ChannelMeasurement, DelaySpectrum, MeanSpectrum
+from fusion.measurement import ChannelMeasurement, MeanSpectrum
+from fusion.ranging.ranger import DelaySpectrum
 from hardware.errors import InputError
 
 BLUE, ORANGE, GREY, RED = "#1565d8", "#d9822b", "#8793a0", "#c62828"

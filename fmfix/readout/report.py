@@ -20,7 +20,8 @@ from fmfix.readout.formats import transmitter_text
 from fmfix.readout.safe import markup_text, printable
 from fusion.engine import Settings
 from fusion.fix import Fix
-from fusion.observation import ChannelMeasurement, DelaySpectrum, Epoch, MeanSpectrum
+from fusion.measurement import ChannelMeasurement, Epoch, MeanSpectrum
+from fusion.ranging.ranger import DelaySpectrum
 from fusion.site import Geometry, Site
 
 MOST_PROFILES = 200  # of a station: more than a figure has room for
@@ -76,13 +77,13 @@ class Report:
         self._site, self._title, self._truth = site, title, truth
         self._fixes: dict[str, list[Fix]] = {}
         self._spectra: dict[
-            tuple[str, int], tuple[MeanSpectrum, ChannelMeasurement]
+            tuple[str, float], tuple[MeanSpectrum, ChannelMeasurement]
         ] = {}  # the sum, and the latest
-        self._profiles: dict[tuple[str, int], list[DelaySpectrum]] = {}
+        self._profiles: dict[tuple[str, float], list[DelaySpectrum]] = {}
 
     def watch(self, epoch: Epoch, profiles: list[DelaySpectrum]) -> None:
         for profile in profiles:
-            kept = self._profiles.setdefault((epoch.mobile, profile.station), [])
+            kept = self._profiles.setdefault((epoch.mobile, profile.station_hz), [])
             if len(kept) < 3 or profile.at_s - kept[-1].at_s > 0.9 * (kept[-1].at_s - kept[0].at_s) / (
                 len(kept) - 1
             ):
@@ -91,7 +92,7 @@ class Report:
                 del kept[1::2]
         for o in epoch.measurements:
             total = p = o.profile
-            if before := self._spectra.get((epoch.mobile, o.station)):
+            if before := self._spectra.get((epoch.mobile, o.station_hz)):
                 total = replace(
                     p,
                     **{
@@ -99,7 +100,7 @@ class Report:
                         for n in ("cross", "reference_power", "mobile_power")
                     },
                 )
-            self._spectra[epoch.mobile, o.station] = total, o
+            self._spectra[epoch.mobile, o.station_hz] = total, o
 
     def add(self, fix: Fix) -> None:
         self._fixes.setdefault(fix.mobile, []).append(fix)
@@ -185,14 +186,17 @@ class Report:
             parts.append(
                 f"<details{'' if folded else ' open'}><summary><b>{markup_text(stations[k].name)}</b>"
                 f" <small>{markup_text(remark)}</small>"
-                f"</summary>{self._station(mobile, k)}</details>"
+                f"</summary>{self._station(mobile, stations[k].frequency_hz)}</details>"
             )
         return "".join(parts)
 
-    def _station(self, mobile: str, number: int) -> str:
-        if (mobile, number) not in self._spectra:
+    def _station(self, mobile: str, station_hz: float) -> str:
+        if (mobile, station_hz) not in self._spectra:
             return ""
-        (total, latest), profiles = self._spectra[mobile, number], self._profiles.get((mobile, number), [])
+        (total, latest), profiles = (
+            self._spectra[mobile, station_hz],
+            self._profiles.get((mobile, station_hz), []),
+        )
         return _row(
             _panel(plots.draw_profiles, profiles, "Delay profile", about="Delay profile"),
             _panel(draw.spectra, total, about="Spectrum and coherence"),

@@ -9,7 +9,7 @@ from fmfix.files.truth import Truth
 from fmfix.readout import plots
 from fmfix.readout.plots import BLUE, GREY, ORANGE
 from fusion.fix import Fix
-from fusion.observation import MeanSpectrum
+from fusion.measurement import MeanSpectrum
 from fusion.site import Geometry, Ground, Place, Site
 
 PURPLE = "#a626a4"

@@ -11,7 +11,7 @@ from fmfix.files.station_list import Record
 from fmfix.planner.propagation import CAR_LOSS_DB, USUAL_HAAT_M, levels_db, offsets_m, terrain_db
 from fusion.site import MAST_M, Ground, Place, group_masts
 from hardware.sim.route import shifted
-from hardware.sim.scenario import Listener, Scenario, Transmitter
+from hardware.sim.scenario import Broadcaster, Listener, Scenario
 
 BANDWIDTH_KHZ, BANDWIDTHS_KHZ = 18.0, (7.0, 33.0)  # RMS, as captures of real stations show
 STATION_DB = 2.0  # by which the stations of one mast differ at a place
@@ -38,7 +38,7 @@ def with_band(scenario: Scenario, records: Sequence[Record]) -> Scenario:
     stations = []
     others = heard_db.max(axis=1) > 0
 
-    def on_air(station: Transmitter, k: int) -> Transmitter:
+    def on_air(station: Broadcaster, k: int) -> Broadcaster:
         sound = _programme(np.random.default_rng([scenario.seed, 7, zlib.crc32(station.name.encode())]))
         return replace(station, snr_db=float(heard_db[k, 0]), mobile_snr_db=float(heard_db[k, 1]), **sound)
 
@@ -57,7 +57,7 @@ def with_band(scenario: Scenario, records: Sequence[Record]) -> Scenario:
             "lon": r.lon,
             "height_m": r.height_m or home.height_m + (r.haat_m or USUAL_HAAT_M),
         }
-        other = Transmitter(
+        other = Broadcaster(
             name=r.name, frequency_mhz=r.frequency_hz / 1e6, listed=False, echoes=False, **place
         )
         stations.append(on_air(other, k))

@@ -15,9 +15,9 @@ WIDEST_CARRIER_HZ = 33e3  # two crystals 300 ppm apart
 # Standard:
 AUDIO_BAND_HZ = (300.0, 12e3)  # above hum, below the pilot, which would match every 52.6 µs
 REPEAT_S = 1e-3  # 19 periods of the pilot
-# Fitted by benchmarks/fit.py:
-PEAK_RATIO = 1.6  # over the next best peak; noise and repeating sounds stay near 1
-WHITENING = 0.75  # flattens notes, whose periods are false peaks, without raising noise as far
+# Tuned on simulations:
+PEAK_RATIO = 1.6  # a peak must be this many times the next best; noise and repeating sounds stay near 1
+WHITENING = 0.75  # an exponent: it flattens notes, whose periods are false peaks, and spares the noise
 WHITENING_HZ = 60.0
 REPEATING = 0.85  # a signal this like itself after REPEAT_S is dead air, and matches at any delay
 # Design:
@@ -44,7 +44,8 @@ def _step(rate_hz: float) -> int:
 def baseband(samples: np.ndarray, alias: float, step: int) -> tuple[np.ndarray, float]:
     """The channel at OVERSAMPLING times the audio rate, and its leftover offset in cycles per sample."""
     audio_size = fft.next_fast_len(-(-len(samples) // step))
-    size, half = audio_size * step, audio_size * OVERSAMPLING // 2
+    size = audio_size * step
+    half = audio_size * OVERSAMPLING // 2
     centre = round(alias * size)
     bins = centre + np.r_[0:half, -half:0]
     inside = (bins * centre > 0) & (np.abs(bins) < size / 2)
@@ -64,21 +65,21 @@ def demodulate(signal: np.ndarray, audio_rate_hz: float) -> np.ndarray:
     return fft.irfft(spectrum * ((bins_hz > AUDIO_BAND_HZ[0]) & (bins_hz < AUDIO_BAND_HZ[1])), size)[:count]
 
 
-def _piece_audio(piece: Piece, station: int) -> tuple[int, np.ndarray]:
-    if station not in piece.audio:
-        rate_hz, row = piece.header.rate_hz, piece.rows[station]
+def _piece_audio(piece: Piece, station_hz: float) -> tuple[int, np.ndarray]:
+    if station_hz not in piece.audio:
+        rate_hz, row = piece.header.rate_hz, piece.rows[station_hz]
         step = _step(rate_hz)
         samples = piece.samples[row, -piece.start % step :].astype(np.float32)
         audio = np.zeros(0, np.float32)
         if len(samples) >= 4 * step:
             audio = demodulate(baseband(samples, piece.aliases_hz[row] / rate_hz, step)[0], rate_hz / step)
-        piece.audio[station] = -(-piece.start // step), audio
-    return piece.audio[station]
+        piece.audio[station_hz] = -(-piece.start // step), audio
+    return piece.audio[station_hz]
 
 
-def _audio(stretches: list[Stretch], station: int) -> tuple[int, np.ndarray]:
+def _audio(stretches: list[Stretch], station_hz: float) -> tuple[int, np.ndarray]:
     """The first audio sample's index, and the audio, with zeros where nothing was heard."""
-    parts = [_piece_audio(p, station) for s in stretches if station in s.rows for p in s.pieces]
+    parts = [_piece_audio(p, station_hz) for s in stretches if station_hz in s.rows for p in s.pieces]
     if not parts:
         return 0, np.zeros(0, np.float32)
     first = parts[0][0]
@@ -92,6 +93,7 @@ def unambiguous_lag(probe: np.ndarray, heard: np.ndarray, rate_hz: float) -> flo
     """Where in `heard` the probe begins, in samples, if one place stands out."""
     size = fft.next_fast_len(len(probe) + len(heard), real=True)
     spectrum = fft.rfft(probe, size)
+    # The probe's power spectrum is smoothed by a running mean, and the correlation is whitened by it.
     width = max(1, round(WHITENING_HZ * size / rate_hz))
     sums = np.pad(np.abs(spectrum) ** 2, (width // 2 + 1, (width - 1) // 2), "edge").cumsum(dtype=float)
     power = ((sums[width:] - sums[:-width]) / width).astype(np.float32)
@@ -116,12 +118,9 @@ def carrier_offset(reference: np.ndarray, mobile: np.ndarray, rate_hz: float) ->
     bins_hz = np.fft.fftfreq(size, 1 / rate_hz)
     scores = np.abs(fft.fft(products.astype(np.complex64), size)) * (np.abs(bins_hz) < WIDEST_CARRIER_HZ)
     lag, peak = np.unravel_index(scores.argmax(), scores.shape)
-    # The peak's bin is 25 Hz wide; the turn from one half to the other is finer.
-    halves = (
-        (products[lag] * phasor(-bins_hz[peak] / rate_hz * np.arange(count)))[: count // 2 * 2]
-        .reshape(2, -1)
-        .sum(axis=1)
-    )
+    # The peak's bin is 25 Hz wide. The turn of the phase from the first half to the second is finer.
+    steadied = products[lag] * phasor(-bins_hz[peak] / rate_hz * np.arange(count))
+    halves = steadied[: count // 2 * 2].reshape(2, -1).sum(axis=1)
     finer_hz = np.angle(halves[1] * halves[0].conj()) / np.pi * rate_hz / count
     return int(lag), float(bins_hz[peak] + finer_hz), float(scores[lag, peak])
 
@@ -134,9 +133,12 @@ def self_likeness(signal: np.ndarray, lag: int) -> float:
 
 
 def _basebands(
-    reference: Stretch, mobile: Stretch, station: int, delay_s: float, margin: int
+    reference: Stretch, mobile: Stretch, station_hz: float, delay_s: float, margin: int
 ) -> tuple[np.ndarray, np.ndarray, Match] | None:
-    """Up to CONFIRM_S of each, the mobile's with `margin` samples more at both ends, and how they begin."""
+    """Up to CONFIRM_S of the reference's baseband, and the mobile's with `margin` samples more at both ends.
+
+    The Match is what a peak at zero lag and zero frequency between the two would mean.
+    """
     rate_hz, mobile_rate_hz = reference.header.rate_hz, mobile.header.rate_hz
     from_s = max(reference.start / rate_hz, (mobile.start + 1) / mobile_rate_hz - delay_s)
     to_s = min(reference.stop / rate_hz, (mobile.stop - 1) / mobile_rate_hz - delay_s)
@@ -145,21 +147,23 @@ def _basebands(
     count = int(min(CONFIRM_S, to_s - from_s) * rate_hz)
     start = round((from_s + to_s) / 2 * rate_hz - count / 2)
     mobile_start = round((start / rate_hz + delay_s) * mobile_rate_hz) - margin
-    (ours, our_offset), (theirs, their_offset) = (
-        baseband(
-            s.take([station], at, at + n)[0], s.aliases_hz([station])[0] / s.header.rate_hz, _step(rate_hz)
-        )
-        for s, at, n in ((reference, start, count), (mobile, mobile_start, count + 2 * margin))
-    )
+
+    def cut(stretch: Stretch, first: int, samples: int) -> tuple[np.ndarray, float]:
+        alias = stretch.aliases_hz([station_hz])[0] / stretch.header.rate_hz
+        return baseband(stretch.take([station_hz], first, first + samples)[0], alias, _step(rate_hz))
+
+    ours, our_offset = cut(reference, start, count)
+    theirs, their_offset = cut(mobile, mobile_start, count + 2 * margin)
     delay_s = mobile_start / mobile_rate_hz - start / rate_hz
     return ours, theirs, Match((start + count / 2) / rate_hz, delay_s, (our_offset - their_offset) * rate_hz)
 
 
-def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) -> Match | None:
+def _confirm(reference: Stretch, mobile: Stretch, station_hz: float, delay_s: float) -> Match | None:
     step = _step(reference.header.rate_hz)
-    if (found := _basebands(reference, mobile, station, delay_s, step // 2)) is None:
+    if (found := _basebands(reference, mobile, station_hz, delay_s, step // 2)) is None:
         return None
-    (ours, theirs, zero), baseband_hz = found, reference.header.rate_hz * OVERSAMPLING / step
+    ours, theirs, zero = found
+    baseband_hz = reference.header.rate_hz * OVERSAMPLING / step
     lag, carrier_hz, coherence = carrier_offset(ours, theirs, baseband_hz)
     likeness = np.prod([self_likeness(x, round(REPEAT_S * baseband_hz)) for x in (ours, theirs)]) ** 0.5
     if coherence < CONFIRM_COHERENCE or likeness > REPEATING * coherence:
@@ -168,16 +172,17 @@ def _confirm(reference: Stretch, mobile: Stretch, station: int, delay_s: float) 
 
 
 def acquire_aided(
-    reference: Stretch, mobile: Stretch, station: int, guess: Match, search_s: float
+    reference: Stretch, mobile: Stretch, station_hz: float, guess: Match, search_s: float
 ) -> Match | None:
     """With the carrier known from another station of the tuning, one correlation of the signals will do.
 
     That is quicker than matching the audio, and works far below the threshold of a discriminator.
     """
     rate_hz = reference.header.rate_hz
-    if (found := _basebands(reference, mobile, station, guess.delay_s, round(search_s * rate_hz))) is None:
+    if (found := _basebands(reference, mobile, station_hz, guess.delay_s, round(search_s * rate_hz))) is None:
         return None
-    (ours, theirs, zero), baseband_hz = found, rate_hz * OVERSAMPLING / _step(rate_hz)
+    ours, theirs, zero = found
+    baseband_hz = rate_hz * OVERSAMPLING / _step(rate_hz)
     theirs = theirs * phasor((zero.carrier_hz - guess.carrier_hz) / baseband_hz * np.arange(len(theirs)))
     size = fft.next_fast_len(len(theirs))
     score = np.abs(fft.ifft(fft.fft(theirs, size) * fft.fft(ours, size).conj())[: len(theirs) - len(ours)])
@@ -189,15 +194,15 @@ def acquire_aided(
 
 
 def acquire(
-    reference: Stream, probe: Stretch, station: int, expected_s: float, search_s: float
+    reference: Stream, probe: Stretch, station_hz: float, expected_s: float, search_s: float
 ) -> Match | None:
     """Look for a stretch of the mobile's in the reference, within `search_s` of the expected delay."""
     mobile_rate_hz, step = probe.header.rate_hz, _step(reference.rate_hz)
     from_s, to_s = probe.start / mobile_rate_hz, probe.stop / mobile_rate_hz
     first, heard = _audio(
-        reference.stretches(from_s - expected_s - search_s, to_s - expected_s + search_s), station
+        reference.stretches(from_s - expected_s - search_s, to_s - expected_s + search_s), station_hz
     )
-    probe_first, audio = _audio([probe], station)
+    probe_first, audio = _audio([probe], station_hz)
     audio_rate_hz = reference.rate_hz / step
     if min(len(audio), len(heard)) < SHORTEST_S * audio_rate_hz:
         return None
@@ -208,9 +213,9 @@ def acquire(
     delay_s = (probe_first + middle) * step / mobile_rate_hz - (first + lag + middle) / audio_rate_hz
     if abs(delay_s - expected_s) > search_s:
         return None
-    shared = [s for s in reference.stretches(from_s - delay_s, to_s - delay_s) if station in s.rows]
+    shared = [s for s in reference.stretches(from_s - delay_s, to_s - delay_s) if station_hz in s.rows]
     matches = (
-        _confirm(stretch, probe, station, delay_s)
+        _confirm(stretch, probe, station_hz, delay_s)
         for stretch in sorted(shared, key=lambda s: s.start - s.stop)
     )
     return next((match for match in matches if match), None)

@@ -1,12 +1,13 @@
-"""Blocks from one reference and any number of mobiles in, epochs of channel measurements out."""
+"""Keep the streams of one reference and any number of mobiles, and pair each mobile with the reference."""
 
-import itertools
+from collections.abc import Iterable, Iterator
 
-from fusion.correlation.pairing import Pairing, Timing
+from fusion.correlation.pairing import Pairing
 from fusion.correlation.stream import Stream
+from fusion.correlation.timing import Timing
 from fusion.correlation.windows import SpectraCache
-from fusion.observation import Epoch
-from receiver.block import Batch
+from fusion.measurement import Epoch
+from receiver.block import Batch, Header
 from receiver.heap import keep_freed_memory
 
 # Design:
@@ -15,65 +16,72 @@ LONGEST_GAP_S = 30.0  # after a longer one, a receiver is treated as having star
 
 class Correlator:
     def __init__(self, stations_hz: tuple[float, ...], timing: Timing) -> None:
-        self._stations_hz, self._timing = stations_hz, timing
         keep_freed_memory()
-        self._serials = itertools.count(1)
+        self._stations_hz = stations_hz
+        self._timing = timing
         self._cache = SpectraCache()
         self.reference: Stream | None = None
-        self.running = False  # the reference has sent since the last `finish`
+        self.running = False  # the reference has sent since the last `stop`
         self.mobiles: dict[str, Stream] = {}
         self.pairings: dict[str, Pairing] = {}
 
     def restarts(self, batch: Batch) -> bool:
-        """Whether this batch begins a new count of the reference's time. If so, `finish` first."""
+        """Whether this batch begins a new count of the reference's time. If so, close the pairings first."""
         header = batch[0].header
-        return header.role == "reference" and not (
-            self.reference and self.reference.continues(header, LONGEST_GAP_S)
-        )
+        return header.role == "reference" and not _continues(self.reference, header)
 
-    def feed(self, batch: Batch) -> list[Epoch]:
+    def take(self, batch: Batch) -> list[str]:
+        """Returns the mobiles whose pairings may now advance."""
         header = batch[0].header
         if header.role == "reference":
-            if self.reference is None or self.restarts(batch):
-                self.reference = Stream(
-                    header, self._stations_hz, self._timing.keep_s + self._timing.search_s
-                )
-                self._cache = SpectraCache()
-                self.pairings.clear()
-            self.reference.add(batch)
-            self.running = True
+            self._take_reference(batch)
             names = list(self.mobiles)
         else:
-            name = header.receiver
-            if name not in self.mobiles or not self.mobiles[name].continues(header, LONGEST_GAP_S):
-                self.mobiles[name] = Stream(
-                    header, self._stations_hz, self._timing.keep_s + self._timing.search_s
-                )
-            self.mobiles[name].add(batch)
-            names = [name]
+            self._take_mobile(batch)
+            names = [header.receiver]
         if self.reference is None or not self.running:
             return []
         self._cache.shared = len(self.mobiles) > 1
-        epochs = []
         for name in names:
             if name not in self.pairings:
-                from_s = max(self.reference.first_s, self.reference.end_s - 0.5)
                 self.pairings[name] = Pairing(
-                    name, self._stations_hz, self._timing, self.reference, self._cache, self._serials, from_s
+                    name, self._timing, self.reference, self.mobiles[name], self._cache
                 )
-                self.pairings[name].hear(self.mobiles[name])
-            elif header.role == "mobile":
-                self.pairings[name].hear(self.mobiles[name])
-            epochs += self.pairings[name].advance()
-        return epochs
+        return names
+
+    def _take_reference(self, batch: Batch) -> None:
+        if self.reference is None or self.restarts(batch):
+            self.reference = Stream(batch[0].header, self._stations_hz, self._timing.keep_s)
+            self._cache = SpectraCache()
+            self.pairings.clear()
+        self.reference.add(batch)
+        self.running = True
+
+    def _take_mobile(self, batch: Batch) -> None:
+        header, name = batch[0].header, batch[0].header.receiver
+        if not _continues(self.mobiles.get(name), header):
+            self.mobiles[name] = Stream(header, self._stations_hz, self._timing.keep_s)
+        self.mobiles[name].add(batch)
+        if name in self.pairings:
+            self.pairings[name].hear(self.mobiles[name])
 
     def forget(self, name: str) -> None:
         self.mobiles.pop(name, None)
         self.pairings.pop(name, None)
 
-    def finish(self) -> list[Epoch]:
-        """Close what is open. The reference's next block starts afresh."""
-        epochs = [epoch for pairing in self.pairings.values() for epoch in pairing.advance(final=True)]
+    def stop(self) -> None:
+        """Drop the pairings. The reference's next block starts them afresh."""
         self.pairings.clear()
         self.running = False
-        return epochs
+
+    def epochs(self, batches: Iterable[Batch]) -> Iterator[Epoch]:
+        """All the epochs of these batches, for those who want no position."""
+        for batch in batches:
+            for name in self.take(batch):
+                yield from self.pairings[name].advance()
+        for pairing in self.pairings.values():
+            yield from pairing.advance(final=True)
+
+
+def _continues(stream: Stream | None, header: Header) -> bool:
+    return stream is not None and stream.continues(header, LONGEST_GAP_S)

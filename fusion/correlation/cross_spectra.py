@@ -111,7 +111,7 @@ def reference_spectra(layout: Layout, samples: np.ndarray, stretched: bool = Fal
         plain = np.ascontiguousarray(spectra[..., -first : -first - count : -1])
     else:
         plain = spectra[..., first : first + count].conj()
-    # All of this is conjugated, so the forward transform leads back to time.
+    # The spectra are kept conjugated, so it is the forward transform that leads back to time.
     signal, edge = fft.fft(plain), math.ceil(2 * TAPER * count)
     instrument = constant_modulus_instrument(signal, layout.narrow_taper)
     per_stretch = None
@@ -161,9 +161,8 @@ def cross_spectra(
     # A station whose own amplitude is uneven, as a relay's is, turns Y Z* and X Z* alike.
     cross *= phasor(late_s[..., None] * layout.bands_hz) * reference.unturn
     power, some = _band_power(mobile), _noise_windows(starts.shape[1])
-    plain = ((reference.plain * mobile[:, some]).reshape(len(starts), -1, BANDS, BINS) @ within[:, some])[
-        ..., 0
-    ]
+    plain_product = (reference.plain * mobile[:, some]).reshape(len(starts), -1, BANDS, BINS)
+    plain = (plain_product @ within[:, some])[..., 0]
     residual = power[:, some] - np.abs(plain) ** 2 / (reference.power[:, some] + np.float32(TINY))
     residual = np.maximum(np.median(residual, axis=1) * BINS / (BINS - 1), 1e-7 * power.mean(axis=1))
     return CrossSpectra(cross, reference, power, residual.astype(float) + TINY)

@@ -5,7 +5,7 @@ Neighbours, rivals and intermodulation reach both receivers, so coherence cannot
 
 import numpy as np
 
-from fusion.observation import Reception
+from fusion.measurement import Reception
 from fusion.signals import TINY
 
 # Physics:

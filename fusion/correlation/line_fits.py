@@ -7,15 +7,15 @@ import numpy as np
 from fusion.correlation.cross_spectra import BINS, CrossSpectra
 from fusion.correlation.interference import PASSBAND, noise_floor
 from fusion.correlation.tdoa import WindowDelays
-from fusion.observation import MeanSpectrum
+from fusion.measurement import MeanSpectrum
 from fusion.signals import TINY, phasor
 
 # Physics:
 OUTLIER_S = 4e-6  # from the median: wider than an echo swings a delay, narrower than a wrong peak
-# Fitted by benchmarks/fit.py:
-SLIP_RAD = 1.2  # a larger turn between windows is a null, in which a cycle may be lost
-FADE = np.log(0.3)  # of the mean amplitude: so is this
-CHANCE_SCATTER = 3.0  # times the stated variance
+# Tuned on simulations:
+SLIP_RAD = 1.2  # a larger turn between two windows shows a deep fade, in which a cycle may be lost
+FADE = np.log(0.3)  # an amplitude that is this far below the mean shows one too
+CHANCE_SCATTER = 3.0  # the delays may scatter by this many times their stated variance without any echo
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,16 +30,20 @@ class Lines:
 
 
 def fit_lines(times_s: np.ndarray, values: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> Lines:
-    """The variances are the stated ones, or what the scatter shows where that is more."""
+    """Fit each row of `values`.
+
+    The lines' variances grow where the scatter is more than `variances` explain.
+    """
     share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
-    at_s, value = share @ times_s, (share * values).sum(axis=1)
+    at_s = share @ times_s
+    value = (share * values).sum(axis=1)
     from_s = times_s - at_s[:, None]
     spread = (share * from_s**2).sum(axis=1)
     lever = share * from_s / (spread[:, None] + 1e-12)
     slope = (lever * values).sum(axis=1)
-    misses = (values - value[:, None] - slope[:, None] * from_s) ** 2
+    residuals2 = (values - value[:, None] - slope[:, None] * from_s) ** 2
     count = (weights > 0).sum(axis=1)
-    scatter = (share * misses).sum(axis=1) * count / np.maximum(count - 2, 1)
+    scatter = (share * residuals2).sum(axis=1) * count / np.maximum(count - 2, 1)
     excess = np.maximum(1, scatter / ((share * variances).sum(axis=1) + TINY) * (count > 3))
     slope_variance = np.where(count > 1, (lever**2 * variances).sum(axis=1) * excess, np.inf)
     return Lines(at_s, value, (share**2 * variances).sum(axis=1) * excess, slope, slope_variance)
@@ -73,11 +77,14 @@ class CarrierFit:
     phase: Lines  # in cycles, beyond the predicted turning
     steady: np.ndarray  # no cycle can have been lost
     cycles: np.ndarray  # station, window: unwrapped
+    kept: np.ndarray  # station, window: those that were fitted
+    times_s: np.ndarray  # of the windows
 
 
 def fit_carriers(
     times_s: np.ndarray, gains: np.ndarray, variances: np.ndarray, kept: np.ndarray
 ) -> CarrierFit:
+    """A line through the unwrapped phase of `gains`, which like the other arrays is by station and window."""
     rows, columns = np.arange(len(kept))[:, None], np.arange(kept.shape[1])
     amplitude = np.abs(gains) + TINY
     units = gains / amplitude * kept
@@ -93,7 +100,9 @@ def fit_carriers(
     level = (levels * kept).sum(axis=1) / np.maximum(count, 1)
     steady = (count >= max(2, kept.shape[1] / 2)) & (np.abs(steps).max(axis=1) < SLIP_RAD)
     steady &= ((levels - level[:, None]) * kept).min(axis=1) > FADE
-    return CarrierFit(fit_lines(times_s, cycles, kept, variances / (2 * np.pi) ** 2), steady, cycles)
+    return CarrierFit(
+        fit_lines(times_s, cycles, kept, variances / (2 * np.pi) ** 2), steady, cycles, kept, times_s
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,9 +122,10 @@ def integrate(
     share = (kept / count)[:, None, :]
     turns = fit.delay_s[..., None] * bands_hz - np.angle(fit.gain)[..., None] / (2 * np.pi)
     cross = (share @ (spectra.cross * phasor(turns)))[:, 0]
-    reference, mobile = (share @ spectra.reference_power)[:, 0], (share @ spectra.mobile_power)[:, 0]
+    reference = (share @ spectra.reference_power)[:, 0]
+    mobile = (share @ spectra.mobile_power)[:, 0]
     shared = np.maximum(cross.real, 0)
-    # Window by window, since a mobile's level changes as it moves.
+    # The residual was measured window by window, so a level that changes as the mobile moves is no noise.
     signal = np.maximum(spectra.mobile_power.mean(axis=1) - spectra.residual, 0)
     # Where the programme is, the residual holds the reference's noise as well.
     floor = noise_floor(spectra.residual / (1 + signal / (signal + spectra.residual)), bands_hz)
@@ -125,13 +135,12 @@ def integrate(
     omega = 2 * np.pi * (bands_hz - offset_hz[:, None])
     lever = fit.weights * omega
     noise = np.maximum(reference * mobile - np.abs(cross) ** 2, 0) / (2 * BINS * count)
-    # Each band's own weight on the slope, so that one wild band of little weight counts for little.
+    # The phase that the line leaves, beyond the noise. Each band counts as much as it did for the slope.
     excess = (lever**2 * (cross.imag**2 - 2.5 * noise)).sum(axis=1)
     phase_residual_s = np.sqrt(np.maximum(excess, 0)) / ((lever * omega * shared).sum(axis=1) + TINY)
     profiles = [
         MeanSpectrum(bands_hz, *rows) for rows in zip(cross, reference, mobile, fit.weights, strict=True)
     ]
     levels = np.sqrt([spectra.reference.power.sum(axis=2), spectra.mobile_power.sum(axis=2)], dtype=float)
-    return Integration(
-        profiles, snr, offset_hz, phase_residual_s, (levels.var(axis=2) / (levels.mean(axis=2) ** 2 + TINY)).T
-    )
+    fading_depths = levels.var(axis=2) / (levels.mean(axis=2) ** 2 + TINY)
+    return Integration(profiles, snr, offset_hz, phase_residual_s, fading_depths.T)

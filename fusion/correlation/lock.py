@@ -1,66 +1,55 @@
-"""Stay on each station's delay and carrier once acquired, and notice when samples vanish."""
+"""Stay on each station's delay and carrier once it is acquired, also when samples vanish."""
 
 import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from statistics import fmean
 
 import numpy as np
 
 from fusion.correlation.acquisition import Match
+from fusion.correlation.carrier_arc import CarrierArc
 from fusion.correlation.delay_filter import DelayFilter
-from fusion.correlation.line_fits import (
-    OUTLIER_S,
-    CarrierFit,
-    Lines,
-    agreeing,
-    delay_lines,
-    fit_carriers,
-    integrate,
-)
-from fusion.correlation.reception import receptions_of
-from fusion.correlation.snapshots import pulse_pair_hz, take_snapshots
+from fusion.correlation.line_fits import OUTLIER_S, agreeing, delay_lines
+from fusion.correlation.snapshots import take_snapshots
 from fusion.correlation.stream import Stretch
-from fusion.correlation.windows import Measured, Prediction, SpectraCache, measure_windows
-from fusion.observation import Carrier, ChannelMeasurement, Snapshots
+from fusion.correlation.visit import Visit, measure_visit
+from fusion.correlation.windows import Prediction, SpectraCache, measure_windows
+from fusion.measurement import ChannelMeasurement
+from fusion.sample_loss import LEAST_STEP_S, CommonStep, common_step, jump_limits_s
 
 # Physics:
-STEP_S = 0.3e-6  # under one lost sample at 2.4 MS/s; in a quarter of a second nothing moves 90 m
 MATCH_S = 30e-6  # a match is this good, and the pilot's next peak is 52.6 µs away
 LATEST_ECHO_S = 40e-6
-REMEASURE_S = 0.5e-6  # a prediction further off than this biases the band sums by 0.1 ns and more
-COUPLING_S_HZ = 8e-9  # delay-Doppler coupling: how far a wrong carrier throws the delay of one window of FM
-REMEASURE_HZ = 1.5  # this throws it as far as the noise does at 30 dB
-FIRST_RATE_SIGMA = 10e-6  # synthesizer rounding spoils a rate taken from the carrier by this much
+FIRST_RATE_SIGMA = 10e-6  # synthesizer rounding spoils a clock rate that is taken from the carrier this much
 LEAST_SIGMA_S = 3e-9
-ARC_GAP_S = 0.03
-LEAST_SNR = 0.3  # what is fainter may be the image of another station, with that one's delay
-FOREIGN_HZ = 30e3  # coherent power centred further off than this is the next channel's
-# Fitted by benchmarks/fit.py:
-JUMP_SIGMAS = 5.0
-ECHO_RATE = 3e-6  # how fast a passing echo can tilt one run of windows
-ECHO_SWING = 10.0  # spreads by which a fade can move a window's delay
-ECHO_MEMORY = 0.8  # per run
+# Tuned on simulations:
+ECHO_RATE = 3e-6  # how fast a passing echo can tilt the delays of one run
+ECHO_SWING = 10.0  # a fade can move a window's delay by this many delay spreads
+SPREAD_MEMORY = 0.8  # the share of a station's delay spread that each new run keeps
 # Design:
-FORGET_S = 2.0  # a station that had its turn and was unheard for this long is acquired again
+FORGET_S = 2.0  # a station that had its turns and was unheard for this long is acquired again
 LONGEST_ROUND_S = 12.0  # so is one that had no turn for this long
+
+_CLOCKS = count(1)
 
 
 @dataclass(slots=True)
 class Channel:
-    """One station's latest carrier, and how far echoes throw its delay about."""
+    """What the lock remembers of one station."""
 
-    at_s: float
+    at_s: float  # of its last measurement, or of its match
     carrier_hz: float
-    echo_s2: float = 0.0
-    first_s: float = math.inf  # of its measurements; without one, its delay is only a match
-    misses: int = 0  # turns in a row without a result
-    jumps: int = 0  # those of them in which it was heard, but elsewhere
-    arc: int = 0
-    arc_key: tuple[int, int] | None = None
-    arc_end: tuple[float, float] = (0.0, 0.0)  # time, and cycles
+    spread_s2: float = 0.0  # how far echoes throw its delay about
+    first_s: float = math.inf  # of its first measurement
+    failures: int = 0  # turns in a row without a result
+    jumps: int = 0  # those of them in which it was heard, but at another delay
+    arc: CarrierArc = field(default_factory=CarrierArc)
 
     @property
     def measured(self) -> bool:
+        """Until then its delay is only a match."""
         return self.first_s < math.inf
 
 
@@ -68,249 +57,184 @@ class Lock:
     """The two clocks, as far as measuring needs them."""
 
     def __init__(
-        self,
-        serials: Iterator[int],
-        cache: SpectraCache,
-        pair: tuple[Stretch, Stretch],
-        stations_hz: tuple[float, ...],
-        station: int,
-        match: Match,
+        self, cache: SpectraCache, reference: Stretch, mobile: Stretch, station_hz: float, match: Match
     ) -> None:
-        self._serials, self._cache, self._latest = serials, cache, station
-        self._stations_hz = stations_hz
-        self.clock, self._stepped_s = next(serials), -math.inf
-        self.channels: dict[int, Channel] = {}
-        self.doubted: set[int] = set()  # stations whose earlier delays a step has put in doubt
-        # The carrier only hints at the clock rate. The slope of the delay is the rate.
-        rate, variance = -match.carrier_hz / stations_hz[station], FIRST_RATE_SIGMA**2
-        guess = Prediction(
-            [station], match.at_s, np.array([match.delay_s]), rate, np.array([match.carrier_hz])
-        )
-        measured = measure_windows(cache, *pair, guess, match.at_s - 0.1, match.at_s + 0.1)
-        if measured and len(measured.times_s) > 4:
-            kept = agreeing(measured.fit, OUTLIER_S)
-            line = delay_lines(measured.times_s, measured.fit, kept)
-            seen = take_snapshots(measured, guess, kept)[0]
-            # Echoes tilt the delay's line, and their errors last for many windows.
-            slope_variance = kept.size * float(line.slope_variance[0]) + ECHO_RATE**2
-            slope_variance += max(0.0, seen.spread_s2) * (ECHO_SWING / seen.span_s) ** 2
-            share = variance / (variance + slope_variance)
-            rate, variance = rate + share * float(line.slope[0]), (1 - share) * variance
-        self._filter = DelayFilter(len(stations_hz), match.at_s, rate, variance)
-        self.join(station, match)
+        self._cache = cache
+        self._clock = next(_CLOCKS)  # a new number for each step of the clocks' offset
+        self._stepped_s = -math.inf
+        self._latest_hz = station_hz  # the station that was measured last
+        self._doubted_hz: set[float] = set()
+        self._filter = DelayFilter(match.at_s, *_first_rate(cache, reference, mobile, station_hz, match))
+        self.channels: dict[float, Channel] = {}
+        self.join(station_hz, match)
 
-    def join(self, station: int, match: Match) -> None:
-        self.channels[station] = Channel(match.at_s, match.carrier_hz)
-        self._filter.restart(station, match.at_s, match.delay_s)
+    def join(self, station_hz: float, match: Match) -> None:
+        self.channels[station_hz] = Channel(match.at_s, match.carrier_hz)
+        self._filter.restart(station_hz, match.at_s, match.delay_s)
 
     def delay_at(self, at_s: float) -> float:
-        return float(self._filter.delays_s([self._latest], at_s)[0])
+        return float(self._filter.delays_s([self._latest_hz], at_s)[0])
 
-    def guess(self, station: int, tuning: Collection[int], at_s: float) -> Match | None:
-        """What another station of the same tuning suggests for this one."""
-        if not (known := [s for s in tuning if s in self.channels]):
+    def guess(self, station_hz: float, tuning_hz: Sequence[float], at_s: float) -> Match | None:
+        """What a locked one among the stations of the same tuning suggests for this station."""
+        if not (locked_hz := [hz for hz in tuning_hz if hz in self.channels]):
             return None
-        other = max(known, key=lambda s: self.channels[s].at_s)
-        shift_hz = self._filter.rate * (self._stations_hz[other] - self._stations_hz[station])
-        return Match(at_s, self.delay_at(at_s), self.channels[other].carrier_hz + shift_hz)
+        other_hz = max(locked_hz, key=lambda hz: self.channels[hz].at_s)
+        shift_hz = self._filter.rate * (other_hz - station_hz)
+        return Match(at_s, self.delay_at(at_s), self.channels[other_hz].carrier_hz + shift_hz)
 
     def lost(self, at_s: float) -> bool:
+        """Drop the stations that have been silent for too long, and say whether any is still heard."""
         self.channels = {
-            s: c
-            for s, c in self.channels.items()
-            if at_s - c.at_s < (FORGET_S if c.misses > 1 else LONGEST_ROUND_S)
+            station_hz: channel
+            for station_hz, channel in self.channels.items()
+            if at_s - channel.at_s < (FORGET_S if channel.failures > 1 else LONGEST_ROUND_S)
         }
-        # Only those that had a turn lately count, or a long round would hide the loss.
-        return all(c.misses >= 2 or at_s - c.at_s > FORGET_S for c in self.channels.values())
+        # A station that has had no turn lately proves nothing. It would hide the loss for a whole round.
+        return all(c.failures >= 2 or at_s - c.at_s > FORGET_S for c in self.channels.values())
 
-    def _measure(
-        self, reference: Stretch, mobile: Stretch, guess: Prediction, to_s: float
-    ) -> tuple[Measured, Prediction, np.ndarray, Lines] | None:
-        """The windows, the prediction that they were cut by, those that agree, and their line."""
-        for last in (False, True):
-            measured = measure_windows(self._cache, reference, mobile, guess, guess.at_s, to_s)
-            if measured is None or len(measured.times_s) < 2:
-                return None
-            kept = agreeing(measured.fit, OUTLIER_S)
-            lines = delay_lines(measured.times_s, measured.fit, kept)
-            echoes_s = np.sqrt([self.channels[s].echo_s2 for s in guess.stations])
-            gains = measured.fit.gain * measured.unturn * kept
-            off_hz = pulse_pair_hz(gains[..., None], np.ones(1), measured.times_s[1] - measured.times_s[0])
-            off = np.abs(lines.value) > REMEASURE_S + 3 * echoes_s
-            off |= np.abs(off_hz) > REMEASURE_HZ + 3 * echoes_s / COUPLING_S_HZ
-            off &= _enough(kept)
-            if last or not off.any():
-                return measured, guess, kept, lines
-            guess = replace(
-                guess,
-                delays_s=guess.delays_s + lines.value * off,
-                carriers_hz=guess.carriers_hz + off_hz * off,
-            )
-        return None
+    def take_doubted(self) -> set[float]:
+        """The stations whose earlier delays have turned out to be void since the last call."""
+        doubted_hz, self._doubted_hz = self._doubted_hz, set()
+        return doubted_hz
 
     def follow(
         self, reference: Stretch, mobile: Stretch, from_s: float, to_s: float
     ) -> list[ChannelMeasurement]:
         """Measure every locked station that both stretches hold."""
-        stations = sorted(self.channels.keys() & reference.rows.keys() & mobile.rows.keys())
-        if not stations:
+        stations_hz = [hz for hz in reference.rows if hz in mobile.rows and hz in self.channels]
+        if not stations_hz:
             return []
-        carriers_hz = np.array([self.channels[s].carrier_hz for s in stations])
+        channels = [self.channels[hz] for hz in stations_hz]
+        carriers_hz = np.array([channel.carrier_hz for channel in channels])
         guess = Prediction(
-            stations, from_s, self._filter.delays_s(stations, from_s), self._filter.rate, carriers_hz
+            stations_hz, from_s, self._filter.delays_s(stations_hz, from_s), self._filter.rate, carriers_hz
         )
-        if (found := self._measure(reference, mobile, guess, to_s)) is None:
+        spreads_s = np.sqrt([channel.spread_s2 for channel in channels])
+        if (visit := measure_visit(self._cache, reference, mobile, guess, to_s, spreads_s)) is None:
             return []
-        measured, guess, kept, lines = found
-        rate_sigma = math.sqrt(self._filter.rate_variance)
-        integrated = integrate(measured.spectra, measured.fit, kept, measured.bands_hz)
-        receptions = receptions_of(measured.spectra.reference, measured.bands_hz)
-        heard = _enough(kept) & (np.abs(integrated.offset_hz) < FOREIGN_HZ) & (integrated.snr > LEAST_SNR)
-        snapshots = take_snapshots(measured, guess, kept)
-        heard &= [
-            not reception.fault and seen.level > 0
-            for reception, seen in zip(receptions, snapshots, strict=True)
-        ]
-        times_s, delays_s = from_s + lines.at_s, guess.delays_s + guess.rate * lines.at_s + lines.value
-        accepted = self._take_in(stations, times_s, delays_s, lines.value_variance, snapshots, heard)
-        carriers = fit_carriers(
-            measured.times_s, measured.fit.gain * measured.unturn, measured.fit.phase_variance, kept
-        )
-        arc_key, measurements = (reference.header.tuning, mobile.header.tuning), []
-        for row, station in enumerate(stations):
-            if not self._count_turn(station, float(times_s[row]), row in accepted, bool(heard[row])):
+
+        rate_variance = self._filter.rate_variance
+        accepted = self._take_in(visit, channels)
+        # A step widens the filter's doubt of the rate, but these runs were cut by the rate before it.
+        rate_sigma = math.sqrt(min(rate_variance, self._filter.rate_variance))
+        measurements = []
+        for row, (station_hz, channel) in enumerate(zip(stations_hz, channels, strict=True)):
+            if accepted[row]:
+                measurements.append(self._accept(visit, row, reference, mobile, rate_sigma))
                 continue
-            channel = self.channels[station]
-            carrier = self._carrier(channel, arc_key, guess, measured, carriers, row, kept[row])
-            channel.carrier_hz = carrier.frequency_hz if carrier else snapshots[row].frequency_hz
-            measurements.append(
-                ChannelMeasurement(
-                    station=station,
-                    at_s=channel.at_s,
-                    delay_s=float(delays_s[row]),
-                    sigma_s=math.sqrt(lines.value_variance[row]),
-                    phase_residual_s=float(integrated.phase_residual_s[row]),
-                    clock=self.clock,
-                    tuning=(reference.header.centre_hz, mobile.header.centre_hz),
-                    snr=min(float(integrated.snr[row]), receptions[row].snr),
-                    sir=receptions[row].sir,
-                    offset_hz=float(integrated.offset_hz[row]),
-                    fading_depths=tuple(integrated.fading_depths[row].tolist()),
-                    carrier=carrier,
-                    profile=integrated.profiles[row],
-                    windows=int(kept[row].sum()),
-                    snapshots=snapshots[row],
-                    rate=self._filter.rate,
-                    rate_sigma=min(rate_sigma, math.sqrt(self._filter.rate_variance)),
-                )
-            )
+            channel.failures += 1
+            channel.jumps += bool(visit.heard[row])
+            if channel.jumps >= 2:
+                self._drop(station_hz)  # it is there, but not where it was
         return measurements
 
-    def _count_turn(self, station: int, at_s: float, accepted: bool, heard: bool) -> bool:
-        channel = self.channels[station]
-        if accepted:
-            channel.at_s, channel.misses, channel.jumps, self._latest = at_s, 0, 0, station
-            channel.first_s = min(channel.first_s, at_s)
-        else:
-            channel.misses, channel.jumps = channel.misses + 1, channel.jumps + heard
-            if channel.jumps >= 2:
-                self._drop(station)  # it is there, but not where it was
-        return accepted
-
-    def _drop(self, station: int) -> None:
-        del self.channels[station]
-        self.doubted.add(station)
-
-    def _step_clock(self, step_s: float, sigma_s: float, stations: list[int]) -> None:
-        self.clock, gap_s = next(self._serials), max(self._filter.at_s - self._stepped_s, 0.1)
-        # One step after another is a wrong rate.
-        self._filter.step(step_s, sigma_s**2, min(abs(step_s) / gap_s, FIRST_RATE_SIGMA) * (gap_s < FORGET_S))
-        self._stepped_s = self._filter.at_s
-        for station in self.channels.keys() - set(stations):
-            # Heard once, while the others were not: nothing says on which side of the step.
-            if self.channels[station].at_s - self.channels[station].first_s < 0.3:
-                self._drop(station)
-
-    def _take_in(
-        self,
-        stations: list[int],
-        times_s: np.ndarray,
-        delays_s: np.ndarray,
-        variances_s2: np.ndarray,
-        snapshots: list[Snapshots],
-        heard: np.ndarray,
-    ) -> set[int]:
-        """The rows to believe. A jump that most stations share is lost samples, and starts a new clock.
-
-        The delay of a far echo is replaced by the predicted one.
-        """
-        rows, track = np.flatnonzero(heard).tolist(), self._filter
-        if not rows:
-            return set()
-        track.advance(float(times_s[rows].mean()))
-        channels = [self.channels[s] for s in stations]
-        for row in rows:
-            channel, seen_s2 = channels[row], min(max(0.0, snapshots[row].spread_s2), OUTLIER_S**2)
-            channel.echo_s2 += (seen_s2 - channel.echo_s2) * (1 - ECHO_MEMORY * channel.measured)
-        # One run may show little of a station's echoes, but all stations meet the same surroundings.
-        usual_s2 = float(np.mean([c.echo_s2 for c in self.channels.values()]))
-        variances_s2 = variances_s2 + np.maximum([c.echo_s2 for c in channels], usual_s2) + LEAST_SIGMA_S**2
-        jumps_s = delays_s - track.delays_s(stations, track.at_s) - track.rate * (times_s - track.at_s)
-        sigmas_s = np.sqrt(variances_s2 + [track.variance_s2(s) for s in stations])
-        limits_s = np.maximum(STEP_S, JUMP_SIGMAS * sigmas_s)
-
-        known = [row for row in rows if channels[row].measured]
-        jumped = [row for row in known if abs(jumps_s[row]) > limits_s[row]]
-        step_s = float(np.median(jumps_s[jumped])) if jumped else 0.0
-        accepted = {row for row in jumped if abs(jumps_s[row] - step_s) < limits_s[row]}
-        if len(accepted) > len(known) / 2:
-            self._step_clock(step_s, float(limits_s[jumped].max()), stations)
-        else:
-            accepted = {row for row in known if row not in jumped}
-            accepted |= {row for row in rows if row not in known and abs(jumps_s[row]) < MATCH_S}
-            for row in jumped:
-                if 0 < jumps_s[row] < LATEST_ECHO_S and usual_s2 > STEP_S**2:
-                    # The near paths have faded and a hill's echo is loudest. The snapshots are still good.
-                    delays_s[row] -= jumps_s[row]
-                    variances_s2[row] = jumps_s[row] ** 2
-                    accepted.add(row)
-        for row in sorted(accepted):
-            track.update(stations[row], float(times_s[row]), float(delays_s[row]), float(variances_s2[row]))
-        return accepted
-
-    def _carrier(
-        self,
-        channel: Channel,
-        key: tuple[int, int],
-        guess: Prediction,
-        measured: Measured,
-        fit: CarrierFit,
-        row: int,
-        kept: np.ndarray,
-    ) -> Carrier | None:
-        """Join this run's phase to the last one's, where no cycle can be missing between them."""
-        from_s, predicted_hz = guess.at_s, float(guess.carriers_hz[row])
-        frequency_hz = predicted_hz + float(fit.phase.slope[row])
-        if not fit.steady[row]:
-            channel.arc_key = None
-            return None
-        ends = np.flatnonzero(kept)[[0, -1]]
-        (first_s, last_s), (first, last) = measured.times_s[ends].tolist(), fit.cycles[row, ends].tolist()
-        gap_s = from_s + first_s - channel.arc_end[0]
-        whole = channel.arc_end[1] + frequency_hz * gap_s - (first + predicted_hz * first_s)
-        if channel.arc_key != key or gap_s > ARC_GAP_S or abs(whole - round(whole)) > 0.2:
-            channel.arc, channel.arc_key, whole = next(self._serials), key, 0.0
-        channel.arc_end = from_s + last_s, round(whole) + last + predicted_hz * last_s
-        after_s = float(fit.phase.at_s[row])
-        return Carrier(
-            from_s + after_s,
-            round(whole) + float(fit.phase.value[row]) + predicted_hz * after_s,
-            math.sqrt(fit.phase.value_variance[row]),
-            frequency_hz,
-            math.sqrt(fit.phase.slope_variance[row]),
-            channel.arc,
+    def _accept(
+        self, visit: Visit, row: int, reference: Stretch, mobile: Stretch, rate_sigma: float
+    ) -> ChannelMeasurement:
+        guess, integration, snapshots = visit.guess, visit.integration, visit.snapshots[row]
+        station_hz = self._latest_hz = guess.stations_hz[row]
+        channel = self.channels[station_hz]
+        channel.at_s = float(visit.times_s[row])
+        channel.first_s = min(channel.first_s, channel.at_s)
+        channel.failures = channel.jumps = 0
+        tunings = reference.header.tuning, mobile.header.tuning
+        carrier = channel.arc.extend(visit.carriers, row, guess.at_s, float(guess.carriers_hz[row]), tunings)
+        channel.carrier_hz = carrier.frequency_hz if carrier else snapshots.frequency_hz
+        return ChannelMeasurement(
+            station_hz=station_hz,
+            at_s=channel.at_s,
+            delay_s=float(visit.delays_s[row]),
+            sigma_s=math.sqrt(visit.variances_s2[row]),
+            phase_residual_s=float(integration.phase_residual_s[row]),
+            clock=self._clock,
+            tuning=(reference.header.centre_hz, mobile.header.centre_hz),
+            snr=min(float(integration.snr[row]), visit.receptions[row].snr),
+            sir=visit.receptions[row].sir,
+            offset_hz=float(integration.offset_hz[row]),
+            fading_depths=tuple(integration.fading_depths[row].tolist()),
+            carrier=carrier,
+            profile=integration.profiles[row],
+            windows=int(visit.windows[row]),
+            snapshots=snapshots,
+            rate=self._filter.rate,
+            rate_sigma=rate_sigma,
         )
 
+    def _drop(self, station_hz: float) -> None:
+        del self.channels[station_hz]
+        self._doubted_hz.add(station_hz)
 
-def _enough(kept: np.ndarray) -> np.ndarray:
-    return kept.sum(axis=1) >= max(2, kept.shape[1] / 5)
+    def _take_in(self, visit: Visit, channels: list[Channel]) -> np.ndarray:
+        """Update the filter by the runs that can be believed, and return their mask."""
+        heard, stations_hz, delays = visit.heard, visit.guess.stations_hz, self._filter
+        if not heard.any():
+            return heard
+        delays.advance(float(visit.times_s[heard].mean()))
+        for row in np.flatnonzero(heard).tolist():
+            channel, seen_s2 = channels[row], min(max(0.0, visit.snapshots[row].spread_s2), OUTLIER_S**2)
+            channel.spread_s2 += (seen_s2 - channel.spread_s2) * (
+                1 - SPREAD_MEMORY if channel.measured else 1
+            )
+        # One run may show little of a station's echoes, but all stations meet the same surroundings.
+        usual_s2 = fmean(channel.spread_s2 for channel in self.channels.values())
+        variances_s2 = (
+            visit.variances_s2 + np.maximum([c.spread_s2 for c in channels], usual_s2) + LEAST_SIGMA_S**2
+        )
+        innovations_s = visit.delays_s - delays.delays_s(stations_hz, visit.times_s)
+        limits_s = jump_limits_s(np.sqrt(variances_s2 + delays.variances_s2(stations_hz)))
+
+        known = heard & [channel.measured for channel in channels]
+        if step := common_step(innovations_s[known], limits_s[known]):
+            self._step_clock(step, stations_hz)
+            accepted = known.copy()
+            accepted[known] = step.stations
+        else:
+            jumped = known & (np.abs(innovations_s) > limits_s)
+            accepted = (known & ~jumped) | (heard & ~known & (np.abs(innovations_s) < MATCH_S))
+            if usual_s2 > LEAST_STEP_S**2:
+                # The near paths may fade and leave a hill's echo the loudest. The snapshots are still good,
+                # so the run is kept, with the predicted delay in place of the echo's.
+                far_echo = jumped & (innovations_s > 0) & (innovations_s < LATEST_ECHO_S)
+                visit.delays_s[far_echo] -= innovations_s[far_echo]
+                variances_s2[far_echo] = innovations_s[far_echo] ** 2
+                accepted |= far_echo
+        for row in np.flatnonzero(accepted).tolist():
+            delays.update(stations_hz[row], visit.times_s[row], visit.delays_s[row], variances_s2[row])
+        return accepted
+
+    def _step_clock(self, step: CommonStep, visited_hz: Sequence[float]) -> None:
+        self._clock = next(_CLOCKS)
+        # One step soon after another is no loss of samples, but the sign of a wrong rate.
+        gap_s = max(self._filter.at_s - self._stepped_s, 0.1)
+        rate_sigma = min(abs(step.step_s) / gap_s, FIRST_RATE_SIGMA) if gap_s < FORGET_S else 0.0
+        self._filter.step(step.step_s, step.sigma_s, rate_sigma)
+        self._stepped_s = self._filter.at_s
+        for station_hz in self.channels.keys() - set(visited_hz):
+            # A station of another tuning that was heard only once may have been on either side of the step.
+            if self.channels[station_hz].at_s - self.channels[station_hz].first_s < 0.3:
+                self._drop(station_hz)
+
+
+def _first_rate(
+    cache: SpectraCache, reference: Stretch, mobile: Stretch, station_hz: float, match: Match
+) -> tuple[float, float]:
+    """The clocks' rate and its variance.
+
+    The carrier only hints at it, and the slope of the delay refines it.
+    """
+    rate, variance = -match.carrier_hz / station_hz, FIRST_RATE_SIGMA**2
+    guess = Prediction(
+        [station_hz], match.at_s, np.array([match.delay_s]), rate, np.array([match.carrier_hz])
+    )
+    measured = measure_windows(cache, reference, mobile, guess, match.at_s - 0.1, match.at_s + 0.1)
+    if measured is None or len(measured.times_s) <= 4:
+        return rate, variance
+    kept = agreeing(measured.fit, OUTLIER_S)
+    line = delay_lines(measured.times_s, measured.fit, kept)
+    (run,) = take_snapshots(measured, guess, kept)
+    # Echoes tilt the delay's line, and their errors last for many windows.
+    slope_variance = kept.size * float(line.slope_variance[0]) + ECHO_RATE**2
+    slope_variance += max(0.0, run.spread_s2) * (ECHO_SWING / run.span_s) ** 2
+    share = variance / (variance + slope_variance)
+    return rate + share * float(line.slope[0]), (1 - share) * variance

@@ -5,7 +5,7 @@ import numpy as np
 from fusion.correlation.cross_spectra import Layout, ReferenceSpectra, layout_for, reference_spectra
 from fusion.correlation.interference import reception
 from fusion.correlation.stream import Stretch
-from fusion.observation import Reception, Unfit
+from fusion.measurement import LEAST_SNR, Reception, Unfit
 from receiver.block import OVERLOADED
 
 # Physics:
@@ -24,20 +24,37 @@ def receptions(layout: Layout, samples: np.ndarray) -> list[Reception]:
     return receptions_of(reference_spectra(layout, whole), layout.bands_hz)
 
 
-def unfit(stretch: Stretch, station: int) -> Unfit | None:
+def unfit(stretch: Stretch, station_hz: float) -> Unfit | None:
     """Why a station is of no use at this receiver, if that shows. It is judged once for each block."""
     piece, header = stretch.pieces[len(stretch.pieces) // 2], stretch.header
-    if station not in piece.verdicts:
-        layout = layout_for(header.rate_hz, round(float(stretch.aliases_hz([station])[0]), -3))
+    if station_hz not in piece.verdicts:
+        layout = layout_for(header.rate_hz, round(float(stretch.aliases_hz([station_hz])[0]), -3))
         if (count := min(JUDGED_WINDOWS * layout.size, piece.header.count)) < layout.size:
             return None
-        samples = stretch.take([station], piece.start, piece.start + count)
+        samples = stretch.take([station_hz], piece.start, piece.start + count)
         (heard,) = receptions(layout, samples)
         # A real signal has half the power of the complex one that it was cut from.
-        overloaded = (
-            piece.header.clipped > OVERLOADED
-            or 2 * np.mean(samples**2) / (1 + heard.snr) < DROWNED * piece.header.total_rms**2
-        )
+        noise_power = 2 * np.mean(samples**2) / (1 + heard.snr)
+        overloaded = piece.header.clipped > OVERLOADED or noise_power < DROWNED * piece.header.total_rms**2
         cause = "overload" if heard.fault and overloaded else heard.fault
-        piece.verdicts[station] = Unfit(cause, header.role, heard) if cause else None
-    return piece.verdicts[station]
+        piece.verdicts[station_hz] = Unfit(cause, header.role, heard) if cause else None
+    return piece.verdicts[station_hz]
+
+
+class UnfitStations:
+    """Why each station failed when it was last tried, where a receiver's own samples show the cause."""
+
+    def __init__(self) -> None:
+        self.causes: dict[float, Unfit] = {}
+
+    def note(self, station_hz: float, cause: Unfit | None) -> None:
+        if cause:
+            self.causes[station_hz] = cause
+        else:
+            self.causes.pop(station_hz, None)
+
+    def inaudible(self, mobile: Stretch, station_hz: float) -> bool:
+        """Echoes shake a mobile's envelope as a rival does, so only its noise rules a station out."""
+        cause = unfit(mobile, station_hz)
+        self.note(station_hz, cause if cause and cause.reception.snr < LEAST_SNR else None)
+        return station_hz in self.causes

@@ -10,17 +10,17 @@ import numpy as np
 
 from fusion.correlation.cross_spectra import BINS, ReferenceSpectra
 from fusion.correlation.interference import amplitude_slope
-from fusion.correlation.windows import Measured, Prediction
-from fusion.observation import Snapshots
+from fusion.correlation.windows import MeasuredWindows, Prediction
+from fusion.measurement import Snapshots
 from fusion.signals import BANDS, POINTS, TINY, legendre, phasor
 
 # Physics:
 MOST_TERMS, WINDOWS_PER_TERM = 10, 3  # enough for a quarter of a second at 30 m/s
 MISMATCH = 1e-3  # of the amplitude in a band: no two tuners' filters are more alike than this
-SPOILT = 10.0  # times the usual noise: a window with this much is no snapshot, since a fade adds none
-# Fitted by benchmarks/fit.py:
-SIGNIFICANT = 2.5  # times the noise: the least power of a term, and of the programme in a band
-LASTING = 0.3  # of the share of a band that is not the station's: the error that does not average away
+SPOILT = 10.0  # a window with this many times the usual noise is spoilt, since a fade adds no noise
+# Tuned on simulations:
+SIGNIFICANT = 2.5  # a term, or the programme in a band, counts if its power is this many times the noise
+LASTING = 0.3  # this much of a band's interference is an error that does not average away
 
 _SMOOTH = np.maximum(0, 3 - np.abs(np.subtract.outer(np.arange(BANDS), np.arange(BANDS)))).astype(float)
 _SMOOTH /= _SMOOTH.sum(axis=0)
@@ -100,8 +100,12 @@ def fading_rate_hz2(amplitude: np.ndarray, span_s: float) -> np.ndarray:
     return change * (amplitude.shape[-1] / span_s / (2 * np.pi)) ** 2
 
 
-def _unbroken(measured: Measured, kept: np.ndarray) -> np.ndarray:
-    """A window in a fade counts. One beyond the last that agrees may lie across a loss of samples."""
+def _unbroken(measured: MeasuredWindows, kept: np.ndarray) -> np.ndarray:
+    """The windows from which snapshots are taken, by station and window.
+
+    Those between the first and the last that agree on the delay all count, because they may be in a fade.
+    Those outside may lie across a loss of samples, so they count only if they are few and show no jump.
+    """
     spectra, fit = measured.spectra, measured.fit
     inside = np.maximum.accumulate(kept, axis=1) & np.maximum.accumulate(kept[:, ::-1], axis=1)[:, ::-1]
     inside |= (inside.mean(axis=1) > 0.8)[:, None] & fit.valid & (np.abs(fit.delay_s) < 2e-5)
@@ -110,14 +114,18 @@ def _unbroken(measured: Measured, kept: np.ndarray) -> np.ndarray:
 
 
 def _lit(ours: ReferenceSpectra) -> np.ndarray:
-    """Where the programme is, by the instrument alone. A choice by the signal would dim the band's edges."""
+    """Where the programme is, by station, window and band.
+
+    The instrument decides. To decide by the noisy signal would make the band's edges seem weaker than they
+    are.
+    """
     image = np.abs((ours.instrument_power - ours.shared.real).mean(axis=1) @ _SMOOTH)[:, None]
     return (ours.instrument_power > SIGNIFICANT * image) & (
         SIGNIFICANT**2 * ours.shared.real > ours.instrument_power
     )
 
 
-def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> list[Snapshots]:
+def take_snapshots(measured: MeasuredWindows, guess: Prediction, kept: np.ndarray) -> list[Snapshots]:
     """The instrumental-variable estimate Y Z* / X Z* of each station. `kept` marks the run's own windows."""
     ours, times_s, inside = measured.spectra.reference, measured.times_s, _unbroken(measured, kept)
     window_s = float(times_s[1] - times_s[0])
@@ -134,20 +142,19 @@ def take_snapshots(measured: Measured, guess: Prediction, kept: np.ndarray) -> l
     )
     usable &= lit.any(axis=1)
     share = signal.sum(axis=1) * usable
-    power = ((share * (np.abs(found.terms) ** 2).sum(axis=1)).sum(axis=1) / (share.sum(axis=1) + TINY))[
-        :, None
-    ] + TINY
+    band_powers = (np.abs(found.terms) ** 2).sum(axis=1)
+    power = (np.vecdot(share, band_powers) / (share.sum(axis=1) + TINY))[:, None] + TINY
     impairment = (ours.impairment * lit).sum(axis=1) / ((ours.power * lit).sum(axis=1) + TINY)
     variances = found.variances / power + MISMATCH**2 + (LASTING * impairment) ** 2 / found.counts
     found = Series(found.terms / np.sqrt(power)[..., None], found.counts, np.where(usable, variances, np.inf))
 
     moments, span_s = delay_spread(found, measured.bands_hz), len(times_s) * window_s
     slope_s, slope_s2 = amplitude_slope(ours.power, measured.bands_hz)
+    flattening = 2 if measured.bits == 2 else 1  # samples of two bits halve an amplitude's changes
     columns = {
         "delay_s": guess.delays_s + guess.rate * after_s,
         "frequency_hz": guess.carriers_hz + turning_hz,
-        "spread_s2": moments.spread_s2
-        * (4 if measured.bits == 2 else 1),  # two bits halve an amplitude's changes
+        "spread_s2": moments.spread_s2 * flattening**2,
         "noise_s2": moments.noise_s2,
         "reference_slope_s": slope_s,
         "reference_slope_s2": slope_s2,

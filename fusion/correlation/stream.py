@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fusion.observation import Unfit
+from fusion.measurement import Unfit
 from receiver.bandpass import alias_hz
 from receiver.block import Batch, Header
 
@@ -19,12 +19,12 @@ class Piece:
     """One batch. Its rows are the stations."""
 
     header: Header
-    rows: dict[int, int]  # by the station's number in the site
+    rows: dict[float, int]  # of each station
     aliases_hz: np.ndarray
     scales: np.ndarray
     samples: np.ndarray
-    audio: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict)  # acquisition's cache
-    verdicts: dict[int, Unfit | None] = field(default_factory=dict)  # likewise
+    audio: dict[float, tuple[int, np.ndarray]] = field(default_factory=dict)  # a cache of each station's
+    verdicts: dict[float, Unfit | None] = field(default_factory=dict)  # a cache of why each station is unfit
 
     @property
     def start(self) -> int:
@@ -46,7 +46,7 @@ class Stretch:
         return self.pieces[0].header
 
     @property
-    def rows(self) -> dict[int, int]:
+    def rows(self) -> dict[float, int]:
         return self.pieces[0].rows
 
     @property
@@ -57,11 +57,23 @@ class Stretch:
     def stop(self) -> int:
         return self.pieces[-1].stop
 
-    def aliases_hz(self, stations: Sequence[int]) -> np.ndarray:
-        return self.pieces[0].aliases_hz[[self.rows[s] for s in stations]]
+    @property
+    def start_s(self) -> float:
+        return self.start / self.header.rate_hz
 
-    def take(self, stations: Sequence[int], start: int, stop: int) -> np.ndarray:
-        rows = [self.rows[s] for s in stations]
+    @property
+    def stop_s(self) -> float:
+        return self.stop / self.header.rate_hz
+
+    def is_led_by(self, piece: Piece) -> bool:
+        return (piece.stop, piece.header.tuning, piece.rows) == (self.start, self.header.tuning, self.rows)
+
+    def aliases_hz(self, stations_hz: Sequence[float]) -> np.ndarray:
+        return self.pieces[0].aliases_hz[[self.rows[s] for s in stations_hz]]
+
+    def take(self, stations_hz: Sequence[float], start: int, stop: int) -> np.ndarray:
+        """These stations' samples, one to a row, with zeros where the stretch has none."""
+        rows = [self.rows[s] for s in stations_hz]
         out = np.zeros((len(rows), stop - start), np.float32)
         for piece in self.pieces:
             low, high = max(start, piece.start), min(stop, piece.stop)
@@ -78,7 +90,7 @@ class Stream:
         self.latest = first
         self.rate_hz = first.rate_hz
         self.end_s = self.first_s = first.index / first.rate_hz
-        self._numbers = {frequency_hz: number for number, frequency_hz in enumerate(stations_hz)}
+        self._stations_hz = set(stations_hz)
         self._keep_s = keep_s
         self._pieces: deque[Piece] = deque(maxlen=round(MOST_PIECES_PER_S * keep_s))
 
@@ -101,8 +113,8 @@ class Stream:
     def add(self, batch: Batch) -> None:
         self.latest = header = batch[0].header
         self.end_s = (header.index + header.count) / self.rate_hz
-        if blocks := [b for b in batch if b.header.station_hz in self._numbers]:
-            rows = {self._numbers[b.header.station_hz]: row for row, b in enumerate(blocks)}
+        if blocks := [b for b in batch if b.header.station_hz in self._stations_hz]:
+            rows = {b.header.station_hz: row for row, b in enumerate(blocks)}
             aliases_hz = np.array([alias_hz(b.header.if_hz, self.rate_hz) for b in blocks])
             scales = np.array([b.header.scale for b in blocks], np.float32)
             self._pieces.append(
@@ -123,13 +135,8 @@ class Stream:
                 break
             if piece.start >= stop:
                 continue
-            after = found[-1] if found else None
-            if after and (after.start, after.header.tuning, after.rows) == (
-                piece.stop,
-                piece.header.tuning,
-                piece.rows,
-            ):
-                after.pieces.insert(0, piece)
+            if found and found[-1].is_led_by(piece):
+                found[-1].pieces.insert(0, piece)
             else:
                 found.append(Stretch([piece]))
         return found[::-1]

@@ -12,7 +12,7 @@ from receiver import fft
 SEARCH_SIZE = 128  # steps of 2.4 µs, from which Newton's method converges on any FM signal
 DETECTION = 18.0  # peak power over its mean without a signal; noise passes once in a million windows
 WORST_SIGMA_S = 3e-6  # past this a window may sit on the wrong peak
-# Fitted by benchmarks/fit.py:
+# Tuned on simulations:
 LINE_RATIO = 10.0  # a band this far over its neighbours is a spur, a bare carrier or a pilot
 
 _NEIGHBOURS = np.clip(np.arange(BANDS)[:, None] + np.arange(-3, 4), 0, BANDS - 1)
@@ -41,7 +41,7 @@ def band_weights(spectra: CrossSpectra) -> np.ndarray:
     signal = np.sqrt(np.maximum(shared - chance, 0) / (1 - 1 / BINS))
     level = np.sqrt(total)
     noise = np.maximum(level - signal, 1e-6 * level)
-    # The noise is flat unless a band plainly says otherwise; its own estimate is too rough.
+    # One band's estimate of its noise is rough, so the median band's is used unless it is plainly higher.
     typical = np.sort(noise, axis=1)[:, BANDS // 2, None]
     noise = np.maximum(typical, noise / (1 + 0.6 / np.sqrt(windows)))
     weights = signal / (noise * (noise + 2 * signal))
@@ -61,6 +61,7 @@ def fit_delays(spectra: CrossSpectra, bands_hz: np.ndarray) -> WindowDelays:
     step_s = 1 / (SEARCH_SIZE * (bands_hz[1] - bands_hz[0]))
     delay_s = ((peak + SEARCH_SIZE // 2) % SEARCH_SIZE - SEARCH_SIZE // 2) * step_s
 
+    # Two steps of Newton's method climb to the top of the correlation's peak.
     omega = 2 * np.pi * bands_hz
     powers = np.array([np.ones(BANDS), omega, omega**2]).T
     for _ in range(2):
@@ -73,6 +74,7 @@ def fit_delays(spectra: CrossSpectra, bands_hz: np.ndarray) -> WindowDelays:
         delay_s = delay_s + change_s
     total = total * np.exp(1j * first.real * change_s)
 
+    # The delay's variance is the noise's lever on the slope, over the square of the peak's curvature.
     strength = np.abs(total)
     both = spectra.reference_power * g**2 * spectra.mobile_power
     noise = np.maximum(both - np.abs(weighted) ** 2, 1e-7 * both) @ powers / (2 * (BINS - 1))

@@ -30,17 +30,17 @@ class SpectraCache:
     def __init__(self) -> None:
         self._kept: dict[tuple[object, ...], ReferenceSpectra] = {}
         self._bins = 0
-        self.shared = False  # one mobile asks again only for the latest, when it measures a run anew
+        self.shared = False  # by several mobiles. One mobile alone needs only the latest spectra again
 
     def get(
-        self, layout: Layout, stretch: Stretch, stations: Sequence[int], windows: range, stretched: bool
+        self, layout: Layout, stretch: Stretch, stations_hz: Sequence[float], windows: range, stretched: bool
     ) -> ReferenceSpectra:
-        key = (tuple(stations), windows, stretched)
+        key = (tuple(stations_hz), windows, stretched)
         if (spectra := self._kept.get(key)) is None:
-            samples = stretch.take(stations, windows.start * layout.size, windows.stop * layout.size)
+            samples = stretch.take(stations_hz, windows.start * layout.size, windows.stop * layout.size)
             spectra = self._kept[key] = reference_spectra(layout, samples, stretched)
             self._bins += spectra.conjugate.size
-            while self._bins > CACHED_BINS * self.shared and len(self._kept) > 1:
+            while self._bins > (CACHED_BINS if self.shared else 0) and len(self._kept) > 1:
                 self._bins -= self._kept.pop(next(iter(self._kept))).conjugate.size
         return spectra
 
@@ -49,7 +49,7 @@ class SpectraCache:
 class Prediction:
     """For each station, a delay that grows evenly, and a carrier offset."""
 
-    stations: Sequence[int]
+    stations_hz: Sequence[float]
     at_s: float
     delays_s: np.ndarray
     rate: float
@@ -57,7 +57,7 @@ class Prediction:
 
 
 @dataclass(frozen=True, slots=True)
-class Measured:
+class MeasuredWindows:
     times_s: np.ndarray  # of the windows' centres, after the prediction's at_s
     bands_hz: np.ndarray
     spectra: CrossSpectra
@@ -68,10 +68,13 @@ class Measured:
 
 def measure_windows(
     cache: SpectraCache, reference: Stretch, mobile: Stretch, guess: Prediction, from_s: float, to_s: float
-) -> Measured | None:
+) -> MeasuredWindows | None:
     """All windows that begin in this span of the reference's time and that both receivers hold."""
     rate_hz, mobile_rate_hz = reference.header.rate_hz, mobile.header.rate_hz
-    aliases_hz, mobile_aliases_hz = reference.aliases_hz(guess.stations), mobile.aliases_hz(guess.stations)
+    aliases_hz, mobile_aliases_hz = (
+        reference.aliases_hz(guess.stations_hz),
+        mobile.aliases_hz(guess.stations_hz),
+    )
     layout = layout_for(rate_hz, round(float(aliases_hz[0]), -3))
     size, window_s = layout.size, layout.window_s
 
@@ -95,19 +98,22 @@ def measure_windows(
     late_s = heard_s - mobile_centres_s
     first = int(starts.min())
     stretch = (1 + guess.rate) * mobile_rate_hz / rate_hz - 1
+    excess_frequencies = (
+        mobile_aliases_hz + guess.carriers_hz / (1 + guess.rate)
+    ) / mobile_rate_hz - aliases_hz / rate_hz
     spectra = cross_spectra(
         layout,
-        cache.get(layout, reference, guess.stations, windows, abs(stretch) > LEAST_STRETCH),
-        mobile.take(guess.stations, first, int(starts.max()) + size),
+        cache.get(layout, reference, guess.stations_hz, windows, abs(stretch) > LEAST_STRETCH),
+        mobile.take(guess.stations_hz, first, int(starts.max()) + size),
         starts - first,
         late_s,
-        (mobile_aliases_hz + guess.carriers_hz / (1 + guess.rate)) / mobile_rate_hz - aliases_hz / rate_hz,
+        excess_frequencies,
         stretch,
     )
     fit = fit_delays(spectra, layout.bands_hz)
     turned = mobile_aliases_hz[:, None] * mobile_centres_s - aliases_hz[:, None] * centres_s
     turned += guess.carriers_hz[:, None] * (times_s - late_s)
-    return Measured(
+    return MeasuredWindows(
         times_s,
         layout.bands_hz,
         spectra,

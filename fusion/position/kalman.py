@@ -7,67 +7,86 @@ import numpy as np
 from fusion.position.lagged import Lagged
 
 # Physics:
-FIRST_SIGMAS = (0, 0, 0, 30.0, 30.0, 1e4, 3.0, 3.0, 30.0)
-CLOCK_NOISE = (0.03, 1.0, 0.5)  # m²/s, m²/s³, m²/s⁵: two plain crystals that wander
+FIRST_SPEED_SIGMA_M_S = 30.0
+FIRST_ACCELERATION_SIGMA_M_S2 = 3.0
+FIRST_DRIFT_SIGMA_M_S2 = 30.0  # of the clocks' rate, while two plain crystals warm up
+CLOCK_NOISE = (0.03, 1.0, 0.5)  # drives the clocks' offset, rate and drift, in m²/s, m²/s³ and m²/s⁵
 TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
 ACCELERATION_S = 3.0  # how long a turn or a braking lasts
-GAP_JERK = 30.0  # m²/s⁵
-COHERENCE_M = 1.5  # half a wave: after this the echoes meet in other phases
-# Fitted by benchmarks/fit.py:
-SCALE_SIGMA, SCALE_DISTANCE_M = 0.15, 1000.0
+GAP_JERK = 30.0  # m²/s⁵, over a time that has passed uncounted
+COHERENCE_M = 1.5  # half a wave: after this much travel the echoes meet in other phases
+# Tuned on simulations:
+SCALE_SIGMA = 0.15  # by which the share of the Doppler shift that shows is misjudged
+SCALE_DISTANCE_M = 1000.0  # over which that error lasts
 BEARING_S = 10.0  # over which the error of a tower's bearing adds up
-DRIFT_PER_SNAPSHOT = 0.002  # of an observable's fading variance: the delay profile changes along the way
+DRIFT_PER_SNAPSHOT = 0.002  # of a run's echo variance, since the delay profile changes along the way
 # Design:
-# The state opens with value, rate and acceleration, each for east, north and the clock, in metres.
-MOVED, VELOCITY, RATE, MOTION = slice(0, 2), slice(3, 5), 5, 9
-DOPPLER_SCALE = 9  # by which the scale of the first path's Doppler is misjudged
 MOST_TUNINGS = 16
 RESET_M = 3e3  # the sigma of a range, a clock or a phase that starts anew
 
+# The state opens with three values, their rates and their accelerations. The three are east, north and the
+# clocks' offset, all in metres. The offset itself stays zero, because the ranges hold it.
+MOVED, CLOCK = slice(0, 2), 2
+VELOCITY, CLOCK_RATE = slice(3, 5), 5
+ACCELERATION, CLOCK_DRIFT = slice(6, 8), 8
+RATES, ACCELERATIONS, MOTION = slice(3, 6), slice(6, 9), slice(0, 9)
+DOPPLER_SCALE = 9  # the factor by which the share of the Doppler shift that shows is misjudged
 
-def chain(dt_s: float) -> tuple[np.ndarray, np.ndarray]:
-    """For value, rate and acceleration: the transition, and the noise from driving each with unit density."""
+
+def chain_noise(dt_s: float) -> np.ndarray:
+    """The covariance that a value, its rate and its acceleration gain when white noise drives one of them.
+
+    The first axis says which of the three is driven, with unit density.
+    """
     d = abs(dt_s)
-    step = np.array([[1, dt_s, dt_s**2 / 2], [0, 1, dt_s], [0, 0, 1]])
-    noise = np.array(
+    return np.array(
         [
             [[d, 0, 0], [0, 0, 0], [0, 0, 0]],
             [[d**3 / 3, d**2 / 2, 0], [d**2 / 2, d, 0], [0, 0, 0]],
             [[d**5 / 20, d**4 / 8, d**3 / 6], [d**4 / 8, d**3 / 3, d**2 / 2], [d**3 / 6, d**2 / 2, d]],
         ]
     )
-    return step, noise
 
 
 def inverse_of(matrix: np.ndarray) -> np.ndarray:
-    """Raises LinAlgError if it is not positive definite."""
+    """Raises LinAlgError if the matrix is not positive definite."""
     root = np.linalg.inv(np.linalg.cholesky(matrix))
     return root.T @ root
 
 
 class State:
-    """Beyond the motion, each station has three states and each tuning one.
+    """The mean `x` and the covariance `p`. Beyond the motion, each station has three states.
 
-    `range` is the station's delay with the clocks' offset. `fade` is the error that its echoes add at
-    the present place. `phase` is its carrier's unknown constant. `offset` is a tuning's frequency offset.
+    `range` is the station's delay with the clocks' offset. `echo` is the error that its echoes add at the
+    present place. `phase` is its carrier's unknown constant. Each tuning has one state, `offset`, which is
+    its frequency offset in hertz. These four attributes are arrays of indices into the state.
     """
 
     def __init__(self, at_s: float, waves_m: np.ndarray) -> None:
         count = len(waves_m)
-        self.at_s, self.waves_m = at_s, waves_m
-        self.range, self.fade, self.phase = (
-            DOPPLER_SCALE + 1 + k * count + np.arange(count) for k in range(3)
-        )
-        self.offset = DOPPLER_SCALE + 1 + 3 * count + np.arange(min(count, MOST_TUNINGS))
+        self.at_s = at_s
+        self.waves_m = waves_m
+        self.range = DOPPLER_SCALE + 1 + np.arange(count)
+        self.echo = self.range + count
+        self.phase = self.echo + count
+        self.offset = self.phase[-1] + 1 + np.arange(min(count, MOST_TUNINGS))
+
         self.x = np.zeros(self.offset[-1] + 1)
-        self.p = np.diag(np.array([*FIRST_SIGMAS, SCALE_SIGMA, *self.x[DOPPLER_SCALE + 1 :]]) ** 2)
         self.x[DOPPLER_SCALE] = 1
-        self.toward = np.ones((count, 3))  # each range's gradient by east, north and the clock
+        sigmas = np.zeros(len(self.x))
+        sigmas[VELOCITY] = FIRST_SPEED_SIGMA_M_S
+        sigmas[ACCELERATION] = FIRST_ACCELERATION_SIGMA_M_S2
+        sigmas[CLOCK_DRIFT] = FIRST_DRIFT_SIGMA_M_S2
+        sigmas[DOPPLER_SCALE] = SCALE_SIGMA
+        self.p = np.diag(sigmas**2)
+
+        # What the tracker has said of each station:
+        self.toward = np.ones((count, 3))  # the range's gradient by east, north and the clocks' offset
         self.bearing_errors = np.zeros(count)  # radians
-        self.fading_m2 = np.zeros(count)
+        self.echo_m2 = np.zeros(count)
         self.among_echoes = np.zeros(count, bool)
-        self.slots = np.zeros(count, int)  # each station's tuning
+        self.slots = np.zeros(count, int)  # which of the offsets is its tuning's
         self.lagged: Lagged | None = None
 
     def reset(self, index: int, value: float, sigma: float) -> None:
@@ -79,63 +98,68 @@ class State:
 
     def blur(self, gap_s: float) -> None:
         """Allow for about this much time that has passed uncounted."""
-        step = chain(gap_s)[0] - np.eye(3)
         change = np.zeros(len(self.x))
-        change[:MOTION] = (step @ self.x[:MOTION].reshape(3, 3)).ravel()
-        change[2] = 0
+        change[MOVED] = self.x[VELOCITY] * gap_s + self.x[ACCELERATION] * gap_s**2 / 2
+        change[RATES] = self.x[ACCELERATIONS] * gap_s
         change[self.range] = self.toward[:, :2] @ change[MOVED]
-        self.p += np.outer(change, change) + GAP_JERK * self.process_noise(gap_s)
+        self.p += np.outer(change, change) + GAP_JERK * self.jerk_noise(gap_s)
 
-    def process_noise(self, dt_s: float) -> np.ndarray:
-        """The noise that one unit of jerk adds."""
-        noise = chain(dt_s)[1]
-        return self._spread(noise[2], 0.1 * noise[2] + 1e-3 * noise[1])  # a bump reaches the crystal too
+    def jerk_noise(self, dt_s: float) -> np.ndarray:
+        """The process noise that one unit of jerk adds. A bump in the road reaches the crystal too."""
+        _, by_rate, by_acceleration = chain_noise(dt_s)
+        return self._motion_noise(by_acceleration, 0.1 * by_acceleration + 1e-3 * by_rate)
 
-    def _spread(self, motion: np.ndarray, clock: np.ndarray) -> np.ndarray:
-        """Noise on the three chains, which reaches the ranges with their values."""
-        core = np.zeros((MOTION, MOTION))
-        core[0::3, 0::3] = core[1::3, 1::3] = motion
-        core[2::3, 2::3] = clock
-        reach = np.zeros((len(self.x), MOTION))
-        reach[:MOTION], reach[self.range, :3] = np.eye(MOTION), self.toward
-        reach[2] = 0  # the clock's value lives in the ranges
-        return reach @ core @ reach.T
+    def _motion_noise(self, each_axis: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        """The whole state's noise, from that of the motion along each axis and that of the clocks."""
+        motion = np.zeros((MOTION.stop, MOTION.stop))
+        motion[0::3, 0::3] = motion[1::3, 1::3] = each_axis
+        motion[2::3, 2::3] = clock
+        # It reaches only the motion and the ranges, which come first in the state.
+        reached = self.range[-1] + 1
+        reach = np.eye(reached, MOTION.stop)
+        reach[CLOCK] = 0
+        reach[self.range, :3] = self.toward
+        noise = np.zeros_like(self.p)
+        noise[:reached, :reached] = reach @ motion @ reach.T
+        return noise
 
-    def predict(self, dt_s: float, fading_m: float) -> None:
-        """Move on, without the jerk's noise. `fading_m` is the travel that the echoes have seen."""
-        step, noise = chain(dt_s)
-        move = np.eye(len(self.x))
-        for axis in range(3):
-            move[axis:MOTION:3, axis:MOTION:3] = step
-        move[2] = 0
-        if self.among_echoes.any():
-            move[6, 6] = move[7, 7] = math.exp(-abs(dt_s) / ACCELERATION_S)
-        move[self.range, 3:6], move[self.range, 6:9] = self.toward * dt_s, self.toward * dt_s**2 / 2
-        move[self.phase, self.offset[self.slots]] = self.waves_m * dt_s
-        kept = math.exp(-fading_m / COHERENCE_M)
-        move[self.fade, self.fade] = kept
-
+    def predict(self, dt_s: float, travel_m: float) -> None:
+        """Move on, without the jerk's noise. `travel_m` is how far the echoes have seen the mobile go."""
         speed_m_s = math.hypot(*self.x[VELOCITY])
-        travel_m = speed_m_s * abs(dt_s)
-        added = self._spread(np.zeros((3, 3)), noise.T @ CLOCK_NOISE)
-        added[self.range, self.range] += (
-            TERRAIN_M2_M * travel_m
-            + self.bearing_errors**2 * travel_m * speed_m_s * BEARING_S
-            + self.among_echoes * DRIFT_PER_SNAPSHOT * self.fading_m2 * fading_m / COHERENCE_M
-        )
-        added[self.fade, self.fade] += (1 - kept**2) * self.fading_m2
-        added[self.phase[:, None], self.phase] += (
-            TUNING_NOISE_M2_S * abs(dt_s) * (self.slots[:, None] == self.slots)
-        )
-        move[DOPPLER_SCALE, DOPPLER_SCALE] = same = math.exp(-travel_m / SCALE_DISTANCE_M)
-        added[DOPPLER_SCALE, DOPPLER_SCALE] = (1 - same**2) * SCALE_SIGMA**2
+        tracked_m = speed_m_s * abs(dt_s)
+        echo_kept = math.exp(-travel_m / COHERENCE_M)
+        scale_kept = math.exp(-tracked_m / SCALE_DISTANCE_M)
+        acceleration_kept = math.exp(-abs(dt_s) / ACCELERATION_S) if self.among_echoes.any() else 1.0
 
-        self.x = move @ self.x
-        self.x[DOPPLER_SCALE] = min(max(self.x[DOPPLER_SCALE] + 1 - same, 0.5), 1.5)
-        self.p = move @ self.p @ move.T + added
-        self.at_s += dt_s
+        def advance(states: np.ndarray) -> None:
+            """Apply the transition to the first axis, in place. Its matrix would be nearly all zeros."""
+            change = states[RATES] * dt_s + states[ACCELERATIONS] * (dt_s**2 / 2)
+            states[self.range] += np.tensordot(self.toward, change, 1)
+            states[MOVED] += change[:2]
+            states[RATES] += states[ACCELERATIONS] * dt_s
+            states[ACCELERATION] *= acceleration_kept
+            states[self.echo] *= echo_kept
+            states[self.phase] += (states[self.offset[self.slots]].T * (self.waves_m * dt_s)).T
+            states[DOPPLER_SCALE] *= scale_kept
+
+        advance(self.x)
+        self.x[DOPPLER_SCALE] = min(max(self.x[DOPPLER_SCALE] + 1 - scale_kept, 0.5), 1.5)
+        advance(self.p)
+        advance(self.p.T)
         if self.lagged:
-            self.lagged.cross = self.lagged.cross @ move.T
+            advance(self.lagged.cross.T)
+        self.at_s += dt_s
+
+        self.p += self._motion_noise(np.zeros((3, 3)), chain_noise(dt_s).T @ CLOCK_NOISE)
+        self.p[self.range, self.range] += (
+            TERRAIN_M2_M * tracked_m
+            + self.bearing_errors**2 * tracked_m * speed_m_s * BEARING_S
+            + self.among_echoes * DRIFT_PER_SNAPSHOT * self.echo_m2 * travel_m / COHERENCE_M
+        )
+        self.p[self.echo, self.echo] += (1 - echo_kept**2) * self.echo_m2
+        same_tuning = self.slots[:, None] == self.slots
+        self.p[self.phase[:, None], self.phase] += TUNING_NOISE_M2_S * abs(dt_s) * same_tuning
+        self.p[DOPPLER_SCALE, DOPPLER_SCALE] += (1 - scale_kept**2) * SCALE_SIGMA**2
 
     def revise(self, part: slice, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Give some states a new distribution. The others follow by their regression on these."""
@@ -148,14 +172,15 @@ class State:
         self.p += gain @ (covariance - self.p[part, part]) @ gain.T
 
     def update(
-        self, design: np.ndarray, misses: np.ndarray, variances: np.ndarray, inverse: np.ndarray
+        self, design: np.ndarray, innovations: np.ndarray, variances: np.ndarray, information: np.ndarray
     ) -> None:
-        """`inverse` is that of the misses' covariance."""
+        """`information` is the inverse of the innovations' covariance."""
         if self.lagged:
-            self.lagged.learn(design, inverse @ misses, inverse, self.p)
-        gain = self.p @ design.T @ inverse
-        self.x += gain @ misses
+            self.lagged.learn(design, information @ innovations, information, self.p)
+        projected = design @ self.p
+        gain = projected.T @ information
+        self.x += gain @ innovations
         # Joseph's form, since the variances span twelve orders of magnitude.
-        half = self.p - gain @ (design @ self.p)
-        p = half - (half @ design.T) @ gain.T + (gain * variances) @ gain.T
+        half = self.p - gain @ projected
+        p = half + (gain * variances - half @ design.T) @ gain.T
         self.p = (p + p.T) / 2

@@ -13,7 +13,8 @@ class Lagged:
         self.cross = np.zeros((0, size, states))  # estimate, its own values, the present state's
 
     def push(self, x: np.ndarray, p: np.ndarray, cross: np.ndarray) -> None:
-        self.x, self.p = np.concatenate([self.x, x[None]]), np.concatenate([self.p, p[None]])
+        self.x = np.concatenate([self.x, x[None]])
+        self.p = np.concatenate([self.p, p[None]])
         self.cross = np.concatenate([self.cross, cross[None]])
 
     def pop(self) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +26,10 @@ class Lagged:
     def learn(
         self, design: np.ndarray, weighted: np.ndarray, information: np.ndarray, state_p: np.ndarray
     ) -> None:
-        """From misses that are `weighted` by their `information`. `state_p` is the state's, before."""
+        """Learn from innovations that are `weighted` by their `information`, the inverse of their covariance.
+
+        `state_p` is the present state's covariance before the update.
+        """
         shared = self.cross @ design.T
         gain = shared @ information
         self.x += shared @ weighted

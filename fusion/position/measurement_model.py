@@ -1,59 +1,66 @@
-"""How the observables of one moment depend on the filter's state."""
+"""How the runs of one moment depend on the filter's state."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.observation import Observable
-from fusion.position.kalman import DOPPLER_SCALE, MOTION, RESET_M, VELOCITY, State
+from fusion.observable import Run
+from fusion.position.kalman import ACCELERATION, ACCELERATIONS, DOPPLER_SCALE, RATES, VELOCITY, State
 
 
 @dataclass(slots=True)
-class Rows:
-    """All ranges, then the carriers' phases, then the Doppler shifts."""
+class Equations:
+    """One row for each range, then one for each carrier's phase, then one for each Doppler shift."""
 
     design: np.ndarray
-    misses: np.ndarray
+    innovations: np.ndarray
     variances: np.ndarray
-    locked: list[Observable]  # those with a phase
-    outliers: set[int] = field(default_factory=set)
-
-    def new_arc(self, state: State, row: int, change_m: float) -> None:
-        """Forget the constant of this row's phase."""
-        first = int(self.design[:, state.fade].sum())
-        index = state.phase[self.locked[row - first].station]
-        state.reset(index, state.x[index] + change_m, RESET_M)
-        self.misses[row] -= change_m
+    stations: np.ndarray  # each row's station, by its place in the state
+    ranges: slice
+    phases: slice
+    arcs: list[int]  # of each phase
 
 
-def measurement_rows(s: State, group: list[Observable], slot: int) -> Rows:
-    """`slot` is that of the group's tuning."""
-    moving = [(r, r.motion) for r in group if r.motion]
-    locked = [(r, motion, motion.phase) for r, motion in moving if motion.phase]
-    n, m = len(group), len(group) + len(locked)
-    rows = [(r.station, r.at_s, r.delay.range_m, r.delay.noise_m2) for r in group]
-    rows += [(r.station, motion.at_s, phase.length_m, phase.variance_m2) for r, motion, phase in locked]
-    rows += [(r.station, motion.at_s, motion.rate_m_s, motion.variance_m2_s2) for r, motion in moving]
-    numbers, times_s, values, variances = np.array(rows).T
-    stations, dt_s, index = numbers.astype(int), (times_s - s.at_s)[:, None], np.arange(len(rows))
-    toward, waves_m = s.toward[stations], s.waves_m[stations]
-    # A run's mean lies off its middle when the range curves.
-    spans_s = np.array([r.span_s for r in group] + [r.span_s for r, _, _ in locked])[:, None]
+def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slot: int) -> Equations:
+    """`stations` holds each run's place in the state, and `slot` is that of the runs' tuning."""
+    range_rows, phase_rows, rate_rows, scales, arcs = [], [], [], [], []
+    for run, station in zip(runs, stations, strict=True):
+        range_rows.append((station, run.at_s, run.span_s, run.range_m, run.noise_m2))
+        if rate := run.range_rate:
+            rate_rows.append((station, rate.at_s, run.span_s, rate.rate_m_s, rate.variance_m2_s2))
+            scales.append(rate.scale)
+            if phase := rate.phase:
+                phase_rows.append((station, rate.at_s, run.span_s, phase.length_m, phase.variance_m2))
+                arcs.append(phase.arc)
+    numbers, times_s, spans_s, values, variances = np.array(range_rows + phase_rows + rate_rows).T
+    rows, row_stations = np.arange(len(values)), numbers.astype(int)
+    ranges = slice(0, len(range_rows))
+    phases = slice(ranges.stop, ranges.stop + len(phase_rows))
+    lengths, rates = slice(0, phases.stop), slice(phases.stop, None)
+    dt_s = (times_s - state.at_s)[:, None]
+    toward, waves_m = state.toward[row_stations], state.waves_m[row_stations]
+    design = np.zeros((len(rows), len(state.x)))
 
-    design = np.zeros((len(rows), len(s.x)))
-    design[:m, 3:MOTION] = np.hstack(
-        [toward[:m] * dt_s[:m], toward[:m] * (dt_s[:m] ** 2 / 2 + spans_s**2 / 24)]
-    )
-    design[index[:m], s.range[stations[:m]]] = 1
-    design[index[:n], s.fade[stations[:n]]] = 1
-    design[index[n:m], s.phase[stations[n:m]]] = 1
-    offset = s.offset[slot]
-    design[n:, offset] = np.concatenate([waves_m[n:m] * dt_s[n:m, 0], waves_m[m:]])
-    scaled = s.among_echoes[stations[m:]]
-    toward[m:, :2] *= np.array([motion.scale for _, motion in moving])[:, None]
-    true_m_s = (toward[m:, :2] * (s.x[VELOCITY] + dt_s[m:] * s.x[6:8])).sum(axis=1)
-    toward[m:, :2] *= np.where(scaled, s.x[DOPPLER_SCALE], 1.0)[:, None]
-    design[m:, 3:MOTION] = np.hstack([toward[m:], toward[m:] * dt_s[m:]])
-    misses = values - design @ s.x
-    design[m:, DOPPLER_SCALE] = true_m_s * scaled
-    return Rows(design, misses, variances, [r for r, _, _ in locked])
+    # A range and a phase are both means over the run, which lie off its middle when the range curves.
+    design[rows[lengths], state.range[row_stations[lengths]]] = 1
+    design[lengths, RATES] = (toward * dt_s)[lengths]
+    design[lengths, ACCELERATIONS] = (toward * (dt_s**2 / 2 + spans_s[:, None] ** 2 / 24))[lengths]
+    design[rows[ranges], state.echo[row_stations[ranges]]] = 1
+    design[rows[phases], state.phase[row_stations[phases]]] = 1
+    design[phases, state.offset[slot]] = (waves_m * dt_s[:, 0])[phases]
+
+    # A Doppler shift shows the clocks' rate in full, but among echoes only a share of the mobile's motion.
+    scattered = state.among_echoes[row_stations[rates]]
+    shown = toward[rates].copy()
+    shown[:, :2] *= np.array(scales)[:, None]
+    motion_m_s = np.vecdot(shown[:, :2], state.x[VELOCITY] + dt_s[rates] * state.x[ACCELERATION])
+    shown[scattered, :2] *= state.x[DOPPLER_SCALE]
+    design[rates, RATES] = shown
+    design[rates, ACCELERATIONS] = shown * dt_s[rates]
+    design[rates, state.offset[slot]] = waves_m[rates]
+
+    innovations = values - design @ state.x
+    # The scale multiplies the velocity, so its column is a derivative and no part of the prediction.
+    design[rates, DOPPLER_SCALE] = motion_m_s * scattered
+    return Equations(design, innovations, variances, row_stations, ranges, phases, arcs)

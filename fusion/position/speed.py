@@ -16,18 +16,23 @@ def given_speed(
 
     It is an assumed-density update, summed over headings. None if the two disagree.
     """
-    points = speed_m_s * _UNITS
     inverse = np.linalg.inv(covariance)
-    misses, toward = points - velocity_m_s, _UNITS @ inverse
-    # Along each heading both factors are normal.
-    precisions, slopes = (toward * _UNITS).sum(axis=1) + 1 / variance, (toward * misses).sum(axis=1)
-    chi2 = ((misses @ inverse) * misses).sum(axis=1) - slopes**2 / precisions
+    # Along each heading both factors are normal in the speed, so their product is too.
+    apart_m_s = speed_m_s * _UNITS - velocity_m_s
+    weighted_units = _UNITS @ inverse
+    precisions = np.vecdot(weighted_units, _UNITS) + 1 / variance
+    slopes = np.vecdot(weighted_units, apart_m_s)
+    chi2 = np.vecdot(apart_m_s @ inverse, apart_m_s) - slopes**2 / precisions
     if chi2.min() > OUTLIER_CHI2:
         return None
+
+    # The moments are summed by Gauss-Hermite quadrature, by heading and node.
     speeds_m_s = (speed_m_s - slopes / precisions)[:, None] + _NODES / np.sqrt(precisions)[:, None]
-    weights = (np.exp((chi2.min() - chi2) / 2) / np.sqrt(precisions))[:, None] * _WEIGHTS * np.abs(speeds_m_s)
+    heading_weights = np.exp((chi2.min() - chi2) / 2) / np.sqrt(precisions)
+    weights = heading_weights[:, None] * _WEIGHTS * np.abs(speeds_m_s)
     weights /= weights.sum()
-    mean = (weights * speeds_m_s).sum(axis=1) @ _UNITS
-    square = (_UNITS.T * (weights * speeds_m_s**2).sum(axis=1)) @ _UNITS
+    mean = np.vecdot(weights, speeds_m_s) @ _UNITS
+    square = (_UNITS.T * np.vecdot(weights, speeds_m_s**2)) @ _UNITS
     # A heading is known no better than the step between two of them.
-    return mean, square - np.outer(mean, mean) + (speed_m_s * 2 * np.pi / len(_UNITS)) ** 2 / 12 * np.eye(2)
+    step_m_s = speed_m_s * 2 * np.pi / len(_UNITS)
+    return mean, square - np.outer(mean, mean) + step_m_s**2 / 12 * np.eye(2)

@@ -1,4 +1,4 @@
-"""Follow how one mobile's ranges change, from each station's observables and carrier.
+"""Follow how one mobile's ranges change, by a Kalman filter on the runs of its observables.
 
 The filter holds ranges and not a position. A lasting bias or a misplaced tower therefore cannot
 mislead it, and leaving a station out of the fix restarts nothing.
@@ -6,323 +6,304 @@ mislead it, and leaving a station out of the fix restarts nothing.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any
+from statistics import fmean, median
 
 import numpy as np
 
-from fusion.observation import BURST_S, Observable, PredictedRange
-from fusion.position.kalman import COHERENCE_M, MOTION, RATE, RESET_M, VELOCITY, State, inverse_of
+from fusion.aiding import Placement
+from fusion.observable import Observable, Run
+from fusion.position import kalman
+from fusion.position.correction import Correction
+from fusion.position.kalman import (
+    ACCELERATIONS,
+    CLOCK_DRIFT,
+    CLOCK_RATE,
+    COHERENCE_M,
+    RATES,
+    RESET_M,
+    VELOCITY,
+)
 from fusion.position.lagged import Lagged
-from fusion.position.measurement_model import Rows, measurement_rows
+from fusion.position.measurement_model import equations_of
 from fusion.position.speed import given_speed
-from fusion.site import RADIO_SPEED_M_S
+from fusion.position.track import Track
+from fusion.sample_loss import is_stall
+from fusion.signals import BURST_S
+from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
 
 # Physics:
-OFFSET_HZ = 3e3  # of a tuning's frequency offset before it is measured
-SLIP_M = 1.2  # a lost cycle is 3 m; an echo moves the phase by under 0.75 m
-SIMULTANEOUS_S = 0.25
-STALL_S = 0.003  # a larger step means a stalled host, and both may have lost much more
-# Fitted by benchmarks/fit.py:
-# Jerk, m²/s⁵. The filter keeps the lowest that explains the carriers, so a user sets no mode.
-CALM, UNWATCHED, LIVELY, WILD = 0.003, 2.0, 30.0, 3e4
-ESCALATION, RELAXATION_S = 10.0, 0.25
-# Among echoes no carrier shows a manoeuvre in time. These suit a walker and a car, by the fading's speed.
-WALKING, DRIVING, DRIVING_M_S = 0.1, 6.0, 10.0
-OUTLIER_SIGMAS, ECHO_OUTLIER_SIGMAS = 5.0, 3.0
-STEP_SIGMAS, LEAST_STEP_M = 4.0, 40.0  # one lost sample is 94 m or more
-UNSEEN_M_S = 3.0  # assumed among echoes until the fading shows a speed
-SPEED_SHARE, LEAST_SPEED_M_S = 0.25, 0.3
-BURST_SNAPSHOTS = 0.35  # at most, since bursts cannot tell a walker from a car
+OFFSET_SIGMA_HZ = 3e3  # of a tuning's frequency offset, before it is measured
+SIMULTANEOUS_S = 0.25  # the runs of one visit to a tuning are taken in at once
+# Tuned on simulations:
+# The jerk, in m²/s⁵, is the lowest that explains the carriers, so a user sets no mode. These are its floors.
+CALM_JERK = 0.003  # where three masts' carriers would show any manoeuvre
+UNWATCHED_JERK = 2.0  # where fewer do
+LIVELY_JERK = 30.0  # where no carrier is locked
+WALKING_JERK = 0.1  # among echoes no carrier shows a manoeuvre in time, so the speed chooses
+DRIVING_JERK = 6.0
+DRIVING_M_S = 10.0
+RELAXATION_S = 0.25  # over which a raised jerk falls back
+UNSEEN_M_S = 3.0  # the speed that is assumed among echoes until the fading shows one
+SPEED_ERROR = 0.25  # of the speed that the fading shows, as a share
+LEAST_SPEED_ERROR_M_S = 0.3
+BURST_SNAPSHOTS = 0.35  # the most that a thin link's burst is worth, since it cannot tell a walker from a car
 # Design:
 MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
 LONGEST_GAP_S = 30.0
-
-
-@dataclass(frozen=True, slots=True)
-class Track:
-    """The filter at one instant. Ranges hold an unknown offset common to all."""
-
-    at_s: float
-    stations: Sequence[int]  # those that it holds
-    among_echoes: bool
-    ranges_m: np.ndarray
-    covariance_m2: np.ndarray
-    moved_m: np.ndarray  # since the track began
-    moved_m2: np.ndarray
-    velocity_m_s: np.ndarray
-    velocity_m2_s2: np.ndarray
-    rate: float  # of the mobile's clock against the reference's
-    steady_s: float  # the clocks' offset has had no step since
 
 
 class Tracker:
     def __init__(
         self, stations_hz: Sequence[float], masts: np.ndarray, at_s: float, rate: float, rate_sigma: float
     ) -> None:
-        self._state = state = State(at_s, RADIO_SPEED_M_S / np.array(stations_hz))
-        state.reset(RATE, RADIO_SPEED_M_S * rate, RADIO_SPEED_M_S * rate_sigma)
+        """`rate` is a first guess of the mobile's clock rate against the reference's."""
+        self._rows = {station_hz: row for row, station_hz in enumerate(stations_hz)}
         self._masts = masts
+        self._state = kalman.State(at_s, RADIO_SPEED_M_S / np.array(stations_hz))
+        self._state.reset(CLOCK_RATE, RADIO_SPEED_M_S * rate, RADIO_SPEED_M_S * rate_sigma)
+        self._jerk = UNWATCHED_JERK
         self._clock: int | None = None
-        self._arcs: dict[int, int] = {}
-        self._slots: dict[tuple[float, float], int] = {}
-        self._jerk = UNWATCHED
-        self._odometer_m = 0.0  # as the echoes have seen it
-        self._seen_m: dict[int, float] = {}  # the odometer at each station's last observable
-        self._outliers: dict[int, int] = {}
-        self._stepped_s = -math.inf
+        self._stepped_s = -math.inf  # when the clocks' offset last stepped
+        self._slots: dict[tuple[float, float], int] = {}  # each tuning's place among the state's offsets
+        self._arcs: dict[int, int] = {}  # by row
+        self._outliers: dict[float, int] = {}  # each station's, in a row
+        self._odometer_m = 0.0  # the travel that the echoes have seen
+        self._odometer_at_run_m: dict[float, float] = {}  # its reading at each station's last run
         self.among_echoes = False
-        self.heard_s: dict[int, float] = {}  # when each station's range was last confirmed
+        self.heard_s: dict[float, float] = {}  # when each station's range was last confirmed
 
     @property
     def at_s(self) -> float:
         return self._state.at_s
 
-    def forget(self, station: int) -> None:
-        self.heard_s.pop(station, None)
+    def forget(self, station_hz: float) -> None:
+        self.heard_s.pop(station_hz, None)
 
-    def _predicted(self, at_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The ranges, the way moved and the velocity: their values, their covariance, and their rows."""
-        s, dt_s = self._state, at_s - self._state.at_s
-        count = len(s.range)
-        rows = np.zeros((count + 4, len(s.x)))
-        rows[np.arange(count), s.range] = 1
-        rows[:count, 3:MOTION] = np.hstack([s.toward * dt_s, s.toward * dt_s**2 / 2])
+    def _track_design(self, at_s: float) -> np.ndarray:
+        """The matrix that gives a Track's mean at this time from the state."""
+        state, dt_s = self._state, at_s - self._state.at_s
+        count = len(state.range)
+        design = np.zeros((count + 4, len(state.x)))
+        design[np.arange(count), state.range] = 1
+        design[:count, RATES] = state.toward * dt_s
+        design[:count, ACCELERATIONS] = state.toward * dt_s**2 / 2
         for axis in range(2):
-            rows[count + axis, axis:MOTION:3] = 1, dt_s, dt_s**2 / 2
-            rows[count + 2 + axis, axis:MOTION:3] = 0, 1, dt_s
-        jerk = max(self._jerk, UNWATCHED * (not s.among_echoes.any()))
-        return rows @ s.x, rows @ (s.p + jerk * s.process_noise(dt_s)) @ rows.T, rows
+            design[count + axis, axis:9:3] = 1, dt_s, dt_s**2 / 2
+            design[count + 2 + axis, axis:9:3] = 0, 1, dt_s
+        return design
 
-    def at(self, at_s: float, stations: Sequence[int]) -> Track:
-        x, p, _ = self._predicted(at_s)
-        rate = float(self._state.x[RATE]) / RADIO_SPEED_M_S
-        return Track(at_s, stations, self.among_echoes, rate=rate, steady_s=self._stepped_s, **_parts(x, p))
+    def at(self, at_s: float, stations_hz: Sequence[float]) -> Track:
+        state, design = self._state, self._track_design(at_s)
+        # No carrier has watched the time since the last run.
+        jerk = self._jerk if state.among_echoes.any() else max(self._jerk, UNWATCHED_JERK)
+        return Track(
+            at_s=at_s,
+            stations_hz=stations_hz,
+            among_echoes=self.among_echoes,
+            clock_rate=float(state.x[CLOCK_RATE]) / RADIO_SPEED_M_S,
+            steady_since_s=self._stepped_s,
+            mean=design @ state.x,
+            covariance=design @ (state.p + jerk * state.jerk_noise(at_s - state.at_s)) @ design.T,
+        )
 
-    def hold(self, at_s: float) -> None:
-        """Let the track at this instant go on learning, until `release` gives it."""
-        s, (x, p, rows) = self._state, self._predicted(at_s)
-        s.lagged = s.lagged or Lagged(len(x), len(s.x))
-        s.lagged.push(x, p, rows @ s.p)
+    def hold(self, track: Track) -> None:
+        """Let the latest track go on learning from later runs, until `release` gives it."""
+        state = self._state
+        state.lagged = state.lagged or Lagged(len(track.mean), len(state.x))
+        state.lagged.push(track.mean, track.covariance, self._track_design(track.at_s) @ state.p)
 
     def release(self, track: Track) -> Track:
         """The oldest track that is held, smoothed."""
         assert self._state.lagged is not None
-        return replace(track, **_parts(*self._state.lagged.pop()))
+        return track.smoothed(*self._state.lagged.pop())
 
-    def doppler_hz(self, observable: Observable) -> float | None:
-        """As measured, less what the two crystals and the tuning add."""
-        s, wave_m = self._state, self._state.waves_m[observable.station]
-        if observable.motion is None or observable.tuning not in self._slots:
+    def doppler_hz(self, run: Run) -> float | None:
+        """A run's Doppler shift as measured, less what the two crystals and the tuning add."""
+        state = self._state
+        if run.range_rate is None or run.tuning not in self._slots:
             return None
-        offset_hz = s.x[s.offset[self._slots[observable.tuning]]]
-        clock_m_s = s.x[RATE] + s.x[RATE + 3] * (observable.motion.at_s - s.at_s)
-        return float((clock_m_s - observable.motion.rate_m_s) / wave_m + offset_hz)
+        offset_hz = state.x[state.offset[self._slots[run.tuning]]]
+        clock_m_s = state.x[CLOCK_RATE] + state.x[CLOCK_DRIFT] * (run.range_rate.at_s - state.at_s)
+        return float((clock_m_s - run.range_rate.rate_m_s) * run.station_hz / RADIO_SPEED_M_S + offset_hz)
 
     def update(
         self, observables: Sequence[Observable], gradients: np.ndarray, bearing_errors: np.ndarray
-    ) -> list[PredictedRange | None]:
-        """Take in up to a second of observables, and say where each belongs in the light of them all.
+    ) -> dict[Run, Placement]:
+        """Take in up to a second of runs, and say where each belongs in the light of them all.
 
         `gradients` is how each range changes with east and north, within `bearing_errors` radians.
         """
-        self._state.toward[:, :2], self._state.bearing_errors = gradients, bearing_errors
-        self.among_echoes = any(r.among_echoes for r in observables)
-        first: list[PredictedRange | None] = []
-        for group in _groups(observables):
-            first += self._step(group)
-        # Looking back is better, but not across a loss of samples.
-        return [
-            PredictedRange(self._range_m(r), placed.independent)
-            if placed and r.at_s > self._stepped_s
-            else placed
-            for r, placed in zip(observables, first, strict=True)
-        ]
-
-    def _range_m(self, observable: Observable) -> float:
-        s, dt_s = self._state, observable.at_s - self._state.at_s
-        return float(
-            s.x[s.range[observable.station]]
-            + s.toward[observable.station] @ (s.x[3:6] * dt_s + s.x[6:9] * dt_s**2 / 2)
+        self._state.toward[:, :2] = gradients
+        self._state.bearing_errors = bearing_errors
+        runs = sorted(
+            (run for observable in observables for run in observable.runs), key=lambda r: r.middle_s
         )
+        self.among_echoes = any(run.among_echoes for run in runs)
+        placements: dict[Run, Placement] = {}
+        for group in _simultaneous(runs):
+            placements |= self._step(group)
+        # The later runs improve the places of the earlier ones, but not across a loss of samples.
+        for run, placement in placements.items():
+            if run.at_s > self._stepped_s:
+                placements[run] = Placement(self._range_m(run), placement.independent)
+        return placements
+
+    def _range_m(self, run: Run) -> float:
+        state, row = self._state, self._rows[run.station_hz]
+        dt_s = run.at_s - state.at_s
+        change_m = state.x[RATES] * dt_s + state.x[ACCELERATIONS] * (dt_s**2 / 2)
+        return float(state.x[state.range[row]] + state.toward[row] @ change_m)
+
+    def _step(self, group: list[Run]) -> dict[Run, Placement]:
+        dt_s = fmean(run.at_s for run in group) - self._state.at_s
+        speed_m_s = self._travel_speed_m_s(group[0])
+        self._odometer_m += speed_m_s * abs(dt_s)
+        self._state.predict(dt_s, speed_m_s * abs(dt_s))
+        self._begin_ranges(group)
+        outliers = self._correct(group, dt_s)
+        self._take_speed(group)
+
+        placements = {}
+        for run in group:
+            independent = self._independent_snapshots(run, speed_m_s)
+            if run in outliers:
+                self._outliers[run.station_hz] += 1
+                if self._outliers[run.station_hz] >= MOST_OUTLIERS:
+                    self.forget(run.station_hz)
+            else:
+                self._outliers[run.station_hz] = 0
+                self.heard_s[run.station_hz] = run.at_s
+                placements[run] = Placement(self._range_m(run), independent)
+        return placements
+
+    def _travel_speed_m_s(self, run: Run) -> float:
+        """The speed at which the echoes are renewed. It is the fading's, unless the track rules that out."""
+        state = self._state
+        fastest_m_s = math.hypot(*state.x[VELOCITY]) + 2 * math.sqrt(
+            abs(np.trace(state.p[VELOCITY, VELOCITY]))
+        )
+        if run.speed_m_s is not None:
+            return min(fastest_m_s, run.speed_m_s)
+        return min(fastest_m_s, UNSEEN_M_S) if run.among_echoes else 0.0
+
+    def _independent_snapshots(self, run: Run, speed_m_s: float) -> float:
+        """One for each half wave of travel, but the travel between two runs brings at most one."""
+        since_m = self._odometer_m - self._odometer_at_run_m.get(run.station_hz, -math.inf)
+        self._odometer_at_run_m[run.station_hz] = self._odometer_m
+        between = 1.0 if run.span_s > BURST_S else BURST_SNAPSHOTS
+        return min(since_m / COHERENCE_M, speed_m_s * run.span_s / COHERENCE_M + between)
+
+    def _rough_innovation_m(self, run: Run) -> float:
+        state = self._state
+        predicted_m = state.x[state.range[self._rows[run.station_hz]]] + state.x[CLOCK_RATE] * (
+            run.at_s - state.at_s
+        )
+        return float(run.range_m - predicted_m)
+
+    def _begin_ranges(self, group: list[Run]) -> None:
+        """Start the clock and the ranges that these runs cannot continue."""
+        state = self._state
+        for run in group:
+            if run.anew:
+                self.forget(run.station_hz)
+        if group[0].clock != self._clock:
+            self._clock = group[0].clock
+            self._follow_clock_step(group)
+        for run in group:
+            row = self._rows[run.station_hz]
+            state.echo_m2[row], state.among_echoes[row] = run.echo_m2, run.among_echoes
+            if run.station_hz in self.heard_s:
+                continue
+            state.reset(state.range[row], state.x[state.range[row]] + self._rough_innovation_m(run), RESET_M)
+            # Among echoes the first run defines the point of the profile that is tracked, so it has no error.
+            state.reset(state.echo[row], 0.0, 0.0 if run.among_echoes else math.sqrt(run.echo_m2))
+            self._arcs.pop(row, None)
+            self._odometer_at_run_m.pop(run.station_hz, None)
+            self._outliers[run.station_hz] = 0
+            self.heard_s[run.station_hz] = run.at_s
+
+    def _follow_clock_step(self, group: list[Run]) -> None:
+        state = self._state
+        steps_m = [self._rough_innovation_m(run) for run in group if run.station_hz in self.heard_s]
+        if not steps_m:
+            self.heard_s.clear()
+            return
+        step_m = median(steps_m)
+        state.x[state.range] += step_m
+        state.p[state.range[:, None], state.range] += RESET_M**2
+        self._arcs.clear()
+        self._stepped_s = group[0].at_s - SIMULTANEOUS_S / 2
+        if is_stall(step_s := step_m / RADIO_SPEED_M_S):
+            # What the reference lost is missing from the count of time, and the mobile moved meanwhile.
+            state.blur(min(max(step_s, 1.0), LONGEST_GAP_S))
+            self.heard_s = dict.fromkeys(self.heard_s, -math.inf)
 
     def _slot(self, tuning: tuple[float, float]) -> int:
+        """When all are taken, a new tuning gets the slot of the oldest."""
         if tuning not in self._slots:
             full = len(self._slots) == len(self._state.offset)
             slot = self._slots.pop(next(iter(self._slots))) if full else len(self._slots)
             self._slots[tuning] = slot
-            self._state.reset(self._state.offset[slot], 0.0, OFFSET_HZ)
+            self._state.reset(self._state.offset[slot], 0.0, OFFSET_SIGMA_HZ)
         return self._slots[tuning]
 
-    def _begin(self, group: list[Observable]) -> None:
-        """Start the ranges and the clock that the group cannot continue."""
-        s = self._state
-        for r in group:
-            if r.anew:
-                self.forget(r.station)
-
-        def miss_m(r: Observable) -> float:
-            return float(r.delay.range_m - s.x[s.range[r.station]] - s.x[RATE] * (r.at_s - s.at_s))
-
-        if group[0].clock != self._clock:
-            self._clock = group[0].clock
-            if known := [miss_m(r) for r in group if r.station in self.heard_s]:
-                step_m = float(np.median(known))
-                self._step_clock(step_m, RESET_M, group[0].at_s - SIMULTANEOUS_S / 2)
-                # What the reference loses is missing from the count of time, and the mobile moved meanwhile.
-                if abs(gap_s := step_m / RADIO_SPEED_M_S) > STALL_S:
-                    s.blur(min(max(gap_s, 1.0), LONGEST_GAP_S))
-                    self.heard_s = dict.fromkeys(self.heard_s, -math.inf)
-            else:
-                self.heard_s.clear()
-        for r in group:
-            s.fading_m2[r.station], s.among_echoes[r.station] = r.delay.fading_m2, r.among_echoes
-            if r.station not in self.heard_s:
-                s.reset(s.range[r.station], s.x[s.range[r.station]] + miss_m(r), RESET_M)
-                # Among echoes the first observable defines the point of the profile that is tracked.
-                s.reset(s.fade[r.station], 0.0, math.sqrt(r.delay.fading_m2) * (not r.among_echoes))
-                self._arcs.pop(r.station, None)
-                self._seen_m.pop(r.station, None)
-                self.heard_s[r.station], self._outliers[r.station] = r.at_s, 0
-
-    def _step_clock(self, step_m: float, sigma_m: float, at_s: float) -> None:
-        s = self._state
-        s.x[s.range] += step_m
-        s.p[s.range[:, None], s.range] += sigma_m**2
-        self._arcs.clear()
-        self._stepped_s = at_s
-
-    def _step(self, group: list[Observable]) -> list[PredictedRange | None]:
-        s = self._state
-        dt_s = sum(r.at_s for r in group) / len(group) - s.at_s
-        # Passing traffic stirs the echoes of a receiver that stands, but brings no new ones.
-        fastest_m_s = math.hypot(*s.x[VELOCITY]) + 2 * math.sqrt(abs(np.trace(s.p[VELOCITY, VELOCITY])))
-        fading_m_s = group[0].fading_m_s
-        speed_m_s = min(fastest_m_s, UNSEEN_M_S * group[0].among_echoes if fading_m_s is None else fading_m_s)
-        self._odometer_m += speed_m_s * abs(dt_s)
-        s.predict(dt_s, speed_m_s * abs(dt_s))
-        process_noise = s.process_noise(dt_s)
-        self._begin(group)
-        outliers = self._correct(group, process_noise, dt_s)
-        if (
-            fading_m_s is not None
-            and all(r.among_echoes and r.span_s > BURST_S for r in group)
-            and len(set(self._masts[s.among_echoes].tolist())) >= 3
+    def _correct(self, group: list[Run], dt_s: float) -> set[Run]:
+        """Update the state by these runs. Returns the outliers among them."""
+        slot = self._slot(group[0].tuning)
+        equations = equations_of(self._state, group, [self._rows[run.station_hz] for run in group], slot)
+        locked_rows = equations.stations[equations.phases].tolist()
+        relaxed_jerk = self._jerk * math.exp(-abs(dt_s) / RELAXATION_S)
+        jerk = max(self._least_jerk(group[0], locked_rows), relaxed_jerk)
+        correction = Correction(self._state, equations, jerk, group[0].among_echoes)
+        for equation, (row, arc) in enumerate(
+            zip(locked_rows, equations.arcs, strict=True), equations.phases.start
         ):
-            self._take_speed(fading_m_s)
+            if self._arcs.get(row) != arc:
+                self._arcs[row], self._state.slots[row] = arc, slot
+                correction.begin_arc(equation, float(equations.innovations[equation]))
 
-        predictions: list[PredictedRange | None] = []
-        for row, r in enumerate(group):
-            self._outliers[r.station] = (self._outliers[r.station] + 1) * (row in outliers)
-            if row not in outliers:
-                self.heard_s[r.station] = r.at_s
-            elif self._outliers[r.station] >= MOST_OUTLIERS:
-                self.forget(r.station)
-            since_m = self._odometer_m - self._seen_m.get(r.station, -math.inf)
-            self._seen_m[r.station] = self._odometer_m
-            independent = (
-                min(
-                    since_m,
-                    speed_m_s * r.span_s + COHERENCE_M * (1 if r.span_s > BURST_S else BURST_SNAPSHOTS),
-                )
-                / COHERENCE_M
-            )
-            predictions.append(None if row in outliers else PredictedRange(self._range_m(r), independent))
-        return predictions
+        correction.apply(dt_s, may_step=self._stepped_s <= group[0].at_s)
+        self._jerk = correction.jerk
+        if correction.stepped:
+            self._arcs.clear()
+            self._stepped_s = group[0].at_s + SIMULTANEOUS_S / 2
+        return {group[row] for row in correction.outliers}
 
-    def _take_speed(self, fading_m_s: float) -> None:
+    def _least_jerk(self, run: Run, locked_rows: list[int]) -> float:
+        if locked_rows:
+            return CALM_JERK if len(set(self._masts[locked_rows])) >= LEAST_MASTS else UNWATCHED_JERK
+        if not run.among_echoes:
+            return LIVELY_JERK
+        speed_m_s = max(run.speed_m_s or 0.0, math.hypot(*self._state.x[VELOCITY]))
+        return WALKING_JERK + DRIVING_JERK * min(1.0, speed_m_s / DRIVING_M_S)
+
+    def _take_speed(self, group: list[Run]) -> None:
         """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""
-        s = self._state
-        # Sized by the expected speed, or the readings that chance to be low would count for more.
-        expected_m2_s2 = s.x[VELOCITY] @ s.x[VELOCITY] + np.trace(s.p[VELOCITY, VELOCITY])
-        variance = SPEED_SHARE**2 * min(expected_m2_s2, 4 * fading_m_s**2) + LEAST_SPEED_M_S**2
-        if found := given_speed(s.x[VELOCITY], s.p[VELOCITY, VELOCITY], fading_m_s, variance):
-            s.revise(VELOCITY, *found)
-
-    def _least_jerk(self, group: list[Observable], locked: list[Observable]) -> float:
-        if not locked:
-            lively = min(
-                1.0, max(group[0].fading_m_s or 0.0, math.hypot(*self._state.x[VELOCITY])) / DRIVING_M_S
-            )
-            return WALKING + DRIVING * lively if group[0].among_echoes else LIVELY
-        # With fewer than three masts at once, some manoeuvres would pass unseen.
-        return CALM if len({self._masts[r.station] for r in locked}) >= 3 else UNWATCHED
-
-    def _correct(self, group: list[Observable], noise: np.ndarray, dt_s: float) -> set[int]:
-        """Update by the group. `noise` is the process noise of unit jerk. Returns the outliers' rows."""
-        s, rows = self._state, measurement_rows(self._state, group, self._slot(group[0].tuning))
-        for row, r in enumerate(rows.locked, len(group)):
-            if r.motion and r.motion.phase and self._arcs.get(r.station) != r.motion.phase.arc:
-                self._arcs[r.station], s.slots[r.station] = r.motion.phase.arc, self._slot(r.tuning)
-                rows.new_arc(s, row, float(rows.misses[row]))
-        self._jerk = max(
-            self._least_jerk(group, rows.locked), self._jerk * math.exp(-abs(dt_s) / RELAXATION_S)
-        )
-        projected = rows.design @ noise @ rows.design.T
-        for tries_left in reversed(range(13)):
-            inverse = inverse_of(
-                rows.design @ s.p @ rows.design.T + self._jerk * projected + np.diag(rows.variances)
-            )
-            if not (tries_left and self._mend(group, rows, inverse)):
-                break
-        s.p += self._jerk * noise
-        s.update(rows.design, rows.misses, rows.variances, inverse)
-        return rows.outliers
-
-    def _mend(self, group: list[Observable], rows: Rows, inverse: np.ndarray) -> bool:
-        """Baarda's w-test: allow for the one fault that best explains the misses, if there is one."""
-        n, m, weighted = len(group), len(group) + len(rows.locked), inverse @ rows.misses
-        sigmas, offs = np.abs(weighted) / np.sqrt(inverse.diagonal()), weighted / inverse.diagonal()
-        worst, common = int(sigmas.argmax()), abs(inverse[:n, :n].sum())
-        step_m = float(weighted[:n].sum() / common)
-        plain_step = abs(step_m) * math.sqrt(common) > max(STEP_SIGMAS, 0.99 * sigmas[:n].max())
-        if plain_step and abs(step_m) > LEAST_STEP_M and self._stepped_s <= group[0].at_s:
-            # A loss of samples too small to be seen among the echoes' own jumps.
-            self._step_clock(0.0, 2 * step_m, group[0].at_s + SIMULTANEOUS_S / 2)
-            for row in range(n, m):
-                rows.new_arc(self._state, row, 0.0)
-        elif n <= worst < m and sigmas[worst] > OUTLIER_SIGMAS and abs(offs[worst]) > SLIP_M:
-            rows.new_arc(self._state, worst, float(offs[worst]))
-        elif (worst < n or not rows.locked) and sigmas[worst] > (
-            ECHO_OUTLIER_SIGMAS if group[0].among_echoes else OUTLIER_SIGMAS
-        ):
-            rows.variances[worst] += offs[worst] ** 2 / 2
-            rows.outliers |= {worst} if worst < n and sigmas[worst] > OUTLIER_SIGMAS else set()
-        elif rows.locked and self._jerk < WILD and _strained(weighted[n:], inverse[n:, n:]):
-            self._jerk = max(self._jerk * ESCALATION, 0.1)
-        else:
-            return False
-        return True
+        state, speed_m_s = self._state, group[0].speed_m_s
+        if speed_m_s is None or not all(run.among_echoes and run.span_s > BURST_S for run in group):
+            return
+        if len(set(self._masts[state.among_echoes])) < LEAST_MASTS:
+            return
+        velocity_m_s, covariance = state.x[VELOCITY], state.p[VELOCITY, VELOCITY]
+        # The error is sized by the expected speed. Otherwise a reading that chanced to be low would count
+        # more.
+        expected_m2_s2 = min(velocity_m_s @ velocity_m_s + np.trace(covariance), 4 * speed_m_s**2)
+        variance = SPEED_ERROR**2 * expected_m2_s2 + LEAST_SPEED_ERROR_M_S**2
+        if revised := given_speed(velocity_m_s, covariance, speed_m_s, variance):
+            state.revise(VELOCITY, *revised)
 
 
-def _parts(x: np.ndarray, p: np.ndarray) -> dict[str, Any]:
-    return {
-        "ranges_m": x[:-4],
-        "covariance_m2": p[:-4, :-4],
-        "moved_m": x[-4:-2],
-        "moved_m2": p[-4:-2, -4:-2],
-        "velocity_m_s": x[-2:],
-        "velocity_m2_s2": p[-2:, -2:],
-    }
-
-
-def _groups(observables: Sequence[Observable]) -> Iterator[list[Observable]]:
-    """Observables to take in at once. A station has one phase state, so its carrier may come only once."""
-    for _, together in groupby(observables, lambda r: (r.at_s // SIMULTANEOUS_S, r.tuning, r.clock)):
-        group, locked = list[Observable](), set[int]()
-        for r in together:
-            if r.motion and r.motion.phase:
-                if r.station in locked:
+def _simultaneous(runs: Sequence[Run]) -> Iterator[list[Run]]:
+    """Groups of runs to take in at once. A station has one phase state, so a group holds its carrier once."""
+    for _, together in groupby(runs, lambda run: (run.at_s // SIMULTANEOUS_S, run.tuning, run.clock)):
+        group: list[Run] = []
+        locked_hz: set[float] = set()
+        for run in together:
+            if run.range_rate and run.range_rate.phase:
+                if run.station_hz in locked_hz:
                     yield group
-                    group, locked = [], set()
-                locked.add(r.station)
-            group.append(r)
+                    group, locked_hz = [], set()
+                locked_hz.add(run.station_hz)
+            group.append(run)
         yield group
-
-
-def _strained(weighted: np.ndarray, inverse: np.ndarray) -> bool:
-    """Whether the carriers miss by more than chance would have it once in a few hundred steps."""
-    return float(weighted @ np.linalg.solve(inverse, weighted)) > len(weighted) + 4 * math.sqrt(
-        2 * len(weighted)
-    )

@@ -4,17 +4,21 @@ Nothing arrives before the direct ray. The minimum-variance (Capon) spectrum ris
 more steeply than 1 / bandwidth, because the echoes' phases differ from one snapshot to the next.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.ranging.covariance import DELAYS_M, Basis, SampleCovariance
+from fusion.covariance import DELAYS_M, Basis, SampleCovariance
+from fusion.signals import TINY
 
-# Fitted by benchmarks/fit.py:
-LOADING = 0.3  # of the noise, which the covariance holds once already
-FAINTEST = 0.025  # of the spectrum's top: a rise below this is no path
-GENTLEST = 0.3  # of the steepest rise: a gentler one is no path
-EDGE_WIDTHS = 0.76  # from the steepest rise to the path
+# Tuned on simulations:
+LOADING = 0.3  # diagonal loading, as a share of the noise; the covariance holds the noise once already
+FAINTEST = 0.025  # a rise below this share of the spectrum's top is no path
+GENTLEST = 0.3  # a rise gentler than this share of the steepest one is no path
+EDGE_WIDTHS = 0.76  # the path lies this many widths behind the steepest point of its rise
+
+_STEPS_M = np.gradient(DELAYS_M)
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,31 +29,49 @@ class Edge:
     spectrum: np.ndarray  # over DELAYS_M
 
 
-def capon_spectrum(sample: SampleCovariance, rays: np.ndarray) -> np.ndarray:
-    """P = vᴴ N⁻¹ v / vᴴ (R + LOADING · N)⁻¹ v for each steering vector v, which are the columns of `rays`."""
-    whitened = np.linalg.inv(np.linalg.cholesky([sample.noise, sample.power + LOADING * sample.noise])) @ rays
-    noise, signal = (whitened.real**2 + whitened.imag**2).sum(axis=1)
-    return noise / signal
+def capon_spectra(power: np.ndarray, noise: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """P = vᴴ N⁻¹ v / vᴴ (R + LOADING · N)⁻¹ v for each steering vector v.
+
+    R is `power` and N is `noise`, both by channel, function and function. `rays` is by function and delay.
+    The result is by channel and delay.
+    """
+    whiteners = np.linalg.inv(np.linalg.cholesky([noise, power + LOADING * noise]))
+    whitened = (whiteners.reshape(-1, len(rays)) @ rays).reshape(*whiteners.shape[:-1], -1)
+    noise_form, signal_form = (whitened.real**2 + whitened.imag**2).sum(axis=-2)
+    return noise_form / signal_form
 
 
-def least_spread_m(sample: SampleCovariance, basis: Basis) -> float:
-    """The delay spread that slopes the band as much as the noise does."""
-    shares = np.vecdot(basis.functions, basis.functions @ sample.noise).real ** -2
-    radians_per_m = 2 * np.pi * (basis.turns_per_m - shares @ basis.turns_per_m / shares.sum())
-    slope = shares * radians_per_m / (shares @ radians_per_m**2) @ basis.functions
-    return float((slope @ sample.noise @ slope.conj()).real / sample.weight) ** 0.5
+def least_spreads_m(noise: np.ndarray, basis: Basis) -> np.ndarray:
+    """The delay spread that slopes the band as much as the noise of one snapshot does, by channel."""
+    band_weights = np.vecdot(basis.functions, basis.functions @ noise).real ** -2
+    mean_turns_per_m = band_weights @ basis.turns_per_m / band_weights.sum(axis=1)
+    radians_per_m = 2 * np.pi * (basis.turns_per_m - mean_turns_per_m[:, None])
+    levers = band_weights * radians_per_m / np.vecdot(band_weights, radians_per_m**2)[:, None]
+    slopes = levers @ basis.functions
+    return np.einsum("ci,cij,cj->c", slopes, noise, slopes.conj()).real ** 0.5
 
 
-def find_edge(sample: SampleCovariance, basis: Basis) -> Edge:
-    """At the first steep rise of the spectrum's logarithm."""
-    spectrum, steps_m = capon_spectrum(sample, basis.grid), (DELAYS_M[2:] - DELAYS_M[:-2]) / 2
-    levels = np.log(spectrum)
-    rise = (levels[2:] - levels[:-2]) / (2 * steps_m)
-    steep = (rise[1:-1] > rise[:-2]) & (rise[1:-1] >= rise[2:]) & (rise[1:-1] > GENTLEST * rise.max())
-    found = np.flatnonzero(steep & (spectrum[3:-1] > FAINTEST * spectrum.max()))
-    index = int(found[0] if len(found) else rise[1:-1].argmax())
-    before, top, after = rise[index : index + 3].tolist()
-    between = min(max((after - before) / (2 * (2 * top - before - after) + 1e-30), -1), 1)
-    width_m = 1 / max(top, 1e-3)
-    first_m = float(DELAYS_M[index + 2] + between * steps_m[index + 1]) + EDGE_WIDTHS * width_m
-    return Edge(first_m, width_m, least_spread_m(sample, basis), spectrum)
+def find_edges(samples: Sequence[SampleCovariance], basis: Basis) -> list[Edge]:
+    """The first steep rise in the logarithm of each sample's spectrum."""
+    if not samples:
+        return []
+    power = np.array([sample.power / sample.weight for sample in samples])
+    noise = np.array([sample.noise / sample.weight for sample in samples])
+    spectra = capon_spectra(power, noise, basis.grid)
+    rises = np.gradient(np.log(spectra), axis=1) / _STEPS_M
+
+    # The two delays at each end lack a neighbour whose rise is known well.
+    before, rise, after = rises[:, 1:-3], rises[:, 2:-2], rises[:, 3:-1]
+    steepest = rises[:, 1:-1].max(axis=1, keepdims=True)
+    is_path = (rise > before) & (rise >= after) & (rise > GENTLEST * steepest)
+    is_path &= spectra[:, 3:-1] > FAINTEST * spectra.max(axis=1, keepdims=True)
+    columns = np.where(is_path.any(axis=1), is_path.argmax(axis=1), rise.argmax(axis=1))
+
+    # A parabola through three rises finds the steepest point between two delays of the grid.
+    rows = np.arange(len(samples))
+    before, top, after = before[rows, columns], rise[rows, columns], after[rows, columns]
+    between = np.clip((after - before) / (2 * (2 * top - before - after) + TINY), -1, 1)
+    widths_m = 1 / np.maximum(top, 1e-3)
+    firsts_m = DELAYS_M[columns + 2] + between * _STEPS_M[columns + 2] + EDGE_WIDTHS * widths_m
+    figures = zip(firsts_m.tolist(), widths_m.tolist(), least_spreads_m(noise, basis).tolist(), strict=True)
+    return [Edge(*figure, spectrum) for figure, spectrum in zip(figures, spectra, strict=True)]

@@ -1,61 +1,106 @@
 """The Doppler shift of the first path, and how far it can be believed.
 
-The echoes' shifts lie on both sides of zero, so they pull a measured shift towards it. The more the
-first path still fades with the other delays held down, the less of it is a direct ray.
+The echoes' shifts lie on both sides of zero, so they pull a measured shift towards it. A direct ray does not
+fade. So the more the first path still fades once the other delays are held down, the less of it is direct.
 """
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.observation import BURST_S, ChannelMeasurement, Motion
+from fusion.measurement import ChannelMeasurement
+from fusion.observable import RangeRate
+from fusion.signals import BURST_S, TINY
+from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
-SHOWING_M = 1.0  # a run with less travel shows no depth of fading
+SHOWING_M = 1.0  # a run with less travel cannot show how deeply a path fades
 FULL_RUN_S = 0.2
-# Fitted by benchmarks/fit.py:
-FADING = (0.75, 0.87, 0.95)  # the first path's, as a share of what it would be with no direct ray,
-DOPPLER_SCALE = (0.92, 0.7, 0.1)  # gives the share of the true shift that shows,
-DOUBT = (0.8, 1.6, 4.0)  # and a factor on its error,
-BY_FADING, BY_SPEED = 0.3, 0.15  # which is made of these shares of the fading rate and of the speed
-USUAL_FADING, USUAL_RUNS = 0.8, 6.0  # what is assumed at first, and how firmly
+# Tuned on simulations:
+# The first path's fading, as a share of what it would be with no direct ray. The next two are read off it.
+FADING_SHARES = (0.75, 0.87, 0.95)
+DOPPLER_SCALES = (0.92, 0.7, 0.1)  # the share of the true shift that shows
+SIGMA_INFLATIONS = (0.8, 1.6, 4.0)  # a factor on the shift's error
+ERROR_BY_FADING = 0.3  # the shift's error, as a share of the rate at which the first path fades
+ERROR_BY_SPEED = 0.15  # and as a share of the speed
+USUAL_FADING_SHARE = 0.8  # what is assumed before anything is measured
+USUAL_RUNS = 6.0  # how many runs that assumption is worth
 MEMORY_RUNS = 100.0
 LEAST_M_S = 0.15
 NOISE_M2_S2 = 0.005  # of a full run at 0 dB
-BURST_SCALE, BURST_SPEED = 0.6, 1.3
+BURST_SCALE = 0.6  # the share of the true shift that a thin link's burst shows
+BURST_ERROR_BY_SPEED = 1.3
+
+
+@dataclass(frozen=True, slots=True)
+class RayChanges:
+    """How fast the first ray changed in one run, in metres of carrier a second."""
+
+    phase_m_s: float
+    amplitude_m_s: float  # RMS, over the RMS amplitude
+    log_amplitude_m_s: float  # RMS
+
+
+def ray_changes(rays: np.ndarray, waves_m: np.ndarray, spans_s: np.ndarray) -> list[RayChanges]:
+    """`rays` holds the first path's complex amplitude, by run and at even steps through the run."""
+    radian_m_s = waves_m / (2 * np.pi) * rays.shape[1] / spans_s  # a change of one radian in each step
+    amplitudes = np.abs(rays) + TINY
+    steps = rays[:, 1:] * rays[:, :-1].conj()
+    # In a fade the phase is that of the echoes, so a weak step counts for less.
+    weights = np.minimum(np.abs(steps), 0.5 * np.abs(steps).mean(axis=1, keepdims=True)) + TINY
+    phase = np.average(np.angle(steps), axis=1, weights=weights)
+    amplitude = np.sqrt(np.mean(np.diff(amplitudes) ** 2, axis=1) / np.mean(amplitudes**2, axis=1))
+    log_amplitude = np.sqrt(np.mean(np.diff(np.log(amplitudes)) ** 2, axis=1))
+    return [RayChanges(*row) for row in (radian_m_s * [phase, amplitude, log_amplitude]).T.tolist()]
 
 
 class Doppler:
+    """One for all of a mobile's stations, since they meet the same surroundings."""
+
     def __init__(self) -> None:
-        self._fading, self._runs = USUAL_FADING, USUAL_RUNS
+        self._fading_share = USUAL_FADING_SHARE
+        self._runs = USUAL_RUNS
 
     @property
-    def no_direct_ray(self) -> float:
+    def diffuse(self) -> float:
         """From 0 where the first path is a steady ray, to 1 where it is only the earliest of the echoes."""
-        return float(np.interp(self._fading, (FADING[0], FADING[-1]), (0, 1)))
+        return float(np.interp(self._fading_share, (FADING_SHARES[0], FADING_SHARES[-1]), (0, 1)))
 
-    def measure(self, o: ChannelMeasurement, ray: np.ndarray, wave_m: float, speed_m_s: float) -> Motion:
-        """`ray` is the first path's amplitude at even steps through the run."""
-        seen, amplitude = o.snapshots, np.abs(ray) + 1e-30
-        radian_m_s = wave_m / (2 * np.pi) * len(ray) / seen.span_s  # for one radian a step
-        changes = np.diff(amplitude)
-        if speed_m_s * seen.span_s > SHOWING_M:
-            change_m_s = (
-                radian_m_s
-                * float(changes @ changes / (amplitude @ amplitude) * len(ray) / len(changes)) ** 0.5
+    def measure(
+        self, measurements: Sequence[ChannelMeasurement], rays: np.ndarray, speeds_m_s: Sequence[float | None]
+    ) -> list[RangeRate | None]:
+        """One for each run whose speed is known, since the speed sizes the error."""
+        waves_m = RADIO_SPEED_M_S / np.array([m.station_hz for m in measurements])
+        spans_s = np.array([m.snapshots.span_s for m in measurements])
+        return [
+            None if speed_m_s is None else self._range_rate(measurement, changes, speed_m_s)
+            for measurement, changes, speed_m_s in zip(
+                measurements, ray_changes(rays, waves_m, spans_s), speeds_m_s, strict=True
             )
-            self._runs = min(self._runs + 1, MEMORY_RUNS)
-            self._fading += (min(2 * change_m_s / speed_m_s, 2.0) - self._fading) / self._runs
+        ]
 
-        steps = ray[1:] * ray[:-1].conj()
-        # In a fade the phase is the echoes'.
-        weights = np.minimum(np.abs(steps), 0.5 * np.abs(steps).mean()) + 1e-30
-        rate_m_s = -wave_m * seen.frequency_hz - radian_m_s * float(weights @ np.angle(steps) / weights.sum())
-        fading_m2_s2 = radian_m_s**2 * float(np.mean(np.diff(np.log(amplitude)) ** 2))
-        scale, doubt = (float(np.interp(self._fading, FADING, ends)) for ends in (DOPPLER_SCALE, DOUBT))
-        short = max(1.0, FULL_RUN_S / seen.span_s)
-        variance = short * doubt**2 * (BY_FADING**2 * fading_m2_s2 + (BY_SPEED * speed_m_s) ** 2)
-        if seen.span_s < BURST_S:
-            # One instant's shift is as much the echoes' as the ray's.
-            scale, variance = BURST_SCALE, (BURST_SPEED * speed_m_s) ** 2
-        return Motion(
-            seen.at_s, rate_m_s, variance + short * LEAST_M_S**2 + short**3 * NOISE_M2_S2 / o.snr, scale, None
-        )
+    def _range_rate(
+        self, measurement: ChannelMeasurement, changes: RayChanges, speed_m_s: float
+    ) -> RangeRate:
+        run = measurement.snapshots
+        if speed_m_s * run.span_s > SHOWING_M:
+            self._runs = min(self._runs + 1, MEMORY_RUNS)
+            fading_share = min(2 * changes.amplitude_m_s / speed_m_s, 2.0)
+            self._fading_share += (fading_share - self._fading_share) / self._runs
+
+        shortness = max(1.0, FULL_RUN_S / run.span_s)
+        if run.span_s < BURST_S:
+            # The shift of a single instant is as much the echoes' as the first ray's.
+            scale = BURST_SCALE
+            echo_m2_s2 = (BURST_ERROR_BY_SPEED * speed_m_s) ** 2
+        else:
+            scale = float(np.interp(self._fading_share, FADING_SHARES, DOPPLER_SCALES))
+            inflation = float(np.interp(self._fading_share, FADING_SHARES, SIGMA_INFLATIONS))
+            echo_m2_s2 = (ERROR_BY_FADING * changes.log_amplitude_m_s) ** 2 + (
+                ERROR_BY_SPEED * speed_m_s
+            ) ** 2
+            echo_m2_s2 *= shortness * inflation**2
+        noise_m2_s2 = shortness * LEAST_M_S**2 + shortness**3 * NOISE_M2_S2 / measurement.snr
+        rate_m_s = -RADIO_SPEED_M_S / measurement.station_hz * run.frequency_hz - changes.phase_m_s
+        return RangeRate(run.at_s, rate_m_s, echo_m2_s2 + noise_m2_s2, scale)

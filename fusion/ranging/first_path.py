@@ -1,115 +1,181 @@
-"""The first path of a mast, and its error, from the snapshots of all its stations.
+"""The first path of each mast, and its error, from the snapshots of all its stations.
 
 Stations on one mast meet the same scatterers at other wavelengths, so their snapshots are independent.
+The ranger, the smoother and the survey all find their first paths here.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import fmean, median
 
 import numpy as np
 
-from fusion.observation import FirstPath
-from fusion.ranging.capon import Edge, find_edge
-from fusion.ranging.covariance import Basis, SampleCovariance
+from fusion.aiding import Pool
+from fusion.covariance import Basis, SampleCovariance
+from fusion.observable import FirstPath
+from fusion.ranging.capon import Edge, find_edges
 from fusion.ranging.delay_profile import NOISIER
-from fusion.ranging.likelihood import posterior_first_path
+from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood, posterior_first_path
 
-# Fitted by benchmarks/fit.py:
-LATE_DOUBT = 0.22  # the mean delay is late by the spread, give or take this share of it
-FADED_SNAPSHOTS = 0.85  # with no more snapshots than this, half of a spread is a fade's doing
-HIDDEN_SPREADS, USUAL_SPREAD_M = 1.85, 360.0  # a spread that the noise would hide counts, up to a usual one
-EDGE_ERROR, BLUNT_M = 0.2, 150.0  # the edge errs by this share of its width, and by more beyond that width,
-FEW_ERROR = 3.1  # by this many spreads over the number of snapshots,
+# Tuned on simulations:
+MEAN_DELAY_ERROR = 0.22  # the mean delay is late by the delay spread, give or take this share of it
+FADED_SNAPSHOTS = 0.85  # with only this many snapshots, half of a measured spread is a fade's doing
+HIDDEN_SPREADS = 1.85  # the noise may hide this many times the least spread that shows,
+USUAL_SPREAD_M = 360.0  # but no more than a usual spread
+EDGE_ERROR = 0.2  # an edge errs by this share of its width
+BLUNT_M = 150.0  # beyond this width its error grows faster
+FEW_SNAPSHOTS_ERROR = 3.1  # it also errs by this many spreads over the number of snapshots,
 DIFFUSE_ERROR = 0.4  # and by this share of the spread where no direct ray marks it
 NEAR_WIDTHS = 1.4  # echoes later than this many widths widen the spread, but do not blur the edge
-MISFIT_SIGMAS = 4.0  # a station this far from the others of its mast is another antenna
-OWN_OFFSET_M = 50.0  # by which the reference's echoes and the filters set a mast's stations apart
+MISFIT_SIGMAS = 4.0  # a station this far from the others of its mast is on another antenna
+OWN_OFFSET_M = 50.0  # the reference's echoes and the filters set the stations of a mast this far apart
 
 
 @dataclass(frozen=True, slots=True)
-class Member:
-    """A station of a mast. Its delays count from `expected_m`."""
+class StationEchoes:
+    """What is known of one station's echoes. Delays count from its tracked range."""
 
-    station: int
-    expected_m: float
+    basis: Basis
+    sample: SampleCovariance
     mean_m: float
     spread_m: float
-    sample: SampleCovariance
-    edge: Edge
-    likelihood: np.ndarray | None = None  # while it has few snapshots
+    likelihood: np.ndarray | None = None  # while it has too few snapshots for an edge
+
+    @classmethod
+    def settled(
+        cls, basis: Basis, sample: SampleCovariance, mean_m: float, spread_m: float
+    ) -> "StationEchoes":
+        """From snapshots that were all aligned by a settled track."""
+        likelihood = None if sample.independent > FEW_SNAPSHOTS else log_likelihood(sample, basis)
+        return cls(basis, sample, mean_m, spread_m, likelihood)
 
 
-def first_path(
+@dataclass(frozen=True, slots=True)
+class FirstPaths:
+    """By station."""
+
+    paths: dict[float, FirstPath] = field(default_factory=dict)
+    misfits_m: dict[float, float] = field(default_factory=dict)  # those that stand apart from their mast
+
+
+def blended_first_path(
     edge: Edge, mean_m: float, spread_m: float, snapshots: float, diffuse: float
 ) -> tuple[float, float]:
-    """The delay and its variance, as the inverse-variance mean of two estimates.
+    """The first path's delay and its variance, as the inverse-variance mean of two estimates.
 
-    The mean delay is never early, so it counts as late by a share of the spread. The edge has no such bias,
-    but a weak or soft station does not resolve it. `diffuse` is 1 where there is no direct ray.
+    One is the mean delay less the spread, by which the mean is late. The other is the edge, which has no
+    such bias, but which a weak or soft station does not resolve. `diffuse` is 1 where there is no direct ray.
     """
-    spread_m = math.hypot(
-        spread_m, 1 / math.hypot(1 / USUAL_SPREAD_M, 1 / (HIDDEN_SPREADS * edge.least_spread_m))
-    )
-    late_m = mean_m - spread_m * snapshots / (snapshots + FADED_SNAPSHOTS)
-    late_m2 = spread_m**2 * (LATE_DOUBT**2 + snapshots**-0.6)
-    near_m = min(spread_m, NEAR_WIDTHS * edge.width_m)
+    hidden_spread_m = 1 / math.hypot(1 / USUAL_SPREAD_M, 1 / (HIDDEN_SPREADS * edge.least_spread_m))
+    spread_m = math.hypot(spread_m, hidden_spread_m)
+    by_mean_m = mean_m - spread_m * snapshots / (snapshots + FADED_SNAPSHOTS)
+    by_mean_m2 = spread_m**2 * (MEAN_DELAY_ERROR**2 + snapshots**-0.6)
+
+    near_spread_m = min(spread_m, NEAR_WIDTHS * edge.width_m)
     edge_m2 = (EDGE_ERROR * edge.width_m) ** 2 * (1 + (edge.width_m / BLUNT_M) ** 2)
-    edge_m2 += near_m**2 * ((FEW_ERROR / snapshots) ** 2 + diffuse * DIFFUSE_ERROR**2)
-    share = late_m2 / (late_m2 + edge_m2)
-    return late_m + share * (edge.first_m - late_m), share * edge_m2
+    edge_m2 += near_spread_m**2 * ((FEW_SNAPSHOTS_ERROR / snapshots) ** 2 + diffuse * DIFFUSE_ERROR**2)
+
+    edge_share = by_mean_m2 / (by_mean_m2 + edge_m2)
+    return by_mean_m + edge_share * (edge.first_m - by_mean_m), edge_share * edge_m2
 
 
-def misfits_m(members: Sequence[Member]) -> dict[int, float]:
-    """The stations that stand apart from the majority of their mast."""
-    if len(members) < 3:
-        return {}
-    spread_m = median(m.spread_m for m in members)
-    own = [first_path(m.edge, m.mean_m, spread_m, m.sample.independent, 0.0) for m in members]
-    middle_m = median(first_m + m.expected_m for m, (first_m, _) in zip(members, own, strict=True))
+def _misfits_m(
+    pool: Pool, echoes: Mapping[float, StationEchoes], edges: Mapping[float, Edge]
+) -> dict[float, float]:
+    """The stations that stand apart from the majority of their mast, and by how much."""
+    spread_m = median(echoes[station_hz].spread_m for station_hz in pool)
+    firsts_m, variances_m2 = {}, {}
+    for station_hz, offset_m in pool.items():
+        own = echoes[station_hz]
+        first_m, variances_m2[station_hz] = blended_first_path(
+            edges[station_hz], own.mean_m, spread_m, own.sample.independent, diffuse=0.0
+        )
+        firsts_m[station_hz] = first_m + offset_m
+    middle_m = median(firsts_m.values())
     return {
-        m.station: apart_m
-        for m, (first_m, variance_m2) in zip(members, own, strict=True)
-        if (apart_m := first_m + m.expected_m - middle_m) ** 2
-        > MISFIT_SIGMAS**2 * (variance_m2 + OWN_OFFSET_M**2)
+        station_hz: first_m - middle_m
+        for station_hz, first_m in firsts_m.items()
+        if (first_m - middle_m) ** 2 > MISFIT_SIGMAS**2 * (variances_m2[station_hz] + OWN_OFFSET_M**2)
     }
 
 
-def _joint_edge(members: Sequence[Member], shifts_m: Sequence[float], basis: Basis) -> tuple[Edge, float]:
-    """That of all their snapshots, and how many those are."""
-    if len(members) == 1:
-        return members[0].edge, members[0].sample.independent
-    levels = [m.sample.noise_level for m in members]
-    first, *rest = (
-        m.sample.moved(basis.delayed(shift_m)).counted(
-            m.sample.independent, 1 / (1 + level / (NOISIER * median(levels)))
+class _Mast:
+    """The stations of one pool. Its own delays count from the weighted mean of their tracked ranges."""
+
+    def __init__(self, pool: Pool, echoes: Mapping[float, StationEchoes]) -> None:
+        self._stations_hz = list(pool)
+        self._members = [echoes[station_hz] for station_hz in pool]
+        self._counts = [member.sample.independent for member in self._members]
+        origin_m = fmean(pool.values(), self._counts)
+        self._shifts_m = [offset_m - origin_m for offset_m in pool.values()]
+        # A station in a fade shows a wide spread and a wild mean delay, so it gets less weight.
+        self._weights = [n / (m.spread_m**2 + 1) for n, m in zip(self._counts, self._members, strict=True)]
+        self._spread_m = math.sqrt(fmean([m.spread_m**2 for m in self._members], self._weights))
+        self._likelihoods = [m.likelihood for m in self._members if m.likelihood is not None]
+        self.has_few_snapshots = len(self._likelihoods) == len(self._members)
+
+    def pooled_sample(self) -> SampleCovariance:
+        if len(self._members) == 1:
+            return self._members[0].sample
+        levels = [member.sample.noise_level for member in self._members]
+        usual_level = median(levels)
+        samples = []
+        for member, shift_m, level in zip(self._members, self._shifts_m, levels, strict=True):
+            aligned = member.sample.moved(member.basis.delayed(shift_m))
+            samples.append(aligned.counted(aligned.independent, 1 / (1 + level / (NOISIER * usual_level))))
+        return sum(samples[1:], samples[0])
+
+    def by_likelihood(self) -> dict[float, FirstPath]:
+        return self._shared(
+            *posterior_first_path(self._likelihoods, self._shifts_m, self._spread_m, sum(self._counts))
         )
-        for m, shift_m, level in zip(members, shifts_m, levels, strict=True)
-    )
-    return find_edge(total := sum(rest, first), basis), total.independent
 
+    def by_edge(self, edge: Edge, snapshots: float, diffuse: float) -> dict[float, FirstPath]:
+        means_m = [m.mean_m + shift_m for m, shift_m in zip(self._members, self._shifts_m, strict=True)]
+        mean_m = fmean(means_m, self._weights)
+        return self._shared(*blended_first_path(edge, mean_m, self._spread_m, snapshots, diffuse))
 
-def mast_first_path(members: Sequence[Member], basis: Basis, diffuse: float) -> FirstPath:
-    counts = [m.sample.independent for m in members]
-    expected_m = fmean([m.expected_m for m in members], counts)
-    shifts_m = [m.expected_m - expected_m for m in members]
-    # A station in a fade shows a wide spread and a wild mean delay.
-    weights = [n / (m.spread_m**2 + 1) for n, m in zip(counts, members, strict=True)]
-    spread_m = math.sqrt(fmean([m.spread_m**2 for m in members], weights))
-    if len(likelihoods := [m.likelihood for m in members if m.likelihood is not None]) == len(members):
-        found = posterior_first_path(likelihoods, shifts_m, spread_m, sum(counts))
-    else:
-        edge, count = _joint_edge(members, shifts_m, basis)
-        mean_m = fmean([m.mean_m + m.expected_m for m in members], weights) - expected_m
-        found = first_path(edge, mean_m, spread_m, count, diffuse)
-    return FirstPath(tuple(m.station for m in members), tuple(n / sum(counts) for n in counts), *found)
+    def _shared(self, first_m: float, variance_m2: float) -> dict[float, FirstPath]:
+        return {
+            station_hz: FirstPath(
+                first_m - shift_m, variance_m2, self._stations_hz[0], count / sum(self._counts)
+            )
+            for station_hz, shift_m, count in zip(
+                self._stations_hz, self._shifts_m, self._counts, strict=True
+            )
+        }
 
 
 def first_paths(
-    members: Sequence[Member], basis: Basis, diffuse: float
-) -> tuple[list[FirstPath], dict[int, float]]:
-    """That of the mast, if it has any stations that agree, and the stations that stand apart."""
-    apart = misfits_m(members)
-    members = [m for m in members if m.station not in apart]
-    return [mast_first_path(members, basis, diffuse)] if members else [], apart
+    pools: Sequence[Pool], echoes: Mapping[float, StationEchoes | None], diffuse: float
+) -> FirstPaths:
+    """`echoes` has None for a station that one ray dominates, and lacks one that has no snapshots yet."""
+    found = FirstPaths()
+    for station_hz in (station_hz for pool in pools for station_hz in pool):
+        if station_hz in echoes and echoes[station_hz] is None:
+            found.paths[station_hz] = FirstPath(0.0, 0.0, station_hz, 1.0)
+    scattered = {station_hz: own for station_hz, own in echoes.items() if own}
+    if not scattered:
+        return found
+    basis = next(iter(scattered.values())).basis
+    pools = [{hz: offset_m for hz, offset_m in pool.items() if hz in scattered} for pool in pools]
+
+    # It takes three stations to show which one stands apart.
+    large_pools = [pool for pool in pools if len(pool) >= 3]
+    checked_hz = [station_hz for pool in large_pools for station_hz in pool]
+    edges = dict(zip(checked_hz, find_edges([scattered[hz].sample for hz in checked_hz], basis), strict=True))
+    for pool in large_pools:
+        found.misfits_m.update(_misfits_m(pool, scattered, edges))
+    pools = [{hz: offset_m for hz, offset_m in pool.items() if hz not in found.misfits_m} for pool in pools]
+
+    with_edges = []
+    for mast in (_Mast(pool, scattered) for pool in pools if pool):
+        if mast.has_few_snapshots:
+            found.paths.update(mast.by_likelihood())
+        else:
+            with_edges.append(mast)
+    samples = [mast.pooled_sample() for mast in with_edges]
+    for mast, sample, edge in zip(with_edges, samples, find_edges(samples, basis), strict=True):
+        found.paths.update(mast.by_edge(edge, sample.independent, diffuse))
+    return found

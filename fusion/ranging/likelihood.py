@@ -1,7 +1,7 @@
 """The first path from the few snapshots that a mobile has while it stands or walks.
 
-So few show no edge. But the way in which one curves across the band is far likelier for some first paths
-than for others, if the echoes behind them have random phases and die away exponentially.
+So few snapshots show no edge. But the way in which one curves across the band is far likelier for some first
+paths than for others, if the echoes behind them have random phases and die away exponentially.
 """
 
 from collections.abc import Sequence
@@ -9,29 +9,41 @@ from functools import lru_cache
 
 import numpy as np
 
-from fusion.ranging.covariance import FAR_SHARE, Basis, SampleCovariance
+from fusion.covariance import FAR_SHARE, Basis, SampleCovariance
+
+
+def _delays_m(count: int) -> np.ndarray:
+    """Densest 80 m before the tracked range, because a track follows the echoes and so runs late."""
+    return 150 * np.sinh(np.linspace(-2.9, 2.9, count)) - 80
+
 
 # Physics:
-FIRSTS_M, FINE_M = (150 * np.sinh(np.linspace(-2.9, 2.9, n)) - 80 for n in (19, 145))  # a track runs late
+FIRSTS_M = _delays_m(19)  # the first paths that are tried
+FINE_M = _delays_m(145)  # those to which the likelihood is interpolated
 SPREADS_M = np.geomspace(30, 1200, 6)  # from open country to hills
-POWERS = np.exp(np.arange(-1, 4))  # the station's mean over the snapshot's own, which may be in a fade
+POWERS = np.exp(np.arange(-1, 4))  # the station's mean power over the snapshot's own, which may be in a fade
 NOISES = 10.0 ** np.arange(4)  # times the stated noise, which knows nothing of a rival at the mobile alone
-# Fitted by benchmarks/fit.py:
+# Tuned on simulations:
 FEW_SNAPSHOTS = 6.0  # with more, the edge of Capon's spectrum is the better estimator
 DIRECT_SHARE = 0.35  # of the power
-SPREAD_DOUBT = 0.9  # 1 sigma of the logarithm of a mast's spread, about the one that was measured
+LOG_SPREAD_SIGMA = 0.9  # of the logarithm of a mast's delay spread, about the one that was measured
 MODEL_SNAPSHOTS = 10.0  # no profile is quite exponential, so a mast's snapshots never count for more
-POSTERIOR_DOUBT = 1.2  # on the variance, since the reference's echoes are left out
+VARIANCE_INFLATION = 1.2  # because the model leaves out the reference's echoes
+# Design:
+STALE_RUNS = 8  # a likelihood is costly, so it is worked out again only after this many more runs,
+STALE_GROWTH = 1.4  # or when the number of snapshots has grown by this factor
 
 
 def _spline(known: int, wanted: int) -> np.ndarray:
-    """The matrix of a cubic spline between even steps. Straight lines would peak at a node."""
-    nodes = np.linspace(0, 1, known)
-    at_nodes, between = (np.abs(nodes[:, None] - np.linspace(0, 1, n)) ** 3 for n in (known, wanted))
+    """The matrix of a cubic spline between even steps. Straight lines would always peak at a node."""
+    nodes = np.linspace(0, 1, known)[:, None]
+    at_nodes = np.abs(nodes - np.linspace(0, 1, known)) ** 3
+    between = np.abs(nodes - np.linspace(0, 1, wanted)) ** 3
     return np.linalg.solve(at_nodes, between)
 
 
-_SPLINE, _STEPS_M = _spline(len(FIRSTS_M), len(FINE_M)), np.gradient(FINE_M)
+_SPLINE = _spline(len(FIRSTS_M), len(FINE_M))
+_STEPS_M = np.gradient(FINE_M)
 
 
 @lru_cache(maxsize=4)
@@ -49,19 +61,42 @@ def log_likelihood(sample: SampleCovariance, basis: Basis) -> np.ndarray:
 
     R is a profile's covariance, N the noise's, and S that of n snapshots. Shape: spread, FINE_M.
     """
-    whiten, profiles = np.linalg.inv(np.linalg.cholesky(sample.noise / sample.weight)), _profiles(basis)
+    profiles = _profiles(basis)
     power = sample.power.trace().real / sample.weight
-    # Directions in which the profiles lie under the noise tell only of the noise, and would double the cost.
-    shown, directions = np.linalg.eigh(whiten @ profiles.mean(axis=(0, 1)) @ whiten.conj().T)
-    whiten, hidden = directions.conj().T @ whiten, int(np.sum(shown[:-1] * power < 1))
-    seen = whiten @ sample.power @ whiten.conj().T / sample.weight
-    values, axes = np.linalg.eigh(whiten[hidden:] @ profiles @ whiten[hidden:].conj().T)
-    energies = (axes.conj() * (seen[hidden:, hidden:] @ axes)).real.sum(axis=-2)
-    expected = power * POWERS[:, None, None] * np.maximum(values, 0)[:, :, None, None] + NOISES[:, None]
-    misfits = (energies[:, :, None, None] / expected).sum(axis=-1) + np.log(expected.prod(axis=-1))
-    misfits += seen[:hidden, :hidden].trace().real / NOISES + hidden * np.log(NOISES)
+    whitener = np.linalg.inv(np.linalg.cholesky(sample.noise / sample.weight))
+
+    # Along some axes every profile lies under the noise. They tell only of the noise, and are handled apart
+    # because they would double the cost.
+    levels, axes = np.linalg.eigh(whitener @ profiles.mean(axis=(0, 1)) @ whitener.conj().T)
+    whitener = axes.conj().T @ whitener
+    drowned = int(np.sum(levels[:-1] * power < 1))
+    seen = whitener @ sample.power @ whitener.conj().T / sample.weight
+    noise_misfits = seen[:drowned, :drowned].trace().real / NOISES + drowned * np.log(NOISES)
+
+    whitener, seen = whitener[drowned:], seen[drowned:, drowned:]
+    levels, axes = np.linalg.eigh(whitener @ profiles @ whitener.conj().T)
+    energies = (axes.conj() * (seen @ axes)).real.sum(axis=-2)[:, :, None, None]
+    # By spread, first path, power, noise and axis.
+    expected = power * POWERS[:, None, None] * np.maximum(levels, 0)[:, :, None, None] + NOISES[:, None]
+    misfits = (energies / expected).sum(axis=-1) + np.log(expected.prod(axis=-1)) + noise_misfits
     scores = np.logaddexp.reduce(np.log(NOISES) - sample.independent * misfits, axis=(2, 3))
     return (scores - scores.max()) @ _SPLINE
+
+
+class CachedLikelihood:
+    """One station's likelihood, kept until enough new runs have come to change it."""
+
+    def __init__(self) -> None:
+        self._scores: np.ndarray | None = None
+        self._stale_runs = 0
+        self._stale_snapshots = 0.0
+
+    def of(self, sample: SampleCovariance, basis: Basis, runs: int) -> np.ndarray:
+        if self._scores is None or runs >= self._stale_runs or sample.independent > self._stale_snapshots:
+            self._scores = log_likelihood(sample, basis)
+            self._stale_runs = runs + min(runs, STALE_RUNS)
+            self._stale_snapshots = STALE_GROWTH * sample.independent
+        return self._scores
 
 
 def posterior_first_path(
@@ -70,10 +105,10 @@ def posterior_first_path(
     """The mean and the variance of a mast's first path. Each station's delays count from its shift."""
     scores = np.zeros((len(SPREADS_M), len(FINE_M)))
     for likelihood, shift_m in zip(likelihoods, shifts_m, strict=True):
-        scores += [np.interp(FINE_M - shift_m, FINE_M, row) for row in likelihood] if shift_m else likelihood
+        scores += [np.interp(FINE_M - shift_m, FINE_M, row) for row in likelihood]
     scores /= 1 + (snapshots - 1) / MODEL_SNAPSHOTS
-    scores -= 0.5 * (np.log(SPREADS_M[:, None] / (spread_m + 1)) / SPREAD_DOUBT) ** 2
-    chance = np.exp(scores - scores.max()).sum(axis=0) * _STEPS_M
-    chance /= chance.sum()
-    first_m = float(chance @ FINE_M)
-    return first_m, POSTERIOR_DOUBT * float(chance @ (FINE_M - first_m) ** 2)
+    scores -= 0.5 * (np.log(SPREADS_M[:, None] / (spread_m + 1)) / LOG_SPREAD_SIGMA) ** 2
+    chances = np.exp(scores - scores.max()).sum(axis=0) * _STEPS_M
+    chances /= chances.sum()
+    first_m = float(chances @ FINE_M)
+    return first_m, VARIANCE_INFLATION * float(chances @ (FINE_M - first_m) ** 2)

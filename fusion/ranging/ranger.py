@@ -1,178 +1,225 @@
-"""Turn one mobile's channel measurements into observables, by the estimator that each signal calls for.
+"""Turn one mobile's channel measurements into observables.
 
-Where one ray dominates, an observable is the cross-spectrum's slope and the carrier. Among echoes it is
-the shift at which the run fits the station's power delay profile, and the Doppler shift of the first path.
+An epoch takes three calls. `observe` measures the runs. `aid` hears where the track has put them, adds their
+snapshots to the delay profiles, and finds the first paths. `close_epoch` gives the whole observables.
 """
 
-from collections.abc import Mapping, Sequence
-from statistics import fmean
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusion.observation import (
-    ChannelMeasurement,
-    Delay,
-    DelaySpectrum,
-    Echoes,
-    FirstPath,
-    Motion,
-    Observable,
-    PredictedRange,
-)
-from fusion.ranging.capon import find_edge
-from fusion.ranging.channel_fit import ChannelFit
-from fusion.ranging.covariance import DELAYS_M, basis_of
+from fusion.aiding import Aiding
+from fusion.covariance import DELAYS_M, SampleCovariance, basis_of
+from fusion.measurement import ChannelMeasurement
+from fusion.observable import Observable, Run
+from fusion.ranging import line_of_sight
+from fusion.ranging.capon import find_edges
+from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.delay_profile import PowerDelayProfile
 from fusion.ranging.doppler import Doppler
-from fusion.ranging.first_path import Member, first_paths
-from fusion.ranging.hindsight import Stretch
-from fusion.ranging.line_of_sight import carrier_motion, sloped_delay
+from fusion.ranging.first_path import FirstPaths, StationEchoes, first_paths
+from fusion.ranging.runs import Estimate, clock_drift_m, matched_estimates, mean_range_m, run_of
+from fusion.ranging.station import RangedStation
 from fusion.ranging.surroundings import Surroundings
 from fusion.site import RADIO_SPEED_M_S
 
-# Fitted by benchmarks/fit.py:
-MATCH_DOUBT = 2.0  # on a match's variance, since the profile is estimated too,
-MATCH_SPREADS = 0.06  # and this share of the spread on top
-RESIDUAL_SNAPSHOTS = 4.0  # over which a late echo's error begins to average away
+# Tuned on simulations:
+RESIDUAL_SNAPSHOTS = 4.0  # after this many, the error that a late echo gives begins to average away
+
+
+@dataclass(frozen=True, slots=True)
+class DelaySpectrum:
+    """A station's power against delay, for people to look at."""
+
+    station_hz: float
+    at_s: float
+    delays_m: np.ndarray  # beyond the tracked range
+    power: np.ndarray
+    first_path_m: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Unplaced:
+    """Runs that wait for the aiding."""
+
+    measurements: dict[Run, ChannelMeasurement]
+    fits: ChannelFits | None  # of the runs among echoes, in their order
 
 
 class Ranger:
     def __init__(self, stations_hz: Sequence[float]) -> None:
-        self._around, self._doppler = Surroundings(stations_hz), Doppler()
-        self._profiles: dict[int, PowerDelayProfile | None] = {}  # None where one ray dominates
-        self._waiting: list[tuple[ChannelMeasurement, ChannelFit | None]] = []
-        self._firsts_m: dict[int, float] = {}
+        self._stations_hz = stations_hz
+        self._surroundings = Surroundings()
+        self._doppler = Doppler()
+        self._stations: dict[float, RangedStation] = {}
+        self._unplaced = _Unplaced({}, None)
+        self._epoch_runs: list[Run] = []
+        self._first_paths = FirstPaths()
 
-    def forget(self, station: int) -> None:
-        self._profiles.pop(station, None)
-        self._firsts_m.pop(station, None)
+    def forget(self, station_hz: float) -> None:
+        self._stations.pop(station_hz, None)
 
-    def read(self, measurements: Sequence[ChannelMeasurement]) -> list[Observable]:
-        """Of up to a second. Tell `accumulate` where the filter has put them."""
-        speeds_m_s = self._around.add(measurements)
-        longest = {m.station: m for m in sorted(measurements, key=lambda m: m.windows)}
-        anew = {station for station, m in longest.items() if self._choose(m)}
-        covariances = {s: p.covariance(self._spread_m(s)) for s in longest if (p := self._profiles[s])}
-        observables, self._waiting = [], []
-        for m, speed_m_s in zip(measurements, speeds_m_s, strict=True):
-            fading, fit = self._around.fading[m.station], None
-            if profile := self._profiles[m.station]:
-                fit = ChannelFit(m.snapshots)
-                delay, motion = self._match(m, fit, profile.mean_m, covariances[m.station], speed_m_s)
-            else:
-                delay = sloped_delay(m, longest[m.station], fading, self._around.echo_m2(m.station))
-                motion = carrier_motion(m, fading)
-            where = m.station, m.at_s, m.snapshots.span_s, m.clock, m.tuning
-            observables.append(
-                Observable(*where, delay, motion, fit is not None, m.station in anew, speed_m_s)
-            )
-            anew.discard(m.station)
-            self._waiting.append((m, fit))
-        return observables
+    def observe(self, measurements: Sequence[ChannelMeasurement]) -> list[Observable]:
+        """The runs of up to a second, by station. They have no first paths yet."""
+        speeds_m_s = self._surroundings.add(measurements)
+        longest = {m.station_hz: m for m in sorted(measurements, key=lambda m: m.windows)}
+        anew = {station_hz for station_hz, m in longest.items() if self._choose_estimator(m)}
 
-    def _spread_m(self, station: int) -> float:
-        profile = self._profiles[station]
-        return self._around.spread_m(station, profile.independent if profile else 1.0)
+        scattered = [k for k, m in enumerate(measurements) if self._stations[m.station_hz].profile]
+        fits, matched = self._match([measurements[k] for k in scattered], [speeds_m_s[k] for k in scattered])
+        estimates = dict(zip(scattered, matched, strict=True))
 
-    def _choose(self, m: ChannelMeasurement) -> bool:
-        """Choose the station's estimator, and say whether its observables begin anew."""
-        profile = self._profiles.get(m.station)
-        among = self._around.among_echoes(m.station, profile is not None)
-        if m.station in self._profiles and among == bool(profile) and not (profile and profile.adrift):
+        runs = {}
+        for k, m in enumerate(measurements):
+            estimate = estimates.get(k) or self._sloped(m, longest[m.station_hz])
+            runs[run_of(m, estimate, speeds_m_s[k], k in estimates, m.station_hz in anew)] = m
+            anew.discard(m.station_hz)
+        self._unplaced = _Unplaced(runs, fits)
+        self._epoch_runs += runs
+        by_station = _by_station(runs)
+        return [
+            Observable(station_hz=hz, runs=by_station[hz]) for hz in self._stations_hz if hz in by_station
+        ]
+
+    def _choose_estimator(self, measurement: ChannelMeasurement) -> bool:
+        """Returns whether the station begins anew, so that its next run cannot be compared with its last."""
+        station_hz = measurement.station_hz
+        station = self._stations.get(station_hz)
+        profile = station.profile if station else None
+        among_echoes = self._surroundings.among_echoes(station_hz, so_far=profile is not None)
+        if station and among_echoes == (profile is not None) and not (profile and profile.adrift):
             return False
-        self.forget(m.station)
-        self._profiles[m.station] = PowerDelayProfile(basis_of(m.snapshots.bands_hz)) if among else None
+        profile = PowerDelayProfile(basis_of(measurement.snapshots.bands_hz)) if among_echoes else None
+        self._stations[station_hz] = RangedStation(station_hz, profile)
         return True
 
+    def _spread_m(self, station: RangedStation) -> float:
+        independent = station.profile.independent if station.profile else 1.0
+        return self._surroundings.spread_m(station.station_hz, independent)
+
+    def _sloped(self, measurement: ChannelMeasurement, longest: ChannelMeasurement) -> Estimate:
+        fading = self._surroundings.fading[measurement.station_hz]
+        spread_m2 = self._surroundings.echo_m2(measurement.station_hz)
+        return Estimate(
+            RADIO_SPEED_M_S * measurement.delay_s,
+            line_of_sight.slope_noise_m2(measurement, longest, fading),
+            line_of_sight.slope_echo_m2(measurement, fading, spread_m2),
+            line_of_sight.carrier_range_rate(measurement, fading),
+        )
+
     def _match(
-        self,
-        m: ChannelMeasurement,
-        fit: ChannelFit,
-        mean_m: float,
-        covariance: np.ndarray,
-        speed_m_s: float | None,
-    ) -> tuple[Delay, Motion | None]:
-        spread_m = self._spread_m(m.station)
-        range_m, variance_m2 = fit.match(covariance, _slope_m(m) - mean_m, 3 * spread_m + 30)
-        fading_m2 = MATCH_DOUBT * variance_m2 + (MATCH_SPREADS * spread_m) ** 2
-        delay = Delay(range_m + _carried_m(m), variance_m2 + 1.0, fading_m2)
-        if speed_m_s is None:
-            return delay, None
-        ray = fit.first_ray(range_m, covariance, self._firsts_m.get(m.station, -spread_m / 2))
-        return delay, self._doppler.measure(m, ray, self._around.fading[m.station].wave_m, speed_m_s)
+        self, measurements: Sequence[ChannelMeasurement], speeds_m_s: Sequence[float | None]
+    ) -> tuple[ChannelFits | None, list[Estimate]]:
+        if not measurements:
+            return None, []
+        stations = {m.station_hz: self._stations[m.station_hz] for m in measurements}
+        expectations = {hz: station.expectation(self._spread_m(station)) for hz, station in stations.items()}
+        expected = [expectations[m.station_hz] for m in measurements]
+        fits = ChannelFits([m.snapshots for m in measurements])
+        return fits, matched_estimates(measurements, fits, expected, speeds_m_s, self._doppler)
 
-    def accumulate(self, predictions: Sequence[PredictedRange | None]) -> None:
-        """One for each of the last observables; None for an outlier."""
-        for (m, fit), predicted in zip(self._waiting, predictions, strict=True):
-            if fit and predicted and (profile := self._profiles.get(m.station)):
-                range_m = predicted.range_m - _carried_m(m)
-                profile.add(fit.sample(range_m), _slope_m(m) - range_m, predicted.independent)
-        self._waiting = []
+    def aid(self, aiding: Aiding) -> None:
+        """Take the track's word on the last runs.
 
-    def echoes(self, masts: Sequence[Mapping[int, float]]) -> Echoes:
-        """`masts` holds, for each mast, where the track expects its stations against each other."""
-        paths, misfits, diffuse = list[FirstPath](), dict[int, float](), self._doppler.no_direct_ray
-        for mast in masts:
-            members = []
-            for k, expected_m in mast.items():
-                if (profile := self._profiles.get(k)) is None:
-                    paths.append(FirstPath((k,), (1.0,), 0.0, 0.0))
-                elif profile.sample:
-                    basis, shown = profile.basis, (profile.sample, profile.edge, profile.likelihood)
-                    members.append(Member(k, expected_m, profile.mean_m, self._spread_m(k), *shown))
-            if members:
-                found, apart = first_paths(members, basis, diffuse)
-                paths, misfits = paths + found, misfits | apart
-                for path in found:
-                    first_m = path.beyond_m + fmean([mast[k] for k in path.stations], path.shares)
-                    self._firsts_m |= {k: first_m - mast[k] for k in path.stations}
-        spreads_m, residuals_m, reference_m = np.array(
-            [self._lasting(k) for k in range(len(self._around.fading))]
-        ).T
-        return Echoes(tuple(paths), misfits, spreads_m, residuals_m, reference_m, diffuse)
+        The first paths that follow steer the next Doppler shifts.
+        """
+        samples = self._aligned_samples(aiding)
+        for run, measurement in self._unplaced.measurements.items():
+            if placement := aiding.placements.get(run):
+                station, snapshot = self._stations[run.station_hz], None
+                if station.profile:
+                    mean_m = RADIO_SPEED_M_S * measurement.delay_s - placement.range_m
+                    snapshot = station.profile.add(samples[run], mean_m, placement.independent)
+                station.place(run, placement.range_m, snapshot)
+        self._unplaced = _Unplaced({}, None)
 
-    def first_m(self, station: int) -> float:
-        """How far its first path lies beyond its observables."""
-        return self._firsts_m.get(station, 0.0)
+        self._first_paths = first_paths(aiding.pools, self._echoes(aiding), self._doppler.diffuse)
+        for station_hz, path in self._first_paths.paths.items():
+            if station_hz in self._stations:
+                self._stations[station_hz].first_m = path.beyond_m
 
-    def take_stretches(self) -> dict[int, Stretch]:
-        """What each station among echoes has given since the last call."""
-        found = {}
-        for k, profile in self._profiles.items():
-            if profile:
-                found[k] = Stretch(profile.number, profile.basis, profile.fresh, self._spread_m(k))
-                profile.fresh = None
+    def _aligned_samples(self, aiding: Aiding) -> dict[Run, SampleCovariance]:
+        """The snapshot of each run among echoes, with its delays counted from the tracked range."""
+        if self._unplaced.fits is None:
+            return {}
+        ranges_m = {}
+        for run, measurement in self._unplaced.measurements.items():
+            if run.among_echoes:
+                # An outlier has no placement, and its sample is never used.
+                ranges_m[run] = aiding.placements.get(run, run).range_m - clock_drift_m(measurement)
+        return dict(
+            zip(ranges_m, self._unplaced.fits.samples(np.array(list(ranges_m.values()))), strict=True)
+        )
+
+    def _echoes(self, aiding: Aiding) -> dict[float, StationEchoes | None]:
+        found: dict[float, StationEchoes | None] = {}
+        for station_hz in (station_hz for pool in aiding.pools for station_hz in pool):
+            station = self._stations.get(station_hz)
+            if station is None or station.profile is None:
+                found[station_hz] = None
+            elif echoes := station.echoes(self._spread_m(station)):
+                found[station_hz] = echoes
         return found
 
-    def _lasting(self, station: int) -> tuple[float, float, float]:
-        """A station's spread, and the lasting errors that its phase residual and its fixed slopes suggest."""
-        fading, profile = self._around.fading[station], self._profiles.get(station)
-        # A phase that is no line shows a late echo or a rival. Motion averages an echo's error away.
-        averaged = max(1.0, profile.independent / RESIDUAL_SNAPSHOTS) if profile else 1.0
-        lone_m2 = 0.0 if profile else fading.spread_m2 - self._around.echo_m2(station)
-        residual_m = fading.phase_residual_m * (not fading.dominated) / averaged
-        return fading.spread_m2**0.5, residual_m, max(fading.reference_m2, lone_m2) ** 0.5
+    def close_epoch(self, heard: Sequence[Observable], aiding: Aiding) -> list[Observable]:
+        """Fill in the roster's observables. `aiding` is the epoch's last."""
+        runs, self._epoch_runs = _by_station(self._epoch_runs), []
+        observables = []
+        for observable in heard:
+            if station := self._stations.get(observable.station_hz):
+                observable = self._completed(observable, station, runs.get(station.station_hz, ()), aiding)
+            observables.append(observable)
+        return observables
+
+    def _completed(
+        self, observable: Observable, station: RangedStation, runs: tuple[Run, ...], aiding: Aiding
+    ) -> Observable:
+        station_hz = station.station_hz
+        fading = self._surroundings.fading[station_hz]
+        first_path = self._first_paths.paths.get(station_hz)
+
+        # A phase that is not a straight line shows a late echo or a rival.
+        phase_residual_m = 0.0 if fading.dominated else fading.phase_residual_m
+        reference_echo_m2 = fading.reference_echo_m2
+        if station.profile:
+            phase_residual_m /= max(1.0, station.profile.independent / RESIDUAL_SNAPSHOTS)
+        else:
+            # A slope that never fades is no echo at the mobile, so travel will not average it away.
+            fixed_slope_m2 = fading.spread_m2 - self._surroundings.echo_m2(station_hz)
+            reference_echo_m2 = max(reference_echo_m2, fixed_slope_m2)
+
+        return replace(
+            observable,
+            runs=runs,
+            tracked_m=aiding.ranges_m[station_hz] if first_path else None,
+            first_path=first_path,
+            misfit_m=self._first_paths.misfits_m.get(station_hz),
+            measured=station.measured_range(aiding) if first_path else None,
+            snapshots=station.close_epoch(aiding, self._spread_m(station)),
+            spread_m=fading.spread_m2**0.5,
+            diffuse=self._doppler.diffuse,
+            phase_residual_m=phase_residual_m,
+            reference_echo_m=reference_echo_m2**0.5,
+        )
 
     def delay_spectra(self, at_s: float) -> list[DelaySpectrum]:
-        """Where one ray dominates nothing is accumulated, so the latest run stands in."""
+        """Where one ray dominates nothing is added up, so the latest run stands in."""
         found = []
-        for k, profile in self._profiles.items():
-            if profile is None:
-                fit = ChannelFit((latest := self._around.fading[k].latest).snapshots)
-                found.append(
-                    DelaySpectrum(
-                        k, at_s, DELAYS_M, find_edge(fit.sample(_slope_m(latest)), fit.basis).spectrum, 0.0
-                    )
-                )
-            elif k in self._firsts_m:
-                found.append(DelaySpectrum(k, at_s, DELAYS_M, profile.edge.spectrum, self._firsts_m[k]))
+        for station_hz, station in self._stations.items():
+            if station.profile is None:
+                latest = self._surroundings.fading[station_hz].latest
+                fits = ChannelFits([latest.snapshots])
+                (edge,) = find_edges(fits.samples(np.array([mean_range_m(latest)])), fits.basis)
+                found.append(DelaySpectrum(station_hz, at_s, DELAYS_M, edge.spectrum, 0.0))
+            elif station.profile.sample and station.first_m is not None:
+                (edge,) = find_edges([station.profile.sample], station.profile.basis)
+                found.append(DelaySpectrum(station_hz, at_s, DELAYS_M, edge.spectrum, station.first_m))
         return found
 
 
-def _carried_m(m: ChannelMeasurement) -> float:
-    """From the middle of the run, for which its snapshots stand, to the measurement's time."""
-    return RADIO_SPEED_M_S * m.rate * (m.at_s - m.snapshots.at_s)
-
-
-def _slope_m(m: ChannelMeasurement) -> float:
-    return RADIO_SPEED_M_S * m.delay_s - _carried_m(m)
+def _by_station(runs: Iterable[Run]) -> dict[float, tuple[Run, ...]]:
+    found: dict[float, tuple[Run, ...]] = {}
+    for run in runs:
+        found[run.station_hz] = (*found.get(run.station_hz, ()), run)
+    return found

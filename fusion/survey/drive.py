@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.fix import Fix
-from fusion.position.solver import refine
-from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S, Geometry
+from fusion.bias import Bias, biases_of, in_site_order_m
+from fusion.position.solver import RangeProblem, refine
+from fusion.site import LEAST_MASTS, Geometry
+from fusion.survey.legs import Leg
 from fusion.survey.log_clock import Offset, Way, velocities_m_s
-from fusion.survey.standing import Bias, tdoas_m
 
 # Physics:
 LOG_M = 3.0  # a phone's error
@@ -23,50 +23,46 @@ LEAST_SPREAD_M = 15.0  # of the biases, which few stations cannot show to be sma
 
 
 @dataclass(frozen=True, slots=True)
-class Leg:
-    times_s: np.ndarray
-    fixes: Sequence[Fix]
-
-
-@dataclass(frozen=True, slots=True)
 class LegMisses:
     """By station: the mean range less the true one, with the clock's part still in it."""
 
     misses_m: np.ndarray
     variances_m2: np.ndarray  # infinite where it was not heard
     rates_m_s: np.ndarray  # at which the true range changed
-    point_m: np.ndarray  # where the leg ended
+    point_m: np.ndarray  # the middle of the leg
 
 
 def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMisses | None:
-    """From the last third of the leg, when it has most snapshots."""
     times_s = leg.times_s + offset.offset_s
     points_m, logged_m_s = way(times_s), velocities_m_s(way, times_s)
-    rows = np.flatnonzero(np.isfinite(logged_m_s[:, 0] + points_m[:, 0]))
-    rows = rows[rows >= 2 * len(leg.fixes) // 3]
-    if not len(rows):
+    logged = np.isfinite(logged_m_s[:, 0] + points_m[:, 0])
+    if not logged.any():
         return None
-    fixes = [leg.fixes[row] for row in rows.tolist()]
-    misses_m = tdoas_m(geometry, fixes) - [geometry.differences_m(point_m)[0] for point_m in points_m[rows]]
-    sigmas_m = 1e-9 * RADIO_SPEED_M_S * np.array([[s.sigma_ns for s in fix.stations] for fix in fixes], float)
+    points_m, logged_m_s = points_m[logged], logged_m_s[logged]
+    misses_m = leg.ranges_m[logged] - [geometry.differences_m(point_m)[0] for point_m in points_m]
+
+    # The clocks' offset is new in each epoch. It is taken as the mean of the stations that were heard in all.
     heard = np.isfinite(misses_m)
-    always = heard[:, heard.sum(axis=0) == heard.sum(axis=0).max()].all(axis=1)
-    steady = heard[always].all(axis=0)
-    if steady.sum() < 2:
+    most_heard = heard.sum(axis=0) >= 0.9 * heard.sum(axis=0).max()
+    whole = heard[:, most_heard].all(axis=1)
+    if most_heard.sum() < 2 or not whole.any():
         return None
-    misses_m = (misses_m - misses_m[:, steady].mean(axis=1, keepdims=True))[always]
+    misses_m = misses_m[whole] - misses_m[whole][:, most_heard].mean(axis=1, keepdims=True)
     counts = np.isfinite(misses_m).sum(axis=0)
-    variances_m2 = np.nansum(sigmas_m[always] ** 2, axis=0) / np.maximum(counts, 1) + LOG_M**2
-    rates_m_s = geometry.differences_m(points_m[rows[-1]])[1] @ logged_m_s[rows].mean(axis=0)
     means_m = np.nansum(misses_m, axis=0) / np.maximum(counts, 1)
-    return LegMisses(
-        means_m, np.where(counts, variances_m2, np.inf), rates_m_s - rates_m_s.mean(), points_m[rows[-1]]
-    )
+    variances_m2 = np.where(counts, leg.variances_m2 + LOG_M**2, np.inf)
+    middle_m = points_m[whole].mean(axis=0)
+    rates_m_s = geometry.differences_m(middle_m)[1] @ logged_m_s[whole].mean(axis=0)
+    return LegMisses(means_m, variances_m2, rates_m_s - rates_m_s.mean(), middle_m)
+
+
+def stated_biases_m(geometry: Geometry) -> np.ndarray:
+    return in_site_order_m(geometry.site, biases_of(geometry.site))
 
 
 def fit_biases(geometry: Geometry, legs: Sequence[LegMisses], offset: Offset) -> list[Bias]:
     """What all stations share is the clock's, so their mean keeps its old value."""
-    misses_m = np.array([leg.misses_m for leg in legs]) - geometry.biases_m
+    misses_m = np.array([leg.misses_m for leg in legs]) - stated_biases_m(geometry)
     weights = 1 / np.array([leg.variances_m2 for leg in legs])
     total, found_m = weights.sum(axis=0) + 1e-12, np.zeros(len(geometry.masts))
     for _ in range(20):
@@ -86,7 +82,7 @@ def fit_biases(geometry: Geometry, legs: Sequence[LegMisses], offset: Offset) ->
     )
     shares = spread_m2 / (spread_m2 + variances_m2)
     changes_m = shares * found_m
-    biases_m = geometry.biases_m + changes_m - changes_m.mean()
+    biases_m = stated_biases_m(geometry) + changes_m - changes_m.mean()
     return [
         Bias(*pair) for pair in zip(biases_m.tolist(), np.sqrt(shares * variances_m2).tolist(), strict=True)
     ]
@@ -97,9 +93,8 @@ def _error_m(geometry: Geometry, leg: LegMisses, biases_m: np.ndarray) -> float:
     if geometry.count_masts(stations) < LEAST_MASTS:
         return np.nan
     ranges_m = (geometry.differences_m(leg.point_m)[0] + leg.misses_m - biases_m)[stations]
-    solution = refine(
-        geometry, stations, ranges_m, np.diag(leg.variances_m2[stations] + LEAST_SPREAD_M**2), leg.point_m
-    )
+    covariance_m2 = np.diag(leg.variances_m2[stations] + LEAST_SPREAD_M**2)
+    solution = refine(RangeProblem(geometry, stations, ranges_m, covariance_m2), leg.point_m)
     return float(np.hypot(*(solution.point_m - leg.point_m))) if solution else np.nan
 
 
@@ -110,7 +105,9 @@ def errors_m(geometry: Geometry, legs: Sequence[LegMisses], offset: Offset) -> t
         others_m = np.array(
             [bias.bias_m for bias in fit_biases(geometry, [*legs[:k], *legs[k + 1 :]], offset)]
         )
-        pairs.append([_error_m(geometry, leg, biases_m) for biases_m in (geometry.biases_m, others_m)])
+        pairs.append(
+            [_error_m(geometry, leg, biases_m) for biases_m in (stated_biases_m(geometry), others_m)]
+        )
     before_m, after_m = np.median(
         [pair for pair in pairs if np.isfinite(pair).all()] or [[np.nan] * 2], axis=0
     ).tolist()

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from fusion.fix import Ellipse, Transmitter
+from fusion.observable import EpochSnapshots
 from fusion.site import Find, Ground
 from fusion.survey.posterior import DRAWS, Evidence, Sighting, draw_places
-from fusion.survey.sightings import Leg, Look, Whereabouts
+from fusion.survey.sightings import RoadStretch, Whereabouts
 
 # Physics:
 BIAS_M = 1e3  # the reference may hear nothing but a hill's echo
@@ -49,24 +50,24 @@ def thinned(sightings: list[Sighting]) -> list[Sighting]:
 class Finder:
     def __init__(self, find: Find, ground: Ground) -> None:
         self._ground = ground
-        self._legs: dict[str, Leg] = {}
+        self._stretches: dict[str, RoadStretch] = {}
         self.sightings: list[Sighting] = []
         self._places_m: np.ndarray | None = None
-        self._fix_m2, self._looks = np.zeros((2, 2)), 0  # the mean covariance of the mobiles' places
+        self._fix_m2, self._epochs = np.zeros((2, 2)), 0  # the mean covariance of the mobiles' places
         self._report = Transmitter(name=find.name, frequency_hz=find.frequency_hz)
 
-    def add(self, mobile: str, look: Look, where: Whereabouts) -> None:
-        if (leg := self._legs.get(mobile)) and leg.ends_before(where):
-            self.take(self._legs.pop(mobile).sighting())
-        if mobile not in self._legs:
+    def add(self, mobile: str, snapshots: EpochSnapshots, where: Whereabouts) -> None:
+        if (stretch := self._stretches.get(mobile)) and stretch.ends_before(where):
+            self.take(self._stretches.pop(mobile).sighting())
+        if mobile not in self._stretches:
             toward = np.zeros(2)
             if self._places_m is not None:
                 lines_m = where.point_m - self._places_m
                 toward = (lines_m / np.linalg.norm(lines_m, axis=1, keepdims=True)).mean(axis=0)
-            self._legs[mobile] = Leg(mobile, toward)
-        self._legs[mobile].add(look, where)
-        self._looks += 1
-        self._fix_m2 += (where.covariance_m2 - self._fix_m2) / self._looks
+            self._stretches[mobile] = RoadStretch(mobile, toward)
+        self._stretches[mobile].add(snapshots, where)
+        self._epochs += 1
+        self._fix_m2 += (where.covariance_m2 - self._fix_m2) / self._epochs
 
     def take(self, sighting: Sighting) -> None:
         sightings = [*self.sightings, sighting]

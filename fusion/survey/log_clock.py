@@ -4,12 +4,12 @@ Turns and stops come at the same moments in the stations' Doppler shifts and in 
 are taken as measured, because a tracked velocity lags behind a turn by about a second.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.observation import Epoch
+from fusion.observable import Observable
 from fusion.site import RADIO_SPEED_M_S, Geometry
 
 # Physics:
@@ -19,7 +19,7 @@ LEAST_SHIFT_M_S = 0.3  # the error of a phone's velocity
 OFFSETS_S = np.arange(-30, 30.01, 0.1)  # GPS time is 18 s ahead of UTC
 # Design:
 USUAL_OFFSET_S = 2.0  # what is assumed where the signals show nothing
-DOUBT = 2.0  # on the variance, since the errors of successive runs are alike
+VARIANCE_INFLATION = 2.0  # because the errors of successive runs are alike
 WILD_SIGMAS = 3.0
 MOST_SHIFTS = 20_000  # a longer drive is sampled
 
@@ -39,11 +39,14 @@ def velocities_m_s(way: Way, times_s: np.ndarray) -> np.ndarray:
     return way(times_s + 0.5) - way(times_s - 0.5)
 
 
-def shifts_of(epoch: Epoch) -> np.ndarray:
-    """One row for each run: its UTC time, station, frequency shift and length."""
-    zero_s = np.nan if epoch.zero_time_s is None else epoch.zero_time_s
-    runs = [(o.station, o.snapshots) for o in epoch.measurements]
-    return np.array([(zero_s + s.at_s, k, s.frequency_hz, s.span_s) for k, s in runs]).reshape(-1, 4)
+def shifts_of(observables: Sequence[Observable], zero_utc_s: float) -> np.ndarray:
+    """One row for each run: its UTC time, its station's row, its frequency shift and its length."""
+    rows = [
+        (zero_utc_s + run.middle_s, row, run.shift_hz, run.span_s)
+        for row, observable in enumerate(observables)
+        for run in observable.runs
+    ]
+    return np.array(rows).reshape(-1, 4)
 
 
 def _centred(values: np.ndarray, weights: np.ndarray, groups: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -84,7 +87,7 @@ def find_offset(geometry: Geometry, shifts: list[np.ndarray], way: Way) -> Offse
         return used @ seen**2 - rest, rest / max(1, freedom)
 
     explained, variances = np.array([fit(offset_s) for offset_s in OFFSETS_S]).T
-    variance = DOUBT * (variances[explained.argmax()] + LEAST_SHIFT_M_S**2)
+    variance = VARIANCE_INFLATION * (variances[explained.argmax()] + LEAST_SHIFT_M_S**2)
     # The prior has long tails, so that a plain turn can show an offset far beyond the usual.
     chances = np.exp((explained - explained.max()) / (2 * variance))
     chances /= (1 + (OFFSETS_S / USUAL_OFFSET_S) ** 2) ** 2

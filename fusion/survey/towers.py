@@ -7,7 +7,7 @@ import numpy as np
 
 from fusion.position.solver import radius95_m
 from fusion.site import LEAST_MASTS, MAST_M, Geometry
-from fusion.survey.drive import LegMisses
+from fusion.survey.drive import LegMisses, stated_biases_m
 from fusion.survey.posterior import Evidence, Sighting
 
 # Physics:
@@ -33,7 +33,7 @@ def _sightings(geometry: Geometry, legs: Sequence[LegMisses], mast: list[int]) -
         weights, own = 1 / (leg.variances_m2 + LEAST_M**2), np.isin(np.arange(len(geometry.masts)), mast)
         others = np.flatnonzero(~own & (weights > 0))
         if weights[own].any() and geometry.count_masts(others) >= LEAST_MASTS - 1:
-            misses_m = leg.misses_m - geometry.biases_m
+            misses_m = leg.misses_m - stated_biases_m(geometry)
             miss_m = np.average(misses_m, weights=weights * own) - np.average(
                 misses_m, weights=weights * ~own
             )

@@ -41,7 +41,7 @@ class Global(Struct):
     description: str = field(name="core:description", default="")
 
 
-class Capture(Struct):
+class SigmfCapture(Struct):
     start: Count = field(name="core:sample_start", default=0)
     centre_hz: float | None = field(name="core:frequency", default=None)
     stamp: str | None = field(name="core:datetime", default=None)
@@ -54,7 +54,7 @@ class Capture(Struct):
 
 class Metadata(Struct):
     whole: Global = field(name="global")
-    captures: list[Capture] = []
+    captures: list[SigmfCapture] = []
 
 
 def read_metadata(path: Path, text: bytes) -> Metadata:
@@ -85,7 +85,9 @@ def _follows_on(segment: Segment, before: Segment, rate_hz: float | None) -> boo
     return same and counted and not segment.settle and late_s < STAMP_JITTER_S
 
 
-def _segments(path: Path, captures: list[Capture], offset: int, rate_hz: float | None) -> tuple[Segment, ...]:
+def _segments(
+    path: Path, captures: list[SigmfCapture], offset: int, rate_hz: float | None
+) -> tuple[Segment, ...]:
     """A centre of zero stands for one that is not said."""
     segments: list[Segment] = []
     centre_hz = 0.0
@@ -116,7 +118,7 @@ def _segments(path: Path, captures: list[Capture], offset: int, rate_hz: float |
 
 
 def samples_of(path: Path, meta: Metadata, data_path: Path, offset_bytes: int, size_bytes: int) -> Samples:
-    whole, captures = meta.whole, sorted(meta.captures, key=lambda capture: capture.start) or [Capture()]
+    whole, captures = meta.whole, sorted(meta.captures, key=lambda capture: capture.start) or [SigmfCapture()]
     for extension in whole.extensions if isinstance(whole.extensions, list) else ():
         if not extension.optional and extension.name != EXTENSION["name"]:
             raise InputError(

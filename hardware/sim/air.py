@@ -12,7 +12,7 @@ from hardware.sim.crystal import Crystal
 from hardware.sim.grounds import GROUNDS
 from hardware.sim.route import Route, ecef_m, shifted
 from hardware.sim.scattering import Scatterers
-from hardware.sim.scenario import Scenario, Transmitter
+from hardware.sim.scenario import Broadcaster, Scenario
 from hardware.sim.wideband import MARGIN, Wideband, channel_taps, unit
 from hardware.source import BYTE_ZERO
 
@@ -80,7 +80,7 @@ class Air:
         power = sum(10 ** (level_db / 10) for level_db in levels_db) + 2 * self._noise_rms**2
         self._scale = NOMINAL_RMS / power**0.5 * 10 ** ((gain_db - NOMINAL_GAIN_DB) / 20)
 
-    def _snr_db(self, station: Transmitter) -> float:
+    def _snr_db(self, station: Broadcaster) -> float:
         return (
             station.mobile_snr_db if self._is_mobile and station.mobile_snr_db is not None else station.snr_db
         )
@@ -213,7 +213,7 @@ class Air:
                 )
 
     def _paths(
-        self, station: Transmitter, tower_m: np.ndarray, here_m: np.ndarray
+        self, station: Broadcaster, tower_m: np.ndarray, here_m: np.ndarray
     ) -> Iterator[tuple[float, np.ndarray]]:
         yield 1.0, np.linalg.norm(here_m - tower_m, axis=1)
         for wall, wall_m in self._walls:

@@ -12,17 +12,17 @@ HILLY = ((0.0, 2.0, 1.0, 1 / 3.5), (15.0, 20.0, 0.1, 1.0))
 
 
 @dataclass(frozen=True, slots=True)
-class Ground:
+class GroundModel:
     profile: tuple[tuple[float, float, float, float], ...]
     direct_share: float  # of the mean power
     shadow_db: float  # 1 sigma of a cluster's level, and of the direct ray's
 
 
 GROUNDS = {
-    "roof": Ground(RURAL, 0.9, 0.0),
-    "balcony": Ground(URBAN, 0.7, 0.0),
-    "open": Ground(RURAL, 0.5, 2.0),
-    "houses": Ground(URBAN, 0.4, 3.0),
-    "town": Ground(URBAN, 0.0, 3.0),
-    "hills": Ground(HILLY, 0.3, 3.0),
+    "roof": GroundModel(RURAL, 0.9, 0.0),
+    "balcony": GroundModel(URBAN, 0.7, 0.0),
+    "open": GroundModel(RURAL, 0.5, 2.0),
+    "houses": GroundModel(URBAN, 0.4, 3.0),
+    "town": GroundModel(URBAN, 0.0, 3.0),
+    "hills": GroundModel(HILLY, 0.3, 3.0),
 }

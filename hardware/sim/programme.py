@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from hardware.sim.scenario import Transmitter
+from hardware.sim.scenario import Broadcaster
 
 TABLE_RATE_HZ = 486_400.0  # puts the pilot and its harmonics on bins of a passage's FFT
 PASSAGE = 32_768  # 67 ms. Passages overlap by half, and each has its own sound and level
@@ -53,7 +53,7 @@ def _passage(seed: tuple[int, ...], kind: str, stereo: bool, number: int) -> np.
     return fft.irfft(spectrum) * _FADE
 
 
-def _table(seed: tuple[int, ...], station: Transmitter, number: int) -> np.ndarray:
+def _table(seed: tuple[int, ...], station: Broadcaster, number: int) -> np.ndarray:
     pilot = _PILOT * np.float32(station.stereo)
     if station.programme == "silence":
         return pilot
@@ -61,7 +61,7 @@ def _table(seed: tuple[int, ...], station: Transmitter, number: int) -> np.ndarr
     return (before[HALF:] + now[:HALF]) * np.float32((station.bandwidth_khz or LOUD_KHZ) / LOUD_KHZ) + pilot
 
 
-def phase_rad(seed: tuple[int, ...], station: Transmitter, sent_s: np.ndarray) -> np.ndarray:
+def phase_rad(seed: tuple[int, ...], station: Broadcaster, sent_s: np.ndarray) -> np.ndarray:
     """The modulation's phase at the given rising times."""
     if station.programme == "carrier":
         return np.zeros(len(sent_s), np.float32)

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from hardware.sim.grounds import Ground
+from hardware.sim.grounds import GroundModel
 from hardware.sim.route import Route
 
 CLUSTER_M = 45.0  # of travel from one cluster to the next
@@ -23,7 +23,7 @@ M_PER_US = 299.7
 class Scatterers:
     """What one receiver sees of one mast. Places are complex: east and north in metres."""
 
-    def __init__(self, ground: Ground, route: Route, mast_m: complex, seed: tuple[int, ...]) -> None:
+    def __init__(self, ground: GroundModel, route: Route, mast_m: complex, seed: tuple[int, ...]) -> None:
         self._ground, self._route, self._mast_m, self._seed = ground, route, mast_m, seed
         self._stretch = 10 ** (np.random.default_rng(seed).normal(0, SPREAD_DB) / 10)
         self._cluster = lru_cache(maxsize=2 * LIVING)(self._draw)

@@ -15,11 +15,11 @@ Megahertz = Annotated[float, Meta(ge=64, le=108.1)]
 GroundName = Literal["none", "roof", "balcony", "open", "houses", "town", "hills"]
 
 
-class Table(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, omit_defaults=True):
+class ScenarioTable(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, omit_defaults=True):
     pass
 
 
-class Transmitter(Table, frozen=True, kw_only=True):
+class Broadcaster(ScenarioTable, frozen=True, kw_only=True):
     name: str
     frequency_mhz: Megahertz
     lat: Latitude
@@ -38,14 +38,14 @@ class Transmitter(Table, frozen=True, kw_only=True):
     delay_bias_m: Metres = 0.0  # added to the programme's delay at the mobile
 
 
-class Reflector(Table, frozen=True, kw_only=True):
+class Reflector(ScenarioTable, frozen=True, kw_only=True):
     east_m: Metres  # from the mobile's starting place
     north_m: Metres
     amplitude: Annotated[float, Meta(ge=0, le=2)]
     stations: tuple[str, ...] = ()  # empty: all
 
 
-class Waypoint(Table, frozen=True, kw_only=True):
+class Waypoint(ScenarioTable, frozen=True, kw_only=True):
     """Speed and heading change evenly from one waypoint to the next."""
 
     at_s: Seconds
@@ -53,7 +53,7 @@ class Waypoint(Table, frozen=True, kw_only=True):
     heading_deg: Annotated[float, Meta(ge=-1e6, le=1e6)]
 
 
-class Listener(Table, frozen=True, kw_only=True):
+class Listener(ScenarioTable, frozen=True, kw_only=True):
     lat: Latitude
     lon: Longitude
     height_m: Metres = 10.0
@@ -75,7 +75,7 @@ class Listener(Table, frozen=True, kw_only=True):
     route: tuple[Waypoint, ...] = ()
 
 
-class Scenario(Table, frozen=True, kw_only=True):
+class Scenario(ScenarioTable, frozen=True, kw_only=True):
     version: Literal[1] = 1
     seconds: Annotated[float, Meta(ge=0.1, le=86_400)] = 6.0
     seed: Annotated[int, Meta(ge=0)] = 0
@@ -85,7 +85,7 @@ class Scenario(Table, frozen=True, kw_only=True):
     range_floor_m: Annotated[float, Meta(ge=0, le=1e4)] | None = None  # for the site file
     reference: Listener
     mobile: Listener
-    station: tuple[Transmitter, ...]
+    station: tuple[Broadcaster, ...]
     reflector: tuple[Reflector, ...] = ()
 
     @property

@@ -77,9 +77,11 @@ def test_a_track_begins_anew_when_most_of_its_stations_are_void():
             for m in epoch.measurements
         ]
         stages.locate(epoch)
-    third.doubted = set(range(6))
-    third.measurements = [m for m in third.measurements if m.station // 2 == int(3 * (m.at_s % 1))]
+    third.doubted = set(geometry.rows)
+    third.measurements = [
+        m for m in third.measurements if geometry.rows[m.station_hz] // 2 == int(3 * (m.at_s % 1))
+    ]
     third.measurements = [changed(m, carrier=None) for m in third.measurements]
     outcome = stages.locate(third)
-    assert outcome.track.rate == pytest.approx(third.measurements[-1].rate, abs=1e-7)
+    assert outcome.track.clock_rate == pytest.approx(third.measurements[-1].rate, abs=1e-7)
     assert np.hypot(*(outcome.point_m - geometry.ground.point_m(scene.mobile.lat, scene.mobile.lon))) < 30

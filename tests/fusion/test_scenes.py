@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fmfix.files.scenario import site_of, town
 from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.pair import capture_of, truth_of
-from fusion.correlation.pairing import Timing
+from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Start, Tracking
 from fusion.ranging.ranger import Ranger
@@ -129,7 +129,8 @@ def test_without_tracking_epochs_are_independent():
 def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
     heard = next(iter(epochs_of(ring(0.5)))).measurements[0]
     runs = [changed(heard, windows=windows, sigma_s=s) for windows, s in ((2, 1e-9), (50, 20e-9), (49, 5e-9))]
-    sigmas_m = [reading.delay.noise_m2**0.5 for reading in Ranger(site_of(ring()).stations_hz).read(runs)]
+    (observable,) = Ranger(site_of(ring()).stations_hz).observe(runs)
+    sigmas_m = [run.noise_m2**0.5 for run in observable.runs]
     assert sigmas_m == pytest.approx([30, 6, 1.5], rel=0.01)
 
 
@@ -141,9 +142,9 @@ def joining_late():
 
 def test_another_masts_doppler_shift_does_not_spoil_a_stations_first_run(joining_late):
     runs = [m for epoch in epochs_of(joining_late) for m in epoch.measurements]
-    first, last = {m.station: m for m in reversed(runs)}, {m.station: m for m in runs if m.windows > 40}
-    assert first[0].windows < 8
-    for station in range(4):
+    first, last = {m.station_hz: m for m in reversed(runs)}, {m.station_hz: m for m in runs if m.windows > 40}
+    assert first[100.7e6].windows < 8
+    for station in site_of(joining_late).stations_hz:
         one_window_s = [m.sigma_s * m.windows**0.5 for m in (first[station], last[station])]
         assert one_window_s[0] == pytest.approx(one_window_s[1], rel=0.7)
 

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 
 from fmfix.files.scenario import site_of
-from fmfix.playback.replaying import fixes_of
-from fusion.engine import Engine, Settings
+from fusion.engine import Settings
 from fusion.position.lagged import Lagged
 from testbed.outings import outing
 from testbed.scenes import route, with_mobile
-from testbed.scoring import batches_of, scored
+from testbed.scoring import batches_of, live_and_smoothed, scored
 
 
 def test_a_held_estimate_learns_what_a_joint_update_would_give_it():
@@ -28,9 +27,8 @@ def test_a_held_estimate_learns_what_a_joint_update_would_give_it():
 def test_a_stop_is_placed_by_the_drive_that_follows_it():
     scene = outing(7, "houses", "drive", masts=6, tunings=1, seconds=10)
     scene = with_mobile(scene, route=route((0, 0, 40), (3, 0, 40), (6, 18, 40)), drops=())
-    engine = Engine(site := site_of(scene), Settings(), smooth=True)
-    live = list(fixes_of(engine, batches_of(scene, site, Settings())))
-    smoothed = [scored(scene, fix) for fix in engine.smoothed(live)]
+    live, smoothed = live_and_smoothed(site := site_of(scene), batches_of(scene, site, Settings()))
+    smoothed = [scored(scene, fix) for fix in smoothed]
     assert [fix.elapsed_s for fix in smoothed] == [fix.elapsed_s for fix in live]
     assert smoothed[1].radius95_m < 0.6 * live[1].radius95_m
     assert all(fix.error_m < 1.5 * fix.radius95_m for fix in smoothed)

@@ -8,10 +8,12 @@ from pathlib import Path
 
 from fmfix.cli import values
 from fmfix.cli.groups.files import chosen_format
-from fmfix.readout.formats import Csv, Format, GeoJson, Jsonl, Nmea, Table
+from fmfix.readout.formats import Csv, Format, GeoJson, Jsonl, Nmea, TextTable
 from fmfix.readout.hub import Hub, Readout
+from fmfix.readout.measurements import ObservablesCsv
 from fmfix.readout.output import is_rewritable, open_output
 from fmfix.readout.tracks import Gpx, Kml
+from fusion.result import Watcher
 from fusion.site import Site
 
 FORMATS = ("table", "jsonl", "csv", "nmea", "gpx", "geojson", "kml")
@@ -52,7 +54,7 @@ def add_readouts(parser: ArgumentParser) -> None:
 
 def make_format(args: Namespace, truth: bool) -> Format:
     formats: dict[str, Format] = {
-        "table": Table(truth),
+        "table": TextTable(truth),
         "jsonl": Jsonl(),
         "csv": Csv(),
         "nmea": Nmea(args.nmea_mobile),
@@ -66,6 +68,16 @@ def make_format(args: Namespace, truth: bool) -> Format:
 def add_observables(parser: ArgumentParser) -> None:
     text = "write each station's measurements there, one row for each epoch, mobile and station"
     parser.add_argument("--observables", type=Path, metavar="FILE.csv", help=text)
+
+
+@contextmanager
+def open_observables(args: Namespace, repeatable: bool) -> Iterator[list[Watcher]]:
+    """What must watch the engine for --observables."""
+    if not args.observables:
+        yield []
+        return
+    with open_output(ObservablesCsv(), args.observables, repeatable) as table:
+        yield [lambda result: table.show(result.observations())]
 
 
 def is_live(args: Namespace) -> bool:
@@ -106,7 +118,7 @@ def open_readouts(
                 add(NmeaTcp(args.nmea_tcp, args.nmea_mobile))
             if args.publish:
                 add(Publisher(args.publish))
-        if sys.stdout.isatty() and (isinstance(form, Table) or args.output):
+        if sys.stdout.isatty() and (isinstance(form, TextTable) or args.output):
             from fmfix.readout.panel import LivePanel
 
             hub.panel = LivePanel(title)

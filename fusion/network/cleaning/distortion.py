@@ -29,7 +29,7 @@ class Distortion:
 
 
 @dataclass(frozen=True, slots=True)
-class Evidence:
+class ScaleEvidence:
     """What the misses say of the two terms, each as its effect on a typical range."""
 
     normal: np.ndarray
@@ -105,7 +105,7 @@ def _evenly_weighted(links: Links, points_m: np.ndarray) -> Links:
     )
 
 
-def evidence(measured: Links, free: np.ndarray, points_m: np.ndarray, one_tag: bool = False) -> Evidence:
+def evidence(measured: Links, free: np.ndarray, points_m: np.ndarray, one_tag: bool = False) -> ScaleEvidence:
     """From the part of each term that no move of the nodes could imitate. Links between anchors count.
 
     With `one_tag`, the nodes are one tag's places, so all links to an anchor `b` share a bias.
@@ -126,7 +126,7 @@ def evidence(measured: Links, free: np.ndarray, points_m: np.ndarray, one_tag: b
     degrees = len(units) - axes * int(free.sum())
     if one_tag:
         sums = _without_biases(sums, degrees, float(np.median(weights)))
-    return Evidence(
+    return ScaleEvidence(
         sums[:2, :2] + 1e-9 * weights.sum() * np.eye(2),
         sums[:2, 2],
         max(float(sums[2, 2]), 0) + noise.least_variance(measured),

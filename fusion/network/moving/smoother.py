@@ -37,7 +37,7 @@ def _swerves(knots_s: np.ndarray) -> sparse.csr_array:
     return sparse.diags_array(bands, offsets=(0, 1, 2), shape=(len(root), len(knots_s))).tocsr()
 
 
-class Smoother:
+class PathSmoother:
     """Each link's `b` is its anchor. `variance` is a first guess for a link of weight one."""
 
     def __init__(

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from fusion.network import noise
-from fusion.network.cleaning.distortion import Distortion, Evidence
+from fusion.network.cleaning.distortion import Distortion, ScaleEvidence
 from fusion.network.cleaning.rounds import Rounds, gather, near_enough, thinned
 from fusion.network.links import Links
-from fusion.network.moving.smoother import Smoother, between
+from fusion.network.moving.smoother import PathSmoother, between
 from fusion.network.moving.tag_rounds import Sightings, find_distortion, sight
 from fusion.network.standing.placing import Method
 from fusion.network.uncertainty import radii95_m
@@ -52,7 +52,7 @@ def _steadied(links: Links, values: np.ndarray, samples: int) -> np.ndarray:
 
 def _sighted(
     times_s: np.ndarray, measured: Links, rounds: Rounds, anchors_m: np.ndarray, method: Method
-) -> tuple[Rounds, Sightings, Distortion, Evidence | None]:
+) -> tuple[Rounds, Sightings, Distortion, ScaleEvidence | None]:
     """Each round placed by itself, with the offset and the scale that all ranges share taken out."""
     axes, side = anchors_m.shape[1], method.side
     if rounds.polled:  # a wild range would spoil the rounds on both sides of it
@@ -77,7 +77,7 @@ class _Errors:
 
 
 def _errors(
-    smoother: Smoother,
+    smoother: PathSmoother,
     times_s: np.ndarray,
     knots_s: np.ndarray,
     links: Links,
@@ -97,7 +97,7 @@ def _errors(
 
 
 def _at(
-    smoother: Smoother, knots_s: np.ndarray, radii_m: np.ndarray, asked_s: np.ndarray
+    smoother: PathSmoother, knots_s: np.ndarray, radii_m: np.ndarray, asked_s: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points and radii between the knots, where the tag may have wandered unseen."""
     to_asked = between(knots_s, asked_s)
@@ -134,7 +134,7 @@ def track(
         [np.interp(knots_s, rounds.times_s[good], axis_m) for axis_m in seen.points_m[good].T]
     )
     variance = seen.variance if seen.variance > 0 else noise.assumed_variance(links, method.stated)
-    smoother = Smoother(times_s, links, anchors_m, knots_s, start_m, variance)
+    smoother = PathSmoother(times_s, links, anchors_m, knots_s, start_m, variance)
     smoother.fit(rounds.period_s, side, method.robust, method.stated, rng)
     misses_m = smoother.lines(smoother.points_m)[1]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusion.network import noise
 from fusion.network.cleaning import walls
-from fusion.network.cleaning.distortion import MOST, Distortion, Evidence, evidence
+from fusion.network.cleaning.distortion import MOST, Distortion, ScaleEvidence, evidence
 from fusion.network.cleaning.rounds import Rounds
 from fusion.network.links import Links
 from fusion.network.plane import Side
@@ -101,7 +101,7 @@ def _places(points_m: np.ndarray, good: np.ndarray, apart_m: float) -> np.ndarra
 
 def find_distortion(
     rounds: Rounds, sightings: Sightings, anchors_m: np.ndarray, side: Side | None
-) -> tuple[Distortion, Evidence | None]:
+) -> tuple[Distortion, ScaleEvidence | None]:
     """The tag's places along its way make a network that stands still."""
     good = (sightings.counts > anchors_m.shape[1]) & sightings.fitting
     places = _places(sightings.points_m, good, APART * rounds.links.typical_m)

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from fusion.network import least_squares, noise
 from fusion.network.cleaning import walls
-from fusion.network.cleaning.distortion import Distortion, Evidence, evidence
+from fusion.network.cleaning.distortion import Distortion, ScaleEvidence, evidence
 from fusion.network.links import Links
 from fusion.network.standing import central, rigidity, robust
 from fusion.network.standing.drgd import Drgd, Traffic
@@ -102,7 +102,9 @@ def _fit_parts(
     return placing, weights, shifts_m
 
 
-def _evidence(measured: Links, free: np.ndarray, placing: Placing, removed: Distortion) -> Evidence | None:
+def _evidence(
+    measured: Links, free: np.ndarray, placing: Placing, removed: Distortion
+) -> ScaleEvidence | None:
     placed = np.isfinite(placing.points_m[:, 0])
     links = measured.only(placed[measured.a] & placed[measured.b] & ~placing.lying)
     if (fixed := ~free[links.a] & ~free[links.b]).all():

@@ -2,8 +2,8 @@ import numpy as np
 import pymap3d
 import pytest
 
-from fusion.position.integrity import Belief, Examination
-from fusion.position.solver import radius95_m, solve
+from fusion.position.integrity import Belief, FaultExclusion
+from fusion.position.solver import RangeProblem, radius95_m, solve
 from fusion.site import Geometry, Ground, Place, Site, Station
 from hardware.sim.route import shifted
 from testbed.published import experiment
@@ -36,6 +36,10 @@ def scene(origin, towers_km, mobile_km):
     return geometry, geometry.ground.point_m(mobile.lat, mobile.lon), ranges_m(mobile) - ranges_m(reference)
 
 
+def problem(geometry, ranges_m, sigmas_m=1.0):
+    return RangeProblem(geometry, np.arange(len(ranges_m)), ranges_m, np.eye(len(ranges_m)) * sigmas_m**2)
+
+
 def random_scene(rng):
     count = rng.integers(4, 17)
     return scene(
@@ -49,9 +53,7 @@ def test_the_solver_returns_the_truth_on_exact_input():
     rng = np.random.default_rng(0)
     for _ in range(150):
         geometry, point_m, ranges_m = random_scene(rng)
-        best = solve(
-            geometry, np.arange(len(ranges_m)), ranges_m + rng.uniform(-1e6, 1e6), np.eye(len(ranges_m))
-        )[0]
+        best = solve(problem(geometry, ranges_m + rng.uniform(-1e6, 1e6)))[0]
         assert np.hypot(*(best.point_m - point_m)) < 0.01
 
 
@@ -60,10 +62,7 @@ def test_the_solver_attains_the_bound_with_unequal_noise():
     geometry, point_m, ranges_m = scene((-33.9, 151.2), towers_km, (12, -15))
     sigmas_m, lines = np.array([3, 30, 10, 5, 20]), np.array((12, -15)) - towers_km
     design = np.column_stack([lines / np.hypot(*lines.T)[:, None], np.ones(5)]) / sigmas_m[:, None]
-    solutions = [
-        solve(geometry, np.arange(5), rng.normal(ranges_m, sigmas_m), np.diag(sigmas_m**2.0))[0]
-        for _ in range(600)
-    ]
+    solutions = [solve(problem(geometry, rng.normal(ranges_m, sigmas_m), sigmas_m))[0] for _ in range(600)]
     errors_m = np.array([np.hypot(*(s.point_m - point_m)) for s in solutions])
     assert np.mean(errors_m**2) == pytest.approx(np.trace(np.linalg.inv(design.T @ design)[:2, :2]), rel=0.12)
 
@@ -83,9 +82,7 @@ def test_north_far_from_the_reference_is_still_north():
 def verdict(towers_km, mobile_km, faults_m=0, near_m=None):
     geometry, point_m, ranges_m = scene((45.0, 7.0), towers_km, mobile_km)
     belief = None if near_m is None else Belief(point_m + near_m, 1e6 * np.eye(2))
-    return Examination(
-        geometry, np.arange(len(ranges_m)), ranges_m + faults_m, np.eye(len(ranges_m)), belief
-    ).verdict(set()), point_m
+    return FaultExclusion(problem(geometry, ranges_m + faults_m), belief).verdict(), point_m
 
 
 SQUARE_KM = [(-30, -30), (-25, 30), (30, 35), (30, -20)]

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from fusion.observation import Snapshots
-from fusion.ranging.capon import Edge, capon_spectrum, find_edge
-from fusion.ranging.channel_fit import ChannelFit
-from fusion.ranging.covariance import SIZE, SampleCovariance, basis_of
+from fusion.covariance import SIZE, SampleCovariance, basis_of
+from fusion.measurement import Snapshots
+from fusion.ranging.capon import Edge, capon_spectra, find_edges
+from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.doppler import Doppler
-from fusion.ranging.first_path import first_path
+from fusion.ranging.first_path import blended_first_path
 from fusion.ranging.likelihood import log_likelihood, posterior_first_path
 from fusion.signals import BANDS, POINTS
 from fusion.site import RADIO_SPEED_M_S
@@ -26,8 +26,18 @@ def rays(delays_m, powers, noise=1e-6):
     )
 
 
+def find_edge(sample, basis):
+    return find_edges([sample], basis)[0]
+
+
+def match(fits, profile, near_m, reach_m):
+    found = fits.match(profile[None], np.array([near_m]), np.array([reach_m]))
+    return found.ranges_m[0], found.variances_m2[0]
+
+
 def test_capon_resolves_two_rays_that_are_a_tenth_of_the_inverse_bandwidth_apart():
-    first, between, second = capon_spectrum(rays([0, 300], [1, 0.25]), BASIS.rays(np.array([0, 150, 300.0])))
+    sample, tried = rays([0, 300], [1, 0.25]), BASIS.rays(np.array([0, 150, 300.0]))
+    first, between, second = capon_spectra(sample.power, sample.noise, tried)
     assert first / second == pytest.approx(4, rel=0.02) and between < 0.1 * second
 
 
@@ -48,24 +58,24 @@ def test_unequal_snapshots_count_as_their_effective_number():
 def two_rays_from_1040_m():
     turns = np.outer([40, 340], BANDS_HZ / RADIO_SPEED_M_S)
     terms = np.random.default_rng(0).normal(0, 0.2, (6, 4)).view(complex) @ np.exp(-2j * np.pi * turns)
-    return ChannelFit(
-        Snapshots(terms, np.full(BANDS, 1e-5), BANDS_HZ, 0, 0.25, 1000 / RADIO_SPEED_M_S, *[0.0] * 8)
+    return ChannelFits(
+        [Snapshots(terms, np.full(BANDS, 1e-5), BANDS_HZ, 0, 0.25, 1000 / RADIO_SPEED_M_S, *[0.0] * 8)]
     )
 
 
 def test_a_run_matches_its_profile_at_its_range(two_rays_from_1040_m):
-    range_m, _ = two_rays_from_1040_m.match(rays([0, 300], [0.5, 0.5]).power, 1100, 300)
+    range_m, _ = match(two_rays_from_1040_m, rays([0, 300], [0.5, 0.5]).power, 1100, 300)
     assert range_m == pytest.approx(1040, abs=5)
 
 
 def test_a_match_beyond_the_search_is_as_uncertain_as_the_search_is_wide(two_rays_from_1040_m):
-    range_m, variance_m2 = two_rays_from_1040_m.match(rays([0, 300], [0.5, 0.5]).power, 1200, 100)
+    range_m, variance_m2 = match(two_rays_from_1040_m, rays([0, 300], [0.5, 0.5]).power, 1200, 100)
     assert (range_m, variance_m2**0.5) == pytest.approx((1100, 100), abs=5)
 
 
 def test_a_sharp_edge_is_believed_and_a_blunt_one_gives_way_to_a_mean_delay_that_is_late():
     (sharp_m, sharp_m2), (blunt_m, blunt_m2) = (
-        first_path(Edge(-900 * blunt, 20 + 900 * blunt, 1.0, np.zeros(0)), 300, 200, 1000, 0)
+        blended_first_path(Edge(-900 * blunt, 20 + 900 * blunt, 1.0, np.zeros(0)), 300, 200, 1000, 0)
         for blunt in (0, 1)
     )
     assert (sharp_m, blunt_m) == pytest.approx((0, 300 - 200), abs=3) and blunt_m2 > 100 * sharp_m2
@@ -98,6 +108,10 @@ def test_a_masts_stations_each_count_from_their_own_shift_and_narrow_the_error()
 
 
 def test_a_steady_rays_turning_is_its_range_rate():
-    run = SimpleNamespace(snapshots=SimpleNamespace(at_s=0, span_s=0.25, frequency_hz=1.0), snr=1e3)
+    run = SimpleNamespace(
+        snapshots=SimpleNamespace(at_s=0, span_s=0.25, frequency_hz=1.0),
+        snr=1e3,
+        station_hz=RADIO_SPEED_M_S / 3,
+    )
     ray = np.exp(2j * np.pi * 3.0 * 0.25 * np.arange(POINTS) / POINTS)
-    assert Doppler().measure(run, ray, 3.0, 12.0).rate_m_s == pytest.approx(-3.0 * (1 + 3))
+    assert Doppler().measure([run], ray[None], [12.0])[0].rate_m_s == pytest.approx(-3.0 * (1 + 3))

@@ -1,11 +1,13 @@
-"""Each station's measurement in each epoch, as a flat row for other people's solvers."""
+"""Each station's observable in each epoch, exported as a flat row for other people's solvers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import fmean
 
+from fusion.bias import Biases
 from fusion.fix import Fix
-from fusion.observation import Measured
-from fusion.position.ranges import Clock
+from fusion.observable import Run
+from fusion.position.outcome import Outcome
 from fusion.site import Geometry
 
 
@@ -44,11 +46,19 @@ def _rounded(value: float | None) -> float | None:
 
 
 def observations(
-    geometry: Geometry, fix: Fix, measured: Mapping[int, Measured], clock: Clock | None
+    geometry: Geometry, fix: Fix, outcome: Outcome, biases: Biases, doppler_hz: Callable[[Run], float | None]
 ) -> list[Observation]:
+    """`doppler_hz` gives a run's Doppler shift with the crystals' share taken out."""
     rows = []
-    for k, (station, report) in enumerate(zip(geometry.site.stations, fix.stations, strict=False)):
-        own, (east_m, north_m, up_m) = measured.get(k), geometry.towers_m[k].round(3).tolist()
+    for row, (observable, report) in enumerate(zip(outcome.observables, fix.stations, strict=True)):
+        station = geometry.site.stations[row]
+        east_m, north_m, up_m = geometry.towers_m[row].round(3).tolist()
+        range_m = sigma_m = shift_hz = None
+        if (measured := observable.measured) and observable.first_path:
+            range_m = measured.range_m / outcome.scale
+            sigma_m = (measured.noise_m2 + observable.first_path.echo_m2) ** 0.5
+            shifts_hz = [hz for run in measured.runs if (hz := doppler_hz(run)) is not None]
+            shift_hz = fmean(shifts_hz) if shifts_hz else None
         rows.append(
             Observation(
                 mobile=fix.mobile,
@@ -57,14 +67,14 @@ def observations(
                 station=station.name,
                 frequency_hz=station.frequency_hz,
                 used=report.used,
-                range_difference_m=_rounded(own.range_m if own else None),
-                sigma_m=_rounded(own.variance_m2**0.5 if own else None),
-                doppler_hz=_rounded(own.doppler_hz if own else None),
+                range_difference_m=_rounded(range_m),
+                sigma_m=_rounded(sigma_m),
+                doppler_hz=_rounded(shift_hz),
                 snr_db=report.snr_db,
                 sir_db=report.sir_db,
                 delay_spread_m=report.echo_spread_m,
-                clock_offset_m=_rounded(clock.offset_m if clock else None),
-                bias_m=station.bias_m,
+                clock_offset_m=_rounded(outcome.clock.offset_m if outcome.clock else None),
+                bias_m=biases[station.frequency_hz].bias_m,
                 tower_lat_deg=station.place.lat,
                 tower_lon_deg=station.place.lon,
                 tower_height_m=station.place.height_m,

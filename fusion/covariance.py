@@ -12,12 +12,13 @@ import numpy as np
 from fusion.signals import BANDS
 from fusion.site import RADIO_SPEED_M_S
 
-# Physics: nine functions hold every delay in this reach, which takes in a hill's echo, to 60 dB.
-SIZE, REACH_M = 9, (-1600.0, 6000.0)
-TYPICAL_HZ = 45e3  # they fit best where a programme has its power
+# Physics:
+REACH_M = (-1600.0, 6000.0)  # the delays that a channel may hold, which include a hill's echo
+SIZE = 9  # this many functions hold every delay within that reach, with an error 60 dB down
+TYPICAL_HZ = 45e3  # the functions fit best within this of the carrier, where a programme has its power
 DELAYS_M = 500 * np.sinh(np.arange(-3, 1.8, 0.02))  # 10 m apart near the tracked range
-# Fitted by benchmarks/fit.py:
-FAR_SHARE = 2e-5  # of the power for each metre of spread: what hills may add
+# Tuned on simulations:
+FAR_SHARE = 2e-5  # the share of the power that echoes from hills may add, for each metre of delay spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Basis:
 
     def exponential(self, spread_m: float) -> np.ndarray:
         """The covariance of echoes that die away exponentially, with their mean delay at zero."""
+        # Spreads are rounded to steps of 5 %, so that the result can be cached.
         return _exponential(self, round(20 * math.log(spread_m + 1)))
 
 
@@ -63,9 +65,11 @@ def basis_of(bands_hz: np.ndarray) -> Basis:
 @lru_cache(maxsize=4)
 def _basis(band_hz: float) -> Basis:
     bands_hz = band_hz * (np.arange(BANDS) - (BANDS - 1) / 2)
-    turns_per_m, weights = bands_hz / RADIO_SPEED_M_S, np.exp(-0.25 * (bands_hz / TYPICAL_HZ) ** 2)[:, None]
+    turns_per_m = bands_hz / RADIO_SPEED_M_S
+    weights = np.exp(-0.25 * (bands_hz / TYPICAL_HZ) ** 2)[:, None]
     ramps = np.exp(-2j * np.pi * turns_per_m[:, None] * np.linspace(*REACH_M, 64))
-    vectors, norm = np.linalg.svd(weights * ramps, full_matrices=False)[0][:, :SIZE], np.linalg.norm(weights)
+    vectors = np.linalg.svd(weights * ramps, full_matrices=False).U[:, :SIZE]
+    norm = np.linalg.norm(weights)
     return Basis(turns_per_m, vectors / weights * norm, (vectors * weights).conj().T / norm)
 
 
@@ -92,6 +96,7 @@ class SampleCovariance:
         )
 
     def moved(self, move: np.ndarray) -> "SampleCovariance":
+        """With each snapshot multiplied by a matrix from `Basis.delayed`."""
         back = move.conj().T
         return SampleCovariance(move @ self.power @ back, move @ self.noise @ back, self.weight, self.weight2)
 
@@ -109,4 +114,24 @@ class SampleCovariance:
 
     @property
     def noise_level(self) -> float:
+        """The geometric mean of the noise's eigenvalues, for one snapshot."""
         return math.exp(np.linalg.slogdet(self.noise)[1] / SIZE) / self.weight
+
+
+@dataclass(frozen=True, slots=True)
+class SnapshotSum:
+    """Some runs of one station, added up."""
+
+    sample: SampleCovariance
+    mean_m: float  # the mean delay, which is the slope of the cross-spectrum's phase
+    independent: float  # how many independent snapshots the travel during these runs was worth
+    runs: int
+
+    def __add__(self, other: "SnapshotSum") -> "SnapshotSum":
+        sample = self.sample + other.sample
+        mean_m = self.mean_m + (other.mean_m - self.mean_m) * other.sample.weight / sample.weight
+        return SnapshotSum(sample, mean_m, self.independent + other.independent, self.runs + other.runs)
+
+    def delayed(self, basis: Basis, delay_m: float) -> "SnapshotSum":
+        sample = self.sample.moved(basis.delayed(delay_m))
+        return SnapshotSum(sample, self.mean_m + delay_m, self.independent, self.runs)

@@ -1,0 +1,100 @@
+"""Which stations were heard lately and how well, and why the others were not."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+
+from fusion.measurement import ChannelMeasurement, Epoch, Unfit
+from fusion.observable import Observable
+
+# Physics:
+# A round of 16 tunings takes 4 s, and a car covers the error of a first path in a few seconds.
+CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last run, up to this old
+TRACKED_S = 8.0  # where a track carries its range along, it counts for this long
+FADING_DEPTH = 3e-4  # at a walk, the level swings by more than these 0.15 dB in most runs
+# Design:
+STEADIER = 10.0  # a receiver is the steady one if it fades this many times less than the other,
+LEAST_RUNS = 6  # in at least this many runs
+SWAPPED_S = 300.0  # a swap is remembered for this long, since a car that stops shows nothing
+
+_REASONS = {
+    "too weak": "too weak at the {}",
+    "a rival": "a rival on its frequency at the {}",
+    "a neighbour": "a strong neighbour spills into its channel at the {}",
+    "overload": "overload: a much stronger station fills the {}'s dongle",
+}
+NOT_SHARED = "not received by both at once"
+
+
+@dataclass(frozen=True, slots=True)
+class Crystals:
+    """How fast each dongle's crystal runs."""
+
+    reference_ppm: float
+    mobile_ppm: float
+
+
+def reason_of(unfit: Unfit) -> str:
+    return _REASONS[unfit.cause].format(unfit.role)
+
+
+class Roster:
+    def __init__(self, stations_hz: Sequence[float]) -> None:
+        self._stations_hz = stations_hz
+        self._recent: list[ChannelMeasurement] = []
+        self._swapped_s = -math.inf
+        self._shared_s: dict[float, float] = {}  # when both receivers last held each station
+
+    def clear(self) -> None:
+        self._recent, self._shared_s = [], {}
+
+    def add(self, epoch: Epoch) -> None:
+        self._recent = [m for m in self.since(epoch.from_s - TRACKED_S) if m.station_hz not in epoch.doubted]
+        self._recent += epoch.measurements
+        self._shared_s |= dict.fromkeys(epoch.shared, epoch.to_s)
+
+    def since(self, from_s: float) -> list[ChannelMeasurement]:
+        return [m for m in self._recent if m.at_s > from_s]
+
+    def latest(self, epoch: Epoch) -> list[ChannelMeasurement]:
+        """The last measurements of the stations that had no turn in this epoch, and then the epoch's own."""
+        carried = [m for m in self.since(epoch.to_s - CARRY_S) if m.station_hz not in epoch.shared]
+        return carried + epoch.measurements
+
+    def swapped(self, at_s: float) -> bool:
+        """A reference that fades while the mobile is steady is the one that moves."""
+        depths = [m.fading_depths for m in self.since(at_s - CARRY_S)]
+        for side, seen_s in ((0, at_s), (1, -math.inf)):
+            count = sum(d[side] > max(FADING_DEPTH, STEADIER * d[1 - side]) for d in depths)
+            if count >= max(LEAST_RUNS, len(depths) / 2):
+                self._swapped_s = seen_s
+        return 0 <= at_s - self._swapped_s < SWAPPED_S
+
+    def crystals(self) -> Crystals | None:
+        """A broadcaster's carrier is far more exact than a dongle's crystal, so it serves as the standard."""
+        if not self._recent:
+            return None
+        reference_ppm = median(-1e6 * m.offset_hz / m.station_hz for m in self._recent)
+        return Crystals(reference_ppm, reference_ppm + 1e6 * self._recent[-1].rate)
+
+    def observables(self, epoch: Epoch) -> list[Observable]:
+        """One for every station, which says only how it is heard."""
+        heard: dict[float, list[ChannelMeasurement]] = {station_hz: [] for station_hz in self._stations_hz}
+        for measurement in self.latest(epoch):
+            heard[measurement.station_hz].append(measurement)
+        return [self._observable(station_hz, runs, epoch) for station_hz, runs in heard.items()]
+
+    def _observable(self, station_hz: float, runs: list[ChannelMeasurement], epoch: Epoch) -> Observable:
+        snr = sir = None
+        if runs:
+            trouble = "heard, but not yet tied to the other stations"
+            snr, sir = median(m.snr for m in runs), median(m.sir for m in runs)
+        elif unfit := epoch.unfit.get(station_hz):
+            trouble = reason_of(unfit)
+            snr, sir = unfit.reception.snr, unfit.reception.sir
+        elif self._shared_s.get(station_hz, -math.inf) > epoch.from_s - TRACKED_S:
+            trouble = "no programme in common: dead air, or too weak or drowned at the mobile"
+        else:
+            trouble = NOT_SHARED
+        return Observable(station_hz=station_hz, snr=snr, sir=sir, trouble=trouble)

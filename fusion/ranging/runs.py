@@ -1,0 +1,110 @@
+"""Measure runs in metres, by the estimator that their signal calls for.
+
+Where one ray dominates, the range is the slope of the cross-spectrum's phase, and the carrier gives its rate.
+Among echoes, the range is the shift at which the run fits the station's power delay profile, and the rate is
+the Doppler shift of the first path.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.measurement import ChannelMeasurement
+from fusion.observable import Observable, RangeRate, Run
+from fusion.ranging.channel_fit import ChannelFits
+from fusion.ranging.doppler import Doppler
+from fusion.site import RADIO_SPEED_M_S
+
+# Physics:
+ROUGH_M = 300.0  # in a town, a mean delay is about this far from the first path
+# Tuned on simulations:
+MATCH_INFLATION = 2.0  # of a match's variance, because the profile that it fits is only an estimate
+MATCH_SPREADS = 0.06  # a match also errs by this share of the delay spread
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    range_m: float
+    noise_m2: float
+    echo_m2: float
+    range_rate: RangeRate | None
+
+
+@dataclass(frozen=True, slots=True)
+class Expectation:
+    """What a station's earlier runs say of its next one. Delays count from the tracked range."""
+
+    covariance: np.ndarray
+    mean_m: float
+    spread_m: float
+    first_m: float
+
+
+def clock_drift_m(measurement: ChannelMeasurement) -> float:
+    """What the clocks add between the middle of a run, for which its snapshots stand, and its stated time."""
+    return RADIO_SPEED_M_S * measurement.rate * (measurement.at_s - measurement.snapshots.at_s)
+
+
+def mean_range_m(measurement: ChannelMeasurement) -> float:
+    """The range that the slope of the cross-spectrum's phase gives, at the middle of the run."""
+    return RADIO_SPEED_M_S * measurement.delay_s - clock_drift_m(measurement)
+
+
+def matched_estimates(
+    measurements: Sequence[ChannelMeasurement],
+    fits: ChannelFits,
+    expected: Sequence[Expectation],
+    speeds_m_s: Sequence[float | None],
+    doppler: Doppler,
+) -> list[Estimate]:
+    """Of runs among echoes. Each sequence has one item for each run."""
+    covariances = np.array([e.covariance for e in expected])
+    spreads_m = np.array([e.spread_m for e in expected])
+    near_m = np.array([mean_range_m(m) - e.mean_m for m, e in zip(measurements, expected, strict=True)])
+    matches = fits.match(covariances, near_m, reach_m=3 * spreads_m + 30)
+    rays = fits.first_rays(matches.ranges_m, covariances, np.array([e.first_m for e in expected]))
+
+    ranges_m = matches.ranges_m + [clock_drift_m(m) for m in measurements]
+    noises_m2 = matches.variances_m2 + 1.0
+    echoes_m2 = MATCH_INFLATION * matches.variances_m2 + (MATCH_SPREADS * spreads_m) ** 2
+    range_rates = doppler.measure(measurements, rays, speeds_m_s)
+    rows = zip(ranges_m.tolist(), noises_m2.tolist(), echoes_m2.tolist(), range_rates, strict=True)
+    return [Estimate(*row) for row in rows]
+
+
+def run_of(
+    measurement: ChannelMeasurement,
+    estimate: Estimate,
+    speed_m_s: float | None = None,
+    among_echoes: bool = False,
+    anew: bool = False,
+) -> Run:
+    return Run(
+        station_hz=measurement.station_hz,
+        at_s=measurement.at_s,
+        middle_s=measurement.snapshots.at_s,
+        span_s=measurement.snapshots.span_s,
+        clock=measurement.clock,
+        tuning=measurement.tuning,
+        range_m=estimate.range_m,
+        noise_m2=estimate.noise_m2,
+        echo_m2=estimate.echo_m2,
+        range_rate=estimate.range_rate,
+        shift_hz=measurement.snapshots.frequency_hz,
+        speed_m_s=speed_m_s,
+        among_echoes=among_echoes,
+        anew=anew,
+    )
+
+
+def rough_observables(measurements: Sequence[ChannelMeasurement]) -> list[Observable]:
+    """Each station's last mean delay, carried to the time of the last of all. A track starts from these."""
+    last = measurements[-1]
+    latest = {m.station_hz: m for m in measurements if m.clock == last.clock}
+    observables = []
+    for station_hz, m in latest.items():
+        range_m = RADIO_SPEED_M_S * (m.delay_s + last.rate * (last.at_s - m.at_s))
+        estimate = Estimate(range_m, (RADIO_SPEED_M_S * m.sigma_s) ** 2, ROUGH_M**2, None)
+        observables.append(Observable(station_hz=station_hz, runs=(run_of(m, estimate),)))
+    return observables
