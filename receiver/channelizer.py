@@ -20,7 +20,7 @@ from receiver.heap import keep_freed_memory
 
 PASS_HZ = 86e3  # flat to here, and REJECTION_DB down at the channel's edge
 REJECTION_DB = 70.0  # a neighbour 30 dB stronger ends 40 dB down
-FRAME_S = 0.004  # the overlap costs under a tenth, and a frame stays in the cache
+FRAME_S = 0.0025  # the overlap costs an eighth, but frames twice as long overflow the cache and cost double
 LANES = 4  # frames that the FFT does at once; an odd one out costs as much
 LARGEST_RATIO = 8192  # odd rates are met to about 60 ppm; a block states its exact rate
 

@@ -43,8 +43,9 @@ def converter_load(iq: np.ndarray) -> tuple[float, float]:
 def power_spectrum(samples: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
     """Offsets from the centre, rising, and the mean power at each."""
     size = min(len(samples), round(rate_hz / BIN_HZ))
-    frames = (samples - samples.mean())[: len(samples) // size * size].reshape(-1, size) * np.blackman(size)
-    power = (np.abs(fft.fft(frames)) ** 2).mean(axis=0)
+    frames = (samples - samples.mean())[: len(samples) // size * size].reshape(-1, size)
+    frames *= np.blackman(size).astype(np.float32)
+    power = (np.abs(fft.fft(frames)) ** 2).mean(axis=0, dtype=float)
     return np.fft.fftshift(np.fft.fftfreq(size, 1 / rate_hz)), np.fft.fftshift(power) + 1e-30
 
 

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 
-from fmfix.playback.worker import in_worker
 from fusion.correlation.timing import Timing
 from fusion.engine import Engine
 from fusion.events import Event
@@ -20,8 +19,6 @@ from receiver.merging import merged_batches
 from receiver.schedule import any_covers
 
 log = logging.getLogger(__name__)
-
-WORTH_A_WORKER = 30_000_000  # samples; fewer are done before a second process has started
 
 
 def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[Recording | Pipe]) -> None:
@@ -58,13 +55,7 @@ def recorded_batches(
     later_s = (
         0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
     )
-    job = stations_hz, reference, mobile, band, timing.search_s, later_s
-    return (
-        in_worker(merged_batches, *job)
-        if min(reference.count, mobile.count) > WORTH_A_WORKER
-        and reference.storage.held is None is mobile.storage.held
-        else merged_batches(*job)
-    )
+    return merged_batches(stations_hz, reference, mobile, band, timing.search_s, later_s)
 
 
 def fixes_of(engine: Engine, events: Generator[Event, None, None]) -> Generator[Fix, None, None]:

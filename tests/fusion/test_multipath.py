@@ -1,4 +1,4 @@
-"""Whole outings among simulated echoes."""
+"""Single outings among simulated echoes. One trip is one draw, so test_coverage.py judges the accuracy."""
 
 import numpy as np
 import pytest

@@ -1,6 +1,7 @@
 """The map in a real browser, and NMEA in the real gpsd."""
 
 import json
+import select
 import socket
 import time
 import urllib.error
@@ -97,6 +98,14 @@ def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_pa
     assert (page.requests, page.errors) == ([report.as_uri()], [])
 
 
+def positions(gpsd):
+    """The position reports that gpsd sends next. It may send none for a fix that comes before it listens."""
+    found = []
+    while select.select([gpsd], [], [], 0.05 if found else 0.5)[0]:
+        found += [r for r in map(json.loads, gpsd.recv(1 << 20).splitlines()) if r["class"] == "TPV"]
+    return found
+
+
 @pytest.mark.parametrize(("lat", "lon"), [(48.1234567, 11.7654321), (-33.8567891, -70.6512345)])
 def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
     nmea_port, gpsd_port = free_port(), free_port()
@@ -118,6 +127,7 @@ def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
         ).says("running with effective user")
         with socket.create_connection(("127.0.0.1", gpsd_port), 10) as client:
             client.sendall(b'?WATCH={"enable":true,"json":true}\n')
+            reports = []
             for k in range(12):
                 nmea.show(
                     Fix(
@@ -127,8 +137,8 @@ def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
                         **good if k < 8 else {"status": "no_fix"},
                     )
                 )
-                time.sleep(0.1)
-            reports = [r for r in map(json.loads, client.recv(1 << 20).splitlines()) if r["class"] == "TPV"]
+                # Each fix waits for gpsd's word on the last, since it would merge those that come at once.
+                reports += positions(client)
     last = [report for report in reports if report["mode"] >= 2][-1]
     assert (last["lat"], last["lon"]) == pytest.approx((lat, lon), abs=1e-7)
     assert (last["speed"], last["track"]) == pytest.approx((5.0, 143.1), abs=0.05)

@@ -7,15 +7,19 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import IO, cast
+from typing import IO, Any, cast
 
 from fmfix.cli import BAD_INPUT
-from fmfix.playback.worker import APART
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
 RESTART_S = 1.0
+# A child in a session or group of its own leaves Ctrl-C to its parent. Each system ignores the other's way.
+APART: dict[str, Any] = {
+    "start_new_session": True,
+    "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+}
 # A child ends with its standard input, so not even a killed parent leaves one behind.
 # On Windows a thread that waits on that input would block the loading of libraries.
 CHILD = (

@@ -115,14 +115,3 @@ def test_tdoa_finds_a_fraction_of_a_sample_despite_a_spur(cli, pair, tmp_path):
     assert abs(result["delay_ns"] - 13_370) < 3 * result["sigma_ns"] < 25
     assert abs(result["clock_rate_ppm"]) < 0.05 and result["coherence"] > 0.7
     assert (tmp_path / "fit.png").stat().st_size > 10_000
-
-
-def test_a_second_process_changes_no_fix_and_passes_errors_on(pair, monkeypatch, tmp_path):
-    alone = list(fmfix.replay(*pair))
-    monkeypatch.setattr("fmfix.playback.replaying.WORTH_A_WORKER", 0)
-    assert list(fmfix.replay(*pair)) == alone
-    (vanishing := tmp_path / "101MHz_1024ksps.cu8").symlink_to(pair[2].with_suffix(".sigmf-data"))
-    fixes = fmfix.replay(*pair[:2], vanishing)
-    vanishing.unlink()
-    with pytest.raises(FileNotFoundError):
-        next(fixes)

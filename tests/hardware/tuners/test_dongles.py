@@ -131,7 +131,7 @@ def test_hopping_fixes_come_through_debians_library_and_keep_their_date_after_a_
     field.await_stations(server, 4)
     # The reference loses a second of samples without being told, in which the mobile drives 12 m.
     daemons[0].popen.send_signal(signal.SIGSTOP)
-    time.sleep(1.3)
+    time.sleep(1.3)  # the length of the stall, and no wait for anything
     daemons[0].popen.send_signal(signal.SIGCONT)
     field.await_fixes(server, 4, time.time())
     assert_right(field.fixes(server))
@@ -226,12 +226,13 @@ def test_a_killed_recording_is_valid_sigmf_with_its_overrun_marked_and_replays(f
     paths = [field.folder / f"{role}.sigmf-data" for role in roles]
     wait_for(lambda: all(path.exists() and path.stat().st_size > 12e6 for path in paths))
     recorders[1].popen.send_signal(signal.SIGSTOP)
-    time.sleep(2.5)
+    time.sleep(2.5)  # the length of the stall, and no wait for anything
     recorders[1].popen.send_signal(signal.SIGCONT)
     recorders[1].says("overrun")
     # A busy host may have lost a few samples before, so wait for this loss: a million samples or more.
     wait_for(lambda: re.search(r'lost_samples": \d{7}', paths[1].with_suffix(".sigmf-meta").read_text()))
-    time.sleep(1)
+    size = paths[1].stat().st_size
+    wait_for(lambda: paths[1].stat().st_size > size + 4.8e6)  # a second of samples after the loss
     for recorder in recorders:
         recorder.kill()
 

@@ -1,0 +1,69 @@
+"""The tracker, on exact runs of four stations to the east, north, west and south."""
+
+import numpy as np
+import pytest
+
+from fusion.observable import Observable, RangeRate, Run
+from fusion.position.tracker import Tracker
+
+STATIONS_HZ = (98e6, 99e6, 100e6, 101e6)
+GRADIENTS = np.array([(-1.0, 0), (0, -1), (1, 0), (0, 1)])
+VELOCITY_M_S = np.array([12.0, -5.0])
+
+
+def observables(at_s, faults_m=(0, 0, 0, 0), clock=1):
+    found = []
+    for station_hz, rate_m_s, fault_m in zip(STATIONS_HZ, GRADIENTS @ VELOCITY_M_S, faults_m, strict=True):
+        run = Run(
+            station_hz=station_hz,
+            at_s=at_s,
+            middle_s=at_s,
+            span_s=0.25,
+            clock=clock,
+            tuning=(1e8, 1e8),
+            range_m=5000 + rate_m_s * at_s + fault_m,
+            noise_m2=1.0,
+            echo_m2=0.0,
+            range_rate=RangeRate(at_s, rate_m_s, 0.01, 1.0),
+            shift_hz=0.0,
+            speed_m_s=None,
+            among_echoes=False,
+            anew=False,
+        )
+        found.append(Observable(station_hz=station_hz, runs=(run,)))
+    return found
+
+
+def update(tracker, heard):
+    return tracker.update(heard, GRADIENTS, np.zeros(4))
+
+
+@pytest.fixture
+def tracker():
+    made = Tracker(STATIONS_HZ, np.arange(4), 0.0, 0.0, 1e-6)
+    for at_s in np.arange(0.125, 3, 0.25):
+        update(made, observables(at_s))
+    return made
+
+
+def assert_on_course(track, offset_m):
+    assert track.velocity_m_s == pytest.approx(VELOCITY_M_S, abs=0.1)
+    assert track.ranges_m == pytest.approx(offset_m + GRADIENTS @ VELOCITY_M_S * track.at_s, abs=1)
+
+
+def test_a_steady_drive_gives_its_velocity_and_ranges(tracker):
+    assert_on_course(tracker.at(3.0, STATIONS_HZ), 5000)
+
+
+def test_a_wild_run_gets_no_placement_and_moves_nothing(tracker):
+    placements = update(tracker, observables(3.125, (0, 500, 0, 0)))
+    assert {run.station_hz for run in placements} == set(STATIONS_HZ) - {99e6}
+    assert_on_course(tracker.at(3.2, STATIONS_HZ), 5000)
+
+
+@pytest.mark.parametrize("clock", [1, 2], ids=["unnoticed by the lock", "noticed"])
+def test_a_lost_sample_moves_all_ranges_and_leaves_the_motion(tracker, clock):
+    assert len(update(tracker, observables(3.125, [-125] * 4, clock))) == 4
+    track = tracker.at(3.2, STATIONS_HZ)
+    assert_on_course(track, 5000 - 125)
+    assert track.steady_since_s >= 3

@@ -1,0 +1,62 @@
+"""What the engine does between the stages."""
+
+from dataclasses import replace
+
+import pytest
+from msgspec import structs
+
+from fmfix.files.scenario import site_of
+from fmfix.playback.replaying import fixes_of
+from fusion.bias import Bias, biases_of
+from fusion.engine import Engine, Settings
+from fusion.stages import Stages
+from testbed.scenes import ring, with_station
+from testbed.scoring import batches_of, scored
+
+SCENE = with_station(ring(3, range_floor_m=50), 0, delay_bias_m=100)
+SITE = site_of(SCENE)
+
+
+@pytest.fixture(scope="module")
+def batches():
+    return list(batches_of(SCENE, SITE, Settings()))
+
+
+def test_a_bias_that_is_given_while_the_engine_runs_corrects_the_next_fix(batches):
+    def teach(result):
+        engine.set_biases("mobile", biases_of(SITE) | {SITE.stations_hz[0]: Bias(100.0)})
+
+    engine = Engine(SITE, Settings(), [teach])
+    first, second, _ = (scored(SCENE, fix) for fix in fixes_of(engine, (batch for batch in batches)))
+    assert first.error_m > 20 and second.error_m < 1
+
+
+def test_the_order_of_the_sites_stations_does_not_matter(batches):
+    ours, reversed_ = (
+        list(fixes_of(Engine(site, Settings()), (batch for batch in batches)))[-1]
+        for site in (SITE, replace(SITE, stations=SITE.stations[::-1]))
+    )
+    assert (ours.lat, ours.lon) == pytest.approx((reversed_.lat, reversed_.lon), abs=1e-7)
+
+
+def test_an_exception_resets_its_mobile_alone_and_is_logged_with_its_traceback(batches, monkeypatch, caplog):
+    def with_a_bike():
+        for batch in batches:
+            yield batch
+            if batch[0].header.role == "mobile":
+                yield [
+                    replace(block, header=structs.replace(block.header, receiver="bike")) for block in batch
+                ]
+
+    def locate(stages, epoch, sound=Stages.locate):
+        if (epoch.mobile, epoch.from_s) == ("bike", 0):
+            raise ZeroDivisionError
+        return sound(stages, epoch)
+
+    alone = list(fixes_of(Engine(SITE, Settings()), (batch for batch in batches)))
+    monkeypatch.setattr(Stages, "locate", locate)
+    fixes = list(fixes_of(Engine(SITE, Settings(), from_peers=True), with_a_bike()))
+    assert [fix for fix in fixes if fix.mobile == "mobile"] == alone
+    assert [fix.status for fix in fixes if fix.mobile == "bike"][-1] == "ok"
+    (record,) = caplog.records
+    assert '"bike"' in record.getMessage() and record.exc_info[0] is ZeroDivisionError
