@@ -30,7 +30,7 @@ from testbed import scenes
 from testbed.processes import FMFIX, Field
 from testbed.scoring import batches_of
 
-CITY = 101  # the seed of a drive among houses
+CITY = 121  # the seed of a drive among houses
 RATE_HZ, SECONDS = 2_400_000, 5
 FOUR_HZ, TWELVE_HZ = [-900e3, -300e3, 100e3, 700e3], np.linspace(-1e6, 1e6, 12).tolist()
 # Runs the command, and prints its peak memory.

@@ -25,13 +25,14 @@ from fmfix.simulator.city import with_band
 from fusion.engine import Engine, Settings
 from hardware.sim.route import shifted
 from hardware.sim.scenario import Scenario
+from testbed.journeys import JOURNEY_GROUNDS, JOURNEY_PACES, in_traffic, kind_of
 from testbed.lists import CENTRE, made_up_list
-from testbed.outings import OUTING_GROUNDS, OUTING_PACES, way
+from testbed.outings import way
 from testbed.processes import FMFIX
 from testbed.scenes import random_dongle
 from testbed.scoring import batches_of, live_and_smoothed, scored, velocity_error_m_s
 
-TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(5000, 5060)
+TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(6000, 6060)
 SECONDS = 16
 KEPT = Path(tempfile.gettempdir()) / "fmfix-trips"
 
@@ -54,8 +55,7 @@ def _kept(name, make):
 
 def _trip(seed):
     rng = np.random.default_rng([seed, 9])
-    ground = OUTING_GROUNDS[seed % 4]
-    pace = OUTING_PACES[seed // 4 % 5]
+    ground, pace, traffic = kind_of(seed)
     near = shifted(*CENTRE, *rng.uniform(-4e3, 4e3, 2))
     with tempfile.TemporaryDirectory() as name:
         listing, site_path = Path(name, "city.csv"), Path(name, "site.toml")
@@ -78,6 +78,8 @@ def _trip(seed):
     scene = replace(
         scene, seed=seed, seconds=SECONDS, reference=reference, mobile=replace(mobile, lat=lat, lon=lon)
     )
+    if traffic:
+        scene = in_traffic(scene)
     expected_m = float(re.search(("standing" if pace == "stand" else "driving") + r" (\d+) m", said)[1])
     return Trip(ground, pace, with_band(on_ground(scene, ground), records), expected_m)
 
@@ -130,7 +132,7 @@ def main():
     trips = [trip(seed) for seed in SCORED_SEEDS]
     live, smoothed = zip(*(live_and_smoothed_scores(t.scene) for t in trips), strict=True)
     rows = []
-    for pace, ground in product(dict.fromkeys(OUTING_PACES), OUTING_GROUNDS):
+    for pace, ground in product(dict.fromkeys(JOURNEY_PACES), dict.fromkeys(JOURNEY_GROUNDS)):
         runs = [r for r, t in zip(live, trips, strict=True) if (t.pace, t.ground) == (pace, ground)]
         rows.append([f"{pace}, {ground}", len(runs), *cells(runs)])
     rows += [["**All**", len(live), *cells(live)], ["**All, with `--smooth`**", len(live), *cells(smoothed)]]

@@ -12,8 +12,11 @@ OUTING_PACES = ("drive", "drive", "drive", "walk", "stand")
 
 
 def way(rng: np.random.Generator, pace: str) -> tuple[Waypoint, ...]:
-    """A drive has a turn, and one in three comes to a stop."""
+    """A drive has a turn, and one in three comes to a stop. A fast one is on a motorway or a railway."""
     heading, turn = rng.uniform(0, 360), rng.uniform(-100, 100)
+    if pace == "fast":
+        speed = rng.uniform(32, 70)
+        return route((0, speed, heading), (20, speed, heading + turn / 4))
     if pace != "drive":
         return (
             route((0, 1.4, heading), (9, 1.3, heading), (11, 1.5, heading + turn)) if pace == "walk" else ()

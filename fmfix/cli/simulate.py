@@ -13,7 +13,9 @@ from fmfix.cli.groups.stopping import add_seconds
 from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
 from fmfix.files.site import read_site, site_text
+from fmfix.files.truth import read_truth
 from fmfix.readout.progress import progress_bar
+from fmfix.simulator.logged_route import following
 from fmfix.simulator.pair import LABEL, write_pair
 from hardware.captures.sigmf_writer import refuse_to_overwrite, sigmf_paths
 from receiver.block import ROLES
@@ -26,7 +28,9 @@ def add_flags(parser: ArgumentParser) -> None:
     add("out", type=Path, metavar="OUT", help="the folder to write into")
     add_scene(parser, "none, or the scenario's")
     add("--mobile", type=lat_lon, metavar="LAT,LON", help="where the mobile starts")
-    add("--drive", action="store_true", help="the mobile drives in circles at 12 m/s")
+    way = parser.add_mutually_exclusive_group().add_argument
+    way("--drive", action="store_true", help="the mobile drives in circles at 12 m/s")
+    way("--route", type=Path, metavar="LOG", help="the mobile makes the stops and turns of this GPS log")
     add("--seed", type=whole(0, 2**62), help="chooses the programmes and the noise")
     add("--snr-db", type=between(-30, 90), metavar="DB", help="every station's signal-to-noise ratio")
     add_seconds(parser, "the recordings' length (default 6)")
@@ -42,6 +46,8 @@ def run(args: Namespace) -> int:
         scenario = on_ground(scenario, args.ground)
     if args.drive:
         scenario = driving(scenario)
+    if args.route:
+        scenario = following(scenario, read_truth(str(args.route)), str(args.route))
     given = {"seconds": args.seconds, "seed": args.seed}
     scenario = replace(scenario, **{key: value for key, value in given.items() if value is not None})
     if args.mobile:
@@ -65,7 +71,7 @@ def run(args: Namespace) -> int:
     if not args.force:
         refuse_to_overwrite(*outputs)
     if out.is_dir():
-        refuse_inputs_as_outputs([args.site, args.scenario, args.list], list(outputs))
+        refuse_inputs_as_outputs([args.site, args.scenario, args.list, args.route], list(outputs))
     texts = {"site.toml": site_text(site, LABEL)} if site else {}
     texts |= {} if own_scenario else {"scenario.toml": f"# {LABEL}\n{scenario_text(scenario)}"}
     with progress_bar("simulating") as progress:

@@ -14,7 +14,7 @@ from fusion.correlation.delay_filter import DelayFilter
 from fusion.correlation.line_fits import OUTLIER_S, agreeing, delay_lines
 from fusion.correlation.snapshots import take_snapshots
 from fusion.correlation.stream import Stretch
-from fusion.correlation.visit import Visit, measure_visit
+from fusion.correlation.visit import MeasuredVisit, measure_visit
 from fusion.correlation.windows import Prediction, SpectraCache, measure_windows
 from fusion.measurement import ChannelMeasurement
 from fusion.sample_loss import LEAST_STEP_S, CommonStep, common_step, jump_limits_s
@@ -130,7 +130,7 @@ class Lock:
         return measurements
 
     def _accept(
-        self, visit: Visit, row: int, reference: Stretch, mobile: Stretch, rate_sigma: float
+        self, visit: MeasuredVisit, row: int, reference: Stretch, mobile: Stretch, rate_sigma: float
     ) -> ChannelMeasurement:
         guess, integration, snapshots = visit.guess, visit.integration, visit.snapshots[row]
         station_hz = self._latest_hz = guess.stations_hz[row]
@@ -165,7 +165,7 @@ class Lock:
         del self.channels[station_hz]
         self._doubted_hz.add(station_hz)
 
-    def _take_in(self, visit: Visit, channels: list[Channel]) -> np.ndarray:
+    def _take_in(self, visit: MeasuredVisit, channels: list[Channel]) -> np.ndarray:
         """Update the filter by the runs that can be believed, and return their mask."""
         heard, stations_hz, delays = visit.heard, visit.guess.stations_hz, self._filter
         if not heard.any():

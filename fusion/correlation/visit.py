@@ -29,7 +29,7 @@ FOREIGN_HZ = 30e3  # coherent power that is centred further off than this is the
 
 
 @dataclass(frozen=True, slots=True)
-class Visit:
+class MeasuredVisit:
     """One visit to a tuning. Each field has one row for each station of the prediction."""
 
     guess: Prediction  # by which the windows were cut
@@ -89,7 +89,7 @@ def measure_visit(
     guess: Prediction,
     to_s: float,
     spreads_s: np.ndarray,
-) -> Visit | None:
+) -> MeasuredVisit | None:
     """From the prediction's time to `to_s`.
 
     `spreads_s` is how far echoes throw each station's delay about.
@@ -108,7 +108,7 @@ def measure_visit(
     heard &= [not reception.fault for reception in receptions]
     heard &= [run.level > 0 for run in snapshots]
     gains = measured.fit.gain * measured.unturn
-    return Visit(
+    return MeasuredVisit(
         guess=guess,
         heard=heard,
         times_s=guess.at_s + lines.at_s,

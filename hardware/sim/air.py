@@ -10,13 +10,14 @@ import pymap3d
 from hardware.sim import programme
 from hardware.sim.crystal import Crystal
 from hardware.sim.grounds import GROUNDS
-from hardware.sim.route import Route, ecef_m, shifted
+from hardware.sim.paths import RADIO_SPEED_M_S, Paths
+from hardware.sim.route import Route, ecef_m
 from hardware.sim.scattering import Scatterers
 from hardware.sim.scenario import Broadcaster, Scenario
+from hardware.sim.street import Street
 from hardware.sim.wideband import MARGIN, Wideband, channel_taps, unit
 from hardware.source import BYTE_ZERO
 
-RADIO_SPEED_M_S = 299_792_458.0 / 1.000315
 KNOT_RATE_HZ = 400e3  # phase is worked out this often and joined by lines; the images lie 55 dB down
 PIECE = 32_768  # samples made at once: short enough for a straight path and for the cache
 NOISE_POOL = 1 << 21  # drawing fresh noise would cost more than all the stations
@@ -43,13 +44,9 @@ class Air:
         self._carrier_errors_hz = np.random.default_rng([scenario.seed, 2]).uniform(
             -300, 300, len(scenario.station)
         )
-        start = self.listener
-        self._walls = [
-            (wall, ecef_m(*shifted(start.lat, start.lon, wall.east_m, wall.north_m), start.height_m))
-            for wall in scenario.reflector * self._is_mobile
-        ]
+        self._paths = Paths(scenario, role)
         self._crystal = Crystal(self.listener, (scenario.seed, 4, self._is_mobile))
-        self._scatterers = self._surroundings() if self.listener.ground in GROUNDS else []
+        self._scatterers = self._surroundings() if self.listener.ground != "none" else []
         self._centre_hz = self._synthesizer_hz = self._phase = self._scale = 0.0
         self._locked_at = 0
         self._audible: list[int] = []
@@ -159,7 +156,7 @@ class Air:
         wide = Wideband(count, stride)
         first, span = tick - MARGIN * stride, wide.size * stride
         ends_s = self.true_time_s(first), self.true_time_s(first + span)
-        rays: dict[Scatterers, list[tuple[np.ndarray, np.ndarray]]] = {}
+        rays: dict[Scatterers | Street, list[tuple[np.ndarray, np.ndarray]]] = {}
         for amplitude, turns, modulation, number in self._rays(first, span, np.arange(wide.size) / wide.size):
             taps = None
             if number is not None and self._scatterers:
@@ -183,7 +180,7 @@ class Air:
         ends_s = np.array([self.true_time_s(tick), self.true_time_s(tick + span)])
         own_s = np.array([tick, tick + span]) / self.rate_hz
         oscillator = (self._centre_hz + self._synthesizer_hz) * own_s + self._phase
-        here_m = np.array([self._route.ecef_m(at_s) for at_s in ends_s])
+        self._paths.move_to(ends_s)
         for number, station in ((k, self.scenario.station[k]) for k in self._audible):
             off = station.off_s is not None and station.off_s[0] <= ends_s[0] < station.off_s[1]
             if off:
@@ -191,7 +188,7 @@ class Air:
             carrier_hz = station.frequency_mhz * 1e6 + self._carrier_errors_hz[number]
             late_s = self.listener.filter_tilt_ns * 1e-9 * (carrier_hz - self._centre_hz) / self.rate_hz
             late_s += station.delay_bias_m * self._is_mobile / RADIO_SPEED_M_S
-            for echo, (gain, path_m) in enumerate(self._paths(station, self._towers_m[number], here_m)):
+            for echo, (gain, path_m) in enumerate(self._paths.of(station, self._towers_m[number])):
                 sent_s = ends_s - path_m / RADIO_SPEED_M_S
                 # Stations share no programme and no pilot phase.
                 times_s = sent_s[0] - late_s + 0.01234567 * number + (sent_s[1] - sent_s[0]) * along
@@ -212,18 +209,9 @@ class Air:
                     None,
                 )
 
-    def _paths(
-        self, station: Broadcaster, tower_m: np.ndarray, here_m: np.ndarray
-    ) -> Iterator[tuple[float, np.ndarray]]:
-        yield 1.0, np.linalg.norm(here_m - tower_m, axis=1)
-        for wall, wall_m in self._walls:
-            if not wall.stations or station.name in wall.stations:
-                onward_m = np.linalg.norm(here_m - wall_m, axis=1)
-                yield wall.amplitude, np.linalg.norm(wall_m - tower_m) + onward_m
-
-    def _surroundings(self) -> list[Scatterers]:
+    def _surroundings(self) -> list[Scatterers | Street]:
         """For each station, those of its mast."""
-        listener, masts = self.listener, dict[complex, Scatterers]()
+        listener, masts = self.listener, dict[complex, Scatterers | Street]()
         found = []
         for tower in self.scenario.station:
             east_m, north_m, _ = pymap3d.geodetic2enu(tower.lat, tower.lon, 0, listener.lat, listener.lon, 0)
@@ -236,8 +224,12 @@ class Air:
                     if self._is_mobile or self.scenario.world is None
                     else self.scenario.world
                 )
-                masts[place_m] = Scatterers(
-                    GROUNDS[listener.ground], self._route, place_m, (world, 5, self._is_mobile, len(masts))
-                )
+                seed = (world, 5, self._is_mobile)
+                if listener.ground == "street":
+                    masts[place_m] = Street(self._route, place_m, seed, len(masts))
+                else:
+                    masts[place_m] = Scatterers(
+                        GROUNDS[listener.ground], self._route, place_m, (*seed, len(masts))
+                    )
             found.append(masts[place_m])
         return found

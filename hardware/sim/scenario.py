@@ -12,7 +12,7 @@ Metres = Annotated[float, Meta(ge=-5e5, le=5e5)]
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
 Decibels = Annotated[float, Meta(ge=-30, le=90)]
 Megahertz = Annotated[float, Meta(ge=64, le=108.1)]
-GroundName = Literal["none", "roof", "balcony", "open", "houses", "town", "hills"]
+GroundName = Literal["none", "roof", "balcony", "open", "houses", "town", "hills", "street"]
 
 
 class ScenarioTable(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, omit_defaults=True):
@@ -43,6 +43,34 @@ class Reflector(ScenarioTable, frozen=True, kw_only=True):
     north_m: Metres
     amplitude: Annotated[float, Meta(ge=0, le=2)]
     stations: tuple[str, ...] = ()  # empty: all
+
+
+class Vehicle(ScenarioTable, frozen=True, kw_only=True):
+    """It passes a receiver in a straight line, and reflects every station."""
+
+    at_s: Seconds  # when it is nearest
+    heading_deg: Annotated[float, Meta(ge=-1e6, le=1e6)] = 0.0
+    speed_m_s: Annotated[float, Meta(ge=0, le=300)] = 12.0
+    apart_m: Annotated[float, Meta(ge=1, le=100)] = 6.0  # at that time
+    amplitude: Annotated[float, Meta(ge=0, le=2)] = 0.2  # of its echo at that time
+    beside: Literal["mobile", "reference"] = "mobile"
+
+
+class Booster(ScenarioTable, frozen=True, kw_only=True):
+    """A second aerial that sends the same programmes on the same frequencies. Only the mobile hears it."""
+
+    stations: tuple[str, ...]
+    east_m: Metres  # from the mobile's starting place
+    north_m: Metres
+    late_us: Annotated[float, Meta(ge=-200, le=200)]  # behind the tower's signal, at that starting place
+    level_db: Annotated[float, Meta(ge=-30, le=30)] = 0.0  # over the tower's signal
+
+
+class Tunnel(ScenarioTable, frozen=True, kw_only=True):
+    from_s: Seconds
+    to_s: Seconds
+    aerial_m: tuple[Metres, Metres] | None = None  # east and north of the portal, if it relays the band
+    amplitude: Annotated[float, Meta(ge=0, le=2)] = 0.5  # of what it relays
 
 
 class Waypoint(ScenarioTable, frozen=True, kw_only=True):
@@ -87,6 +115,9 @@ class Scenario(ScenarioTable, frozen=True, kw_only=True):
     mobile: Listener
     station: tuple[Broadcaster, ...]
     reflector: tuple[Reflector, ...] = ()
+    vehicle: tuple[Vehicle, ...] = ()
+    booster: tuple[Booster, ...] = ()
+    tunnel: tuple[Tunnel, ...] = ()
 
     @property
     def scattered(self) -> bool:

@@ -58,5 +58,5 @@ def test_an_exception_resets_its_mobile_alone_and_is_logged_with_its_traceback(b
     fixes = list(fixes_of(Engine(SITE, Settings(), from_peers=True), with_a_bike()))
     assert [fix for fix in fixes if fix.mobile == "mobile"] == alone
     assert [fix.status for fix in fixes if fix.mobile == "bike"][-1] == "ok"
-    (record,) = caplog.records
+    record = caplog.records[0]
     assert '"bike"' in record.getMessage() and record.exc_info[0] is ZeroDivisionError

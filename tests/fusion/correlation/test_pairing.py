@@ -46,11 +46,11 @@ def test_a_station_that_was_off_the_air_joins_the_lock_again():
 
 
 def test_the_pairing_cuts_even_epochs_and_finds_the_hosts_skew():
-    scene = with_mobile(ideal(1.3), clock_error_s=0.4)
+    scene = with_mobile(ideal(1.2), clock_error_s=0.4)
     correlator = Correlator(site_of(scene).stations_hz, Timing(interval_s=0.5))
     epochs = list(correlator.epochs(batches_of(scene, site_of(scene), Settings())))
     spans_s = np.array([(epoch.from_s, epoch.to_s) for epoch in epochs])
-    assert spans_s == pytest.approx(np.array([(0, 0.5), (0.5, 1), (1, 1.3)]), abs=0.01)
+    assert spans_s == pytest.approx(np.array([(0, 0.5), (0.5, 1), (1, 1.2)]), abs=0.01)
     assert epochs[-1].zero_time_s == pytest.approx(scene.start_unix_s, abs=1e-3)
     assert correlator.pairings["mobile"].skew_s == pytest.approx(0.4, abs=1e-3)
 
