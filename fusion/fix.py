@@ -83,9 +83,11 @@ class Fix:
     velocity_east_m_s: float | None = None
     velocity_north_m_s: float | None = None
     velocity95_m_s: float | None = None
+    speed_m_s: float | None = None  # known even while the heading is not
+    speed95_m_s: float | None = None
     ellipse: Ellipse | None = None
     hdop: float | None = None
-    checked: bool = False  # a fourth mast confirmed it
+    checked: bool = False  # no fault of one mast can have moved it beyond twice its radius
     stations: tuple[StationReport, ...] = ()
     receivers: tuple[ReceiverReport, ...] = ()
     error_m: float | None = None  # against the truth, where that is known

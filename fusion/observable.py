@@ -34,6 +34,14 @@ class RangeRate:
     phase: CarrierPhase | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Speed:
+    """The mobile's own speed, from the rate at which the stations fade."""
+
+    speed_m_s: float
+    sigma_m_s: float
+
+
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Run:
     """What up to a quarter of a second of one station measured."""
@@ -49,7 +57,8 @@ class Run:
     echo_m2: float
     range_rate: RangeRate | None
     shift_hz: float  # the mean frequency of all paths together, as measured
-    speed_m_s: float | None  # that the fading suggests, if it shows any
+    stir_m_s: float | None  # how fast the echoes change, whether the mobile moves or things around it do
+    speed: Speed | None  # where the fading proves travel, or proves that there is none
     among_echoes: bool
     anew: bool  # it cannot be compared with the station's earlier runs
 

@@ -63,8 +63,11 @@ def located(epoch: Fix, outcome: Outcome, ground: Ground) -> Fix:
         hdop=round(outcome.hdop, 2),
         checked=outcome.checked,
     )
-    if outcome.velocity_m_s is None:
+    if (motion := outcome.motion) is None:
         return fix
-    east_m_s, north_m_s = (turn @ outcome.velocity_m_s).round(3).tolist()
-    bound_m_s = round(outcome.velocity95_m_s, 3)
+    fix = replace(fix, speed_m_s=round(motion.speed_m_s, 3), speed95_m_s=round(motion.speed95_m_s, 3))
+    if motion.velocity_m_s is None:
+        return fix
+    east_m_s, north_m_s = (turn @ motion.velocity_m_s).round(3).tolist()
+    bound_m_s = round(motion.velocity95_m_s, 3)
     return replace(fix, velocity_east_m_s=east_m_s, velocity_north_m_s=north_m_s, velocity95_m_s=bound_m_s)

@@ -9,7 +9,6 @@ from numpy.polynomial.legendre import legvander
 BURST_S = 0.07  # a shorter run, such as a thin link sends, cannot show how fast a station fades
 # Design:
 BANDS = 56  # of 3.2 kHz: the channel's passband
-POINTS = 17  # at which a run's amplitude and phase are looked at: under a radian apart at 30 m/s
 TINY = 1e-30  # keeps a division of silence by silence finite
 
 
@@ -25,3 +24,8 @@ def phasor(turns: np.ndarray) -> np.ndarray:
 def legendre(count: int, terms: int) -> np.ndarray:
     """Polynomials of unit mean square at the middles of `count` equal steps. Shape: step, term."""
     return legvander((2 * np.arange(count) + 1) / count - 1, terms - 1) * np.sqrt(2 * np.arange(terms) + 1)
+
+
+def legendre_steps(terms: int) -> np.ndarray:
+    """The polynomials at enough even steps through a run that its phase turns by about a radian at most."""
+    return legendre(17 if terms <= 10 else 41, terms)

@@ -16,9 +16,11 @@ from fusion.position.outcome import Outcome
 from fusion.position.track import Track
 from fusion.position.tracker import Tracker
 from fusion.ranging.ranger import DelaySpectrum, Ranger
+from fusion.ranging.relay import RELAYED, RelayWatch
 from fusion.ranging.roster import CARRY_S, TRACKED_S, Crystals, Roster
 from fusion.ranging.runs import rough_observables
 from fusion.ranging.sought import SoughtRanger
+from fusion.ranging.swap import SWAPPED, SwapWatch
 from fusion.site import LEAST_MASTS, Geometry
 from fusion.smoother import Smoother
 
@@ -26,11 +28,6 @@ from fusion.smoother import Smoother
 COAST_S = 30.0  # without a measurement for longer, a car may be anywhere, and the track starts again
 PREDICT_S = 0.3  # the furthest that a fix is carried beyond the last measurement
 PART_S = 1.0  # the filter assumes constant acceleration, which holds about this long. Longer epochs are split
-
-SWAPPED = (
-    "the reference fades as if it moved, and the mobile is steady: the two are swapped; exchange "
-    "their sources"
-)
 
 
 class Stages:
@@ -41,6 +38,8 @@ class Stages:
         self._roster = Roster(self._stations_hz)
         self._ranger = Ranger(self._stations_hz)
         self._sought_ranger = SoughtRanger([find.frequency_hz for find in geometry.site.finds])
+        self._swap_watch = SwapWatch()
+        self._relay_watch = RelayWatch()
         self._tracker: Tracker | None = None
         self._locator = Locator(geometry, tracking)
         self._aiding: Aiding | None = None  # the latest epoch's last
@@ -59,6 +58,8 @@ class Stages:
     def locate(self, epoch: Epoch) -> Outcome:
         """`epoch` holds only the site's stations, and none of the transmitters that it seeks."""
         self._aiding = None
+        self._drop_void_track(epoch)
+        epoch = self._roster.add(epoch)
         measurements = self._gather(epoch)
         heard = self._roster.observables(epoch)
         if reason := self._obstacle(epoch, measurements):
@@ -95,16 +96,17 @@ class Stages:
     def delay_spectra(self, at_s: float) -> list[DelaySpectrum]:
         return self._ranger.delay_spectra(at_s)
 
-    def _gather(self, epoch: Epoch) -> list[ChannelMeasurement]:
-        """The measurements to take in. A new track also takes those that came before it."""
+    def _drop_void_track(self, epoch: Epoch) -> None:
         if tracker := self._tracker:
             # The clocks' rate rests on the stations too, so it is void when most of them are.
             void = 2 * len(epoch.doubted & tracker.heard_s.keys()) > len(tracker.heard_s)
             if void or epoch.from_s - tracker.at_s > COAST_S:
                 self.restart()
+
+    def _gather(self, epoch: Epoch) -> list[ChannelMeasurement]:
+        """The measurements to take in. A new track also takes those that came before it."""
         if self._began_s is None and epoch.mobile_heard:
             self._began_s = epoch.from_s
-        self._roster.add(epoch)
         if crystals := self._roster.crystals():
             self.crystals = crystals
             self._locator.view = replace(self._locator.view, scale=1 + 1e-6 * crystals.mobile_ppm)
@@ -121,10 +123,12 @@ class Stages:
 
     def _obstacle(self, epoch: Epoch, measurements: Sequence[ChannelMeasurement]) -> str:
         """Why this epoch cannot be tracked, or an empty string."""
+        swapped = self._swap_watch.swapped(epoch.measurements, epoch.to_s - epoch.from_s)
         if not epoch.measurements:
             return _why_nothing(epoch)
-        if self._roster.swapped(epoch.to_s):
-            return SWAPPED
+        if swapped or self._relay_watch.relayed(epoch.measurements):
+            self.restart()
+            return SWAPPED if swapped else RELAYED
         heard_hz = {m.station_hz for m in measurements}
         masts = self._geometry.count_masts(np.array([self._geometry.rows[hz] for hz in heard_hz]))
         if self._tracker is None and masts < LEAST_MASTS:
@@ -170,6 +174,10 @@ class Stages:
 def _why_nothing(epoch: Epoch) -> str:
     if not epoch.mobile_heard:
         return f'no samples from the mobile "{epoch.mobile}"'
+    if epoch.identical:
+        return (
+            "the reference and the mobile have the very same samples; give each its own recording or dongle"
+        )
     if not epoch.shared:
         return (
             "the two receivers are not on the same stations at the same time; check their clocks and tunings"

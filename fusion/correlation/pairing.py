@@ -138,6 +138,7 @@ class Pairing:
 
     def _close_epoch(self) -> Epoch:
         epoch, self._epoch = self._epoch, self._new_epoch(self._epoch.mobile)
+        epoch.identical = isinstance(self._work, Search) and self._work.identical
         epoch.unfit = dict(self._unfit.causes)
         epoch.zero_time_s = self._reference.zero_time_s(self._dater.dating_time_s(epoch))
         return epoch

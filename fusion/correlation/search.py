@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from fusion.correlation.acquisition import Match, acquire
 from fusion.correlation.reception import UnfitStations, unfit
 from fusion.correlation.stream import Stream, Stretch
@@ -35,6 +37,7 @@ class Search:
         self._unfit = unfit_stations
         self._due_s = -math.inf
         self.tries = 0
+        self.identical = False  # the last match was of one recording with itself
 
     def run(self, expected_s: float, final: bool) -> Acquired | None:
         """Try once if a try is due. `final` says that no more samples will come, so everything is tried."""
@@ -59,7 +62,19 @@ class Search:
             return None
         around = self._reference.stretches(match.at_s - PROBE_S, match.at_s + PROBE_S)
         reference = next(s for s in around if s.start <= match.at_s * s.header.rate_hz <= s.stop)
-        return None if unfit(reference, station_hz) else Acquired(station_hz, match, reference, probe)
+        self.identical = _holds_a_copy(reference, probe)
+        return (
+            None
+            if self.identical or unfit(reference, station_hz)
+            else Acquired(station_hz, match, reference, probe)
+        )
+
+
+def _holds_a_copy(reference: Stretch, mobile: Stretch) -> bool:
+    """Two dongles never give the same bytes, not even on one antenna."""
+    return any(
+        np.array_equal(ours.samples, theirs.samples) for ours in reference.pieces for theirs in mobile.pieces
+    )
 
 
 def _probes(mobile: Stream) -> list[Stretch]:

@@ -12,10 +12,15 @@ from fusion.correlation.cross_spectra import BINS, ReferenceSpectra
 from fusion.correlation.interference import amplitude_slope
 from fusion.correlation.windows import MeasuredWindows, Prediction
 from fusion.measurement import Snapshots
-from fusion.signals import BANDS, POINTS, TINY, legendre, phasor
+from fusion.signals import BANDS, TINY, legendre, legendre_steps, phasor
 
 # Physics:
-MOST_TERMS, WINDOWS_PER_TERM = 10, 3  # enough for a quarter of a second at 30 m/s
+USUAL_TERMS = 10  # they follow a quarter of a second at up to 25 m/s
+MOST_TERMS = 20  # and these at up to 70 m/s, at several times the cost
+WINDOWS_PER_TERM = {USUAL_TERMS: 3, MOST_TERMS: 2}  # at least
+CROWDED = (
+    0.03  # if the last three terms hold this share of the power, the channel changes faster than they do
+)
 MISMATCH = 1e-3  # of the amplitude in a band: no two tuners' filters are more alike than this
 SPOILT = 10.0  # a window with this many times the usual noise is spoilt, since a fade adds no noise
 # Tuned on simulations:
@@ -37,7 +42,7 @@ class Series:
 class Moments:
     """By station."""
 
-    amplitude: np.ndarray  # at POINTS times
+    amplitude: np.ndarray  # at even steps through the run
     spread_s2: np.ndarray
     noise_s2: np.ndarray  # what was taken off that
 
@@ -48,13 +53,13 @@ def pulse_pair_hz(cross: np.ndarray, weights: np.ndarray, window_s: float) -> np
     return np.angle(turns) / (2 * np.pi * window_s)
 
 
-def legendre_fit(cross: np.ndarray, power: np.ndarray, noise: np.ndarray) -> Series:
+def legendre_fit(cross: np.ndarray, power: np.ndarray, noise: np.ndarray, terms: int = USUAL_TERMS) -> Series:
     """Weighted least squares of cross / power in time, with the terms that stand out of the noise.
 
     `cross` and `power` are by station, window and band. `noise` · `power` is the variance of `cross`.
     """
     count, lit = cross.shape[1], (power > 0).sum(axis=1)
-    most = int(np.clip(count // WINDOWS_PER_TERM, 1, MOST_TERMS))
+    most = int(np.clip(count // WINDOWS_PER_TERM[terms], 1, terms))
     basis = legendre(count, most)
     products = (basis[:, :, None] * basis[:, None, :]).reshape(count, -1)
     normal = (power.transpose(0, 2, 1) @ products).reshape(len(cross), BANDS, most, most)
@@ -72,8 +77,13 @@ def legendre_fit(cross: np.ndarray, power: np.ndarray, noise: np.ndarray) -> Ser
     counts, root = kept.sum(axis=1, keepdims=True), root * kept[:, None, :, None]
     rest = (np.abs(cross) ** 2 / (power + TINY)).sum(axis=1) - (explained * kept[:, None]).sum(axis=2)
     noise = np.maximum(noise, rest / np.maximum(lit - counts, 1) @ _SMOOTH)
-    terms = (root.mT @ parts).view(complex)[..., 0].mT
-    return Series(terms, counts, noise * np.einsum("sbkj,sbkj->sb", root, root) / counts)
+    coefficients = (root.mT @ parts).view(complex)[..., 0].mT
+    return Series(coefficients, counts, noise * np.einsum("sbkj,sbkj->sb", root, root) / counts)
+
+
+def _is_crowded(series: Series, band_weights: np.ndarray) -> bool:
+    powers = (np.abs(series.terms) ** 2 @ band_weights[:, :, None])[:, :, 0]
+    return bool(np.median(powers[:, -3:].sum(axis=1) / (powers.sum(axis=1) + TINY)) > CROWDED)
 
 
 def delay_spread(series: Series, bands_hz: np.ndarray) -> Moments:
@@ -85,7 +95,7 @@ def delay_spread(series: Series, bands_hz: np.ndarray) -> Moments:
     share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
     omega = 2 * np.pi * (bands_hz - (share @ bands_hz)[:, None])
     lever = share * omega / ((share * omega**2).sum(axis=1, keepdims=True) + TINY)
-    steps = legendre(POINTS, series.terms.shape[1])
+    steps = legendre_steps(series.terms.shape[1])
     centre, slope = (steps @ series.terms @ np.stack([share, lever], axis=2)).transpose(2, 0, 1)
     amplitude = np.abs(centre)
     power = (amplitude**2).mean(axis=1) + TINY
@@ -135,7 +145,10 @@ def take_snapshots(measured: MeasuredWindows, guess: Prediction, kept: np.ndarra
     cross = measured.spectra.cross * lit * measured.unturn[..., None]
     turning_hz = pulse_pair_hz(cross, measured.fit.weights, window_s)
     cross *= phasor(-turning_hz[:, None] * times_s)[..., None]
-    found = legendre_fit(cross, signal, measured.spectra.residual / BINS)
+    noise = measured.spectra.residual / BINS
+    found = legendre_fit(cross, signal, noise)
+    if found.terms.shape[1] == USUAL_TERMS and _is_crowded(found, signal.sum(axis=1)):
+        found = legendre_fit(cross, signal, noise, MOST_TERMS)
 
     usable = (measured.fit.weights > 0) & (
         lit.sum(axis=1) >= np.minimum(inside.sum(axis=1)[:, None], found.counts + 1)

@@ -19,6 +19,8 @@ COHERENCE_M = 1.5  # half a wave: after this much travel the echoes meet in othe
 # Tuned on simulations:
 SCALE_SIGMA = 0.15  # by which the share of the Doppler shift that shows is misjudged
 SCALE_DISTANCE_M = 1000.0  # over which that error lasts
+PULL_DISTANCE_M = 100.0  # over which the same scatterers pull a mast's Doppler shift
+PULL_S = 20.0  # and the time for which they do at the most
 BEARING_S = 10.0  # over which the error of a tower's bearing adds up
 DRIFT_PER_SNAPSHOT = 0.002  # of a run's echo variance, since the delay profile changes along the way
 # Design:
@@ -60,10 +62,11 @@ class State:
 
     `range` is the station's delay with the clocks' offset. `echo` is the error that its echoes add at the
     present place. `phase` is its carrier's unknown constant. Each tuning has one state, `offset`, which is
-    its frequency offset in hertz. These four attributes are arrays of indices into the state.
+    its frequency offset in hertz. Each mast has one, `pull`, which is the lasting error that its echoes
+    give the Doppler shift, in sigmas. These five attributes are arrays of indices into the state.
     """
 
-    def __init__(self, at_s: float, waves_m: np.ndarray) -> None:
+    def __init__(self, at_s: float, waves_m: np.ndarray, masts: np.ndarray) -> None:
         count = len(waves_m)
         self.at_s = at_s
         self.waves_m = waves_m
@@ -72,13 +75,18 @@ class State:
         self.phase = self.echo + count
         self.offset = self.phase[-1] + 1 + np.arange(min(count, MOST_TUNINGS))
 
-        self.x = np.zeros(self.offset[-1] + 1)
+        mast_numbers = np.unique(masts, return_inverse=True)[1]
+        self._pulls = slice(self.offset[-1] + 1, self.offset[-1] + 2 + mast_numbers.max())
+        self.pull = self._pulls.start + mast_numbers
+
+        self.x = np.zeros(self._pulls.stop)
         self.x[DOPPLER_SCALE] = 1
         sigmas = np.zeros(len(self.x))
         sigmas[VELOCITY] = FIRST_SPEED_SIGMA_M_S
         sigmas[ACCELERATION] = FIRST_ACCELERATION_SIGMA_M_S2
         sigmas[CLOCK_DRIFT] = FIRST_DRIFT_SIGMA_M_S2
         sigmas[DOPPLER_SCALE] = SCALE_SIGMA
+        sigmas[self._pulls] = 1
         self.p = np.diag(sigmas**2)
 
         # What the tracker has said of each station:
@@ -129,6 +137,7 @@ class State:
         tracked_m = speed_m_s * abs(dt_s)
         echo_kept = math.exp(-travel_m / COHERENCE_M)
         scale_kept = math.exp(-tracked_m / SCALE_DISTANCE_M)
+        pull_kept = math.exp(-tracked_m / PULL_DISTANCE_M - abs(dt_s) / PULL_S)
         acceleration_kept = math.exp(-abs(dt_s) / ACCELERATION_S) if self.among_echoes.any() else 1.0
 
         def advance(states: np.ndarray) -> None:
@@ -140,6 +149,7 @@ class State:
             states[ACCELERATION] *= acceleration_kept
             states[self.echo] *= echo_kept
             states[self.phase] += (states[self.offset[self.slots]].T * (self.waves_m * dt_s)).T
+            states[self._pulls] *= pull_kept
             states[DOPPLER_SCALE] *= scale_kept
 
         advance(self.x)
@@ -157,6 +167,7 @@ class State:
             + self.among_echoes * DRIFT_PER_SNAPSHOT * self.echo_m2 * travel_m / COHERENCE_M
         )
         self.p[self.echo, self.echo] += (1 - echo_kept**2) * self.echo_m2
+        self.p[self.pull, self.pull] += 1 - pull_kept**2
         same_tuning = self.slots[:, None] == self.slots
         self.p[self.phase[:, None], self.phase] += TUNING_NOISE_M2_S * abs(dt_s) * same_tuning
         self.p[DOPPLER_SCALE, DOPPLER_SCALE] += (1 - scale_kept**2) * SCALE_SIGMA**2

@@ -11,8 +11,11 @@ from fusion.fix import ELLIPSE_SIGMAS
 from fusion.observable import Observable, Run
 from fusion.position import station_reports
 from fusion.position.integrity import SAME_SIGMAS, Belief, FaultExclusion, Verdict
+from fusion.position.motion import Motion, stated_motion
 from fusion.position.outcome import Outcome
+from fusion.position.protection import Protection, protections
 from fusion.position.ranges import Ranges, Viewpoint, clock_at, first_path_ranges, pools_of
+from fusion.position.reach import ReachGate, Waypost
 from fusion.position.solver import RangeProblem, Solution, radius95_m, sigmas_apart, solve
 from fusion.position.track import Track
 from fusion.site import LEAST_MASTS, Geometry
@@ -22,17 +25,11 @@ ROUGH_START_M = 1e3  # how far from a given start the mobile may be, for choosin
 ROUGH_M_S = 30.0  # how fast it may have left its last place, for the same choice
 TOWER_PLACE_M = 20.0  # the error of a listed tower, without range_floor_m
 FIELD_BIAS_M = 50.0  # a lasting bias as large as field trials saw
+DOUBTFUL_SNR = 4.0  # at under 6 dB, a rival that only the mobile hears can hide in the noise
 # Tuned on simulations:
-VELOCITY_INFLATION = 1.15  # of the filter's sigma among echoes
-DIFFUSE_INFLATION = 2.2  # and what is added to that with no direct ray
-LASTING_SPEED = 0.05  # the share by which the rate of fading may misjudge the speed for long
-LASTING_M_S = 1.0  # the least error of a velocity, since a walker's heading is hard to see
-WIDER = 2.0  # the echoes' errors are sized from few snapshots, so they may all be this much larger
 RECKONING_INFLATION = 2.0  # among echoes, errors of the motion last longer than the filter takes them to
 # Design:
 UNTIED_M = 1e3  # ranges this loose owe it to the clocks' rate, which can then hide a fault or feign one
-KNOWN_SPEED_SHARE = 0.85  # a velocity whose bound is a larger share of its speed says nothing,
-KNOWN_M_S = (6.0, 15.0)  # but the limit stays between these
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +45,10 @@ class Tracking:
     start: Start | None = None
 
 
+class _Withheld(Exception):
+    """A position was found, but it cannot be believed. The message says why."""
+
+
 class Locator:
     """Remembers where the mobile was, and which stations misled it."""
 
@@ -56,6 +57,7 @@ class Locator:
         self._tracking = tracking
         self._suspects_m: dict[int, float] = {}  # by row: how far off each excluded station was
         self._last: tuple[float, Belief] | None = None
+        self._gate = ReachGate()
         self._start: Belief | None = None
         self._start_s: float | None = None
         if start := tracking.start:
@@ -67,6 +69,7 @@ class Locator:
 
     def lose_track(self) -> None:
         self._anchor = self._last = None
+        self._gate = ReachGate()
 
     def bearings(self) -> tuple[np.ndarray, np.ndarray]:
         """Each range's gradient at the best guess, and the error of its direction in radians."""
@@ -100,6 +103,7 @@ class Locator:
             pools=pools_of(self.view, track),
             at_s=track.at_s,
             ranges_m=dict(zip(self._geometry.rows, track.ranges_m.tolist(), strict=True)),
+            least_speed_m_s=track.least_speed_m_s,
             clock_rate=track.clock_rate,
             steady_since_s=track.steady_since_s,
         )
@@ -154,12 +158,6 @@ class Locator:
         belief = self._belief(at_s)
         problem = RangeProblem(geometry, ranges.stations, ranges.ranges_m, ranges.covariance_m2)
         verdict = FaultExclusion(problem, belief).verdict(self._suspects_m)
-        if verdict.solution is None and ranges.echo_m2.any():
-            wider_m2 = ranges.covariance_m2 + (WIDER**2 - 1) * np.diag(ranges.echo_m2)
-            verdict = FaultExclusion(replace(problem, covariance_m2=wider_m2), belief).verdict(
-                self._suspects_m
-            )
-            verdict = replace(verdict, inflation=WIDER * verdict.inflation)
         if not verdict.used.all() and np.median(ranges.measured_m2 - ranges.echo_m2) > UNTIED_M**2:
             return Verdict(None, verdict.used, "the stations disagree, and the clocks' rate is not yet known")
         return verdict
@@ -176,44 +174,74 @@ class Locator:
                     self._suspects_m[row] = float(off_m)
 
     def _place(self, outcome: Outcome, ranges: Ranges, verdict: Verdict, track: Track) -> None:
-        """Give the outcome its position, helped by the way travelled from a known start."""
+        """Give the outcome its position, or else the reason why that cannot be believed."""
         assert verdict.solution is not None
         solution = verdict.solution
         self.view = replace(self.view, point_m=solution.point_m)
-        belief = Belief(solution.point_m, solution.covariance_m2 * verdict.inflation)
-        if anchor := self._anchor:
-            inflation = RECKONING_INFLATION**2 if track.among_echoes else 1.0
-            reckoned = Belief(
-                anchor.point_m + track.moved_m, anchor.covariance_m2 + inflation * track.moved_m2
+        problem = RangeProblem(self._geometry, ranges.stations, ranges.ranges_m, ranges.covariance_m2)
+        masts = protections(problem.only(verdict.used), solution)
+        try:
+            covariance_m2 = self._without_doubtful(
+                solution.covariance_m2 * verdict.inflation, masts, outcome.observables
             )
-            if not _agree(solution, belief, reckoned):
-                self._anchor = self._start = None
-                outcome.reason = "the signals do not agree with --start; going on without it"
-                return
-            belief = _combined(belief, reckoned)
-        outcome.point_m, outcome.covariance_m2, outcome.hdop = (
-            belief.point_m,
-            belief.covariance_m2,
-            solution.hdop,
-        )
-        outcome.checked = self._geometry.count_masts(ranges.stations[verdict.used]) > LEAST_MASTS
+            belief = self._with_start(solution, Belief(solution.point_m, covariance_m2), track)
+            if self._tracking.enabled:
+                outcome.motion = self._follow(belief, track, outcome.observables)
+        except _Withheld as objection:
+            outcome.reason = str(objection)
+            return
+        outcome.point_m, outcome.covariance_m2 = belief.point_m, belief.covariance_m2
+        outcome.hdop = solution.hdop
+        outcome.checked = all(mast.is_checked(radius95_m(covariance_m2)) for mast in masts)
         outcome.clock = clock_at(self._geometry, ranges, verdict.used, belief.point_m)
-        if self._tracking.enabled:
-            self._last = track.at_s, belief
-            self.view = replace(self.view, point_m=belief.point_m)
-            outcome.velocity_m_s, outcome.velocity95_m_s = stated_velocity(track, outcome.diffuse)
+
+    def _without_doubtful(
+        self, covariance_m2: np.ndarray, masts: Sequence[Protection], observables: Sequence[Observable]
+    ) -> np.ndarray:
+        """A doubtful mast that nothing checks may not shrink the covariance below what the others give."""
+        radius_m = radius95_m(covariance_m2)
+        for mast in masts:
+            rows = [
+                row
+                for row in np.flatnonzero(self._geometry.masts == mast.mast).tolist()
+                if observables[row].first_path
+            ]
+            if mast.is_checked(radius_m) or not all(_is_doubtful(observables[row]) for row in rows):
+                continue
+            if mast.covariance_m2 is None:
+                name = self._geometry.site.stations[rows[0]].name
+                raise _Withheld(
+                    f'"{name}" is too weak to trust, and no other mast can check it; add a station on another mast'
+                )
+            others_m2 = mast.covariance_m2 + np.outer(mast.separation_m, mast.separation_m)
+            covariance_m2 = max(covariance_m2, others_m2, key=radius95_m)
+        return covariance_m2
+
+    def _with_start(self, solution: Solution, measured: Belief, track: Track) -> Belief:
+        """Helped by the way travelled from a known start, if one was given."""
+        if (anchor := self._anchor) is None:
+            return measured
+        inflation = RECKONING_INFLATION**2 if track.among_echoes else 1.0
+        reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + inflation * track.moved_m2)
+        if not _agree(solution, measured, reckoned):
+            self._anchor = self._start = None
+            raise _Withheld("the signals do not agree with --start; going on without it")
+        return _combined(measured, reckoned)
+
+    def _follow(self, belief: Belief, track: Track, observables: Sequence[Observable]) -> Motion:
+        """Take this as the mobile's latest place, if it can have got there."""
+        motion = stated_motion(track, observables)
+        fastest_m_s = motion.speed_m_s + motion.speed95_m_s
+        waypost = Waypost(track.at_s, belief.point_m, radius95_m(belief.covariance_m2), fastest_m_s)
+        if objection := self._gate.objection(waypost, travelling=motion.speed_m_s > motion.speed95_m_s):
+            raise _Withheld(objection)
+        self._last = track.at_s, belief
+        self.view = replace(self.view, point_m=belief.point_m)
+        return motion
 
 
-def stated_velocity(track: Track, diffuse: float) -> tuple[np.ndarray | None, float]:
-    """The velocity, unless its 95 % bound leaves nothing of it, and that bound."""
-    speed_m_s, covariance = float(np.hypot(*track.velocity_m_s)), track.velocity_m2_s2
-    if track.among_echoes:
-        lasting_m_s = max(LASTING_SPEED * speed_m_s, min(LASTING_M_S, speed_m_s))
-        inflation = VELOCITY_INFLATION + DIFFUSE_INFLATION * diffuse**2
-        covariance = inflation**2 * covariance + lasting_m_s**2 * np.eye(2)
-    bound_m_s = radius95_m(covariance)
-    known = bound_m_s < np.clip(KNOWN_SPEED_SHARE * speed_m_s, *KNOWN_M_S)
-    return track.velocity_m_s if known else None, bound_m_s
+def _is_doubtful(observable: Observable) -> bool:
+    return observable.snr is not None and observable.snr < DOUBTFUL_SNR
 
 
 def _agree(solution: Solution, measured: Belief, reckoned: Belief) -> bool:

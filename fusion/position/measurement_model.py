@@ -8,6 +8,9 @@ import numpy as np
 from fusion.observable import Run
 from fusion.position.kalman import ACCELERATION, ACCELERATIONS, DOPPLER_SCALE, RATES, VELOCITY, State
 
+# Tuned on simulations:
+PULL_SHARE = 0.6  # the lasting error of a Doppler shift among echoes, as a share of its passing error
+
 
 @dataclass(slots=True)
 class Equations:
@@ -59,6 +62,7 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
     design[rates, RATES] = shown
     design[rates, ACCELERATIONS] = shown * dt_s[rates]
     design[rates, state.offset[slot]] = waves_m[rates]
+    design[rows[rates], state.pull[row_stations[rates]]] = PULL_SHARE * np.sqrt(variances[rates]) * scattered
 
     innovations = values - design @ state.x
     # The scale multiplies the velocity, so its column is a derivative and no part of the prediction.

@@ -7,6 +7,7 @@ import numpy as np
 
 from fusion.fix import StationReport
 from fusion.observable import Observable
+from fusion.position.motion import Motion
 from fusion.position.ranges import Clock
 from fusion.position.track import Track
 
@@ -19,8 +20,7 @@ class Outcome:
     observables: Sequence[Observable] = ()  # from which it was made
     point_m: np.ndarray | None = None
     covariance_m2: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
-    velocity_m_s: np.ndarray | None = None
-    velocity95_m_s: float = 0.0
+    motion: Motion | None = None
     hdop: float = 0.0
     checked: bool = False
     track: Track | None = None

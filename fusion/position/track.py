@@ -6,6 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 
+def least_speed_m_s(velocity_m_s: np.ndarray, covariance: np.ndarray) -> float:
+    """The speed, less three sigmas of the velocity."""
+    return max(0.0, float(np.hypot(*velocity_m_s) - 3 * np.sqrt(abs(np.trace(covariance)))))
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Track:
     at_s: float
@@ -17,6 +22,10 @@ class Track:
     # the track began, and the velocity, each to the east and the north.
     mean: np.ndarray
     covariance: np.ndarray
+
+    @property
+    def least_speed_m_s(self) -> float:
+        return least_speed_m_s(self.velocity_m_s, self.velocity_m2_s2)
 
     def smoothed(self, mean: np.ndarray, covariance: np.ndarray) -> "Track":
         return replace(self, mean=mean, covariance=covariance)

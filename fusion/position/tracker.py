@@ -27,7 +27,7 @@ from fusion.position.kalman import (
 from fusion.position.lagged import Lagged
 from fusion.position.measurement_model import equations_of
 from fusion.position.speed import given_speed
-from fusion.position.track import Track
+from fusion.position.track import Track, least_speed_m_s
 from fusion.sample_loss import is_stall
 from fusion.signals import BURST_S
 from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
@@ -45,8 +45,6 @@ DRIVING_JERK = 6.0
 DRIVING_M_S = 10.0
 RELAXATION_S = 0.25  # over which a raised jerk falls back
 UNSEEN_M_S = 3.0  # the speed that is assumed among echoes until the fading shows one
-SPEED_ERROR = 0.25  # of the speed that the fading shows, as a share
-LEAST_SPEED_ERROR_M_S = 0.3
 BURST_SNAPSHOTS = 0.35  # the most that a thin link's burst is worth, since it cannot tell a walker from a car
 # Design:
 MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
@@ -60,7 +58,7 @@ class Tracker:
         """`rate` is a first guess of the mobile's clock rate against the reference's."""
         self._rows = {station_hz: row for row, station_hz in enumerate(stations_hz)}
         self._masts = masts
-        self._state = kalman.State(at_s, RADIO_SPEED_M_S / np.array(stations_hz))
+        self._state = kalman.State(at_s, RADIO_SPEED_M_S / np.array(stations_hz), masts)
         self._state.reset(CLOCK_RATE, RADIO_SPEED_M_S * rate, RADIO_SPEED_M_S * rate_sigma)
         self._jerk = UNWATCHED_JERK
         self._clock: int | None = None
@@ -157,9 +155,9 @@ class Tracker:
 
     def _step(self, group: list[Run]) -> dict[Run, Placement]:
         dt_s = fmean(run.at_s for run in group) - self._state.at_s
-        speed_m_s = self._travel_speed_m_s(group[0])
+        stir_m_s, speed_m_s = self._stir_and_travel_m_s(group[0])
         self._odometer_m += speed_m_s * abs(dt_s)
-        self._state.predict(dt_s, speed_m_s * abs(dt_s))
+        self._state.predict(dt_s, stir_m_s * abs(dt_s))
         self._begin_ranges(group)
         outliers = self._correct(group, dt_s)
         self._take_speed(group)
@@ -177,15 +175,15 @@ class Tracker:
                 placements[run] = Placement(self._range_m(run), independent)
         return placements
 
-    def _travel_speed_m_s(self, run: Run) -> float:
-        """The speed at which the echoes are renewed. It is the fading's, unless the track rules that out."""
-        state = self._state
-        fastest_m_s = math.hypot(*state.x[VELOCITY]) + 2 * math.sqrt(
-            abs(np.trace(state.p[VELOCITY, VELOCITY]))
-        )
-        if run.speed_m_s is not None:
-            return min(fastest_m_s, run.speed_m_s)
-        return min(fastest_m_s, UNSEEN_M_S) if run.among_echoes else 0.0
+    def _stir_and_travel_m_s(self, run: Run) -> tuple[float, float]:
+        """How fast the echoes change, and how fast the mobile is proven to travel."""
+        velocity_m_s, covariance = self._state.x[VELOCITY], self._state.p[VELOCITY, VELOCITY]
+        fastest_m_s = math.hypot(*velocity_m_s) + 2 * math.sqrt(abs(np.trace(covariance)))
+        travel_m_s = max(run.speed.speed_m_s if run.speed else 0.0, least_speed_m_s(velocity_m_s, covariance))
+        stir_m_s = run.stir_m_s
+        if stir_m_s is None:
+            stir_m_s = UNSEEN_M_S if run.among_echoes else 0.0
+        return min(stir_m_s, fastest_m_s), min(travel_m_s, stir_m_s, fastest_m_s)
 
     def _independent_snapshots(self, run: Run, speed_m_s: float) -> float:
         """One for each half wave of travel, but the travel between two runs brings at most one."""
@@ -275,22 +273,24 @@ class Tracker:
             return CALM_JERK if len(set(self._masts[locked_rows])) >= LEAST_MASTS else UNWATCHED_JERK
         if not run.among_echoes:
             return LIVELY_JERK
-        speed_m_s = max(run.speed_m_s or 0.0, math.hypot(*self._state.x[VELOCITY]))
+        speed_m_s = max(run.stir_m_s or 0.0, math.hypot(*self._state.x[VELOCITY]))
         return WALKING_JERK + DRIVING_JERK * min(1.0, speed_m_s / DRIVING_M_S)
 
     def _take_speed(self, group: list[Run]) -> None:
         """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""
-        state, speed_m_s = self._state, group[0].speed_m_s
-        if speed_m_s is None or not all(run.among_echoes and run.span_s > BURST_S for run in group):
+        state, speed = self._state, group[0].speed
+        if speed is None or not all(run.among_echoes and run.span_s > BURST_S for run in group):
             return
         if len(set(self._masts[state.among_echoes])) < LEAST_MASTS:
             return
         velocity_m_s, covariance = state.x[VELOCITY], state.p[VELOCITY, VELOCITY]
-        # The error is sized by the expected speed. Otherwise a reading that chanced to be low would count
-        # more.
-        expected_m2_s2 = min(velocity_m_s @ velocity_m_s + np.trace(covariance), 4 * speed_m_s**2)
-        variance = SPEED_ERROR**2 * expected_m2_s2 + LEAST_SPEED_ERROR_M_S**2
-        if revised := given_speed(velocity_m_s, covariance, speed_m_s, variance):
+        variance = speed.sigma_m_s**2
+        if speed.speed_m_s:
+            # The error is sized by the expected speed. Otherwise a reading that chanced to be low would count
+            # more.
+            expected_m2_s2 = velocity_m_s @ velocity_m_s + np.trace(covariance)
+            variance *= float(np.clip(expected_m2_s2 / speed.speed_m_s**2, 0.5, 4.0))
+        if revised := given_speed(velocity_m_s, covariance, speed.speed_m_s, variance):
             state.revise(VELOCITY, *revised)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fusion.covariance import SIZE, SampleCovariance, basis_of
 from fusion.measurement import Snapshots
-from fusion.signals import BANDS, POINTS, legendre, phasor
+from fusion.signals import BANDS, legendre_steps, phasor
 from fusion.site import RADIO_SPEED_M_S
 
 # Design:
@@ -104,9 +104,9 @@ class ChannelFits:
     def first_rays(self, ranges_m: np.ndarray, profiles: np.ndarray, delays_m: np.ndarray) -> np.ndarray:
         """The complex amplitude at one delay beyond each range, by a minimum-variance combiner.
 
-        The result is by run and time, at POINTS even steps through the run.
+        The result is by run and time, at even steps through the run.
         """
         loaded = profiles + COMBINER_LOADING * self._counts[:, None, None] * self._noise
         combiners = np.linalg.solve(loaded, self.basis.rays(delays_m).T[:, :, None])
         amplitudes = (self._coefficients(ranges_m) @ combiners.conj())[:, :, 0]
-        return amplitudes @ legendre(POINTS, amplitudes.shape[1]).T
+        return amplitudes @ legendre_steps(amplitudes.shape[1]).T

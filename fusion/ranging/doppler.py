@@ -61,11 +61,19 @@ class Doppler:
     def __init__(self) -> None:
         self._fading_share = USUAL_FADING_SHARE
         self._runs = USUAL_RUNS
+        self.richness = 1.0  # of the echoes, as the surroundings show it
+
+    @property
+    def _resolved_share(self) -> float:
+        """Near walls cannot be told from the first path, so its fading then says nothing of a direct ray."""
+        return FADING_SHARES[0] + self.richness * (
+            min(self._fading_share, FADING_SHARES[-1]) - FADING_SHARES[0]
+        )
 
     @property
     def diffuse(self) -> float:
         """From 0 where the first path is a steady ray, to 1 where it is only the earliest of the echoes."""
-        return float(np.interp(self._fading_share, (FADING_SHARES[0], FADING_SHARES[-1]), (0, 1)))
+        return float(np.interp(self._resolved_share, (FADING_SHARES[0], FADING_SHARES[-1]), (0, 1)))
 
     def measure(
         self, measurements: Sequence[ChannelMeasurement], rays: np.ndarray, speeds_m_s: Sequence[float | None]
@@ -95,8 +103,8 @@ class Doppler:
             scale = BURST_SCALE
             echo_m2_s2 = (BURST_ERROR_BY_SPEED * speed_m_s) ** 2
         else:
-            scale = float(np.interp(self._fading_share, FADING_SHARES, DOPPLER_SCALES))
-            inflation = float(np.interp(self._fading_share, FADING_SHARES, SIGMA_INFLATIONS))
+            scale = float(np.interp(self._resolved_share, FADING_SHARES, DOPPLER_SCALES))
+            inflation = float(np.interp(self._resolved_share, FADING_SHARES, SIGMA_INFLATIONS))
             echo_m2_s2 = (ERROR_BY_FADING * changes.log_amplitude_m_s) ** 2 + (
                 ERROR_BY_SPEED * speed_m_s
             ) ** 2

@@ -54,6 +54,7 @@ class Ranger:
         self._doppler = Doppler()
         self._stations: dict[float, RangedStation] = {}
         self._unplaced = _Unplaced({}, None)
+        self._tracked_m_s = 0.0
         self._epoch_runs: list[Run] = []
         self._first_paths = FirstPaths()
 
@@ -62,18 +63,21 @@ class Ranger:
 
     def observe(self, measurements: Sequence[ChannelMeasurement]) -> list[Observable]:
         """The runs of up to a second, by station. They have no first paths yet."""
-        speeds_m_s = self._surroundings.add(measurements)
+        paces = self._surroundings.add(measurements, self._tracked_m_s)
+        self._doppler.richness = self._surroundings.richness
         longest = {m.station_hz: m for m in sorted(measurements, key=lambda m: m.windows)}
         anew = {station_hz for station_hz, m in longest.items() if self._choose_estimator(m)}
 
         scattered = [k for k, m in enumerate(measurements) if self._stations[m.station_hz].profile]
-        fits, matched = self._match([measurements[k] for k in scattered], [speeds_m_s[k] for k in scattered])
+        fits, matched = self._match(
+            [measurements[k] for k in scattered], [paces[k].stir_m_s for k in scattered]
+        )
         estimates = dict(zip(scattered, matched, strict=True))
 
         runs = {}
         for k, m in enumerate(measurements):
             estimate = estimates.get(k) or self._sloped(m, longest[m.station_hz])
-            runs[run_of(m, estimate, speeds_m_s[k], k in estimates, m.station_hz in anew)] = m
+            runs[run_of(m, estimate, paces[k], k in estimates, m.station_hz in anew)] = m
             anew.discard(m.station_hz)
         self._unplaced = _Unplaced(runs, fits)
         self._epoch_runs += runs
@@ -124,6 +128,7 @@ class Ranger:
 
         The first paths that follow steer the next Doppler shifts.
         """
+        self._tracked_m_s = aiding.least_speed_m_s
         samples = self._aligned_samples(aiding)
         for run, measurement in self._unplaced.measurements.items():
             if placement := aiding.placements.get(run):

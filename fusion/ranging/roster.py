@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 from fusion.measurement import ChannelMeasurement, Epoch, Unfit
 from fusion.observable import Observable
+from fusion.ranging.late_copy import LATE_COPY, is_late_copy
 
 # Physics:
 # A round of 16 tunings takes 4 s, and a car covers the error of a first path in a few seconds.
 CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last run, up to this old
 TRACKED_S = 8.0  # where a track carries its range along, it counts for this long
-FADING_DEPTH = 3e-4  # at a walk, the level swings by more than these 0.15 dB in most runs
-# Design:
-STEADIER = 10.0  # a receiver is the steady one if it fades this many times less than the other,
-LEAST_RUNS = 6  # in at least this many runs
-SWAPPED_S = 300.0  # a swap is remembered for this long, since a car that stops shows nothing
 
 _REASONS = {
     "too weak": "too weak at the {}",
@@ -43,16 +39,21 @@ class Roster:
     def __init__(self, stations_hz: Sequence[float]) -> None:
         self._stations_hz = stations_hz
         self._recent: list[ChannelMeasurement] = []
-        self._swapped_s = -math.inf
         self._shared_s: dict[float, float] = {}  # when both receivers last held each station
+        self._copied_s: dict[float, float] = {}  # when each last came as a late copy
 
     def clear(self) -> None:
-        self._recent, self._shared_s = [], {}
+        self._recent, self._shared_s, self._copied_s = [], {}, {}
 
-    def add(self, epoch: Epoch) -> None:
+    def add(self, epoch: Epoch) -> Epoch:
+        """Returns the epoch without the runs that are of no use for ranging."""
+        copies = [is_late_copy(m) for m in epoch.measurements]
+        self._copied_s |= {m.station_hz: m.at_s for m, copy in zip(epoch.measurements, copies, strict=True) if copy}
+        sound = [m for m, copy in zip(epoch.measurements, copies, strict=True) if not copy]
         self._recent = [m for m in self.since(epoch.from_s - TRACKED_S) if m.station_hz not in epoch.doubted]
-        self._recent += epoch.measurements
+        self._recent += sound
         self._shared_s |= dict.fromkeys(epoch.shared, epoch.to_s)
+        return replace(epoch, measurements=sound)
 
     def since(self, from_s: float) -> list[ChannelMeasurement]:
         return [m for m in self._recent if m.at_s > from_s]
@@ -61,15 +62,6 @@ class Roster:
         """The last measurements of the stations that had no turn in this epoch, and then the epoch's own."""
         carried = [m for m in self.since(epoch.to_s - CARRY_S) if m.station_hz not in epoch.shared]
         return carried + epoch.measurements
-
-    def swapped(self, at_s: float) -> bool:
-        """A reference that fades while the mobile is steady is the one that moves."""
-        depths = [m.fading_depths for m in self.since(at_s - CARRY_S)]
-        for side, seen_s in ((0, at_s), (1, -math.inf)):
-            count = sum(d[side] > max(FADING_DEPTH, STEADIER * d[1 - side]) for d in depths)
-            if count >= max(LEAST_RUNS, len(depths) / 2):
-                self._swapped_s = seen_s
-        return 0 <= at_s - self._swapped_s < SWAPPED_S
 
     def crystals(self) -> Crystals | None:
         """A broadcaster's carrier is far more exact than a dongle's crystal, so it serves as the standard."""
@@ -90,6 +82,8 @@ class Roster:
         if runs:
             trouble = "heard, but not yet tied to the other stations"
             snr, sir = median(m.snr for m in runs), median(m.sir for m in runs)
+        elif self._copied_s.get(station_hz, -math.inf) > epoch.from_s - CARRY_S:
+            trouble = LATE_COPY
         elif unfit := epoch.unfit.get(station_hz):
             trouble = reason_of(unfit)
             snr, sir = unfit.reception.snr, unfit.reception.sir

@@ -14,6 +14,7 @@ from fusion.measurement import ChannelMeasurement
 from fusion.observable import Observable, RangeRate, Run
 from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.doppler import Doppler
+from fusion.ranging.surroundings import Pace
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
@@ -76,7 +77,7 @@ def matched_estimates(
 def run_of(
     measurement: ChannelMeasurement,
     estimate: Estimate,
-    speed_m_s: float | None = None,
+    pace: Pace,
     among_echoes: bool = False,
     anew: bool = False,
 ) -> Run:
@@ -92,7 +93,8 @@ def run_of(
         echo_m2=estimate.echo_m2,
         range_rate=estimate.range_rate,
         shift_hz=measurement.snapshots.frequency_hz,
-        speed_m_s=speed_m_s,
+        stir_m_s=pace.stir_m_s,
+        speed=pace.speed,
         among_echoes=among_echoes,
         anew=anew,
     )
@@ -106,5 +108,5 @@ def rough_observables(measurements: Sequence[ChannelMeasurement]) -> list[Observ
     for station_hz, m in latest.items():
         range_m = RADIO_SPEED_M_S * (m.delay_s + last.rate * (last.at_s - m.at_s))
         estimate = Estimate(range_m, (RADIO_SPEED_M_S * m.sigma_s) ** 2, ROUGH_M**2, None)
-        observables.append(Observable(station_hz=station_hz, runs=(run_of(m, estimate),)))
+        observables.append(Observable(station_hz=station_hz, runs=(run_of(m, estimate, Pace()),)))
     return observables

@@ -1,13 +1,18 @@
 """What all of a mobile's stations together show of its surroundings, and so which estimator each needs."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from statistics import median
 
 import numpy as np
 
 from fusion.measurement import ChannelMeasurement, Snapshots
+from fusion.observable import Speed
 from fusion.ranging.fading import STILL_DOMINATED_DEPTH, Fading
+from fusion.ranging.travel import TravelWatch
+from fusion.signals import BURST_S
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
@@ -17,6 +22,17 @@ ECHO_SPREAD_M = 15.0  # a station with this delay spread is among echoes
 LEAST_SPREAD_M = 9.0  # it stays among them down to this spread, and a smaller one counts as none
 STANDING_M_S = 0.3  # noise alone suggests up to this speed
 SPEED_MEMORY_S = 0.8
+RICH_SPREAD_M = 70.0  # at this delay spread the ground is half way between a street and a town
+SPEED_ERROR = 0.25  # of the speed that the fading shows, as a share
+UNSEEN_SPEEDS = 1.0  # where the fading shows only part of the speed, its error is this many times as much
+
+
+@dataclass(frozen=True, slots=True)
+class Pace:
+    """A run's `stir_m_s` and `speed`."""
+
+    stir_m_s: float | None = None
+    speed: Speed | None = None
 
 
 class Surroundings:
@@ -25,23 +41,45 @@ class Surroundings:
         self._last_runs: dict[float, Snapshots] = {}  # that were asked for a speed
         self._speeds: deque[tuple[float, float]] = deque()  # the latest runs' times and speeds
         self._usual_spread_m2 = 0.0
+        self._travel = TravelWatch()
         self._calm = False  # most stations fade only a little
         self._moving = False
 
-    def add(self, measurements: Sequence[ChannelMeasurement]) -> list[float | None]:
-        """Returns the speed that the fading suggests at the time of each, or None if nothing shows it."""
+    def add(self, measurements: Sequence[ChannelMeasurement], tracked_m_s: float) -> list[Pace]:
+        """Returns the pace at the time of each. `tracked_m_s` is a speed that the track is sure of."""
         for m in measurements:
             if m.station_hz not in self.fading:
                 self.fading[m.station_hz] = Fading(m.station_hz)
         self._note_speeds(measurements)
-        speeds_m_s = self._speeds_at(np.array([m.at_s for m in measurements]))
-        for m, speed_m_s in zip(measurements, speeds_m_s, strict=True):
-            self.fading[m.station_hz].add(m, speed_m_s or 0.0)
+        self._travel.add(measurements)
+        stirs_m_s = self._speeds_at(np.array([m.at_s for m in measurements]))
+        fastest_m_s = {at_s: self._travel.fastest_m_s(at_s) for at_s in {m.snapshots.at_s for m in measurements}}
+        for m, stir_m_s in zip(measurements, stirs_m_s, strict=True):
+            travel_m_s = min(stir_m_s or 0.0, fastest_m_s[m.snapshots.at_s] or 0.0)
+            self.fading[m.station_hz].add(m, max(travel_m_s, tracked_m_s))
         # Medians, since a filter's edge or a neighbour can tilt one station, and one may chance not to fade.
         self._usual_spread_m2 = median(fading.spread_m2 for fading in self.fading.values())
         self._calm = median(fading.depth for fading in self.fading.values()) < STILL_DOMINATED_DEPTH
-        self._moving = any(speeds_m_s)
-        return speeds_m_s
+        self._moving = any(stirs_m_s)
+        return [
+            Pace(stir_m_s, self._speed(m.snapshots, stir_m_s, fastest_m_s[m.snapshots.at_s]))
+            for m, stir_m_s in zip(measurements, stirs_m_s, strict=True)
+        ]
+
+    @property
+    def richness(self) -> float:
+        """From 0 where a few near walls give the echoes, to 1 where they come from far and from all sides."""
+        return self._usual_spread_m2**2 / (self._usual_spread_m2**2 + RICH_SPREAD_M**4)
+
+    def _speed(self, run: Snapshots, stir_m_s: float | None, fastest_m_s: float | None) -> Speed | None:
+        if stir_m_s is None or (stir_m_s and fastest_m_s is None):
+            return None
+        speed_m_s = min(stir_m_s, fastest_m_s or 0.0)
+        # The walls of a street send all rays along it with nearly one Doppler shift, so they fade too slowly
+        # and too little for the speed. Bursts that have nothing in common show only the least speed too.
+        unseen = 1.0 if run.span_s < BURST_S else 1 - self.richness
+        sigma_m_s = SPEED_ERROR * speed_m_s + unseen * UNSEEN_SPEEDS * stir_m_s
+        return Speed(speed_m_s, math.hypot(sigma_m_s, STANDING_M_S))
 
     def _note_speeds(self, measurements: Sequence[ChannelMeasurement]) -> None:
         """Only a station that has echoes can fade, so the others say nothing of the speed."""

@@ -20,6 +20,7 @@ from hardware.source import BYTE_ZERO
 
 KNOT_RATE_HZ = 400e3  # phase is worked out this often and joined by lines; the images lie 55 dB down
 PIECE = 32_768  # samples made at once: short enough for a straight path and for the cache
+PIECE_M = 0.4  # among scatterers, the most travel in a piece; their fading is a straight line over it
 NOISE_POOL = 1 << 21  # drawing fresh noise would cost more than all the stations
 WIDE_HZ = 3.2e6  # beyond a dongle's rates, one FFT for all stations is quicker
 MAST_M = 300.0
@@ -47,6 +48,9 @@ class Air:
         self._paths = Paths(scenario, role)
         self._crystal = Crystal(self.listener, (scenario.seed, 4, self._is_mobile))
         self._scatterers = self._surroundings() if self.listener.ground != "none" else []
+        self._piece_size = PIECE * math.ceil(self.rate_hz / WIDE_HZ)
+        if self._scatterers and (fastest_m_s := max((w.speed_m_s for w in self.listener.route), default=0.0)):
+            self._piece_size = round(min(self._piece_size, PIECE_M / fastest_m_s * self.rate_hz))
         self._centre_hz = self._synthesizer_hz = self._phase = self._scale = 0.0
         self._locked_at = 0
         self._audible: list[int] = []
@@ -93,7 +97,7 @@ class Air:
         for start, stop in pairwise(
             sorted(
                 {
-                    *range(index, index + count, PIECE * math.ceil(self.rate_hz / WIDE_HZ)),
+                    *range(index, index + count, self._piece_size),
                     *cuts,
                     index + count,
                 }
