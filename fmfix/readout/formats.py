@@ -16,6 +16,7 @@ from fusion.fix import Fix, Transmitter
 COLUMNS = (
     "status", "mobile", "time", "elapsed_s", "lat", "lon", "height_m", "radius95_m",
     "velocity_east_m_s", "velocity_north_m_s", "hdop", "error_m", "reason", "version",
+    "checked", "speed_m_s", "speed95_m_s",
 )  # fmt: skip
 
 
@@ -64,6 +65,8 @@ class TextTable(Format):
         line += f" {fix.lat:11.7f} {fix.lon:12.7f} {fix.radius95_m:10.2f} {speed:>5} {heading:>7} {used:>5}"
         if self._truth:
             line += "     -" if fix.error_m is None else f" {fix.error_m:5.2f}"
+        if not fix.checked:
+            line += " unchecked"
         return line + "\n" + self._news(fix)
 
     def _news(self, fix: Fix) -> str:
@@ -95,9 +98,10 @@ def transmitter_text(found: Transmitter) -> str:
 
 def course_text(fix: Fix) -> tuple[str, str]:
     """Speed and heading. At rest a heading is noise."""
-    if (course := fix.course) is None:
-        return "-", "-"
-    return f"{course[0]:.1f}", f"{round(course[1]) % 360}" if course[0] >= 0.3 else "-"
+    speed = "-" if fix.speed_m_s is None else f"{fix.speed_m_s:.1f}"
+    if (course := fix.course) is None or course[0] < 0.3:
+        return speed, "-"
+    return speed, f"{round(course[1]) % 360}"
 
 
 class Csv(Format):

@@ -17,6 +17,15 @@ def _angle(degrees: float, width: int, sides: str) -> str:
     return f"{whole:0{width}d}{millionths / 1e6:09.6f},{sides[degrees < 0]}"
 
 
+def _motion(fix: Fix) -> str:
+    """The speed in knots and the course, either of which may be empty."""
+    speed_m_s, course_deg = fix.course or (None, None)
+    if fix.speed_m_s is not None:
+        speed_m_s = fix.speed_m_s
+    knots = "" if speed_m_s is None else f"{speed_m_s / KNOT_M_S:.2f}"
+    return f"{knots}," if course_deg is None else f"{knots},{round(course_deg, 1) % 360:.1f}"
+
+
 def sentences(fix: Fix) -> str:
     """GGA, RMC, GST and GBS. Without a fix they say so, and carry no position."""
     moment = datetime.fromisoformat(fix.time) if fix.time else None
@@ -26,8 +35,9 @@ def sentences(fix: Fix) -> str:
         bodies = [f"GPGGA,{clock},,,,,0,00,,,M,,M,,", f"GPRMC,{clock},V,,,,,,,{day},,,N"]
     else:
         place = f"{_angle(fix.lat, 2, 'NS')},{_angle(fix.lon, 3, 'EW')}"
-        course = fix.course
-        motion = f"{course[0] / KNOT_M_S:.2f},{round(course[1], 1) % 360:.1f}" if course else ","
+        status = (
+            "" if fix.checked else ",C"
+        )  # NMEA 4.1's navigational status: caution, since nothing checks it
         major_m = fix.ellipse.semi_major_m / ELLIPSE_SIGMAS
         minor_m = fix.ellipse.semi_minor_m / ELLIPSE_SIGMAS
         cos, sin = (f(math.radians(fix.ellipse.bearing_deg)) for f in (math.cos, math.sin))
@@ -37,7 +47,7 @@ def sentences(fix: Fix) -> str:
         hdop = max(0.01, (fix.radius95_m or 0.0) / M_PER_HDOP)
         bodies = [
             f"GPGGA,{clock},{place},1,{len(used):02d},{hdop:.2f},{fix.height_m:.1f},M,0.0,M,,",
-            f"GPRMC,{clock},A,{place},{motion},{day},,,A",
+            f"GPRMC,{clock},A,{place},{_motion(fix)},{day},,,A{status}",
             f"GPGST,{clock},{rms_m:.2f},{major_m:.2f},{minor_m:.2f},{fix.ellipse.bearing_deg:.1f},{north_m:.2f},{east_m:.2f},",
             f"GPGBS,{clock},{AXIS_SIGMAS * north_m:.2f},{AXIS_SIGMAS * east_m:.2f},,,,,",
         ]

@@ -135,6 +135,7 @@ class Report:
         figures = {"Epochs with a fix": f"{len(good)} of {len(fixes)}"}
         if good:
             figures["Median radius, 95 %"] = f"{np.median(draw.column(good, 'radius95_m')):.2f} m"
+            figures["Unchecked fixes"] = f"{sum(not fix.checked for fix in good)} of {len(good)}"
         if scored:
             figures["Median error"] = f"{np.median(errors_m):.2f} m"
             figures["Worst error"] = f"{errors_m.max():.2f} m"

@@ -73,6 +73,9 @@ def track(axes: Any, fixes: Sequence[Fix], truth: Truth | None) -> None:
 def radii(axes: Any, fixes: Sequence[Fix]) -> None:
     times_s, errors_m = column(fixes, "elapsed_s"), column(fixes, "error_m")
     axes.plot(times_s, column(fixes, "radius95_m"), ".-", color=BLUE, label="radius, 95 %")
+    if unchecked := [fix for fix in fixes if fix.status == "ok" and not fix.checked]:
+        points = column(unchecked, "elapsed_s"), column(unchecked, "radius95_m")
+        axes.plot(*points, "x", color=plots.RED, label="unchecked")
     if scored := np.isfinite(errors_m).any():
         axes.plot(times_s, errors_m, ".-", color=ORANGE, label="error")
     axes.set(

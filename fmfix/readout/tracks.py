@@ -72,10 +72,11 @@ class Gpx(Tracks):
 
     def point(self, fix: Fix, first: bool) -> str:
         names = markup_text(", ".join(s.name for s in fix.stations if s.used))
+        remark = "" if fix.checked else ", unchecked"
         time = f"<time>{fix.time}</time>" if fix.time else ""
         return (
             f'<trkpt lat="{fix.lat:.9f}" lon="{fix.lon:.9f}"><ele>{fix.height_m}</ele>{time}'
-            f"<desc>radius95_m {fix.radius95_m}</desc><src>{names}</src><fix>2d</fix>"
+            f"<desc>radius95_m {fix.radius95_m}{remark}</desc><src>{names}</src><fix>2d</fix>"
             f"<hdop>{fix.hdop}</hdop></trkpt>\n"
         )
 

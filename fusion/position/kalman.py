@@ -17,12 +17,8 @@ ACCELERATION_S = 3.0  # how long a turn or a braking lasts
 GAP_JERK = 30.0  # m²/s⁵, over a time that has passed uncounted
 COHERENCE_M = 1.5  # half a wave: after this much travel the echoes meet in other phases
 # Tuned on simulations:
-SCALE_SIGMA = 0.15  # by which the share of the Doppler shift that shows is misjudged
-SCALE_DISTANCE_M = 1000.0  # over which that error lasts
 PULL_DISTANCE_M = 100.0  # over which the same scatterers pull a mast's Doppler shift
-PULL_S = 20.0  # and the time for which they do at the most
 BEARING_S = 10.0  # over which the error of a tower's bearing adds up
-DRIFT_PER_SNAPSHOT = 0.002  # of a run's echo variance, since the delay profile changes along the way
 # Design:
 MOST_TUNINGS = 16
 RESET_M = 3e3  # the sigma of a range, a clock or a phase that starts anew
@@ -33,7 +29,6 @@ MOVED, CLOCK = slice(0, 2), 2
 VELOCITY, CLOCK_RATE = slice(3, 5), 5
 ACCELERATION, CLOCK_DRIFT = slice(6, 8), 8
 RATES, ACCELERATIONS, MOTION = slice(3, 6), slice(6, 9), slice(0, 9)
-DOPPLER_SCALE = 9  # the factor by which the share of the Doppler shift that shows is misjudged
 
 
 def chain_noise(dt_s: float) -> np.ndarray:
@@ -70,7 +65,7 @@ class State:
         count = len(waves_m)
         self.at_s = at_s
         self.waves_m = waves_m
-        self.range = DOPPLER_SCALE + 1 + np.arange(count)
+        self.range = MOTION.stop + np.arange(count)
         self.echo = self.range + count
         self.phase = self.echo + count
         self.offset = self.phase[-1] + 1 + np.arange(min(count, MOST_TUNINGS))
@@ -80,12 +75,10 @@ class State:
         self.pull = self._pulls.start + mast_numbers
 
         self.x = np.zeros(self._pulls.stop)
-        self.x[DOPPLER_SCALE] = 1
         sigmas = np.zeros(len(self.x))
         sigmas[VELOCITY] = FIRST_SPEED_SIGMA_M_S
         sigmas[ACCELERATION] = FIRST_ACCELERATION_SIGMA_M_S2
         sigmas[CLOCK_DRIFT] = FIRST_DRIFT_SIGMA_M_S2
-        sigmas[DOPPLER_SCALE] = SCALE_SIGMA
         sigmas[self._pulls] = 1
         self.p = np.diag(sigmas**2)
 
@@ -136,8 +129,7 @@ class State:
         speed_m_s = math.hypot(*self.x[VELOCITY])
         tracked_m = speed_m_s * abs(dt_s)
         echo_kept = math.exp(-travel_m / COHERENCE_M)
-        scale_kept = math.exp(-tracked_m / SCALE_DISTANCE_M)
-        pull_kept = math.exp(-tracked_m / PULL_DISTANCE_M - abs(dt_s) / PULL_S)
+        pull_kept = math.exp(-travel_m / PULL_DISTANCE_M)
         acceleration_kept = math.exp(-abs(dt_s) / ACCELERATION_S) if self.among_echoes.any() else 1.0
 
         def advance(states: np.ndarray) -> None:
@@ -150,10 +142,8 @@ class State:
             states[self.echo] *= echo_kept
             states[self.phase] += (states[self.offset[self.slots]].T * (self.waves_m * dt_s)).T
             states[self._pulls] *= pull_kept
-            states[DOPPLER_SCALE] *= scale_kept
 
         advance(self.x)
-        self.x[DOPPLER_SCALE] = min(max(self.x[DOPPLER_SCALE] + 1 - scale_kept, 0.5), 1.5)
         advance(self.p)
         advance(self.p.T)
         if self.lagged:
@@ -162,15 +152,12 @@ class State:
 
         self.p += self._motion_noise(np.zeros((3, 3)), chain_noise(dt_s).T @ CLOCK_NOISE)
         self.p[self.range, self.range] += (
-            TERRAIN_M2_M * tracked_m
-            + self.bearing_errors**2 * tracked_m * speed_m_s * BEARING_S
-            + self.among_echoes * DRIFT_PER_SNAPSHOT * self.echo_m2 * travel_m / COHERENCE_M
+            TERRAIN_M2_M * tracked_m + self.bearing_errors**2 * tracked_m * speed_m_s * BEARING_S
         )
         self.p[self.echo, self.echo] += (1 - echo_kept**2) * self.echo_m2
         self.p[self.pull, self.pull] += 1 - pull_kept**2
         same_tuning = self.slots[:, None] == self.slots
         self.p[self.phase[:, None], self.phase] += TUNING_NOISE_M2_S * abs(dt_s) * same_tuning
-        self.p[DOPPLER_SCALE, DOPPLER_SCALE] += (1 - scale_kept**2) * SCALE_SIGMA**2
 
     def revise(self, part: slice, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Give some states a new distribution. The others follow by their regression on these."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.observable import Run
-from fusion.position.kalman import ACCELERATION, ACCELERATIONS, DOPPLER_SCALE, RATES, VELOCITY, State
+from fusion.position.kalman import ACCELERATIONS, RATES, State
 
 # Tuned on simulations:
 PULL_SHARE = 0.6  # the lasting error of a Doppler shift among echoes, as a share of its passing error
@@ -57,14 +57,10 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
     scattered = state.among_echoes[row_stations[rates]]
     shown = toward[rates].copy()
     shown[:, :2] *= np.array(scales)[:, None]
-    motion_m_s = np.vecdot(shown[:, :2], state.x[VELOCITY] + dt_s[rates] * state.x[ACCELERATION])
-    shown[scattered, :2] *= state.x[DOPPLER_SCALE]
     design[rates, RATES] = shown
     design[rates, ACCELERATIONS] = shown * dt_s[rates]
     design[rates, state.offset[slot]] = waves_m[rates]
     design[rows[rates], state.pull[row_stations[rates]]] = PULL_SHARE * np.sqrt(variances[rates]) * scattered
 
     innovations = values - design @ state.x
-    # The scale multiplies the velocity, so its column is a derivative and no part of the prediction.
-    design[rates, DOPPLER_SCALE] = motion_m_s * scattered
     return Equations(design, innovations, variances, row_stations, ranges, phases, arcs)

@@ -18,11 +18,8 @@ SCALE_SIGMA = 2e-6  # the towers' carriers give the crystals' absolute error thi
 TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
 FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
 # Tuned on simulations:
-MAST_SHARE = 0.25  # of their echoes' variance, which the stations of a mast share until they are pooled
-SCATTERERS_M = 30.0  # with no direct ray, all first paths lead to scatterers about this far away
 ALIGNED_M = 80.0  # the stations of a mast are pooled once the track ties their ranges this well
-OWN_ECHO_SHARE = 0.6  # of the squared reference echo that a station shows itself
-MEAN_ECHO_SHARE = 0.8  # of the mean of that over all stations
+REFERENCE_ECHO_SHARE = 0.7  # a station's lasting variance has this of its own squared echo, and of the mean
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +90,7 @@ def lasting_m2(view: Viewpoint, observables: Sequence[Observable]) -> np.ndarray
         mast_m2 = TOWER_M**2
         echoes_m2 = np.array([o.reference_echo_m for o in observables]) ** 2
         mean_echo_m2 = np.mean([o.reference_echo_m**2 for o in observables if o.first_path])
-        own_m2 = FILTER_M**2 + OWN_ECHO_SHARE * echoes_m2 + MEAN_ECHO_SHARE * mean_echo_m2
+        own_m2 = FILTER_M**2 + REFERENCE_ECHO_SHARE * (echoes_m2 + mean_echo_m2)
     else:
         mast_m2 = floor_m**2 / 2
         own_m2 = np.full(len(observables), mast_m2)
@@ -117,7 +114,7 @@ def first_path_ranges(view: Viewpoint, track: Track, observables: Sequence[Obser
         shares[pool, rows] = [paths[row].share for row in rows]
         beyond_m[rows] = [paths[row].beyond_m for row in rows]
 
-    differences_m, gradients = geometry.differences_m(view.point_m)
+    differences_m, _ = geometry.differences_m(view.point_m)
     ranges_m = shares @ (view.unexplained_m(track) + beyond_m) + differences_m[firsts]
     common_m = float(ranges_m.mean())
     ranges_m -= common_m
@@ -128,15 +125,10 @@ def first_path_ranges(view: Viewpoint, track: Track, observables: Sequence[Obser
     measured_m2 = centred @ track.ranges_m2 @ centred.T
     measured_m2 += measured_m2.trace() / len(pools) ** 2
     echo_m2 = np.array([paths[row].echo_m2 for row in firsts])
-    same_mast = geometry.masts[firsts, None] == geometry.masts[firsts]
-    correlation = MAST_SHARE * same_mast + (1 - MAST_SHARE) * np.eye(len(pools))
-    measured_m2 += correlation * np.sqrt(np.outer(echo_m2, echo_m2))
+    measured_m2 += np.diag(echo_m2)
 
     covariance_m2 = measured_m2 + shares @ lasting_m2(view, observables) @ shares.T
     covariance_m2 += SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
-    scattered_gradients = gradients[firsts] * (echo_m2 > 0)[:, None]
-    scatterers_m = SCATTERERS_M * max(o.diffuse for o in observables) ** 2
-    covariance_m2 += scatterers_m**2 * scattered_gradients @ scattered_gradients.T
     members = tuple(tuple(rows) for rows in pools.values())
     return Ranges(members, ranges_m, measured_m2.diagonal(), echo_m2, covariance_m2, common_m)
 

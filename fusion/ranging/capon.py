@@ -15,7 +15,6 @@ from fusion.signals import TINY
 # Tuned on simulations:
 LOADING = 0.3  # diagonal loading, as a share of the noise; the covariance holds the noise once already
 FAINTEST = 0.025  # a rise below this share of the spectrum's top is no path
-GENTLEST = 0.3  # a rise gentler than this share of the steepest one is no path
 EDGE_WIDTHS = 0.76  # the path lies this many widths behind the steepest point of its rise
 
 _STEPS_M = np.gradient(DELAYS_M)
@@ -62,8 +61,7 @@ def find_edges(samples: Sequence[SampleCovariance], basis: Basis) -> list[Edge]:
 
     # The two delays at each end lack a neighbour whose rise is known well.
     before, rise, after = rises[:, 1:-3], rises[:, 2:-2], rises[:, 3:-1]
-    steepest = rises[:, 1:-1].max(axis=1, keepdims=True)
-    is_path = (rise > before) & (rise >= after) & (rise > GENTLEST * steepest)
+    is_path = (rise > before) & (rise >= after)
     is_path &= spectra[:, 3:-1] > FAINTEST * spectra.max(axis=1, keepdims=True)
     columns = np.where(is_path.any(axis=1), is_path.argmax(axis=1), rise.argmax(axis=1))
 

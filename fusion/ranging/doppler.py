@@ -17,18 +17,15 @@ from fusion.site import RADIO_SPEED_M_S
 # Physics:
 SHOWING_M = 1.0  # a run with less travel cannot show how deeply a path fades
 FULL_RUN_S = 0.2
+LEAST_M_S = 0.15  # a plain crystal's frequency wanders this far within a run
 # Tuned on simulations:
-# The first path's fading, as a share of what it would be with no direct ray. The next two are read off it.
+# The first path's fading, as a share of what it would be with no direct ray. The next is read off it.
 FADING_SHARES = (0.75, 0.87, 0.95)
 DOPPLER_SCALES = (0.92, 0.7, 0.1)  # the share of the true shift that shows
-SIGMA_INFLATIONS = (0.8, 1.6, 4.0)  # a factor on the shift's error
-ERROR_BY_FADING = 0.3  # the shift's error, as a share of the rate at which the first path fades
-ERROR_BY_SPEED = 0.15  # and as a share of the speed
+ERROR_BY_FADING = 0.55  # the shift's error, as a share of the rate at which the first path fades
 USUAL_FADING_SHARE = 0.8  # what is assumed before anything is measured
 USUAL_RUNS = 6.0  # how many runs that assumption is worth
 MEMORY_RUNS = 100.0
-LEAST_M_S = 0.15
-NOISE_M2_S2 = 0.005  # of a full run at 0 dB
 BURST_SCALE = 0.6  # the share of the true shift that a thin link's burst shows
 BURST_ERROR_BY_SPEED = 1.3
 
@@ -101,14 +98,9 @@ class Doppler:
         if run.span_s < BURST_S:
             # The shift of a single instant is as much the echoes' as the first ray's.
             scale = BURST_SCALE
-            echo_m2_s2 = (BURST_ERROR_BY_SPEED * speed_m_s) ** 2
+            variance_m2_s2 = (BURST_ERROR_BY_SPEED * speed_m_s) ** 2
         else:
             scale = float(np.interp(self._resolved_share, FADING_SHARES, DOPPLER_SCALES))
-            inflation = float(np.interp(self._resolved_share, FADING_SHARES, SIGMA_INFLATIONS))
-            echo_m2_s2 = (ERROR_BY_FADING * changes.log_amplitude_m_s) ** 2 + (
-                ERROR_BY_SPEED * speed_m_s
-            ) ** 2
-            echo_m2_s2 *= shortness * inflation**2
-        noise_m2_s2 = shortness * LEAST_M_S**2 + shortness**3 * NOISE_M2_S2 / measurement.snr
+            variance_m2_s2 = shortness * (ERROR_BY_FADING * changes.log_amplitude_m_s) ** 2
         rate_m_s = -RADIO_SPEED_M_S / measurement.station_hz * run.frequency_hz - changes.phase_m_s
-        return RangeRate(run.at_s, rate_m_s, echo_m2_s2 + noise_m2_s2, scale)
+        return RangeRate(run.at_s, rate_m_s, variance_m2_s2 + LEAST_M_S**2, scale)

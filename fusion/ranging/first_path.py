@@ -20,9 +20,7 @@ from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood, posterior_f
 
 # Tuned on simulations:
 MEAN_DELAY_ERROR = 0.22  # the mean delay is late by the delay spread, give or take this share of it
-FADED_SNAPSHOTS = 0.85  # with only this many snapshots, half of a measured spread is a fade's doing
-HIDDEN_SPREADS = 1.85  # the noise may hide this many times the least spread that shows,
-USUAL_SPREAD_M = 360.0  # but no more than a usual spread
+HIDDEN_SPREADS = 1.85  # the noise may hide this many times the least spread that shows
 EDGE_ERROR = 0.2  # an edge errs by this share of its width
 BLUNT_M = 150.0  # beyond this width its error grows faster
 FEW_SNAPSHOTS_ERROR = 3.1  # it also errs by this many spreads over the number of snapshots,
@@ -67,9 +65,8 @@ def blended_first_path(
     One is the mean delay less the spread, by which the mean is late. The other is the edge, which has no
     such bias, but which a weak or soft station does not resolve. `diffuse` is 1 where there is no direct ray.
     """
-    hidden_spread_m = 1 / math.hypot(1 / USUAL_SPREAD_M, 1 / (HIDDEN_SPREADS * edge.least_spread_m))
-    spread_m = math.hypot(spread_m, hidden_spread_m)
-    by_mean_m = mean_m - spread_m * snapshots / (snapshots + FADED_SNAPSHOTS)
+    spread_m = math.hypot(spread_m, HIDDEN_SPREADS * edge.least_spread_m)
+    by_mean_m = mean_m - spread_m
     by_mean_m2 = spread_m**2 * (MEAN_DELAY_ERROR**2 + snapshots**-0.6)
 
     near_spread_m = min(spread_m, NEAR_WIDTHS * edge.width_m)

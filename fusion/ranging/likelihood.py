@@ -28,7 +28,6 @@ FEW_SNAPSHOTS = 6.0  # with more, the edge of Capon's spectrum is the better est
 DIRECT_SHARE = 0.35  # of the power
 LOG_SPREAD_SIGMA = 0.9  # of the logarithm of a mast's delay spread, about the one that was measured
 MODEL_SNAPSHOTS = 10.0  # no profile is quite exponential, so a mast's snapshots never count for more
-VARIANCE_INFLATION = 1.2  # because the model leaves out the reference's echoes
 # Design:
 STALE_RUNS = 8  # a likelihood is costly, so it is worked out again only after this many more runs,
 STALE_GROWTH = 1.4  # or when the number of snapshots has grown by this factor
@@ -111,4 +110,4 @@ def posterior_first_path(
     chances = np.exp(scores - scores.max()).sum(axis=0) * _STEPS_M
     chances /= chances.sum()
     first_m = float(chances @ FINE_M)
-    return first_m, VARIANCE_INFLATION * float(chances @ (FINE_M - first_m) ** 2)
+    return first_m, float(chances @ (FINE_M - first_m) ** 2)

@@ -48,7 +48,9 @@ class Roster:
     def add(self, epoch: Epoch) -> Epoch:
         """Returns the epoch without the runs that are of no use for ranging."""
         copies = [is_late_copy(m) for m in epoch.measurements]
-        self._copied_s |= {m.station_hz: m.at_s for m, copy in zip(epoch.measurements, copies, strict=True) if copy}
+        self._copied_s |= {
+            m.station_hz: m.at_s for m, copy in zip(epoch.measurements, copies, strict=True) if copy
+        }
         sound = [m for m, copy in zip(epoch.measurements, copies, strict=True) if not copy]
         self._recent = [m for m in self.since(epoch.from_s - TRACKED_S) if m.station_hz not in epoch.doubted]
         self._recent += sound

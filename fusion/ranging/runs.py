@@ -21,7 +21,6 @@ from fusion.site import RADIO_SPEED_M_S
 ROUGH_M = 300.0  # in a town, a mean delay is about this far from the first path
 # Tuned on simulations:
 MATCH_INFLATION = 2.0  # of a match's variance, because the profile that it fits is only an estimate
-MATCH_SPREADS = 0.06  # a match also errs by this share of the delay spread
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +67,7 @@ def matched_estimates(
 
     ranges_m = matches.ranges_m + [clock_drift_m(m) for m in measurements]
     noises_m2 = matches.variances_m2 + 1.0
-    echoes_m2 = MATCH_INFLATION * matches.variances_m2 + (MATCH_SPREADS * spreads_m) ** 2
+    echoes_m2 = MATCH_INFLATION * matches.variances_m2
     range_rates = doppler.measure(measurements, rays, speeds_m_s)
     rows = zip(ranges_m.tolist(), noises_m2.tolist(), echoes_m2.tolist(), range_rates, strict=True)
     return [Estimate(*row) for row in rows]

@@ -23,7 +23,7 @@ LEAST_SPREAD_M = 9.0  # it stays among them down to this spread, and a smaller o
 STANDING_M_S = 0.3  # noise alone suggests up to this speed
 SPEED_MEMORY_S = 0.8
 RICH_SPREAD_M = 70.0  # at this delay spread the ground is half way between a street and a town
-SPEED_ERROR = 0.25  # of the speed that the fading shows, as a share
+SPEED_ERROR = 0.35  # of the speed that the fading shows, as a share
 UNSEEN_SPEEDS = 1.0  # where the fading shows only part of the speed, its error is this many times as much
 
 
@@ -53,7 +53,9 @@ class Surroundings:
         self._note_speeds(measurements)
         self._travel.add(measurements)
         stirs_m_s = self._speeds_at(np.array([m.at_s for m in measurements]))
-        fastest_m_s = {at_s: self._travel.fastest_m_s(at_s) for at_s in {m.snapshots.at_s for m in measurements}}
+        fastest_m_s = {
+            at_s: self._travel.fastest_m_s(at_s) for at_s in {m.snapshots.at_s for m in measurements}
+        }
         for m, stir_m_s in zip(measurements, stirs_m_s, strict=True):
             travel_m_s = min(stir_m_s or 0.0, fastest_m_s[m.snapshots.at_s] or 0.0)
             self.fading[m.station_hz].add(m, max(travel_m_s, tracked_m_s))

@@ -47,6 +47,7 @@ def test_nearly_every_epoch_gives_a_fix(fixes_by_link, link):
 def test_the_radius_holds_19_fixes_in_20(fixes_by_link, link):
     errors_m, radii_m = errors_and_radii_m(fixes_by_link[link])
     assert np.mean(errors_m < radii_m) >= 0.9
+    assert np.max(errors_m / radii_m) < 1.5
 
 
 @pytest.mark.parametrize("link", UPLINKS_KBPS)

@@ -63,6 +63,10 @@ def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     before = marker()
     wait_for(lambda: marker() != before, 10)
     expect(page.locator(".hyperbola")).to_have_count(6)
+    expect(page.locator("#figures")).to_contain_text("±")
+    # Four masts cannot check each other well enough here, and the page must not promise that they do.
+    expect(page.locator("#unchecked")).to_be_visible()
+    expect(page.locator("#promise")).not_to_contain_text("19 times in 20")
     expect(page.locator("#stations td").first).to_have_text(HOSTILE)
     assert page.locator("img").count() == 0
     assert page.errors == []

@@ -48,11 +48,15 @@ const chosenOf = (mobiles) => mobiles.find((mobile) => mobile.latest.mobile === 
 function showFigures({ good, ageS, stale }) {
   $("position").textContent = good ? placeText(good) : "–";
   $("position").classList.toggle("stale", stale && good != null);
-  const [east, north] = [good?.velocity_east_m_s, good?.velocity_north_m_s];
-  const speed = east == null ? null : Math.hypot(east, north);
+  $("promise").textContent = good && !good.checked
+    ? "This fix is unchecked: one faulty mast could have moved it far beyond the blue ellipse."
+    : "You are where they cross, within the blue ellipse 19 times in 20.";
+  // A server of an earlier release states only the velocity.
+  const speed = good?.speed_m_s ?? (good?.velocity_east_m_s == null ? null : Math.hypot(good.velocity_east_m_s, good.velocity_north_m_s));
+  const speedDigits = (good?.speed95_m_s ?? good?.velocity95_m_s) > 2 ? 0 : 1;
   const figures = {
     "Radius, 95 %": rough(good?.radius95_m),
-    Speed: fixed(speed, good?.velocity95_m_s > 2 ? 0 : 1, " m/s"),
+    Speed: fixed(speed, speedDigits, good?.speed95_m_s == null ? " m/s" : ` ±${good.speed95_m_s.toFixed(speedDigits)} m/s`),
     Heading: fixed(good && headingDeg(good), 0, "°"),
     Age: fixed(good ? ageS : null, 0, " s"),
     HDOP: fixed(good?.hdop, 1),
@@ -98,6 +102,7 @@ function showPanel(chosen) {
   const word = !connected ? "reconnecting" : !chosen?.good ? "no fix" : chosen.stale ? "stale" : "live";
   $("state").textContent = word;
   $("state").classList.toggle("live", word === "live");
+  $("unchecked").hidden = chosen?.good?.checked ?? true;
   $("reason").textContent = chosen ? chosen.latest.reason ?? "" : "waiting for the first samples";
   showFigures(chosen ?? {});
   const { stations = [], receivers = [], transmitters = [] } = chosen?.latest ?? {};

@@ -14,9 +14,12 @@ from rich.console import Console
 import fmfix
 from fmfix.cli.groups.readouts import make_format
 from fmfix.files.truth import read_truth
+from fmfix.readout.formats import Csv, Nmea, TextTable
 from fmfix.readout.nmea import sentences
 from fmfix.readout.output import Output
 from fmfix.readout.panel import LivePanel
+from fmfix.readout.tracks import Gpx
+from fusion.fix import Ellipse, Fix
 
 HOSTILE = "<img src=x onerror=alert(1)>[red]\x1b[2J&"
 
@@ -144,3 +147,26 @@ def test_each_mobile_is_one_track(fixes, tmp_path, capsys, name, track, to_file)
     )
     lats = [sorted(set(re.findall(r"\d\.500000000", ElementTree.tostring(t, "unicode")))) for t in tracks]
     assert [[float(lat) for lat in own] for own in lats] == [[0.5, 2.5, 4.5], [1.5, 3.5, 5.5]]
+
+
+def test_an_unchecked_fix_says_so_and_a_speed_needs_no_heading():
+    fix = Fix(
+        status="ok",
+        mobile="car",
+        time="2026-01-01T12:00:00.000Z",
+        elapsed_s=1.0,
+        lat=50.0,
+        lon=8.0,
+        height_m=0.0,
+        radius95_m=50.0,
+        ellipse=Ellipse(semi_major_m=50.0, semi_minor_m=50.0, bearing_deg=0.0),
+        speed_m_s=1852 / 360,
+        speed95_m_s=2.0,
+    )
+    assert all("unchecked" in form.entry(fix) for form in (TextTable(False), Gpx(True)))
+    rmc = pynmea2.parse(Nmea(None).entry(fix).splitlines()[1])
+    assert (rmc.spd_over_grnd, rmc.true_course, rmc.nav_status) == (10, None, "C")
+    assert (
+        dict(zip(*csv.reader((Csv.opening + Csv().entry(fix)).splitlines()), strict=True))["checked"]
+        == "False"
+    )

@@ -8,7 +8,7 @@ from fusion.position.speed import given_speed
 
 
 def test_a_range_grows_by_the_velocity_along_its_gradient():
-    state = State(0.0, np.array([3.0]))
+    state = State(0.0, np.array([3.0]), np.array([0]))
     state.toward[0, :2], state.x[VELOCITY] = (0.6, 0.8), (10, 5)
     state.predict(2.0, 0.0)
     assert (*state.x[MOVED], *state.x[state.range]) == pytest.approx((20, 10, 20))

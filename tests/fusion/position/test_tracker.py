@@ -26,7 +26,8 @@ def observables(at_s, faults_m=(0, 0, 0, 0), clock=1):
             echo_m2=0.0,
             range_rate=RangeRate(at_s, rate_m_s, 0.01, 1.0),
             shift_hz=0.0,
-            speed_m_s=None,
+            stir_m_s=None,
+            speed=None,
             among_echoes=False,
             anew=False,
         )

@@ -12,7 +12,7 @@ from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.doppler import Doppler
 from fusion.ranging.first_path import blended_first_path
 from fusion.ranging.likelihood import log_likelihood, posterior_first_path
-from fusion.signals import BANDS, POINTS
+from fusion.signals import BANDS
 from fusion.site import RADIO_SPEED_M_S
 
 BANDS_HZ = 3200.0 * (np.arange(BANDS) - (BANDS - 1) / 2)
@@ -113,5 +113,5 @@ def test_a_steady_rays_turning_is_its_range_rate():
         snr=1e3,
         station_hz=RADIO_SPEED_M_S / 3,
     )
-    ray = np.exp(2j * np.pi * 3.0 * 0.25 * np.arange(POINTS) / POINTS)
+    ray = np.exp(2j * np.pi * 3.0 * 0.25 * np.arange(17) / 17)
     assert Doppler().measure([run], ray[None], [12.0])[0].rate_m_s == pytest.approx(-3.0 * (1 + 3))
