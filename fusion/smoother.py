@@ -58,30 +58,48 @@ class Smoother:
         """Give all but the last `lag` epochs their smoothed ranges, and add up their snapshots."""
         while self._tracker and len(self._epochs) - self._settled > lag:
             epoch = self._epochs[self._settled]
-            epoch.track = self._tracker.release(epoch.track)
-            if epoch.track.among_echoes:
+            filtered, epoch.track = epoch.track, self._tracker.release(epoch.track)
+            if filtered.among_echoes:
                 epoch.track.covariance[-2:, -2:] *= VELOCITY_INFLATION**2
-            for observable, range_m in zip(epoch.observables, epoch.track.ranges_m.tolist(), strict=True):
-                self._add_snapshots(epoch, observable, range_m)
+            self._align(epoch, filtered, young=self._opens_a_track(self._settled))
             # Only what `outcomes` reads is kept, since a day has many epochs.
             epoch.observables = [
                 replace(o, runs=(), measured=None, snapshots=None) for o in epoch.observables
             ]
             self._settled += 1
 
-    def _add_snapshots(self, epoch: _KeptEpoch, observable: Observable, range_m: float) -> None:
+    def _opens_a_track(self, number: int) -> bool:
+        """Whether this epoch is its track's first, and not its only one."""
+        own = self._epochs[number].track_number
+        is_first = number == 0 or self._epochs[number - 1].track_number != own
+        return is_first and any(later.track_number == own for later in self._epochs[number + 1 : number + 2])
+
+    def _align(self, epoch: _KeptEpoch, filtered: Track, young: bool) -> None:
+        """Add the epoch's snapshots to their profiles, at the ranges that the smoothed track gives them.
+
+        A `young` track did not yet know the clocks' rate, and scattered its snapshots over hundreds of metres.
+        The earliest of them would pass for the first path of the whole journey, so they are left out.
+        """
+        gradients = self._geometry.differences_m(epoch.view.point_m)[1]
+        faster_m_s = gradients @ (epoch.track.velocity_m_s - filtered.velocity_m_s)
+        for row, observable in enumerate(epoch.observables):
+            if (profile := self._profile_of(observable)) is None:
+                continue
+            epoch.places[observable.station_hz] = profile, profile.place
+            if (snapshots := observable.snapshots) and not young:
+                profile.add(snapshots, epoch.track.ranges_m[row] - faster_m_s[row] * snapshots.ago_s)
+
+    def _profile_of(self, observable: Observable) -> TwoSidedProfile | None:
+        """None where one ray dominates."""
         station_hz, snapshots = observable.station_hz, observable.snapshots
         serial, profile = self._profiles.get(station_hz, (None, None))
         if snapshots and snapshots.profile != serial:
             profile = TwoSidedProfile(snapshots.basis)
             self._profiles[station_hz] = snapshots.profile, profile
-        elif not snapshots and observable.runs and not observable.runs[-1].among_echoes:
+        elif observable.runs and not observable.runs[-1].among_echoes:
             self._profiles.pop(station_hz, None)
-            return
-        if profile:
-            epoch.places[station_hz] = profile, profile.place
-            if snapshots:
-                profile.add(snapshots, range_m)
+            return None
+        return profile
 
     def outcomes(self) -> Iterator[Outcome]:
         """One for each epoch that was added."""

@@ -211,7 +211,7 @@ class Locator:
             if mast.covariance_m2 is None:
                 name = self._geometry.site.stations[rows[0]].name
                 raise _Withheld(
-                    f'"{name}" is too weak to trust, and no other mast can check it; add a station on another mast'
+                    f'"{name}" is too weak to trust, and nothing checks it; add another mast'
                 )
             others_m2 = mast.covariance_m2 + np.outer(mast.separation_m, mast.separation_m)
             covariance_m2 = max(covariance_m2, others_m2, key=radius95_m)

@@ -11,6 +11,7 @@ from fusion.ranging.first_path import StationEchoes
 from fusion.ranging.places import MEMORY_SNAPSHOTS, PLACE_SNAPSHOTS
 
 # Design:
+SIDE_SNAPSHOTS = MEMORY_SNAPSHOTS / 2  # the memory to each side; together they are as long as the live one
 REACH_MEMORIES = 3.0  # a place that is further away than this has no weight to speak of
 
 
@@ -71,10 +72,10 @@ class TwoSidedProfile:
         return self._last_answer[1]
 
     def _around(self, along: float) -> StationEchoes:
-        reach = REACH_MEMORIES * MEMORY_SNAPSHOTS
+        reach = REACH_MEMORIES * SIDE_SNAPSHOTS
         near = slice(bisect_left(self._along, along - reach), bisect_left(self._along, along + reach))
         places = self._places[near]
-        nearness = np.exp(-np.abs(np.array(self._along[near]) - along) / MEMORY_SNAPSHOTS)
+        nearness = np.exp(-np.abs(np.array(self._along[near]) - along) / SIDE_SNAPSHOTS)
         snapshot_weights = nearness * [place.weight for place in places]
         weights = snapshot_weights * [place.snapshots for place in places]
 
