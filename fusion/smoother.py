@@ -77,8 +77,8 @@ class Smoother:
     def _align(self, epoch: _KeptEpoch, filtered: Track, young: bool) -> None:
         """Add the epoch's snapshots to their profiles, at the ranges that the smoothed track gives them.
 
-        A `young` track did not yet know the clocks' rate, and scattered its snapshots over hundreds of metres.
-        The earliest of them would pass for the first path of the whole journey, so they are left out.
+        A `young` track did not yet know the clocks' rate, and scattered its snapshots over hundreds of
+        metres. The earliest of them would pass for the first path of the whole journey, so they are left out.
         """
         gradients = self._geometry.differences_m(epoch.view.point_m)[1]
         faster_m_s = gradients @ (epoch.track.velocity_m_s - filtered.velocity_m_s)

@@ -28,5 +28,14 @@ def irfft(values: np.ndarray, size: int) -> np.ndarray:
     return np.fft.irfft(values, size)  # the one at which NumPy is faster, by half
 
 
+def dct(values: np.ndarray) -> np.ndarray:
+    """The orthonormal cosine transform of type II."""
+    return ducc.dct(values, 2, axes=[values.ndim - 1], inorm=1)
+
+
+def idct(values: np.ndarray) -> np.ndarray:
+    return ducc.dct(values, 3, axes=[values.ndim - 1], inorm=1)
+
+
 def next_fast_len(size: int, real: bool = False) -> int:
     return int(ducc.good_size(size, real))

@@ -6,7 +6,7 @@ from fusion.correlation.cross_spectra import Layout, ReferenceSpectra, layout_fo
 from fusion.correlation.interference import reception
 from fusion.correlation.stream import Stretch
 from fusion.measurement import LEAST_SNR, Reception, Unfit
-from receiver.block import OVERLOADED
+from receiver.block import OVERLOADED, Figures, Header
 
 # Physics:
 JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB
@@ -24,19 +24,31 @@ def receptions(layout: Layout, samples: np.ndarray) -> list[Reception]:
     return receptions_of(reference_spectra(layout, whole), layout.bands_hz)
 
 
+def reception_of(figures: Figures) -> Reception:
+    return Reception(figures.snr, figures.sir, figures.adjacent)
+
+
+def cause_of(heard: Reception, samples: np.ndarray, header: Header) -> str:
+    """Why the station whose samples these are is of no use, or an empty string."""
+    # A real signal has half the power of the complex one that it was cut from.
+    noise_power = 2 * np.mean(samples**2) / (1 + heard.snr)
+    overloaded = header.clipped > OVERLOADED or noise_power < DROWNED * header.total_rms**2
+    return "overload" if heard.fault and overloaded else heard.fault
+
+
 def unfit(stretch: Stretch, station_hz: float) -> Unfit | None:
     """Why a station is of no use at this receiver, if that shows. It is judged once for each block."""
     piece, header = stretch.pieces[len(stretch.pieces) // 2], stretch.header
     if station_hz not in piece.verdicts:
-        layout = layout_for(header.rate_hz, round(float(stretch.aliases_hz([station_hz])[0]), -3))
-        if (count := min(JUDGED_WINDOWS * layout.size, piece.header.count)) < layout.size:
-            return None
-        samples = stretch.take([station_hz], piece.start, piece.start + count)
-        (heard,) = receptions(layout, samples)
-        # A real signal has half the power of the complex one that it was cut from.
-        noise_power = 2 * np.mean(samples**2) / (1 + heard.snr)
-        overloaded = piece.header.clipped > OVERLOADED or noise_power < DROWNED * piece.header.total_rms**2
-        cause = "overload" if heard.fault and overloaded else heard.fault
+        if figures := piece.figures.get(station_hz):
+            heard, cause = reception_of(figures), str(figures.cause)
+        else:
+            layout = layout_for(header.rate_hz, round(float(stretch.aliases_hz([station_hz])[0]), -3))
+            if (count := min(JUDGED_WINDOWS * layout.size, piece.header.count)) < layout.size:
+                return None
+            samples = stretch.take([station_hz], piece.start, piece.start + count)
+            (heard,) = receptions(layout, samples)
+            cause = cause_of(heard, samples, piece.header)
         piece.verdicts[station_hz] = Unfit(cause, header.role, heard) if cause else None
     return piece.verdicts[station_hz]
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.correlation.cross_spectra import BINS, ReferenceSpectra
+from fusion.correlation.figures import impairment_shares
 from fusion.correlation.interference import amplitude_slope
 from fusion.correlation.windows import MeasuredWindows, Prediction
 from fusion.measurement import Snapshots
@@ -157,12 +158,16 @@ def take_snapshots(measured: MeasuredWindows, guess: Prediction, kept: np.ndarra
     share = signal.sum(axis=1) * usable
     band_powers = (np.abs(found.terms) ** 2).sum(axis=1)
     power = (np.vecdot(share, band_powers) / (share.sum(axis=1) + TINY))[:, None] + TINY
-    impairment = (ours.impairment * lit).sum(axis=1) / ((ours.power * lit).sum(axis=1) + TINY)
+    if measured.figures:
+        impairment = np.array([impairment_shares(figures) for figures in measured.figures])
+        slope_s, slope_s2 = np.array([(figures.slope_s, figures.slope_s2) for figures in measured.figures]).T
+    else:
+        impairment = (ours.impairment * lit).sum(axis=1) / ((ours.power * lit).sum(axis=1) + TINY)
+        slope_s, slope_s2 = amplitude_slope(ours.power, measured.bands_hz)
     variances = found.variances / power + MISMATCH**2 + (LASTING * impairment) ** 2 / found.counts
     found = Series(found.terms / np.sqrt(power)[..., None], found.counts, np.where(usable, variances, np.inf))
 
     moments, span_s = delay_spread(found, measured.bands_hz), len(times_s) * window_s
-    slope_s, slope_s2 = amplitude_slope(ours.power, measured.bands_hz)
     flattening = 2 if measured.bits == 2 else 1  # samples of two bits halve an amplitude's changes
     columns = {
         "delay_s": guess.delays_s + guess.rate * after_s,

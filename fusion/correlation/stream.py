@@ -8,7 +8,7 @@ import numpy as np
 
 from fusion.measurement import Unfit
 from receiver.bandpass import alias_hz
-from receiver.block import Batch, Header
+from receiver.block import Batch, Figures, Header
 
 # Design:
 MOST_PIECES_PER_S = 80  # four times what a receiver sends, so tiny blocks cannot fill the memory
@@ -23,6 +23,7 @@ class Piece:
     aliases_hz: np.ndarray
     scales: np.ndarray
     samples: np.ndarray
+    figures: dict[float, Figures]  # of the stations that were coded
     audio: dict[float, tuple[int, np.ndarray]] = field(default_factory=dict)  # a cache of each station's
     verdicts: dict[float, Unfit | None] = field(default_factory=dict)  # a cache of why each station is unfit
 
@@ -71,6 +72,11 @@ class Stretch:
     def aliases_hz(self, stations_hz: Sequence[float]) -> np.ndarray:
         return self.pieces[0].aliases_hz[[self.rows[s] for s in stations_hz]]
 
+    def figures(self, stations_hz: Sequence[float], at_s: float) -> list[Figures] | None:
+        """Those that came with the block nearest to this time, if its samples were coded."""
+        piece = min(self.pieces, key=lambda p: abs((p.start + p.stop) / 2 - at_s * self.header.rate_hz))
+        return [piece.figures[hz] for hz in stations_hz] if piece.figures else None
+
     def take(self, stations_hz: Sequence[float], start: int, stop: int) -> np.ndarray:
         """These stations' samples, one to a row, with zeros where the stretch has none."""
         rows = [self.rows[s] for s in stations_hz]
@@ -117,9 +123,9 @@ class Stream:
             rows = {b.header.station_hz: row for row, b in enumerate(blocks)}
             aliases_hz = np.array([alias_hz(b.header.if_hz, self.rate_hz) for b in blocks])
             scales = np.array([b.header.scale for b in blocks], np.float32)
-            self._pieces.append(
-                Piece(header, rows, aliases_hz, scales, np.array([b.samples for b in blocks]))
-            )
+            samples = np.array([b.samples for b in blocks])
+            figures = {b.header.station_hz: b.figures for b in blocks if b.figures}
+            self._pieces.append(Piece(header, rows, aliases_hz, scales, samples, figures))
         self.forget_before(self.end_s - self._keep_s)
 
     def forget_before(self, time_s: float) -> None:

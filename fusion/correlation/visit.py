@@ -14,7 +14,7 @@ from fusion.correlation.line_fits import (
     fit_carriers,
     integrate,
 )
-from fusion.correlation.reception import receptions_of
+from fusion.correlation.reception import reception_of, receptions_of
 from fusion.correlation.snapshots import pulse_pair_hz, take_snapshots
 from fusion.correlation.stream import Stretch
 from fusion.correlation.windows import MeasuredWindows, Prediction, SpectraCache, measure_windows
@@ -102,7 +102,10 @@ def measure_visit(
         return None
     measured, kept, lines = fit.measured, fit.kept, fit.lines
     integration = integrate(measured.spectra, measured.fit, kept, measured.bands_hz)
-    receptions = receptions_of(measured.spectra.reference, measured.bands_hz)
+    if measured.figures:
+        receptions = [reception_of(figures) for figures in measured.figures]
+    else:
+        receptions = receptions_of(measured.spectra.reference, measured.bands_hz)
     snapshots = take_snapshots(measured, guess, kept)
     heard = fit.enough & (np.abs(integration.offset_hz) < FOREIGN_HZ) & (integration.snr > LEAST_SNR)
     heard &= [not reception.fault for reception in receptions]

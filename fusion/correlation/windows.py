@@ -17,6 +17,7 @@ from fusion.correlation.cross_spectra import (
 from fusion.correlation.stream import Stretch
 from fusion.correlation.tdoa import WindowDelays, fit_delays
 from fusion.signals import phasor
+from receiver.block import Figures
 
 # Physics:
 LEAST_STRETCH = 4e-6  # less moves the ends of a window by under 10 ns, which adds noise 60 dB down
@@ -64,6 +65,7 @@ class MeasuredWindows:
     fit: WindowDelays
     unturn: np.ndarray  # station, window: takes out the predicted carrier's turning since at_s
     bits: int  # of the coarser receiver
+    figures: list[Figures] | None  # where the reference was coded, these stand in for what its samples show
 
 
 def measure_windows(
@@ -120,4 +122,5 @@ def measure_windows(
         fit,
         phasor(-turned),
         min(reference.header.bits, mobile.header.bits),
+        reference.figures(guess.stations_hz, float(centres_s.mean())),
     )

@@ -71,17 +71,15 @@ class State:
         self.offset = self.phase[-1] + 1 + np.arange(min(count, MOST_TUNINGS))
 
         mast_numbers = np.unique(masts, return_inverse=True)[1]
-        mast_count = mast_numbers.max() + 1
-        self._lasting = slice(self.offset[-1] + 1, self.offset[-1] + 1 + 2 * mast_count)
-        self.pull = self._lasting.start + mast_numbers
-        self.bend = self.pull + mast_count
+        self._pulls = slice(self.offset[-1] + 1, self.offset[-1] + 2 + mast_numbers.max())
+        self.pull = self._pulls.start + mast_numbers
 
-        self.x = np.zeros(self._lasting.stop)
+        self.x = np.zeros(self._pulls.stop)
         sigmas = np.zeros(len(self.x))
         sigmas[VELOCITY] = FIRST_SPEED_SIGMA_M_S
         sigmas[ACCELERATION] = FIRST_ACCELERATION_SIGMA_M_S2
         sigmas[CLOCK_DRIFT] = FIRST_DRIFT_SIGMA_M_S2
-        sigmas[self._lasting] = 1
+        sigmas[self._pulls] = 1
         self.p = np.diag(sigmas**2)
 
         # What the tracker has said of each station:
@@ -143,7 +141,7 @@ class State:
             states[ACCELERATION] *= acceleration_kept
             states[self.echo] *= echo_kept
             states[self.phase] += (states[self.offset[self.slots]].T * (self.waves_m * dt_s)).T
-            states[self._lasting] *= pull_kept
+            states[self._pulls] *= pull_kept
 
         advance(self.x)
         advance(self.p)
@@ -158,7 +156,6 @@ class State:
         )
         self.p[self.echo, self.echo] += (1 - echo_kept**2) * self.echo_m2
         self.p[self.pull, self.pull] += 1 - pull_kept**2
-        self.p[self.bend, self.bend] += 1 - pull_kept**2
         same_tuning = self.slots[:, None] == self.slots
         self.p[self.phase[:, None], self.phase] += TUNING_NOISE_M2_S * abs(dt_s) * same_tuning
 

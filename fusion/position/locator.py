@@ -25,6 +25,7 @@ ROUGH_START_M = 1e3  # how far from a given start the mobile may be, for choosin
 ROUGH_M_S = 30.0  # how fast it may have left its last place, for the same choice
 TOWER_PLACE_M = 20.0  # the error of a listed tower, without range_floor_m
 FIELD_BIAS_M = 50.0  # a lasting bias as large as field trials saw
+FOLLOWED_M_S = 80.0  # beyond this the echoes change faster than the snapshots of a run can follow
 DOUBTFUL_SNR = 4.0  # at under 6 dB, a rival that only the mobile hears can hide in the noise
 # Tuned on simulations:
 RECKONING_INFLATION = 2.0  # among echoes, errors of the motion last longer than the filter takes them to
@@ -210,9 +211,7 @@ class Locator:
                 continue
             if mast.covariance_m2 is None:
                 name = self._geometry.site.stations[rows[0]].name
-                raise _Withheld(
-                    f'"{name}" is too weak to trust, and nothing checks it; add another mast'
-                )
+                raise _Withheld(f'"{name}" is too weak to trust, and nothing checks it; add another mast')
             others_m2 = mast.covariance_m2 + np.outer(mast.separation_m, mast.separation_m)
             covariance_m2 = max(covariance_m2, others_m2, key=radius95_m)
         return covariance_m2
@@ -231,6 +230,10 @@ class Locator:
     def _follow(self, belief: Belief, track: Track, observables: Sequence[Observable]) -> Motion:
         """Take this as the mobile's latest place, if it can have got there."""
         motion = stated_motion(track, observables)
+        if track.among_echoes and motion.speed_m_s - motion.speed95_m_s / 2 > FOLLOWED_M_S:
+            raise _Withheld(
+                f"the mobile is too fast to follow among echoes; the limit is about {FOLLOWED_M_S:.0f} m/s"
+            )
         fastest_m_s = motion.speed_m_s + motion.speed95_m_s
         waypost = Waypost(track.at_s, belief.point_m, radius95_m(belief.covariance_m2), fastest_m_s)
         if objection := self._gate.objection(waypost, travelling=motion.speed_m_s > motion.speed95_m_s):

@@ -9,7 +9,6 @@ from fusion.observable import Run
 from fusion.position.kalman import ACCELERATIONS, RATES, State
 
 # Tuned on simulations:
-BEND_SHARE = 0.0
 PULL_SHARE = 0.6  # the lasting error of a Doppler shift among echoes, as a share of its passing error
 
 
@@ -51,8 +50,6 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
     design[lengths, RATES] = (toward * dt_s)[lengths]
     design[lengths, ACCELERATIONS] = (toward * (dt_s**2 / 2 + spans_s[:, None] ** 2 / 24))[lengths]
     design[rows[ranges], state.echo[row_stations[ranges]]] = 1
-    bent = row_stations[ranges]
-    design[rows[ranges], state.bend[bent]] = BEND_SHARE * np.sqrt(state.echo_m2[bent]) * state.among_echoes[bent]
     design[rows[phases], state.phase[row_stations[phases]]] = 1
     design[phases, state.offset[slot]] = (waves_m * dt_s[:, 0])[phases]
 

@@ -12,9 +12,10 @@ from fusion.position.track import Track
 # Physics:
 LINE_SIGMAS = 1.96  # hold 95 % in one dimension
 # Tuned on simulations:
-VELOCITY_INFLATION = 1.3
-LASTING_SPEED = 0.05  # among echoes, the speed may be misjudged by this share for long
-LASTING_M_S = 1.0  # and a walker's heading is hard to see
+VELOCITY_INFLATION = (
+    1.3  # of the filter's sigma among echoes, since it takes the fading's speeds as independent
+)
+LASTING_M_S = 1.0  # a walker's heading is hard to see, so this much of a speed may point anywhere
 # Design:
 USEFUL_SPEED_SHARE = 0.85  # a velocity whose bound is a larger share of its speed says nothing,
 USEFUL_M_S = 6.0  # unless the bound is as small as this
@@ -31,7 +32,7 @@ class Motion:
 def stated_motion(track: Track, observables: Sequence[Observable]) -> Motion:
     speed_m_s, covariance = float(np.hypot(*track.velocity_m_s)), track.velocity_m2_s2
     if track.among_echoes:
-        lasting_m_s = max(LASTING_SPEED * speed_m_s, min(LASTING_M_S, speed_m_s))
+        lasting_m_s = min(LASTING_M_S, speed_m_s)
         covariance = VELOCITY_INFLATION**2 * covariance + lasting_m_s**2 * np.eye(2)
     bound_m_s = radius95_m(covariance)
     useful = bound_m_s < max(USEFUL_M_S, USEFUL_SPEED_SHARE * speed_m_s)

@@ -40,11 +40,8 @@ SIMULTANEOUS_S = 0.25  # the runs of one visit to a tuning are taken in at once
 CALM_JERK = 0.003  # where three masts' carriers would show any manoeuvre
 UNWATCHED_JERK = 2.0  # where fewer do
 LIVELY_JERK = 30.0  # where no carrier is locked
-WALKING_JERK = 0.1  # among echoes no carrier shows a manoeuvre in time, so the speed chooses
-DRIVING_JERK = 6.0
-DRIVING_M_S = 10.0
+ECHO_JERK = 6.0  # among echoes, where no carrier shows a manoeuvre in time; it suits a car
 RELAXATION_S = 0.25  # over which a raised jerk falls back
-UNSEEN_M_S = 3.0  # the speed that is assumed among echoes until the fading shows one
 BURST_SNAPSHOTS = 0.35  # the most that a thin link's burst is worth, since it cannot tell a walker from a car
 # Design:
 MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
@@ -182,7 +179,7 @@ class Tracker:
         travel_m_s = max(run.speed.speed_m_s if run.speed else 0.0, least_speed_m_s(velocity_m_s, covariance))
         stir_m_s = run.stir_m_s
         if stir_m_s is None:
-            stir_m_s = UNSEEN_M_S if run.among_echoes else 0.0
+            stir_m_s = fastest_m_s if run.among_echoes else 0.0
         return min(stir_m_s, fastest_m_s), min(travel_m_s, stir_m_s, fastest_m_s)
 
     def _independent_snapshots(self, run: Run, speed_m_s: float) -> float:
@@ -271,10 +268,7 @@ class Tracker:
     def _least_jerk(self, run: Run, locked_rows: list[int]) -> float:
         if locked_rows:
             return CALM_JERK if len(set(self._masts[locked_rows])) >= LEAST_MASTS else UNWATCHED_JERK
-        if not run.among_echoes:
-            return LIVELY_JERK
-        speed_m_s = max(run.stir_m_s or 0.0, math.hypot(*self._state.x[VELOCITY]))
-        return WALKING_JERK + DRIVING_JERK * min(1.0, speed_m_s / DRIVING_M_S)
+        return ECHO_JERK if run.among_echoes else LIVELY_JERK
 
     def _take_speed(self, group: list[Run]) -> None:
         """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""

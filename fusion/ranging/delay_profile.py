@@ -12,7 +12,6 @@ from fusion.ranging.places import PLACE_SNAPSHOTS, PlaceAverage
 RECENTRE_M = 700.0  # half of the delays that a spectrum holds
 # Tuned on simulations:
 NOISIER = 3.0  # a run with more noise than this many times the usual counts for less
-USUAL_WEIGHT = 0.1  # a usual profile is mixed in as this many snapshots, so that a few rule nothing out
 # Design:
 MEAN_MEMORY_SNAPSHOTS = 20.0
 
@@ -49,7 +48,8 @@ class PowerDelayProfile:
         to_mean = self.basis.delayed(self.mean_m)
         usual = to_mean @ usual @ to_mean.conj().T
         seen = self.sample.power / self.sample.weight
-        return (self.independent * seen + USUAL_WEIGHT * usual) / (self.independent + USUAL_WEIGHT)
+        # A usual profile is mixed in as one snapshot, so that the first few rule nothing out.
+        return (self.independent * seen + usual) / (self.independent + 1)
 
     def add(self, run: SampleCovariance, mean_m: float, independent: float) -> SnapshotSum:
         """Take in one run, its mean delay, and the travel since the last. Returns the run as weighted."""

@@ -19,14 +19,13 @@ SHOWING_M = 1.0  # a run with less travel cannot show how deeply a path fades
 FULL_RUN_S = 0.2
 LEAST_M_S = 0.15  # a plain crystal's frequency wanders this far within a run
 # Tuned on simulations:
-# The first path's fading, as a share of what it would be with no direct ray. The next is read off it.
-FADING_SHARES = (0.75, 0.87, 0.95)
-DOPPLER_SCALES = (0.92, 0.7, 0.1)  # the share of the true shift that shows
+# The first path's fading is measured as a share of what it would be with no direct ray.
+DIRECT_FADING_SHARE = 0.75  # at or below this, the first path is a direct ray
+DIFFUSE_FADING_SHARE = 0.95  # at or above this, it is only the earliest of the echoes
+DOPPLER_SCALES = (0.85, 0.15)  # the share of the true shift that shows in those two cases
 ERROR_BY_FADING = 0.55  # the shift's error, as a share of the rate at which the first path fades
-USUAL_FADING_SHARE = 0.8  # what is assumed before anything is measured
-USUAL_RUNS = 6.0  # how many runs that assumption is worth
+USUAL_RUNS = 6.0  # a direct ray is assumed at first, as firmly as this many runs would show one
 MEMORY_RUNS = 100.0
-BURST_SCALE = 0.6  # the share of the true shift that a thin link's burst shows
 BURST_ERROR_BY_SPEED = 1.3
 
 
@@ -56,21 +55,16 @@ class Doppler:
     """One for all of a mobile's stations, since they meet the same surroundings."""
 
     def __init__(self) -> None:
-        self._fading_share = USUAL_FADING_SHARE
+        self._fading_share = DIRECT_FADING_SHARE
         self._runs = USUAL_RUNS
         self.richness = 1.0  # of the echoes, as the surroundings show it
 
     @property
-    def _resolved_share(self) -> float:
-        """Near walls cannot be told from the first path, so its fading then says nothing of a direct ray."""
-        return FADING_SHARES[0] + self.richness * (
-            min(self._fading_share, FADING_SHARES[-1]) - FADING_SHARES[0]
-        )
-
-    @property
     def diffuse(self) -> float:
         """From 0 where the first path is a steady ray, to 1 where it is only the earliest of the echoes."""
-        return float(np.interp(self._resolved_share, (FADING_SHARES[0], FADING_SHARES[-1]), (0, 1)))
+        seen = float(np.interp(self._fading_share, (DIRECT_FADING_SHARE, DIFFUSE_FADING_SHARE), (0, 1)))
+        # Near walls cannot be told from the first path, so its fading then says nothing of a direct ray.
+        return self.richness * seen
 
     def measure(
         self, measurements: Sequence[ChannelMeasurement], rays: np.ndarray, speeds_m_s: Sequence[float | None]
@@ -97,10 +91,9 @@ class Doppler:
         shortness = max(1.0, FULL_RUN_S / run.span_s)
         if run.span_s < BURST_S:
             # The shift of a single instant is as much the echoes' as the first ray's.
-            scale = BURST_SCALE
             variance_m2_s2 = (BURST_ERROR_BY_SPEED * speed_m_s) ** 2
         else:
-            scale = float(np.interp(self._resolved_share, FADING_SHARES, DOPPLER_SCALES))
             variance_m2_s2 = shortness * (ERROR_BY_FADING * changes.log_amplitude_m_s) ** 2
+        scale = float(np.interp(self.diffuse, (0, 1), DOPPLER_SCALES))
         rate_m_s = -RADIO_SPEED_M_S / measurement.station_hz * run.frequency_hz - changes.phase_m_s
         return RangeRate(run.at_s, rate_m_s, variance_m2_s2 + LEAST_M_S**2, scale)

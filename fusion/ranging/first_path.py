@@ -19,10 +19,8 @@ from fusion.ranging.delay_profile import NOISIER
 from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood, posterior_first_path
 
 # Tuned on simulations:
-MEAN_DELAY_ERROR = 0.22  # the mean delay is late by the delay spread, give or take this share of it
 HIDDEN_SPREADS = 1.85  # the noise may hide this many times the least spread that shows
 EDGE_ERROR = 0.2  # an edge errs by this share of its width
-BLUNT_M = 150.0  # beyond this width its error grows faster
 FEW_SNAPSHOTS_ERROR = 3.1  # it also errs by this many spreads over the number of snapshots,
 DIFFUSE_ERROR = 0.4  # and by this share of the spread where no direct ray marks it
 NEAR_WIDTHS = 1.4  # echoes later than this many widths widen the spread, but do not blur the edge
@@ -67,10 +65,10 @@ def blended_first_path(
     """
     spread_m = math.hypot(spread_m, HIDDEN_SPREADS * edge.least_spread_m)
     by_mean_m = mean_m - spread_m
-    by_mean_m2 = spread_m**2 * (MEAN_DELAY_ERROR**2 + snapshots**-0.6)
+    by_mean_m2 = spread_m**2 * snapshots**-0.6
 
     near_spread_m = min(spread_m, NEAR_WIDTHS * edge.width_m)
-    edge_m2 = (EDGE_ERROR * edge.width_m) ** 2 * (1 + (edge.width_m / BLUNT_M) ** 2)
+    edge_m2 = (EDGE_ERROR * edge.width_m) ** 2
     edge_m2 += near_spread_m**2 * ((FEW_SNAPSHOTS_ERROR / snapshots) ** 2 + diffuse * DIFFUSE_ERROR**2)
 
     edge_share = by_mean_m2 / (by_mean_m2 + edge_m2)

@@ -1,0 +1,73 @@
+"""Spend a rate on the stations that tell most.
+
+Time matters more than bits, so every visit is kept whole. All stations are first made coarser together, and
+only then are the least useful ones left out.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from receiver.coding.coder import Analysed
+
+DEFAULT_KBPS = 2000.0
+PAYLOAD_SHARE = 0.92  # what the figures, encryption, TCP/IP and the server's other messages leave
+COARSENESSES = 2.0 ** np.arange(-2, 3.1, 1.0)  # beyond the last, a station is better left out
+MEMORY = 0.7  # the share of what is known of a station that each new visit keeps
+
+
+def by_usefulness(worths: Mapping[float, float], masts: Mapping[float, int]) -> list[float]:
+    """The stations, the most useful first. Every mast's best comes before any mast's second best."""
+    ranks, seen = {}, Counter[float]()
+    for station_hz in sorted(worths, key=worths.__getitem__, reverse=True):
+        mast = masts.get(station_hz, station_hz)
+        ranks[station_hz] = seen[mast]
+        seen[mast] += 1
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+@dataclass(frozen=True, slots=True)
+class Allowance:
+    coarseness: float
+    stations_hz: frozenset[float]
+
+
+class Budget:
+    def __init__(self, kbps: float, masts: Mapping[float, int], dwell_s: float) -> None:
+        """`masts` holds the number of each station's mast, where that is known."""
+        self._bits_per_visit = PAYLOAD_SHARE * 1e3 * kbps * dwell_s
+        self._masts = masts
+        self._dwell_s = dwell_s
+        self._bits: dict[float, np.ndarray] = {}  # of each station's visit, at each coarseness
+        self._worths: dict[float, float] = {}
+        self._tunings: dict[float, list[float]] = {}  # the usable stations of each, at its last visit
+        self._spare_bits = 0.0  # left over so far, or overspent
+
+    def allow(self, centre_hz: float, stations: Sequence[Analysed], seconds: float) -> Allowance:
+        """For one visit of this length. The other tunings are judged by their last visits."""
+        # Without hops, a visit may be longer than the dwell.
+        visits = max(1.0, seconds / self._dwell_s)
+        for station in stations:
+            station_hz = station.header.station_hz
+            bits = np.array([station.bits(coarseness) for coarseness in COARSENESSES]) / visits
+            self._bits[station_hz] = MEMORY * self._bits.get(station_hz, bits) + (1 - MEMORY) * bits
+            worth = station.figures.worth
+            self._worths[station_hz] = MEMORY * self._worths.get(station_hz, worth) + (1 - MEMORY) * worth
+        self._tunings[centre_hz] = [station.header.station_hz for station in stations]
+        self._spare_bits += visits * self._bits_per_visit
+
+        worths = {hz: self._worths[hz] for members in self._tunings.values() for hz in members}
+        ranked_hz = by_usefulness(worths, self._masts)
+        # What is left over or overspent is evened out over the next rounds.
+        round_bits = len(self._tunings) * self._bits_per_visit + (self._spare_bits - self._bits_per_visit) / 3
+        totals = np.cumsum([self._bits[hz] for hz in ranked_hz], axis=0).reshape(-1, len(COARSENESSES))
+        if not (kept := int(np.sum(totals[:, -1] <= round_bits))):
+            return Allowance(COARSENESSES[-1], frozenset())
+        halvings = np.interp(round_bits, totals[kept - 1, ::-1], np.log2(COARSENESSES[::-1]))
+        return Allowance(float(2**halvings), frozenset(ranked_hz[:kept]))
+
+    def spend(self, bits: int) -> None:
+        # A quiet spell must not save up for a long burst above the rate.
+        self._spare_bits = min(self._spare_bits - bits, len(self._tunings) * self._bits_per_visit / 4)
