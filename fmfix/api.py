@@ -18,7 +18,7 @@ from fmfix.files.site import checked_site, read_site
 from fmfix.files.truth import Truth, read_truth
 from fmfix.playback.delay import Tdoa, measure_delay
 from fmfix.playback.diagnosis import NothingHeard
-from fmfix.playback.recorded import Logged, RecordedPair, replayed
+from fmfix.playback.recorded import Inputs, Logged, RecordedPair, replayed, spliced
 from fmfix.simulator.pair import capture_of, truth_of
 from fusion.correlation.timing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
@@ -57,8 +57,12 @@ def _truth(truth: Any) -> Truth | None:
     return Truth(None, *np.array([check_place("truth", truth)]).T)
 
 
-def _inputs(site: Site, reference: Capture | File, mobile: Capture | File | None) -> RecordedPair | Logged:
+def _inputs(site: Site, reference: Capture | File, mobile: Capture | File | None) -> Inputs:
     if mobile is not None:
+        if isinstance(reference, str | PathLike):
+            mobile_path = Path(mobile) if isinstance(mobile, str | PathLike) else None
+            if inputs := spliced(site, Path(reference), mobile_path, lambda: opened("mobile", mobile)):
+                return inputs
         return RecordedPair(site, opened("reference", reference), opened("mobile", mobile), Bandpass())
     if not isinstance(reference, str | PathLike):
         raise InputError("mobile is missing; give the mobile's recording, or a server's log as reference")
@@ -96,8 +100,9 @@ def replay(
     truth: Truth | File | tuple[float, float] | np.ndarray | None = None,
     smooth: bool = False,
 ) -> Iterator[Fix]:
-    """One Fix for each epoch of two recordings, or of a server's log given as `reference`.
+    """One Fix for each epoch of two recordings, or of a log given as `reference`.
 
+    With a mobile, `reference` may also be an archive's folder or a server's log.
     A log keeps its own `interval_s` and `search_s` unless one is changed. `start` is a known lat and lon.
     `truth` is a GPS log or a place, and gives each fix its `error_m`. With `smooth`, every fix has the
     benefit of the whole recording, so the first comes only when all has been read.

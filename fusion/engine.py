@@ -23,6 +23,8 @@ from fusion.survey.hunt import Hunt
 from fusion.survey.log_clock import Way
 from fusion.timeline import Timeline
 from receiver.block import Batch
+from receiver.coding.coder import decode
+from receiver.coding.frame import CodedVisit, DamagedFrame
 
 log = logging.getLogger(__name__)
 
@@ -72,14 +74,24 @@ class Engine:
         self._biases[mobile] = biases
 
     def feed(self, event: Event) -> list[Fix]:
-        return self._take_tick(event) if isinstance(event, Tick) else self._take_batch(event)
+        if isinstance(event, Tick):
+            return self._take_tick(event)
+        if isinstance(event, CodedVisit):
+            try:
+                event = decode(event)
+            except DamagedFrame as damage:
+                log.warning("left out a part of the reference: %s", damage)
+                return []
+        return self._take_batch(event)
 
     def finish(self) -> list[Fix]:
-        """The fixes of whatever is still open."""
+        """The fixes of whatever is still open. The locks and the tracks stay, should the reference go on."""
+        if not self._correlator.running:
+            return []
         fixes = [
             fix for mobile in list(self._correlator.pairings) for fix in self._advance(mobile, final=True)
         ]
-        self._correlator.stop()
+        self._correlator.running = False
         return fixes
 
     def _take_batch(self, batch: Batch) -> list[Fix]:
@@ -136,15 +148,16 @@ class Engine:
         if correlator.running and (all_gone or timeline.reference_silent_s > SILENT_S):
             fixes = self.finish()
         if timeline.report_due(self.settings.timing.interval_s):
-            unpaired = [name for name in tick.mobiles or [DEFAULT_MOBILE] if name not in correlator.pairings]
-            fixes += [self._waiting(mobile, tick) for mobile in unpaired]
+            mobiles = list(tick.mobiles) or ([] if tick.cars else [DEFAULT_MOBILE])
+            paired = correlator.pairings if correlator.running else {}
+            fixes += [self._waiting(mobile, tick) for mobile in mobiles if mobile not in paired]
         return fixes
 
     def _waiting(self, mobile: str, tick: Tick) -> Fix:
         running = self._correlator.running
         # While the reference runs, a mobile that sends anything is paired, so this one has sent nothing.
         receivers = self._receivers(
-            mobile, running, mobile_heard=tick.mobiles.get(mobile) == "" and not running
+            mobile, running or tick.coded, mobile_heard=tick.mobiles.get(mobile) == "" and not running
         )
         return Fix(
             status="no_fix",

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 from receiver.block import Batch
+from receiver.coding.frame import CodedVisit
+
+TICK_S = 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,6 +16,8 @@ class Tick:
     utc_s: float
     reference: str | None  # "" if all is well, its trouble if not, None if it is not connected
     mobiles: dict[str, str | None]  # likewise; one that is not listed is forgotten
+    coded: bool = False  # the reference is heard, although this engine is not fed its signal
+    cars: int = 0  # how many mobiles compute their own fixes, and are not listed
 
 
-Event = Batch | Tick
+Event = Batch | CodedVisit | Tick

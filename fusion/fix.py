@@ -102,6 +102,19 @@ class Fix:
         return math.hypot(east, north), math.degrees(math.atan2(east, north)) % 360
 
 
+def withheld(fix: Fix, reason: str) -> Fix:
+    """The same epoch without a position."""
+    return Fix(
+        status="no_fix",
+        reason=reason,
+        mobile=fix.mobile,
+        time=fix.time,
+        elapsed_s=fix.elapsed_s,
+        stations=fix.stations,
+        receivers=fix.receivers,
+    )
+
+
 def iso_time(unix_s: float | None) -> str | None:
     if unix_s is None:
         return None

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fusion.correlation.stream import Stream
-from fusion.fix import Ellipse, Fix, ReceiverReport
+from fusion.fix import Ellipse, Fix, ReceiverReport, withheld
 from fusion.position.outcome import Outcome
 from fusion.position.solver import radius95_m
 from fusion.site import Ground
@@ -40,21 +40,15 @@ def waiting_for(receivers: tuple[ReceiverReport, ...]) -> str:
 
 def located(epoch: Fix, outcome: Outcome, ground: Ground) -> Fix:
     """A fix with the mobile, the time and the receivers of `epoch`, and with this outcome."""
-    fix = Fix(
-        status="no_fix",
-        mobile=epoch.mobile,
-        time=epoch.time,
-        elapsed_s=epoch.elapsed_s,
-        receivers=epoch.receivers,
-        stations=outcome.stations,
-    )
+    fix = replace(withheld(epoch, outcome.reason), stations=outcome.stations)
     if outcome.point_m is None:
-        return replace(fix, reason=outcome.reason or None)
+        return fix
     lat, lon = ground.lat_lon(outcome.point_m)
     turn = ground.to_local_axes(lon)
     fix = replace(
         fix,
         status="ok",
+        reason=None,
         lat=round(lat, 9),
         lon=round(lon, 9),
         height_m=ground.height_m,

@@ -40,13 +40,16 @@ class Header(Struct, frozen=True, kw_only=True, tag="block"):
     total_rms: Annotated[float, Meta(ge=0, le=1e18)] = 0.0  # of the whole tuning, where it has eight bits
 
 
+Cause = Literal["", "too weak", "a rival", "a neighbour", "overload"]
+
+
 class Figures(Struct, frozen=True, array_like=True):
     """What the reference measured of one station's visit before it coded it."""
 
     snr: Annotated[float, Meta(gt=0, le=1e9)]
     sir: Annotated[float, Meta(gt=0, le=1e9)]
     adjacent: bool  # most of the interference lies at the channel's edges
-    cause: Literal["", "too weak", "a rival", "a neighbour", "overload"]  # why it is of no use, if it is not
+    cause: Cause  # why it is of no use, if it is not
     slope_s: Annotated[float, Meta(ge=-1e3, le=1e3)]  # that its own echoes give the band
     slope_s2: Annotated[float, Meta(gt=0, le=1)]  # the variance of that slope
     impairment: Annotated[

@@ -19,9 +19,11 @@ from hardware.source import Chunk, Tuner
 from receiver import wire
 from receiver.bandpass import Bandpass
 from receiver.block import MAX_STATIONS, Batch, Role
+from receiver.coding.visits import Measure
 from receiver.frontend import Assignment, FrontEnd
 from receiver.hopping import Hopper
 from receiver.link import Link
+from receiver.outlet import Outlet
 from receiver.sample_clock import dated
 from receiver.schedule import Schedule, any_covers
 from receiver.uplink import adapted_share
@@ -29,6 +31,10 @@ from receiver.uplink import adapted_share
 log = logging.getLogger(__name__)
 
 REOPEN_S = 0.5
+STREAMING_KBPS = (
+    1000.0  # for a mobile that may not compute: it is mostly on a data plan, and this is 450 MB an hour
+)
+ENDED = "has ended"
 LINGER_MS = 2000
 LAST_FIX_S = 1.0  # for which a mobile waits at the end of a recording
 
@@ -40,11 +46,16 @@ class Options:
     uplink_kbps: float | None = None
     gain_db: float | None = None
     guard_s: float | None = None
+    computes: bool = False  # a mobile that would rather compute its own fixes
 
 
 def _work(plan: wire.Plan | None) -> tuple[object, ...] | None:
     """The part of a plan that a running front end cannot follow if it changes."""
-    return (plan.stations_hz, plan.centres_hz, plan.dwell_s, plan.if_hz, plan.rate_hz) if plan else None
+    return (
+        (plan.stations_hz, plan.centres_hz, plan.dwell_s, plan.if_hz, plan.rate_hz, plan.computing)
+        if plan
+        else None
+    )
 
 
 def _check_covered(recording: Recording | Pipe, plan: wire.Plan) -> None:
@@ -57,34 +68,52 @@ def _check_covered(recording: Recording | Pipe, plan: wire.Plan) -> None:
 
 
 class FixFollower(Protocol):
-    """Shows a mobile its own fixes."""
+    """Gets a mobile its fixes: from the server, or from an engine that takes the mobile's own blocks."""
 
     setting_id: int
 
-    def follow(self, link: Link) -> None: ...
+    @property
+    def skew_s(self) -> float | None: ...
+
+    def follow(self, link: Link, trouble: str) -> None: ...
+
+    def take(self, batch: Batch, recorded: bool) -> None: ...
 
 
 class Daemon:
     def __init__(
-        self, options: Options, links: list[Link], stop: Event, readout: FixFollower | None = None
+        self,
+        options: Options,
+        links: list[Link],
+        stop: Event,
+        follower: FixFollower | None = None,
+        measure: Measure | None = None,
     ) -> None:
-        self._readout = readout
+        """`follower` is for a mobile. `measure` lets a reference code its signal."""
         self._options, self._links, self._stop = options, links, stop
+        self._follower = follower
+        self._outlet = Outlet(measure)
         self._hello = wire.Hello(
             role=options.role,
             receiver=options.name,
             host_s=0.0,
             thin=options.uplink_kbps is not None,
             most_stations=MAX_STATIONS,
+            computes=options.computes,
+            codes=measure is not None and options.uplink_kbps is None,
         )
         self._plan: wire.Plan | None = None
-        self._full = False
         self._share = 1.0
 
     def _exchange(self) -> None:
-        if readout := self._readout:
-            readout.follow(self._links[0])
-            self._hello = replace(self._hello, setting_id=readout.setting_id)
+        plan = self._plan
+        if self._options.role == "reference":
+            self._hello = replace(self._hello, shift_s=plan.shift_s if plan else 0.0)
+        if follower := self._follower:
+            thin = self._uplink_kbps(plan) is not None
+            self._hello = replace(
+                self._hello, setting_id=follower.setting_id, skew_s=follower.skew_s, thin=thin
+            )
         for link in self._links:
             before = link.plan
             other = link.plan and self._plan and _work(link.plan) != _work(self._plan)
@@ -98,6 +127,17 @@ class Daemon:
         self._plan = next(
             (p for p in plans if _work(p) == _work(self._plan)), plans[0] if plans else self._plan
         )
+        if self._follower:
+            self._follower.follow(self._links[0], self._hello.trouble)
+
+    def _uplink_kbps(self, plan: wire.Plan | None) -> float | None:
+        if self._options.computes and plan and not plan.computing:
+            return STREAMING_KBPS
+        return self._options.uplink_kbps
+
+    @property
+    def _served(self) -> list[Link]:
+        return [link for link in self._links if _work(link.plan) == _work(self._plan)]
 
     def _wait(self, seconds: float) -> None:
         until_s = time.perf_counter() + seconds
@@ -108,13 +148,10 @@ class Daemon:
 
     def _send(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
-            frames = wire.encode(batch)
-            for link in self._links:
-                if _work(link.plan) == _work(self._plan) and not link.send(frames) and not self._full:
-                    self._full = True
-                    log.warning(
-                        "%s: blocks are being dropped; if the link is thin, give --uplink-kbps", link.address
-                    )
+            if self._follower and self._plan and self._plan.computing:
+                self._follower.take(batch, self._hello.recorded)
+            else:
+                self._outlet.send(batch, self._served)
 
     def _assignment(self, plan: wire.Plan) -> Assignment:
         try:
@@ -122,14 +159,14 @@ class Daemon:
         except ValueError as error:
             raise InputError(f"the server's plan: {error}") from None
         o = self._options
-        kbps = o.uplink_kbps and o.uplink_kbps / len(self._links)
+        kbps = self._uplink_kbps(plan)
         return Assignment(
             o.role,
             o.name,
             plan.stations_hz,
             band,
             secrets.randbits(47),
-            kbps,
+            kbps and kbps / len(self._links),
             plan.dwell_s,
         )
 
@@ -188,7 +225,9 @@ class Daemon:
                 return
             self._forward(front, chunk)
         self._send(front.flush())
-        self._wait(LAST_FIX_S if self._readout else 0)
+        self._outlet.flush(self._served)
+        self._wait(LAST_FIX_S if self._follower else 0)
+        log.info("%s: %s", recording.path, ENDED)
 
     def relay(self, pipe: Pipe) -> None:
         """A radio that cannot be retuned or made to wait. Until a server answers, its samples are dropped."""
@@ -202,6 +241,7 @@ class Daemon:
                     _check_covered(pipe, plan)
                     front, work = FrontEnd(pipe, self._assignment(plan)), _work(plan)
                 self._forward(front, chunk)
+        log.info("%s: %s", pipe.path, ENDED)
 
     def _forward(self, front: FrontEnd, chunk: Chunk) -> None:
         if plan := self._plan:

@@ -19,9 +19,11 @@ from receiver.block import (
     Role,
     Time,
 )
+from receiver.coding.frame import CodedVisit, DamagedFrame, VisitHeader, frames_of, visit_of
 
 MAX_FRAME_BYTES = 1 << 19
 MAX_HEADER_BYTES = 2048
+MOST_CODED_KBPS = 10_000.0  # at which a visit still fits one frame
 
 Frequencies = Annotated[tuple[Hertz, ...], Meta(min_length=1, max_length=MAX_STATIONS)]
 Remark = Annotated[str, Meta(max_length=400)]
@@ -47,6 +49,11 @@ class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
     most_stations: int = FIRST_MAX_STATIONS
     session: int = 0  # the same on each connection that one process makes
     setting_id: int | None = None  # a mobile that wants its fixes gives the CRC of the setting that it has
+    computes: bool = False  # a mobile that would rather compute its own fixes
+    visiting: bool = False  # a mobile that only asks for the setting and the clock
+    skew_s: Time | None = None  # how much later such a mobile stamps a moment than the reference does
+    codes: bool = False  # a reference that can send its signal coded
+    shift_s: Time | None = None  # by which a reference's hops are shifted now
 
 
 class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
@@ -65,6 +72,16 @@ class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
     play: bool = False  # both receivers are there
     play_from_s: Time | None = None  # the earlier start of two recordings
     sends_fixes: bool = False
+    # To a reference:
+    wants_blocks: bool = True
+    code_kbps: Annotated[float, Meta(ge=0, le=MOST_CODED_KBPS)] = 0.0  # it is to send its signal coded, too
+    masts: Annotated[tuple[int, ...], Meta(max_length=MAX_STATIONS)] = ()  # a number for each station's
+    # To a mobile:
+    computing: bool = False  # it gets the coded reference, and computes its own fixes
+    why_streaming: Remark = ""  # if it does not
+    reference: Remark | None = None  # the reference's trouble, or None if it is not connected
+    clock_s: Time = 0.0  # add it to the receiver's clock to get that of the blocks' times
+    utc_lead_s: Time = 0.0  # and add this as well to get UTC
 
 
 class Goodbye(Struct, frozen=True, kw_only=True, tag="goodbye"):
@@ -77,7 +94,7 @@ class Refusal(Struct, frozen=True, kw_only=True, tag="refusal"):
 
 
 class Note(Struct, frozen=True, kw_only=True, tag="note"):
-    """For a mobile that asked. Its body is deflated JSON, and travels in a frame of its own."""
+    """Between a server and a mobile. Its body is deflated JSON, and travels in a frame of its own."""
 
     version: int = VERSION
     kind: str  # "fix", or "setting": what its map needs
@@ -85,8 +102,8 @@ class Note(Struct, frozen=True, kw_only=True, tag="note"):
     body: bytes = b""
 
 
-Head = Header | Hello | Plan | Goodbye | Refusal | Note
-Message = Hello | Plan | Goodbye | Refusal | Note | Batch
+Head = Header | VisitHeader | Hello | Plan | Goodbye | Refusal | Note
+Message = Hello | Plan | Goodbye | Refusal | Note | Batch | CodedVisit
 
 
 class _Versioned(Struct):
@@ -123,6 +140,8 @@ def _unpack(header: Header, frame: bytes) -> np.ndarray:
 
 
 def encode(message: Message) -> list[bytes]:
+    if isinstance(message, CodedVisit):
+        return frames_of(message)
     if isinstance(message, Note):
         return [msgspec.msgpack.encode(msgspec.structs.replace(message, body=b"")), message.body]
     if not isinstance(message, list):
@@ -153,10 +172,17 @@ def decode(frames: Sequence[bytes]) -> Message:
     if not 1 <= len(frames) <= 2 * MAX_STATIONS:
         raise WireError(f"a message of {len(frames)} frames; the limit is {2 * MAX_STATIONS}")
     heads = [_head(frame) for frame in frames[::2]]
-    if len(frames) == 1 and not isinstance(heads[0], Header):
+    if len(frames) == 1 and not isinstance(heads[0], Header | VisitHeader):
         return heads[0]
     if len(frames) == 2 and isinstance(heads[0], Note):
         return msgspec.structs.replace(heads[0], body=frames[1])
+    if len(frames) == 2 and isinstance(heads[0], VisitHeader):
+        if len(frames[1]) > MAX_FRAME_BYTES:
+            raise WireError(f"a coded frame of {len(frames[1])} bytes is over the limit of {MAX_FRAME_BYTES}")
+        try:
+            return visit_of(heads[0], frames[1])
+        except DamagedFrame as error:
+            raise WireError(str(error)) from None
     headers = [head for head in heads if isinstance(head, Header)]
     if 2 * len(headers) != len(frames):
         raise WireError("headers and sample frames do not alternate")

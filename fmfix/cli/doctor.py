@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from fmfix.car.asking import site_or_invitation
 from fmfix.cli.groups.source import add_source, is_dongle, listen, open_source
 from fmfix.cli.groups.stopping import add_seconds
-from fmfix.files.site import read_site
 from fmfix.planner.listening import HEARD_DB, visits_of
 from fmfix.readout.safe import printable
 from fusion.site import Site
@@ -36,7 +36,11 @@ WORST_PPM = 150.0
 
 def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "site", type=Path, nargs="?", metavar="SITE", help="a site file, whose stations are checked too"
+        "site",
+        type=Path,
+        nargs="?",
+        metavar="SITE",
+        help="a site file or an invitation, whose stations are checked too",
     )
     add_seconds(parser, "how long to count lost samples (default 3)", 3.0)
     parser.add_argument(
@@ -189,7 +193,7 @@ def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
 
 
 def run(args: Namespace) -> int:
-    site, failed = read_site(args.site) if args.site else None, False
+    site, failed = site_or_invitation(args.site).site if args.site else None, False
     try:
         for verdict, subject, text in _identity(args) if args.identify else _findings(args, site):
             failed |= verdict == "FAIL"

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 COMMANDS = {
     "demo": "run two receivers and a server on simulated signals",
-    "replay": "compute positions from two recordings, or from a server's log",
+    "replay": "compute positions from two recordings, an archive or a log",
     "serve": "run the fusion server, which turns the receivers' samples into positions",
-    "receive": "run a receiver, which sends its stations to the server and can show its fixes",
+    "receive": "run a receiver, which sends its stations to the server or computes its own fixes",
     "record": "record a site's stations as SigMF, retuning as a receiver would",
     "simulate": "write a synthetic pair of recordings, with its site file and true track",
     "tdoa": "measure one station's delay between two recordings",
@@ -17,6 +17,7 @@ COMMANDS = {
     "plan": "choose stations from a transmitter list and write a site file",
     "calibrate": "measure each station's lasting range error and write it to the site file",
     "doctor": "check the library, the dongle and the stations",
+    "invite": "invite or revoke a member of a server, also while it runs",
     "keygen": "make keys for a server or a receiver",
     "network": "locate a sensor network from ranges between its nodes",
 }

@@ -8,25 +8,33 @@ from pathlib import Path
 
 import zmq
 
+from fmfix.car.rover import Rover, RoverOptions
 from fmfix.cli import values
-from fmfix.cli.groups.files import refuse_inputs_as_outputs
-from fmfix.cli.groups.readouts import add_readouts, asks_for_readouts, open_readouts
+from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
+from fmfix.cli.groups.readouts import (
+    add_observables,
+    add_readouts,
+    asks_for_readouts,
+    open_observables,
+    open_readouts,
+)
 from fmfix.cli.groups.source import add_source, guard_s, open_stream
 from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import DEFAULT_PORT, between, endpoint
 from fmfix.files.invitation import read_invitation
 from fmfix.files.keys import read_key
-from fmfix.readout.remote import Remote
+from fmfix.files.writing import check_writable
+from fusion.correlation.figures import measure_figures
 from hardware.captures.recording import Recording
+from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from receiver.block import ROLES
+from receiver.connection import Keys
 from receiver.daemon import Daemon, Options
-from receiver.link import Keys, Link
+from receiver.link import Link
 
 log = logging.getLogger(__name__)
-
-INVITED_KBPS = 1000.0  # an invited mobile is mostly on a data plan, and this takes 450 MB an hour
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -50,7 +58,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--uplink-kbps",
         type=between(100, 1e7),
         metavar="KBPS",
-        help="send no more than this many kilobits a second (default: no limit, or 1000 with --invitation)",
+        help="send the samples to the server, at no more than this many kilobits a second",
     )
     add("--key", type=Path, metavar="FILE", help="this receiver's .key_secret")
     add(
@@ -60,6 +68,10 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="the .key of each server, or one for all",
     )
+    add("--private", action="store_true", help="with --invitation: send no fixes back for the server's map")
+    add("--log", type=Path, metavar="FILE", help="with --invitation: keep both signals, to replay them")
+    add_force(parser)
+    add_observables(parser)
     add_source(parser, piped=True)
     add_readouts(parser)
 
@@ -103,23 +115,38 @@ def run(args: Namespace) -> int:
         raise InputError(
             "the reference has no fixes of its own; give the readout's flags to serve, or to a mobile"
         )
+    computes = bool(args.invitation and not args.uplink_kbps)
+    if not computes and (args.private or args.log or args.observables):
+        raise InputError(
+            "--private, --log and --observables are for a mobile that computes its own fixes; give it"
+            " --invitation, and no --uplink-kbps"
+        )
     source = open_stream(args, args.role)
     if isinstance(source, Recording) and source.role not in ("", args.role):
         log.warning(
             "%s: was recorded by the %s; swapped roles give a mirrored position", source.path, source.role
         )
-    refuse_inputs_as_outputs([args.invitation, args.key, Path(args.source)], [args.output])
-    options = Options(
-        args.role, name, args.uplink_kbps or (args.invitation and INVITED_KBPS), args.gain, guard_s(args)
+    refuse_inputs_as_outputs(
+        [args.invitation, args.key, Path(args.source)], [args.output, args.log, args.observables]
     )
+    if args.log:
+        check_writable(args.log)
+        if not args.force:
+            refuse_to_overwrite(args.log)
+    options = Options(args.role, name, args.uplink_kbps, args.gain, guard_s(args), computes)
     with ExitStack() as stack:
-        stop, context, readout = stack.enter_context(stop_signal()), zmq.Context(), None
+        stop, context, rover = stack.enter_context(stop_signal()), zmq.Context(), None
         stack.callback(context.destroy)
         links = [Link(context, address, key) for address, key in zip(servers, keys, strict=True)]
         # Unasked, it writes nothing into a pipe, which nobody may be reading.
         if args.role == "mobile" and (args.invitation or asks_for_readouts(args) or sys.stdout.isatty()):
-            readout = Remote(stack.enter_context(open_readouts(args, None, "fmfix", 1.0)), name)
-        daemon = stack.enter_context(closing(Daemon(options, links, stop, readout)))
+            hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0))
+            watchers = stack.enter_context(open_observables(args, repeatable=False))
+            rover = stack.enter_context(
+                closing(Rover(hub, RoverOptions(name, args.private, args.log, watchers)))
+            )
+        measure = measure_figures if args.role == "reference" else None
+        daemon = stack.enter_context(closing(Daemon(options, links, stop, rover, measure)))
         if isinstance(source, Pipe) and source.live:
             daemon.relay(source)
         elif isinstance(source, Recording | Pipe):

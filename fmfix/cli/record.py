@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -11,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fmfix.car.asking import site_or_invitation
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.source import add_source, guard_s, open_stream
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
-from fmfix.files.site import read_site, schedule_of
+from fmfix.files.site import schedule_of
 from fmfix.files.writing import draft_of
 from fmfix.playback.replaying import check_site_recorded
 from hardware.captures.recording import Recording
@@ -37,7 +37,9 @@ log = logging.getLogger(__name__)
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
+    parser.add_argument(
+        "site", type=Path, metavar="SITE", help="the site file, or an invitation to its server"
+    )
     parser.add_argument("out", type=Path, metavar="OUT", help="writes OUT.sigmf-meta and OUT.sigmf-data")
     add_seconds(parser, "how many seconds to record (default: until Ctrl-C)")
     parser.add_argument(
@@ -49,13 +51,9 @@ def add_flags(parser: ArgumentParser) -> None:
     add_source(parser, piped=True)
 
 
-def _utc_shift_s() -> float:
-    return time.time() - time.perf_counter()
-
-
-def _heard(hopper: Hopper) -> Iterator[Chunk]:
-    # With no server, two recorders hop together only by their hosts' UTC.
-    hopper.shift_s = _utc_shift_s()
+def _heard(hopper: Hopper, utc_shift_s: float) -> Iterator[Chunk]:
+    # A recorder hops together with another, or with an archived reference, only by UTC.
+    hopper.shift_s = utc_shift_s
     begun = False
     for chunk in hopper.chunks():
         if begun := begun or chunk.settled:
@@ -72,7 +70,8 @@ def _watched(chunks: Iterator[Chunk], path: Path) -> Iterator[Chunk]:
 
 
 def run(args: Namespace) -> int:
-    site, paths = read_site(args.site), sigmf_paths(args.out)
+    answer, paths = site_or_invitation(args.site), sigmf_paths(args.out)
+    site = answer.site
     if not args.force:
         refuse_to_overwrite(*paths)
     refuse_inputs_as_outputs([args.site], list(paths))
@@ -88,13 +87,21 @@ def run(args: Namespace) -> int:
         elif isinstance(source, Pipe):
             check_site_recorded(site, [source])
             by_host = source.live and source.start_s is None
-            chunks = dated(source.arrivals(), source.rate_hz, _utc_shift_s()) if by_host else source.chunks()
+            chunks = (
+                dated(source.arrivals(), source.rate_hz, answer.utc_shift_s) if by_host else source.chunks()
+            )
             rate_hz, about, driver = source.rate_hz, f"Samples from {source.path}", ""
             datatype = datatype_for(source.dtype, 0 in source.span_hz)
         else:
             tuner = stack.enter_context(closing(source()))
-            hopper = Hopper(tuner, schedule_of(args.site, site, tuner.rate_hz), args.gain, guard_s(args))
-            rate_hz, chunks, driver, datatype = tuner.rate_hz, _heard(hopper), tuner.driver, "cu8"
+            schedule = answer.schedule or schedule_of(args.site, site, tuner.rate_hz)
+            hopper = Hopper(tuner, schedule, args.gain, guard_s(args))
+            rate_hz, chunks, driver, datatype = (
+                tuner.rate_hz,
+                _heard(hopper, answer.utc_shift_s),
+                tuner.driver,
+                "cu8",
+            )
             about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
         lost, mb_s = 0, 2e-6 * rate_hz * np.dtype(DATATYPES[datatype]).itemsize
         # An older recording stays until this one has ended well.

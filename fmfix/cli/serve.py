@@ -4,13 +4,14 @@ import logging
 import math
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import zmq
 
+from fmfix.car.notes import Setting, is_whole, packed, unpacked
 from fmfix.cli.groups.access import add_access, open_door
 from fmfix.cli.groups.children import kept_running
 from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
@@ -18,18 +19,24 @@ from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.readouts import add_observables, add_readouts, open_observables, open_readouts
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.cli.values import between, hertz
-from fmfix.files.block_log import LogWriter, Opening
+from fmfix.files.archive import ArchiveWriter, Retention
+from fmfix.files.block_log import LogWriter, Opening, logged
 from fmfix.files.site import read_site, schedule_of
 from fmfix.playback.replaying import fixes_of
-from fmfix.readout.remote import Setting, packed
+from fmfix.readout.hub import Hub
 from fusion.engine import Engine, Settings
-from fusion.events import Event
-from fusion.server.router import Server
+from fusion.fix import Fix
+from fusion.server.router import Server, Service
+from fusion.server.steering import Offer
+from fusion.site import Geometry, Site
 from hardware.captures.sigmf_writer import refuse_to_overwrite
+from hardware.captures.times import parse_time_s
+from hardware.errors import InputError
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
 from receiver.block import ROLES
-from receiver.wire import Plan
+from receiver.coding.budget import DEFAULT_KBPS
+from receiver.wire import MOST_CODED_KBPS, Plan
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +49,21 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--gain", type=between(-10, 60), metavar="DB", help="a fixed gain for those receivers")
     add("--rate", type=hertz, help="the slowest dongle's sample rate (default 2.4M)")
     add("--log", type=Path, metavar="FILE", help="keep what the receivers send, so that it can be replayed")
+    add("--archive", type=Path, metavar="DIR", help="keep the coded reference there, in hourly files")
+    add(
+        "--archive-gb",
+        type=between(0.001, 1e6),
+        metavar="GB",
+        help="delete the oldest hours beyond this size",
+    )
+    add("--archive-days", type=between(0.01, 1e5), metavar="DAYS", help="delete the hours that are older")
+    add(
+        "--reference-kbps",
+        type=between(100, MOST_CODED_KBPS),
+        default=DEFAULT_KBPS,
+        metavar="KBPS",
+        help="the rate of the coded reference, to each car and in the archive (default 2000)",
+    )
     add_seconds(parser, "stop after this many seconds")
     add_force(parser)
     add_access(parser)
@@ -50,11 +72,28 @@ def add_flags(parser: ArgumentParser) -> None:
     add_readouts(parser)
 
 
-def _logged(events: Iterator[Event], writer: LogWriter) -> Generator[Event, None, None]:
-    with closing(writer):
-        for event in events:
-            writer.write(event)
-            yield event
+def _offer(args: Namespace, site: Site) -> Offer:
+    if args.log or args.observables:
+        why_streaming = "the server has --log or --observables"
+    elif site.finds:
+        why_streaming = "the server seeks a transmitter"
+    else:
+        why_streaming = "" if args.public_address else "the server invites nobody"
+    kbps = args.reference_kbps if args.archive or not why_streaming else 0.0
+    return Offer(kbps, why_streaming, hops_by_utc=bool(args.archive or args.log), needs_blocks=bool(args.log))
+
+
+def _retention(args: Namespace) -> Retention:
+    if (args.archive_gb or args.archive_days) and not args.archive:
+        raise InputError("--archive-gb and --archive-days limit an archive; name its folder with --archive")
+    return Retention(1e9 * (args.archive_gb or math.inf), 86_400 * (args.archive_days or math.inf))
+
+
+def _show_cars_fix(hub: Hub, site: Site, mobile: str, body: bytes) -> None:
+    """A car speaks only for itself, and what is no whole fix of this site would break the readouts."""
+    fix = unpacked(body, Fix)
+    if fix and is_whole(fix, len(site.stations)):
+        hub.show(replace(fix, mobile=mobile))
 
 
 def run(args: Namespace) -> int:
@@ -73,13 +112,19 @@ def run(args: Namespace) -> int:
         if_hz=band.if_hz,
         rate_hz=band.rate_hz,
         sent_s=0.0,
+        masts=tuple(Geometry(site).masts.tolist()),
     )
+    retention = _retention(args)
     interval_s = settings.timing.interval_s
     with ExitStack() as stack:
         stop, door = stack.enter_context(stop_signal()), stack.enter_context(open_door(args))
         hub = stack.enter_context(open_readouts(args, site, "fmfix", interval_s))
         watchers = stack.enter_context(open_observables(args, repeatable=False))
         engine = Engine(site, settings, watchers, from_peers=True)
+        archive = args.archive and stack.enter_context(closing(ArchiveWriter(args.archive, retention)))
+        writer = args.log and stack.enter_context(
+            closing(LogWriter(args.log, Opening(site.channels_hz, settings)))
+        )
         log.info("listening on %s", door.socket.getsockopt_string(zmq.LAST_ENDPOINT))
         tuning = [
             f"--{flag}={value}" for flag in ("rate", "gain") if (value := getattr(args, flag)) is not None
@@ -89,11 +134,19 @@ def run(args: Namespace) -> int:
                 command = ["receive", role, f"--source={source}", *door.own_flags, *tuning]
                 stack.enter_context(kept_running(f"--{role}", command, stop.set))
         until_s = time.monotonic() + (args.seconds or math.inf)
-        server = Server(door.socket, plan, engine.skew_s, door.invited, packed(Setting(site, interval_s)))
+        service = Service(
+            plan=plan,
+            offer=_offer(args, site),
+            setting=packed(Setting(site, interval_s, settings)),
+            invited=door.invited,
+            skew_s=engine.skew_s,
+            take_visit=archive.write if archive else lambda visit: None,
+            take_fix=partial(_show_cars_fix, hub, site),
+        )
+        server = Server(door.socket, service)
         events = server.events(lambda: stop.is_set() or time.monotonic() > until_s)
-        if args.log:
-            events = _logged(events, LogWriter(args.log, Opening(site.channels_hz, settings)))
-        for fix in fixes_of(engine, events):
-            server.send_fix(fix.mobile, partial(packed, fix))
+        for fix in fixes_of(engine, logged(events, writer)):
+            utc_s = parse_time_s(fix.time) if fix.time and fix.status == "ok" else None
+            server.send_fix(fix.mobile, partial(packed, fix), utc_s)
             hub.show(fix)
     return hub.exit_code

@@ -1,4 +1,4 @@
-"""The log of `serve`: everything that its engine was fed, in order.
+"""The log of `serve` or of a car: everything that its engine was fed, in order.
 
 After the line MAGIC come records, each a 32-bit little-endian length and MessagePack. The first is
 the Opening. Each of the rest is a Tick, or the frames of one wire message.
@@ -6,6 +6,7 @@ the Opening. Each of the rest is a Tick, or the frames of one wire message.
 
 import logging
 from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
@@ -19,11 +20,13 @@ from hardware.captures.sigmf_writer import write_all
 from hardware.errors import InputError
 from receiver import wire
 from receiver.block import MAX_STATIONS
+from receiver.coding.frame import CodedVisit
 
 log = logging.getLogger(__name__)
 
 NAME = b"fmfix-log "
-MAGIC = NAME + b"1\n"
+MAGIC = NAME + b"2\n"
+MAGICS = (NAME + b"1\n", MAGIC)  # version 1 is the same, but holds no coded reference
 LONGEST_RECORD = (MAX_STATIONS + 1) * wire.MAX_FRAME_BYTES
 
 
@@ -61,6 +64,21 @@ class LogWriter:
         self._file.close()
 
 
+def logged(events: Generator[Event, None, None], writer: LogWriter | None) -> Generator[Event, None, None]:
+    with closing(events):
+        for event in events:
+            if writer:
+                writer.write(event)
+            yield event
+
+
+def is_log(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(NAME)) == NAME
+
+
 def _record(file: BinaryIO) -> bytes:
     size = int.from_bytes(file.read(4), "little")
     if size > LONGEST_RECORD or len(data := file.read(size)) < size:
@@ -73,7 +91,7 @@ class LogReader:
         self.path, self.share = path, 0.0
         with path.open("rb") as file:
             magic = file.read(len(MAGIC))
-            if magic != MAGIC:
+            if magic not in MAGICS:
                 remedy = (
                     "upgrade fmfix"
                     if magic.startswith(NAME)
@@ -99,5 +117,5 @@ class LogReader:
                 except (ValueError, msgspec.DecodeError):
                     log.warning("%s: cut off or damaged at byte %d; using what comes before", self.path, at)
                     return
-                if isinstance(event, Tick | list):
+                if isinstance(event, Tick | CodedVisit | list):
                     yield event

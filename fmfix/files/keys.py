@@ -1,15 +1,25 @@
 """CURVE key files, in ZeroMQ's own certificate format."""
 
 import re
+import struct
 from pathlib import Path
 
 import zmq
+from zmq.utils import z85
 
 from fmfix.files.text import read_text
 from fmfix.files.writing import draft_of, write_whole
 from hardware.errors import InputError
 
 Z85_KEY = r"[-0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#]{40}"
+
+
+def is_key(text: str) -> bool:
+    """Not all forty characters of Z85 are a key: each five must be a number of 32 bits."""
+    try:
+        return re.fullmatch(Z85_KEY, text) is not None and len(z85.decode(text.encode())) == 32
+    except struct.error:
+        return False
 
 
 def key_paths(name: Path) -> tuple[Path, Path]:
@@ -38,7 +48,8 @@ def write_keys(name: Path) -> None:
 
 def read_key(path: Path, kind: str) -> bytes:
     """`kind` is "public" or "secret"."""
-    if found := re.search(rf"{kind}-key\s*=\s*[\"']({Z85_KEY})[\"']", read_text(path, 1)):
+    found = re.search(rf"{kind}-key\s*=\s*[\"']({Z85_KEY})[\"']", read_text(path, 1))
+    if found and is_key(found[1]):
         return found[1].encode()
     raise InputError(
         f"{path}: holds no {kind} key; name the .key{'_secret' * (kind == 'secret')} file that fmfix keygen"

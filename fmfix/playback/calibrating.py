@@ -8,7 +8,7 @@ import numpy as np
 
 from fmfix.files.truth import Truth
 from fmfix.playback.diagnosis import NothingHeard
-from fmfix.playback.recorded import Logged, RecordedPair
+from fmfix.playback.recorded import Inputs
 from fusion.bias import Bias
 from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
@@ -41,7 +41,7 @@ class Calibration:
     remarks: tuple[str, ...] = ()
 
 
-def _results(site: Site, inputs: RecordedPair | Logged, settings: Settings) -> Iterator[EpochResult]:
+def _results(site: Site, inputs: Inputs, settings: Settings) -> Iterator[EpochResult]:
     """Those of the epochs that measured a range."""
     results: list[EpochResult] = []
     mobile = None
@@ -57,9 +57,7 @@ def _results(site: Site, inputs: RecordedPair | Logged, settings: Settings) -> I
         raise NothingHeard(inputs.explain_no_match(settings))
 
 
-def standing(
-    site: Site, inputs: RecordedPair | Logged, search_s: float, place: tuple[float, float]
-) -> Calibration:
+def standing(site: Site, inputs: Inputs, search_s: float, place: tuple[float, float]) -> Calibration:
     geometry, legs, spreads_m = Geometry(site), [], []
     for result in _results(site, inputs, Settings(Timing(1.0, search_s), Tracking(enabled=False))):
         observables, builder = result.outcome.observables, LegBuilder(site.stations_hz)
@@ -104,9 +102,7 @@ def _drive(results: Iterator[EpochResult], stations_hz: tuple[float, ...], way: 
     return found
 
 
-def driving(
-    site: Site, inputs: RecordedPair | Logged, search_s: float, truth: Truth, log_name: str
-) -> Calibration:
+def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name: str) -> Calibration:
     geometry = Geometry(site)
     way = truth.way(geometry.ground)
     assert way is not None

@@ -1,4 +1,4 @@
-"""What `replay` and `calibrate` read: two recordings, or a server's log."""
+"""What `replay` and `calibrate` read: two recordings, a log, or an archive and a mobile."""
 
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
-from fmfix.files.block_log import LogReader
+from fmfix.files.archive import is_archive
+from fmfix.files.block_log import LogReader, is_log
 from fmfix.files.truth import Truth
 from fmfix.playback import replaying
 from fmfix.playback.diagnosis import why_no_match
+from fmfix.playback.spliced import Spliced
 from fmfix.playback.zones import comparable_times
 from fusion.engine import Engine, Settings
 from fusion.events import Event
@@ -75,6 +77,10 @@ class Logged:
     from_peers = True
 
     def __init__(self, site: Site, path: Path) -> None:
+        if is_archive(path):
+            raise InputError(
+                f"{path}: an archive holds only the reference; name the mobile's recording after it"
+            )
         if sigmf_paths(path)[0].is_file():
             raise InputError(f"{path}: is one recording, and MOBILE is missing; name the mobile's after it")
         self.site, self._reader, self.paths = site, LogReader(path), [path]
@@ -100,13 +106,25 @@ class Logged:
         return f"{self.paths[0]}: the two receivers never heard the same signal; run fmfix doctor on each"
 
 
+Inputs = RecordedPair | Logged | Spliced
+
+
+def spliced(
+    site: Site, reference: Path, mobile: Path | None, open_mobile: Callable[[], Recording]
+) -> Spliced | None:
+    """If the reference is an archive or a log. `mobile` is the mobile's file, where it has one."""
+    if not (is_archive(reference) or is_log(reference)):
+        return None
+    return Spliced(site, reference, mobile if mobile and is_log(mobile) else open_mobile())
+
+
 def check_smoothable(settings: Settings, smooth: bool) -> None:
     if smooth and not settings.tracking.enabled:
         raise InputError("--smooth needs a track, which --no-track turns off; give one of the two")
 
 
 def replayed(
-    inputs: RecordedPair | Logged,
+    inputs: Inputs,
     settings: Settings,
     truth: Truth | None = None,
     *,

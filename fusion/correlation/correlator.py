@@ -21,7 +21,7 @@ class Correlator:
         self._timing = timing
         self._cache = SpectraCache()
         self.reference: Stream | None = None
-        self.running = False  # the reference has sent since the last `stop`
+        self.running = False  # the reference has sent since the engine last found it silent
         self.mobiles: dict[str, Stream] = {}
         self.pairings: dict[str, Pairing] = {}
 
@@ -68,11 +68,6 @@ class Correlator:
     def forget(self, name: str) -> None:
         self.mobiles.pop(name, None)
         self.pairings.pop(name, None)
-
-    def stop(self) -> None:
-        """Drop the pairings. The reference's next block starts them afresh."""
-        self.pairings.clear()
-        self.running = False
 
     def epochs(self, batches: Iterable[Batch]) -> Iterator[Epoch]:
         """All the epochs of these batches, for those who want no position."""

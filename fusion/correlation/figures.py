@@ -1,5 +1,7 @@
 """What the reference measures of its own signal before it is coded, since coding loses the true amplitude."""
 
+from typing import cast
+
 import numpy as np
 
 from fusion.correlation.cross_spectra import ReferenceSpectra, layout_for, reference_spectra
@@ -7,7 +9,7 @@ from fusion.correlation.interference import amplitude_slope
 from fusion.correlation.reception import cause_of, receptions_of
 from fusion.signals import BANDS, TINY
 from receiver.bandpass import alias_hz
-from receiver.block import Batch, Figures
+from receiver.block import Batch, Cause, Figures
 
 # Design:
 STEPS_PER_OCTAVE = 8  # of an impairment's share, which is sent as one byte
@@ -29,7 +31,7 @@ def measure_figures(batch: Batch) -> list[Figures]:
             snr=heard.snr,
             sir=heard.sir,
             adjacent=heard.adjacent,
-            cause=cause_of(heard, samples[row], header),
+            cause=cast(Cause, cause_of(heard, samples[row], header)),
             slope_s=float(slopes_s[row]),
             slope_s2=float(min(slopes_s2[row], 1.0)),
             impairment=impairments[row].tobytes(),

@@ -30,6 +30,7 @@ ECHO_SWING = 10.0  # a fade can move a window's delay by this many delay spreads
 SPREAD_MEMORY = 0.8  # the share of a station's delay spread that each new run keeps
 # Design:
 FORGET_S = 2.0  # a station that had its turns and was unheard for this long is acquired again
+LONGEST_WAIT_S = 30.0  # without samples, the clocks can be predicted for about this long
 LONGEST_ROUND_S = 12.0  # so is one that had no turn for this long
 
 _CLOCKS = count(1)
@@ -62,6 +63,7 @@ class Lock:
         self._cache = cache
         self._clock = next(_CLOCKS)  # a new number for each step of the clocks' offset
         self._stepped_s = -math.inf
+        self._waited_s = 0.0  # since the last measurement
         self._latest_hz = station_hz  # the station that was measured last
         self._doubted_hz: set[float] = set()
         self._filter = DelayFilter(match.at_s, *_first_rate(cache, reference, mobile, station_hz, match))
@@ -82,6 +84,17 @@ class Lock:
         other_hz = max(locked_hz, key=lambda hz: self.channels[hz].at_s)
         shift_hz = self._filter.rate * (other_hz - station_hz)
         return Match(at_s, self.delay_at(at_s), self.channels[other_hz].carrier_hz + shift_hz)
+
+    def wait(self, seconds: float) -> None:
+        """A receiver's samples are missing for this long, as when a link stalls.
+
+        That is no station's fault.
+        """
+        self._waited_s += seconds
+        if self._waited_s < LONGEST_WAIT_S:
+            for channel in self.channels.values():
+                channel.at_s += seconds
+                channel.first_s += seconds
 
     def lost(self, at_s: float) -> bool:
         """Drop the stations that have been silent for too long, and say whether any is still heard."""
@@ -138,6 +151,7 @@ class Lock:
         channel.at_s = float(visit.times_s[row])
         channel.first_s = min(channel.first_s, channel.at_s)
         channel.failures = channel.jumps = 0
+        self._waited_s = 0.0
         tunings = reference.header.tuning, mobile.header.tuning
         carrier = channel.arc.extend(visit.carriers, row, guess.at_s, float(guess.carriers_hz[row]), tunings)
         channel.carrier_hz = carrier.frequency_hz if carrier else snapshots.frequency_hz

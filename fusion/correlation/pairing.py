@@ -73,7 +73,10 @@ class Pairing:
                 self._search(final)
             self._slice += 1
             if self._slice % self._timing.slices == 0:
-                epochs.append(self._close_epoch())
+                epoch = self._close_epoch()
+                # A stall of the reference was reported while it lasted, so its epochs are left out.
+                if self._reference.stretches(epoch.from_s - SILENT_S / 4, epoch.to_s + SILENT_S / 4):
+                    epochs.append(epoch)
         if final and self._epoch.from_s < self._reference.end_s - SHORTEST_EPOCH_S:
             self._epoch.to_s = self._reference.end_s
             epochs.append(self._close_epoch())
@@ -113,6 +116,8 @@ class Pairing:
                 self._work.join(reference, mobile, from_s)
                 self._follow(self._work.lock, reference, mobile, from_s, to_s)
         if lock:
+            if not (stretches and self._reference.stretches(from_s, to_s)):
+                lock.wait(to_s - from_s)
             self._mobile.forget_before(to_s + delay_s - NEAR_S)
 
     def _overlapping(

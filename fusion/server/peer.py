@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from receiver.wire import Hello
 
 ROUND_TRIPS = 32
+QUEUED_S = 0.4  # a round trip that is slower than the quickest by this much shows a link that is too slow
+LEAST_SHARE = 0.15
 STEP_S = 0.02  # a smaller change of the offset is left to the signals, which know better
 QUICK_PINGS, QUICK_S, PING_S = 5, 0.05, 0.5
 
@@ -21,10 +23,21 @@ class Peer:
     offset_s: float | None = None  # add to its host's clock to get the server's
     shift_s: float = 0.0
     queued_s: float = 0.0
+    computing: bool | None = None  # whether it computes its own fixes, once it has been told
+    share: float = 1.0  # of the stations, which its link carries
+    _answered_s: float = math.inf  # when the last ping that it has answered was sent, plus a quick round trip
     _trips: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=ROUND_TRIPS))
 
     def ping_due(self, now_s: float) -> bool:
         return now_s - self.pinged_s >= (QUICK_S if self.pings < QUICK_PINGS else PING_S)
+
+    @property
+    def round_trip_s(self) -> float:
+        return min(self._trips)[0] if self._trips else 0.0
+
+    def unanswered_s(self, now_s: float) -> float:
+        """How long its answer to a ping is overdue, plus the time between two pings."""
+        return now_s - self._answered_s
 
     def greet(self, hello: Hello, now_s: float) -> None:
         """The quickest round trip is the most even one. An offset that it cannot explain is a step."""
@@ -37,6 +50,10 @@ class Peer:
         self._trips.append((trip_s, offset_s))
         quickest_s, best_s = min(self._trips)
         self.queued_s = trip_s - quickest_s
+        self._answered_s = hello.echo_s + quickest_s
+        self.share = (
+            max(LEAST_SHARE, 0.8 * self.share) if self.queued_s > QUEUED_S else min(1.0, self.share + 0.01)
+        )
         if self.offset_s is None or len(self._trips) <= QUICK_PINGS or abs(best_s - self.offset_s) > STEP_S:
             self.offset_s = best_s
 

@@ -6,22 +6,25 @@ import time
 import zlib
 from collections import deque
 from collections.abc import Callable, Generator
+from dataclasses import dataclass
 
 import zmq
 from msgspec.structs import replace
 
-from fusion.events import Event, Tick
+from fusion.events import TICK_S, Event, Tick
 from fusion.server.admission import MOST_PEERS, REVOKED, Admission
+from fusion.server.broadcast import Broadcast
 from fusion.server.peer import Peer, unlike_drivers
-from fusion.server.steering import Steering
+from fusion.server.steering import Offer, Steering
 from receiver import wire
 from receiver.block import Batch
+from receiver.coding.frame import CodedVisit
 
 log = logging.getLogger(__name__)
 
 QUEUE = 64  # messages from each peer; beyond it the peer's own queue fills, and it drops blocks
-TICK_S = 0.1
 GONE_S = 3.0
+OLD_S = 2.5  # a fix that is older than this and a round trip is not sent
 REMEMBER_S = 300.0  # a mobile that left is reported missing for this long
 
 
@@ -32,25 +35,30 @@ def router(context: zmq.Context) -> zmq.Socket:
     return sock
 
 
+@dataclass(frozen=True, slots=True)
+class Service:
+    """What a server tells its receivers, and whom it tells of what they send."""
+
+    plan: wire.Plan
+    offer: Offer
+    setting: bytes  # what a mobile's map and engine need
+    invited: Callable[[], dict[bytes, str]]  # the invited mobiles' names, by their keys
+    skew_s: Callable[[str], float | None]  # how much later a mobile stamps a moment than the reference does
+    take_visit: Callable[[CodedVisit], None]  # the coded reference, dated in UTC
+    take_fix: Callable[[str, bytes], None]  # a mobile's name, and a fix that it has computed itself
+
+
 class Server:
-    """`skew_s` gives how much later a mobile stamps a moment than the reference does, once known.
-
-    `invited` gives the invited mobiles' names by their keys, and `setting` is what a mobile's map needs.
-    """
-
-    def __init__(
-        self,
-        sock: zmq.Socket,
-        plan: wire.Plan,
-        skew_s: Callable[[str], float | None],
-        invited: Callable[[], dict[bytes, str]],
-        setting: bytes,
-    ) -> None:
+    def __init__(self, sock: zmq.Socket, service: Service) -> None:
         self._socket = sock
-        self._admission = Admission(len(plan.stations_hz), invited)
+        self._service = service
+        plan = replace(service.plan, sends_fixes=True)
+        self._admission = Admission(len(plan.stations_hz), service.invited)
         self._peers = self._admission.peers
-        self._steering = Steering(replace(plan, sends_fixes=True), self._peers.values(), skew_s)
-        self._setting = setting
+        self._steering = Steering(plan, service.offer, self._peers.values(), service.skew_s)
+        self._broadcast = Broadcast(dict(zip(plan.stations_hz, plan.masts, strict=False)))
+        self._setting_id = zlib.crc32(service.setting)
+        self._coded_s = -math.inf  # when the last coded visit came
         self._checked_s = -math.inf
         self._mobiles_seen_s: dict[str, float] = {}
         self._zero_s = time.time() - time.perf_counter()
@@ -76,14 +84,21 @@ class Server:
                 except wire.WireError as error:
                     self._refuse(identity, str(error))
 
-    def send_fix(self, mobile: str, body: Callable[[], bytes]) -> None:
-        """To that mobile alone, and only if it has asked."""
+    @property
+    def _utc_lead_s(self) -> float:
+        """How far the wall clock has been set since the start."""
+        return round(time.time() - self._now_s(), 2)
+
+    def send_fix(self, mobile: str, body: Callable[[], bytes], utc_s: float | None) -> None:
+        """To that mobile alone, and only if it has asked. `utc_s` is the fix's instant."""
         for identity, peer in self._peers.items():
-            if (
-                (peer.hello.role, peer.hello.receiver) == ("mobile", mobile)
-                and peer.hello.setting_id is not None
-                and peer.offset_s is not None
-            ):
+            if (peer.hello.role, peer.hello.receiver) != ("mobile", mobile) or peer.computing:
+                continue
+            if peer.hello.setting_id is None or peer.offset_s is None:
+                continue
+            # A server that has fallen behind makes old fixes. The mobile would take them for current ones.
+            recorded = any(other.hello.recorded for other in self._peers.values())
+            if recorded or utc_s is None or time.time() - utc_s < OLD_S + peer.round_trip_s:
                 self._send(identity, wire.Note(kind="fix", host_s=self._now_s() - peer.offset_s, body=body()))
 
     def _refuse(self, identity: bytes, reason: str) -> None:
@@ -111,6 +126,12 @@ class Server:
                 self._ping(identity, peer, now_s)
         elif isinstance(message, wire.Goodbye):
             self._admission.drop(identity, "has left")
+        elif isinstance(message, CodedVisit):
+            if peer and peer.hello.role == "reference":
+                self._pass_on(peer, message, now_s)
+        elif isinstance(message, wire.Note):
+            if peer and peer.computing and message.kind == "fix":
+                self._service.take_fix(peer.hello.receiver, message.body)
         elif not isinstance(message, list):
             raise wire.WireError("only a server sends plans; connect with fmfix receive")
         elif peer:
@@ -118,6 +139,18 @@ class Server:
                 raise wire.WireError("blocks under another name than the greeting's")
             return self._steering.restamped(peer, message)
         return None
+
+    def _pass_on(self, reference: Peer, visit: CodedVisit, now_s: float) -> None:
+        if (restamped := self._steering.restamped_visit(reference, visit)) is None:
+            return
+        self._coded_s = now_s
+        cars = {identity: peer for identity, peer in self._peers.items() if peer.computing}
+        for identity, frames in self._broadcast.messages(restamped, cars, now_s):
+            self._socket.send_multipart([identity, *frames], zmq.NOBLOCK)
+        if (time_s := restamped.header.time_s) is not None:
+            self._service.take_visit(
+                CodedVisit(replace(restamped.header, time_s=time_s + self._utc_lead_s), visit.stations)
+            )
 
     def _compare_drivers(self, mobile: wire.Hello) -> None:
         if mobile.role == "mobile" and mobile.receiver not in self._warned:
@@ -127,9 +160,18 @@ class Server:
                     log.warning('the mobile "%s": %s', mobile.receiver, remark)
 
     def _ping(self, identity: bytes, peer: Peer, now_s: float) -> None:
-        if peer.hello.setting_id not in (None, zlib.crc32(self._setting)):
-            self._send(identity, wire.Note(kind="setting", body=self._setting))
-        self._send(identity, self._steering.plan_for(peer, now_s))
+        if peer.hello.setting_id not in (None, self._setting_id):
+            self._send(identity, wire.Note(kind="setting", body=self._service.setting))
+        plan = self._steering.plan_for(peer, now_s, self._utc_lead_s)
+        if peer.hello.role == "mobile" and not peer.hello.visiting and peer.computing != plan.computing:
+            peer.computing = plan.computing
+            way = (
+                "computes its own fixes"
+                if plan.computing
+                else f"sends its samples, because {plan.why_streaming}"
+            )
+            log.info('the mobile "%s" %s', peer.hello.receiver, way)
+        self._send(identity, plan)
         peer.pinged_s = now_s
         peer.pings += 1
 
@@ -147,13 +189,17 @@ class Server:
                 self._admission.drop(identity, "has fallen silent")
             elif peer.ping_due(now_s):
                 self._ping(identity, peer, now_s)
-        hellos = [peer.hello for peer in self._peers.values()]
-        mobiles = {h.receiver: h.trouble for h in hellos if h.role == "mobile"}
-        seen = sorted(
-            (self._mobiles_seen_s | dict.fromkeys(mobiles, now_s)).items(), key=lambda item: -item[1]
-        )
-        self._mobiles_seen_s = {name: at_s for name, at_s in seen[:MOST_PEERS] if now_s - at_s < REMEMBER_S}
-        reference = next((h.trouble for h in hellos if h.role == "reference"), None)
+        hellos = [peer.hello for peer in self._peers.values() if not peer.hello.visiting]
+        troubles = {hello.receiver: hello.trouble for hello in hellos if hello.role == "mobile"}
+        seen_s = self._mobiles_seen_s | dict.fromkeys(troubles, now_s)
+        latest = sorted(seen_s, key=seen_s.__getitem__, reverse=True)[:MOST_PEERS]
+        self._mobiles_seen_s = {name: seen_s[name] for name in latest if now_s - seen_s[name] < REMEMBER_S}
+        cars = {peer.hello.receiver for peer in self._peers.values() if peer.computing}
         return Tick(
-            now_s, time.time(), reference, {name: mobiles.get(name) for name in sorted(self._mobiles_seen_s)}
+            monotonic_s=now_s,
+            utc_s=time.time(),
+            reference=next((hello.trouble for hello in hellos if hello.role == "reference"), None),
+            mobiles={name: troubles.get(name) for name in sorted(self._mobiles_seen_s.keys() - cars)},
+            coded=now_s - self._coded_s < GONE_S,
+            cars=len(cars),
         )

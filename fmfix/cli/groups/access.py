@@ -1,7 +1,11 @@
 """Flags that say where a server listens, and whom it admits."""
 
+import logging
+import math
 import re
+import socket
 import tempfile
+import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,8 +22,12 @@ from fusion.server.gate import admitting
 from fusion.server.router import router
 from hardware.errors import InputError
 
+log = logging.getLogger(__name__)
 
-def _invited(text: str) -> str:
+REFUSALS_S = 60.0  # between two lines about one revoked member, or about all strangers
+
+
+def invited_name(text: str) -> str:
     if not re.fullmatch(r"\w[\w.-]{0,63}", text):
         raise ArgumentTypeError(f"{text!r} also names a file; use up to 64 letters, digits and hyphens")
     return text
@@ -29,7 +37,7 @@ def add_access(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("who may connect").add_argument
     add(
         "--invite",
-        type=_invited,
+        type=invited_name,
         action="append",
         metavar="NAME",
         help="write NAME.invitation, with which that mobile can join",
@@ -72,7 +80,9 @@ def _address(args: Namespace) -> str:
         )
     if args.public_address:
         host, port = args.public_address
-        return args.bind or f"tcp://{'[::]' if '[' in host else '0.0.0.0'}:{port}"
+        # A name may stand for an address of either kind, and an IPv6 socket takes both.
+        both = "[" in host or (not re.fullmatch(r"[\d.]+", host) and socket.has_dualstack_ipv6())
+        return args.bind or f"tcp://{'[::]' if both else '0.0.0.0'}:{port}"
     address = args.bind or values.endpoint(str(values.DEFAULT_PORT))
     local = re.match(r"ipc://|tcp://(127(\.\d+){3}|\[::1\]):", address)
     if bool(args.key) != bool(args.allow) or not (local or args.key or args.insecure):
@@ -81,6 +91,19 @@ def _address(args: Namespace) -> str:
             "on a network that you trust, give --insecure in their place"
         )
     return address
+
+
+def _refusal_logger(keyring: Keyring) -> Callable[[bytes, str], None]:
+    logged_s: dict[str | None, float] = {}
+
+    def refused(key: bytes, address: str) -> None:
+        name = keyring.revoked().get(key)
+        if time.monotonic() - logged_s.get(name, -math.inf) > REFUSALS_S:
+            logged_s[name] = time.monotonic()
+            who = f'the revoked invitation of "{name}"' if name else "a key that is not invited"
+            log.warning("refused %s, from %s", who, address)
+
+    return refused
 
 
 @contextmanager
@@ -102,14 +125,17 @@ def open_door(args: Namespace) -> Iterator[Door]:
                 )
                 allowed.add(read_key(own_path := key_paths(folder / "own")[1], "public"))
                 flags = ["--key", str(own_path), "--server-key", str(server_path)]
-            stack.enter_context(admitting(context, allowed, invited))
+            stack.enter_context(admitting(context, allowed, invited, _refusal_logger(keyring)))
             sock.curve_secretkey, sock.curve_server = secret, True
         bind(sock, "--bind", address)
-        for name in args.invite or ():
-            keyring.invite(name, "{}:{}".format(*args.public_address), secret)
+        if args.public_address:
+            public_address, public_key = "{}:{}".format(*args.public_address), zmq.curve_public(secret)
+            keyring.note_served(public_address, public_key)
+            for name in args.invite or ():
+                keyring.invite(name, public_address, public_key)
         own = (
             sock.getsockopt_string(zmq.LAST_ENDPOINT)
             .replace("//0.0.0.0", "//127.0.0.1")
-            .replace("[::]", "[::1]")
+            .replace("[::]", "127.0.0.1")
         )
         yield Door(sock, invited, ["--server", own, *flags])

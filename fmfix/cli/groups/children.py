@@ -11,6 +11,7 @@ from typing import IO, Any, cast
 
 from fmfix.cli import BAD_INPUT
 from hardware.errors import InputError
+from receiver.daemon import ENDED
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +83,8 @@ def kept_running(title: str, arguments: Sequence[str], give_up: Callable[[], Non
             if code == BAD_INPUT and first:
                 failures.append(child.last_remark)
                 give_up()
-            if code == 0 or failures or done.wait(RESTART_S):
+            # A signal also ends a receiver with status 0, but only the end of its source is meant to.
+            if (code == 0 and child.last_remark.endswith(ENDED)) or failures or done.wait(RESTART_S):
                 return
             with lock:
                 if done.is_set():

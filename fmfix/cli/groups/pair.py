@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fmfix.cli.groups.captures import add_captures, capture
 from fmfix.cli.groups.engine import bandpass
-from fmfix.playback.recorded import Logged, RecordedPair
+from fmfix.playback.recorded import Inputs, Logged, RecordedPair, spliced
 from fusion.site import Site
 
 
@@ -16,15 +16,17 @@ def add_pair(parser: ArgumentParser) -> None:
         "reference",
         type=Path,
         metavar="REFERENCE",
-        help="the reference's recording, or a log of serve by itself",
+        help="the reference's recording, an archive's folder, or a log, which needs no MOBILE",
     )
-    add("mobile", type=Path, nargs="?", metavar="MOBILE", help="the mobile's recording")
+    add("mobile", type=Path, nargs="?", metavar="MOBILE", help="the mobile's recording, or a car's log")
     add_captures(parser, "reference", "mobile")
 
 
-def open_inputs(args: Namespace, site: Site) -> RecordedPair | Logged:
+def open_inputs(args: Namespace, site: Site) -> Inputs:
     if args.mobile is None:
         return Logged(site, args.reference)
+    if inputs := spliced(site, args.reference, args.mobile, lambda: capture(args, args.mobile, "mobile")):
+        return inputs
     band = bandpass(args)
     recordings = (
         capture(args, args.reference, "reference"),

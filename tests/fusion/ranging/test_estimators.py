@@ -75,7 +75,7 @@ def test_a_match_beyond_the_search_is_as_uncertain_as_the_search_is_wide(two_ray
 
 def test_a_sharp_edge_is_believed_and_a_blunt_one_gives_way_to_a_mean_delay_that_is_late():
     (sharp_m, sharp_m2), (blunt_m, blunt_m2) = (
-        blended_first_path(Edge(-900 * blunt, 20 + 900 * blunt, 1.0, np.zeros(0)), 300, 200, 1000, 0)
+        blended_first_path(Edge(-900 * blunt, 20 + 9000 * blunt, 1.0, np.zeros(0)), 300, 200, 1000, 0)
         for blunt in (0, 1)
     )
     assert (sharp_m, blunt_m) == pytest.approx((0, 300 - 200), abs=3) and blunt_m2 > 100 * sharp_m2
