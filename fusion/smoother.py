@@ -112,6 +112,7 @@ class Smoother:
             if epoch.track_number != track_number:
                 if track_number is not None:
                     locator.lose_track()
+                    locator.lose_time()
                 track_number, guess_m = epoch.track_number, later.view.point_m
             locator.view = replace(epoch.view, point_m=guess_m)
             try:

@@ -85,6 +85,10 @@ class Stages:
 
     def restart(self) -> None:
         """Begin a new track, as when the reference's count of time has begun again."""
+        self._drop_track()
+        self._locator.lose_time()
+
+    def _drop_track(self) -> None:
         if self._tracker:
             self._locator.lose_track()
         self._tracker = self._began_s = None
@@ -101,7 +105,7 @@ class Stages:
             # The clocks' rate rests on the stations too, so it is void when most of them are.
             void = 2 * len(epoch.doubted & tracker.heard_s.keys()) > len(tracker.heard_s)
             if void or epoch.from_s - tracker.at_s > COAST_S:
-                self.restart()
+                self._drop_track()
 
     def _gather(self, epoch: Epoch) -> list[ChannelMeasurement]:
         """The measurements to take in. A new track also takes those that came before it."""
@@ -127,7 +131,7 @@ class Stages:
         if not epoch.measurements:
             return _why_nothing(epoch)
         if swapped or self._relay_watch.relayed(epoch.measurements):
-            self.restart()
+            self._drop_track()
             return SWAPPED if swapped else RELAYED
         heard_hz = {m.station_hz for m in measurements}
         masts = self._geometry.count_masts(np.array([self._geometry.rows[hz] for hz in heard_hz]))

@@ -1,6 +1,6 @@
 """Run a scene through the engine, and score its fixes against the truth."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace as changed
 from functools import lru_cache
 
@@ -11,6 +11,7 @@ from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.pair import capture_of
 from fusion.correlation.correlator import Correlator
+from fusion.correlation.figures import measure_figures
 from fusion.engine import Engine, Settings
 from fusion.events import Event
 from fusion.fix import Fix
@@ -22,6 +23,8 @@ from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
 from receiver.bandpass import Bandpass
 from receiver.block import ROLES, Batch
+from receiver.coding.budget import Budget
+from receiver.coding.visits import VisitCoder
 from receiver.frontend import Assignment, FrontEnd, batches
 from receiver.merging import merged_batches
 from receiver.schedule import DWELL_S
@@ -98,3 +101,12 @@ def live_and_smoothed(site: Site, events: Generator[Event, None, None]) -> tuple
     retrospect = Retrospect(Geometry(site))
     live = list(fixes_of(Engine(site, Settings(), [retrospect.watch], smooth=True), events))
     return live, list(retrospect.smoothed(live))
+
+
+def coded(batches: Iterable[Batch], site: Site, kbps: float) -> Generator[Event, None, None]:
+    """The same events, but with the reference as a car would get it."""
+    masts = dict(zip(site.stations_hz, Geometry(site).masts.tolist(), strict=True))
+    coder = VisitCoder(Budget(kbps, masts, DWELL_S), measure_figures)
+    for batch in batches:
+        yield from coder.push(batch) if batch[0].header.role == "reference" else [batch]
+    yield from coder.flush()

@@ -70,6 +70,9 @@ class Locator:
 
     def lose_track(self) -> None:
         self._anchor = self._last = None
+
+    def lose_time(self) -> None:
+        """The next fixes' times cannot be compared with the last ones'."""
         self._gate = ReachGate()
 
     def bearings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -234,6 +237,8 @@ class Locator:
             raise _Withheld(
                 f"the mobile is too fast to follow among echoes; the limit is about {FOLLOWED_M_S:.0f} m/s"
             )
+        if self._last and track.stalled_s > self._last[0]:
+            self.lose_time()
         fastest_m_s = motion.speed_m_s + motion.speed95_m_s
         waypost = Waypost(track.at_s, belief.point_m, radius95_m(belief.covariance_m2), fastest_m_s)
         if objection := self._gate.objection(waypost, travelling=motion.speed_m_s > motion.speed95_m_s):

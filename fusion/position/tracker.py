@@ -60,6 +60,7 @@ class Tracker:
         self._jerk = UNWATCHED_JERK
         self._clock: int | None = None
         self._stepped_s = -math.inf  # when the clocks' offset last stepped
+        self._stalled_s = -math.inf
         self._slots: dict[tuple[float, float], int] = {}  # each tuning's place among the state's offsets
         self._arcs: dict[int, int] = {}  # by row
         self._outliers: dict[float, int] = {}  # each station's, in a row
@@ -98,6 +99,7 @@ class Tracker:
             among_echoes=self.among_echoes,
             clock_rate=float(state.x[CLOCK_RATE]) / RADIO_SPEED_M_S,
             steady_since_s=self._stepped_s,
+            stalled_s=self._stalled_s,
             mean=design @ state.x,
             covariance=design @ (state.p + jerk * state.jerk_noise(at_s - state.at_s)) @ design.T,
         )
@@ -231,6 +233,7 @@ class Tracker:
         self._stepped_s = group[0].at_s - SIMULTANEOUS_S / 2
         if is_stall(step_s := step_m / RADIO_SPEED_M_S):
             # What the reference lost is missing from the count of time, and the mobile moved meanwhile.
+            self._stalled_s = group[0].at_s
             state.blur(min(max(step_s, 1.0), LONGEST_GAP_S))
             self.heard_s = dict.fromkeys(self.heard_s, -math.inf)
 

@@ -4,6 +4,8 @@ The lock follows the strongest signal. The true first path then lies earlier tha
 and the run would give a range that is kilometres too long, with a small error.
 """
 
+from collections import deque
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +18,7 @@ APART_M = np.arange(3e3, 13e3, 500.0)  # from the strongest signal; nearer ones 
 # Design:
 LEAST_SHARE = 0.04  # of the power. It finds a booster that is up to 12 dB stronger than its tower
 OVER_LATE = 3.0  # a channel's own near echoes leak to both sides alike, so the early side must stand out
+LATEST_RUNS = 8
 FLATTEST = 0.02  # bands with less noise than this weigh alike, which widens the band and sharpens the search
 
 LATE_COPY = "a booster or a hill sends a stronger copy of it, kilometres late"
@@ -39,3 +42,24 @@ def is_late_copy(measurement: ChannelMeasurement) -> bool:
     powers = (np.abs(others @ _steering(tuple(run.bands_hz.tolist()))) ** 2).sum(axis=0)
     early, late = powers.reshape(2, -1).max(axis=1) / (np.abs(terms) ** 2 @ weights).sum()
     return bool(early > LEAST_SHARE + OVER_LATE * late)
+
+
+class LateCopies:
+    """The true first path fades now and then. So a station that mostly comes late is not believed between."""
+
+    def __init__(self) -> None:
+        self._latest: dict[float, deque[bool]] = {}
+
+    def is_usual(self, station_hz: float) -> bool:
+        latest = self._latest.get(station_hz, ())
+        return 2 * sum(latest) > len(latest)
+
+    def without(self, measurements: Sequence[ChannelMeasurement]) -> list[ChannelMeasurement]:
+        copies = [is_late_copy(m) for m in measurements]
+        for m, is_copy in zip(measurements, copies, strict=True):
+            self._latest.setdefault(m.station_hz, deque(maxlen=LATEST_RUNS)).append(is_copy)
+        return [
+            m
+            for m, is_copy in zip(measurements, copies, strict=True)
+            if not (is_copy or self.is_usual(m.station_hz))
+        ]

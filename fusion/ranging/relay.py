@@ -24,7 +24,7 @@ HARDEST_BRAKING_M_S2 = 10.0
 WINDOW_S = 0.4  # the runs of two visits are judged together
 MEMORY_S = 2.0  # the travel before the fading ended is looked for this far back
 VANISHED = (
-    25.0  # chance makes the mean square spread of six standing stations this much smaller once in 3,000
+    25.0  # echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance
 )
 LONGEST_S = 600.0  # few tunnels take longer
 
@@ -39,7 +39,7 @@ class _Moment:
     at_s: float
     depth: float
     speed_m_s: float
-    spread_s2: float
+    spread_s2: float  # the upper quartile, since a quiet passage or a fade makes single runs wild
 
 
 def _moment(runs: Sequence[ChannelMeasurement]) -> _Moment:
@@ -50,7 +50,7 @@ def _moment(runs: Sequence[ChannelMeasurement]) -> _Moment:
         at_s=fmean(m.snapshots.at_s for m in runs),
         depth=median(m.snapshots.fading_depth for m in runs),
         speed_m_s=median(speeds_m_s),
-        spread_s2=fmean(m.snapshots.spread_s2 for m in runs),
+        spread_s2=sorted(max(0.0, m.snapshots.spread_s2) for m in runs)[3 * len(runs) // 4],
     )
 
 

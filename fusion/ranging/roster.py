@@ -7,7 +7,7 @@ from statistics import median
 
 from fusion.measurement import ChannelMeasurement, Epoch, Unfit
 from fusion.observable import Observable
-from fusion.ranging.late_copy import LATE_COPY, is_late_copy
+from fusion.ranging.late_copy import LATE_COPY, LateCopies
 
 # Physics:
 # A round of 16 tunings takes 4 s, and a car covers the error of a first path in a few seconds.
@@ -40,18 +40,14 @@ class Roster:
         self._stations_hz = stations_hz
         self._recent: list[ChannelMeasurement] = []
         self._shared_s: dict[float, float] = {}  # when both receivers last held each station
-        self._copied_s: dict[float, float] = {}  # when each last came as a late copy
+        self._late_copies = LateCopies()
 
     def clear(self) -> None:
-        self._recent, self._shared_s, self._copied_s = [], {}, {}
+        self._recent, self._shared_s = [], {}
 
     def add(self, epoch: Epoch) -> Epoch:
         """Returns the epoch without the runs that are of no use for ranging."""
-        copies = [is_late_copy(m) for m in epoch.measurements]
-        self._copied_s |= {
-            m.station_hz: m.at_s for m, copy in zip(epoch.measurements, copies, strict=True) if copy
-        }
-        sound = [m for m, copy in zip(epoch.measurements, copies, strict=True) if not copy]
+        sound = self._late_copies.without(epoch.measurements)
         self._recent = [m for m in self.since(epoch.from_s - TRACKED_S) if m.station_hz not in epoch.doubted]
         self._recent += sound
         self._shared_s |= dict.fromkeys(epoch.shared, epoch.to_s)
@@ -84,7 +80,7 @@ class Roster:
         if runs:
             trouble = "heard, but not yet tied to the other stations"
             snr, sir = median(m.snr for m in runs), median(m.sir for m in runs)
-        elif self._copied_s.get(station_hz, -math.inf) > epoch.from_s - CARRY_S:
+        elif self._late_copies.is_usual(station_hz):
             trouble = LATE_COPY
         elif unfit := epoch.unfit.get(station_hz):
             trouble = reason_of(unfit)

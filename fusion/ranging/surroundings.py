@@ -16,6 +16,7 @@ from fusion.signals import BURST_S
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
+SATURATED_M_S = 55.0  # beyond this the snapshots begin to miss a part of the fading
 FILTER_SLOPE_M = 35.0  # near its edge a tuner's filter slopes the band as much as this delay spread does
 # Tuned on simulations:
 ECHO_SPREAD_M = 15.0  # a station with this delay spread is among echoes
@@ -78,8 +79,9 @@ class Surroundings:
             return None
         speed_m_s = min(stir_m_s, fastest_m_s or 0.0)
         # The walls of a street send all rays along it with nearly one Doppler shift, so they fade too slowly
-        # and too little for the speed. Bursts that have nothing in common show only the least speed too.
-        unseen = 1.0 if run.span_s < BURST_S else 1 - self.richness
+        # and too little for the speed. Bursts that have nothing in common show only the least speed too,
+        # and so does a fading that is faster than the snapshots.
+        unseen = 1.0 if run.span_s < BURST_S or stir_m_s > SATURATED_M_S else 1 - self.richness
         sigma_m_s = SPEED_ERROR * speed_m_s + unseen * UNSEEN_SPEEDS * stir_m_s
         return Speed(speed_m_s, math.hypot(sigma_m_s, STANDING_M_S))
 

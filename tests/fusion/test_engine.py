@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from msgspec import structs
 
@@ -9,8 +10,9 @@ from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
 from fusion.bias import Bias, biases_of
 from fusion.engine import Engine, Settings
+from fusion.events import Tick
 from fusion.stages import Stages
-from testbed.scenes import ring, with_station
+from testbed.scenes import ring, route, with_mobile, with_station
 from testbed.scoring import batches_of, scored
 
 SCENE = with_station(ring(3, range_floor_m=50), 0, delay_bias_m=100)
@@ -60,3 +62,21 @@ def test_an_exception_resets_its_mobile_alone_and_is_logged_with_its_traceback(b
     assert [fix.status for fix in fixes if fix.mobile == "bike"][-1] == "ok"
     record = caplog.records[0]
     assert '"bike"' in record.getMessage() and record.exc_info[0] is ZeroDivisionError
+
+
+def test_a_stall_of_the_reference_costs_its_epochs_and_neither_the_lock_nor_the_track():
+    scene = with_mobile(ring(9), route=route((0, 12, 40)))
+    events = []
+    for batch in batches_of(scene, SITE, Settings()):
+        at_s = batch[0].header.index / batch[0].header.rate_hz
+        events.append(Tick(at_s, at_s, "", {"mobile": ""}))
+        if batch[0].header.role == "mobile" or not 2 < at_s < 7:
+            events.append(batch)
+    results = []
+    fixes = list(fixes_of(Engine(site_of(scene), Settings(), [results.append]), (event for event in events)))
+    assert len({m.clock for result in results for m in result.epoch.measurements}) == 1
+    assert sum("waiting for the reference" in (fix.reason or "") for fix in fixes) >= 2
+    # A new track would count the way moved from the end of the stall.
+    track = results[-1].outcome.track
+    assert np.hypot(*track.moved_m) == pytest.approx(12 * track.at_s, rel=0.1)
+    assert scored(scene, fixes[-1]).error_m < 1

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import socket
 import time
 import urllib.error
 import urllib.request
@@ -12,7 +13,9 @@ from pathlib import Path
 import pytest
 import zmq
 
+import fmfix
 from fmfix.files.invitation import read_invitation
+from hardware.captures.times import parse_time_s
 from receiver import wire
 from receiver.link import Link
 from testbed.processes import FMFIX, free_port, wait_for
@@ -95,7 +98,7 @@ def test_an_invitation_admits_one_mobile_by_its_name_until_it_is_revoked(field, 
         assert answered(link := new_link(), "mobile", "car", "connected")
         field.site.with_suffix(".keys").joinpath("invited", "car.key").unlink()
         assert answered(link, "mobile", "car", "revoked") is None
-        assert answered(new_link(), "mobile", "car", "no answer") is None
+        assert answered(new_link(), "mobile", "car", "may have been revoked") is None
     finally:
         context.destroy(0)
 
@@ -103,3 +106,91 @@ def test_an_invitation_admits_one_mobile_by_its_name_until_it_is_revoked(field, 
 def test_a_source_that_does_not_open_ends_the_server_with_its_cause(field):
     server = field.serve("--reference", field.folder / "none.cu8")
     assert server.wait() == 2 and "--reference: " in server.err[-1][1] and "no such file" in server.err[-1][1]
+
+
+def start_car(field, *flags, name="car"):
+    source = f"sim:{field.air}"
+    joining = "receive", "mobile", "--invitation", f"{name}.invitation", "--source", source
+    return field.start(*FMFIX, *joining, "--format", "jsonl", *flags)
+
+
+def test_a_stall_costs_only_its_epochs_and_the_archive_fills_the_gap_of_the_cars_log(field, home, cli):
+    server = home("--reference", f"sim:{field.air}", "--archive", "archive")
+    car = start_car(field, "--log", "car.log", "--observables", "rows.csv").says("computing the fixes here")
+    before = field.await_fixes(car, 4)
+    server.says("computes its own fixes")
+    assert field.await_fixes(server, mobile="car")[-1] in field.fixes(car)
+
+    server.popen.send_signal(signal.SIGSTOP)
+    stalled_s = time.time()
+    wait_for(lambda: any("down" in (fix.reason or "") for fix in field.epochs(car, stalled_s)))
+    server.popen.send_signal(signal.SIGCONT)
+    after = field.await_fixes(car, 3, time.time())
+    for (shown_s, _), fix in zip(car.out, field.epochs(car), strict=False):
+        assert fix.status != "ok" or shown_s - parse_time_s(fix.time) < 3.5
+    assert all(fix.error_m < 3 * fix.radius95_m + 0.5 for fix in before + after)
+    assert car.stop() == 0
+    server.kill()
+
+    def replayed(*files):
+        fixes = map(json.loads, cli("replay", field.site, *files, "--format", "jsonl").out.splitlines())
+        return [(fix["time"], fix["lat"]) for fix in fixes if fix["status"] == "ok"]
+
+    assert {(fix.time, fix.lat) for fix in before + after} <= set(replayed("car.log"))
+    assert len(replayed("archive", "car.log")) >= len(before + after)
+    assert len(Path("rows.csv").read_text().splitlines()) > 4 * len(before)
+
+
+def test_a_private_car_and_one_that_streams_share_a_server_and_each_says_its_way(
+    field, home, cli, assert_right
+):
+    server = home("--reference", f"sim:{field.air}")
+    assert cli("invite", field.site, "bike").code == 0
+    car, bike = start_car(field, "--private"), start_car(field, "--uplink-kbps", 1000, name="bike")
+    bike.says("sending the samples to the server")
+    assert_right(field.await_fixes(car, 3))
+    field.await_fixes(bike, 2)
+    assert {fix.mobile for fix in field.fixes(server)} == {"bike"}
+
+    assert cli("invite", field.site, "car", "--revoke").code == 0
+    assert cli("invite", field.site).out == "bike\n"
+    server.says('refused the revoked invitation of "car"')
+    wait_for(lambda: "revoked" in (field.epochs(car)[-1].reason or ""))
+
+
+def test_a_server_that_wants_the_samples_gets_them_and_starts_a_terminated_reference_again(field, home):
+    server = home("--reference", f"sim:{field.air}", "--observables", "rows.csv")
+    car = start_car(field).says("because the server has --log or --observables")
+    field.await_fixes(car)
+    pid = server.popen.pid
+    os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[0]), signal.SIGTERM)
+    server.says("--reference: has died")
+
+
+def test_record_and_doctor_take_an_invitation_and_the_recording_pairs_with_the_archive(field, home, cli):
+    server, source = home("--reference", f"sim:{field.air}", "--archive", "archive"), f"sim:{field.air}"
+    assert "E4" in cli("doctor", "car.invitation", "--source", source, "--seconds", 0.3).out
+    assert (
+        cli("record", "car.invitation", "trip", "--source", source, "--role", "mobile", "--seconds", 3).code
+        == 0
+    )
+    server.stop()
+    fixes = [
+        field.truth.scored(fix) for fix in fmfix.replay(field.site, "archive", "trip") if fix.status == "ok"
+    ]
+    assert len(fixes) >= 2 and fixes[-1].error_m < 5
+
+
+def test_an_invitation_with_a_damaged_key_is_refused_in_one_line(home, refused):
+    home().stop()
+    path = Path("car.invitation")
+    path.write_text(re.sub(r'(secret_key = ").{5}', r"\1#####", path.read_text()))
+    assert "damaged key" in refused("receive", "mobile", "--invitation", path)
+
+
+def test_a_server_with_a_name_listens_on_ipv6_too(field, monkeypatch):
+    monkeypatch.chdir(field.folder)
+    port = free_port()
+    field.start(*FMFIX, "serve", field.site, "--public-address", f"home.test:{port}").says("listening")
+    for host in ("::1", "127.0.0.1"):
+        socket.create_connection((host, port), 5).close()

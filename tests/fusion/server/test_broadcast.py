@@ -1,0 +1,28 @@
+from fusion.server.broadcast import Broadcast
+from fusion.server.peer import Peer
+from receiver import wire
+from receiver.block import Figures
+from receiver.coding.frame import CodedStation, CodedVisit, VisitHeader
+
+HEADER = VisitHeader(receiver="r", run=0, centre_hz=1e8, rate_hz=4e5, index=0, count=9, time_s=0.0, tuning=0)
+VISIT = CodedVisit(
+    HEADER,
+    tuple(
+        CodedStation(1e8 + 1e5 * k, 10.7e6, Figures(9.0, 9.0, False, "", 0.0, 1.0, bytes(56), k), 1.0)
+        for k in range(10)
+    ),
+)
+
+
+def car(trips_s):
+    peer = Peer(wire.Hello(role="mobile", receiver="car", host_s=0.0), 0.0)
+    for sent_s, trip_s in trips_s.items():
+        peer.greet(wire.Hello(role="mobile", receiver="car", host_s=sent_s, echo_s=sent_s), sent_s + trip_s)
+    return peer
+
+
+def test_a_slow_car_gets_the_best_stations_a_stalled_one_none_and_a_quick_one_all():
+    cars = {b"quick": car({9.5: 0.1}), b"slow": car({8: 0.1, 8.5: 0.6, 9: 0.7}), b"stalled": car({5: 0.1})}
+    sent = {name: wire.decode(frames) for name, frames in Broadcast({}).messages(VISIT, cars, 10.0)}
+    assert sent.keys() == {b"quick", b"slow"}
+    assert sent[b"quick"].stations == VISIT.stations and sent[b"slow"].stations == VISIT.stations[3:]
