@@ -30,7 +30,7 @@ from testbed.lists import CENTRE, made_up_list
 from testbed.outings import way
 from testbed.processes import FMFIX
 from testbed.scenes import random_dongle
-from testbed.scoring import batches_of, live_and_smoothed, scored, velocity_error_m_s
+from testbed.scoring import batches_of, live_and_smoothed, scored, speed_error_m_s, velocity_error_m_s
 
 TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(6000, 6060)
 SECONDS = 16
@@ -95,10 +95,15 @@ def blocks(scene):
 
 
 def scores(scene, fixes):
-    """One row for each epoch: error and radius in metres, and the velocity's error and bound."""
+    """One row for each epoch: error and radius, then error and bound of velocity and speed, and `checked`."""
     rows = [
-        (scored(scene, f).error_m, f.radius95_m, velocity_error_m_s(scene, f), f.velocity95_m_s)
-        for f in fixes
+        (
+            *(scored(scene, fix).error_m, fix.radius95_m),
+            *(velocity_error_m_s(scene, fix), fix.velocity95_m_s),
+            *(speed_error_m_s(scene, fix), fix.speed95_m_s),
+            fix.checked,
+        )
+        for fix in fixes
     ]
     return np.array(rows, float)
 
@@ -113,7 +118,9 @@ def live_and_smoothed_scores(scene):
 
 
 def cells(runs):
-    errors_m, radii_m, misses_m_s, bounds_m_s = np.concatenate(runs).T
+    errors_m, radii_m, misses_m_s, bounds_m_s, speed_misses_m_s, speed_bounds_m_s, checked = np.concatenate(
+        runs
+    ).T
     fixed, known = np.isfinite(errors_m), np.isfinite(misses_m_s)
     return [
         *(
@@ -123,6 +130,9 @@ def cells(runs):
         f"{fixed.mean():.1%}",
         f"{np.mean((errors_m < radii_m)[fixed]):.1%}",
         f"{np.nanmax(errors_m / radii_m):.2f}",
+        f"{checked[fixed].mean():.0%}",
+        f"{np.max((errors_m / radii_m)[checked == 1]):.2f}" if checked.any() else "",
+        f"{np.mean((speed_misses_m_s < speed_bounds_m_s)[fixed]):.1%}",
         f"{known.mean():.0%}",
         f"{np.mean((misses_m_s < bounds_m_s)[known]):.1%}" if known.any() else "",
     ]
@@ -146,12 +156,13 @@ def main():
     whole = [np.nanmedian(np.concatenate(runs)[:, 0]) for runs in (live, smoothed)]
     note = (
         f"Over whole trips, first fixes included, the median error is {whole[0]:.0f} m live and"
-        f" {whole[1]:.0f} m"
-        f" smoothed. Among houses, the error was within a factor of two of what `plan` expected in"
+        f" {whole[1]:.0f} m smoothed. Among houses, the error was within a factor of two of what "
+        "`plan` expected in"
         f" {np.sum(np.abs(np.log2(factors)) < 1)} of {len(factors)} trips."
     )
     header = ["Trip", "Trips", "Error, m", "Radius, m", "Fixed", "Within radius", "Worst, in radii"]
-    publish("accuracy.md", "trips", [*header, "Velocity given", "Within its bound"], rows, note)
+    header += ["Checked", "Worst checked", "Speed within bound", "Velocity given", "Velocity within bound"]
+    publish("accuracy.md", "trips", header, rows, note)
 
 
 if __name__ == "__main__":

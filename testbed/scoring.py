@@ -47,6 +47,13 @@ def velocity_error_m_s(scenario: Scenario, fix: Fix) -> float:
     return float(np.hypot(fix.velocity_east_m_s - true_m_s[0], fix.velocity_north_m_s - true_m_s[1]))
 
 
+def speed_error_m_s(scenario: Scenario, fix: Fix) -> float:
+    if fix.speed_m_s is None:
+        return np.nan
+    true_m_s = Route(scenario.mobile).velocity_m_s(fix.elapsed_s + scenario.reference.start_s)
+    return abs(fix.speed_m_s - float(np.hypot(*true_m_s)))
+
+
 def scored(scenario: Scenario, fix: Fix) -> Fix:
     if fix.lat is None or fix.lon is None:
         return fix

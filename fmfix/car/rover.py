@@ -20,6 +20,7 @@ from fusion.events import TICK_S, Tick
 from fusion.fix import Fix, withheld
 from fusion.result import Watcher
 from hardware.captures.times import parse_time_s
+from hardware.errors import InputError
 from receiver import wire
 from receiver.block import Batch, Block
 from receiver.link import Link
@@ -113,11 +114,14 @@ class Rover:
             log.info("computing the fixes here, from the server's coded reference")
             return
         why = plan.why_streaming or "it is of an earlier release"
-        log.info("sending the samples to the server, which computes the fixes, because %s", why)
-        if self._options.log_path or self._options.watchers or self._options.private:
-            log.warning(
-                "--log, --observables and --private have no effect while the server computes the fixes"
+        if self._options.private:
+            raise InputError(
+                f"--private: this server must compute the fixes itself, because {why}, and so it would see"
+                " where you are; leave out --private, or ask its owner"
             )
+        log.info("sending the samples to the server, which computes the fixes, because %s", why)
+        if self._options.log_path or self._options.watchers:
+            log.warning("--log and --observables have no effect while the server computes the fixes")
 
     def _tick(self, link: Link, trouble: str) -> Tick:
         assert self._plan is not None

@@ -15,10 +15,10 @@ from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import between
 from fmfix.files.site import read_site
 from fmfix.files.truth import read_truth
-from fmfix.playback.recorded import check_smoothable, replayed
+from fmfix.playback.recorded import replayed
 from fmfix.readout.measurements import Profiles
 from fmfix.readout.progress import progress_bar
-from fusion.result import EpochResult
+from fusion.result import EpochResult, Watcher
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,6 @@ def run(args: Namespace) -> int:
     site = read_site(args.site)
     inputs = open_inputs(args, site)
     settings = engine_settings(args, site, inputs.settings)
-    check_smoothable(settings, args.smooth)
     truth = read_truth(args.truth) if args.truth else None
     read = [args.site, args.reference, args.mobile, *inputs.paths, Path(args.truth) if truth else None]
     refuse_inputs_as_outputs(read, [args.output, args.report, args.observables, args.profiles])
@@ -72,19 +71,20 @@ def run(args: Namespace) -> int:
         if args.profiles:
             profiles.add(result.fix.mobile, spectra)
 
+    def go_on() -> bool:
+        show_progress(inputs.share)
+        return not stop.is_set()
+
+    # What is refused is refused here, before any output is opened.
+    watchers: list[Watcher] = [watch]
+    fixes = replayed(inputs, settings, truth, smooth=args.smooth, watchers=watchers, go_on=go_on)
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(
             open_readouts(args, site, title, settings.timing.interval_s / (speed or 1), bool(truth))
         )
-        watchers = [watch, *stack.enter_context(open_observables(args, repeatable=True))]
+        watchers += stack.enter_context(open_observables(args, repeatable=True))
         show_progress = hub.panel.advance if hub.panel else stack.enter_context(progress_bar("replaying"))
-
-        def go_on() -> bool:
-            show_progress(inputs.share)
-            return not stop.is_set()
-
-        fixes = replayed(inputs, settings, truth, smooth=args.smooth, watchers=watchers, go_on=go_on)
         began_s = None if args.smooth else time.monotonic()
         scored = False
         times = deque[str | None](maxlen=100)

@@ -118,11 +118,6 @@ def spliced(
     return Spliced(site, reference, mobile if mobile and is_log(mobile) else open_mobile())
 
 
-def check_smoothable(settings: Settings, smooth: bool) -> None:
-    if smooth and not settings.tracking.enabled:
-        raise InputError("--smooth needs a track, which --no-track turns off; give one of the two")
-
-
 def replayed(
     inputs: Inputs,
     settings: Settings,
@@ -132,16 +127,20 @@ def replayed(
     watchers: Sequence[Watcher] = (),
     go_on: Callable[[], bool] = lambda: True,
 ) -> Generator[Fix, None, None]:
-    """The fixes of a replay, for the command and the function alike. `go_on` is asked after each epoch."""
-    check_smoothable(settings, smooth)
+    """The fixes of a replay, for the command and the function alike. `go_on` is asked after each epoch.
+
+    Bad input is refused at the call. `watchers` is first read when the first fix is asked for.
+    """
+    if smooth and not settings.tracking.enabled:
+        raise InputError("--smooth needs a track, which --no-track turns off; give one of the two")
     inputs.settle_times(settings.timing.search_s, truth)
     geometry = Geometry(inputs.site)
     way = truth.way(geometry.ground) if truth else None
     retrospect = Retrospect(geometry, way)
-    watchers = [*watchers, retrospect.watch] if smooth else watchers
-    engine = Engine(inputs.site, settings, watchers, smooth=smooth, way=way, from_peers=inputs.from_peers)
 
     def fixes() -> Generator[Fix, None, None]:
+        everyone = [*watchers, retrospect.watch] if smooth else watchers
+        engine = Engine(inputs.site, settings, everyone, smooth=smooth, way=way, from_peers=inputs.from_peers)
         with closing(inputs.fixes(engine)) as made:
             forward = takewhile(lambda _: go_on(), made)
             for fix in retrospect.smoothed(forward) if smooth else forward:

@@ -184,10 +184,9 @@ class Locator:
         self.view = replace(self.view, point_m=solution.point_m)
         problem = RangeProblem(self._geometry, ranges.stations, ranges.ranges_m, ranges.covariance_m2)
         masts = protections(problem.only(verdict.used), solution)
+        all_masts_m2 = solution.covariance_m2 * verdict.inflation
         try:
-            covariance_m2 = self._without_doubtful(
-                solution.covariance_m2 * verdict.inflation, masts, outcome.observables
-            )
+            covariance_m2 = self._without_doubtful(all_masts_m2, masts, outcome.observables)
             belief = self._with_start(solution, Belief(solution.point_m, covariance_m2), track)
             if self._tracking.enabled:
                 outcome.motion = self._follow(belief, track, outcome.observables)
@@ -196,7 +195,7 @@ class Locator:
             return
         outcome.point_m, outcome.covariance_m2 = belief.point_m, belief.covariance_m2
         outcome.hdop = solution.hdop
-        outcome.checked = all(mast.is_checked(radius95_m(covariance_m2)) for mast in masts)
+        outcome.checked = all(mast.is_checked(radius95_m(all_masts_m2)) for mast in masts)
         outcome.clock = clock_at(self._geometry, ranges, verdict.used, belief.point_m)
 
     def _without_doubtful(

@@ -1,7 +1,8 @@
 """Spend a rate on the stations that tell most.
 
 Time matters more than bits, so every visit is kept whole. All stations are first made coarser together, and
-only then are the least useful ones left out.
+only then are the least useful ones left out. Where even the few that a fix needs do not fit, whole
+visits are left out.
 """
 
 from collections import Counter
@@ -15,6 +16,7 @@ from receiver.coding.coder import Analysed
 DEFAULT_KBPS = 2000.0
 PAYLOAD_SHARE = 0.92  # what the figures, encryption, TCP/IP and the server's other messages leave
 COARSENESSES = 2.0 ** np.arange(-2, 3.1, 1.0)  # beyond the last, a station is better left out
+LEAST_STATIONS = 5
 MEMORY = 0.7  # the share of what is known of a station that each new visit keeps
 
 
@@ -63,7 +65,10 @@ class Budget:
         # What is left over or overspent is evened out over the next rounds.
         round_bits = len(self._tunings) * self._bits_per_visit + (self._spare_bits - self._bits_per_visit) / 3
         totals = np.cumsum([self._bits[hz] for hz in ranked_hz], axis=0).reshape(-1, len(COARSENESSES))
-        if not (kept := int(np.sum(totals[:, -1] <= round_bits))):
+        kept = int(np.sum(totals[:, -1] <= round_bits))
+        if kept < min(len(ranked_hz), LEAST_STATIONS):
+            kept = min(len(ranked_hz), LEAST_STATIONS) if self._spare_bits > 0 else 0
+        if not kept:
             return Allowance(COARSENESSES[-1], frozenset())
         halvings = np.interp(round_bits, totals[kept - 1, ::-1], np.log2(COARSENESSES[::-1]))
         return Allowance(float(2**halvings), frozenset(ranked_hz[:kept]))

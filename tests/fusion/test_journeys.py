@@ -58,10 +58,7 @@ def test_a_swap_is_withdrawn_when_its_evidence_has_ended():
 @FEW_AND_MANY
 def test_a_weak_mast_that_alone_gives_a_direction_does_not_shrink_the_radius(per_mast):
     towers = ring().station
-    east = [
-        replace(towers[3], name=f"{k}", frequency_mhz=94 + 0.4 * k, lat=towers[3].lat - 0.07 * (k % 4))
-        for k in range(4 * per_mast)
-    ]
+    east = [replace(towers[2 + k % 3], name=f"{k}", frequency_mhz=94 + 0.4 * k) for k in range(3 * per_mast)]
     scene = ring(3, range_floor_m=20)
     others = run(replace(scene, station=tuple(east)))[-1]
     weak = replace(towers[0], snr_db=4.0)
@@ -125,7 +122,9 @@ def test_the_velocity_holds_at_70_m_s(per_mast):
 
 
 def test_a_speed_beyond_what_can_be_followed_is_said():
-    assert "too fast" in run(journey(1, "houses", 160, 5))[-1].reason
+    fixes = run(journey(1, "houses", 110, 5))
+    sound(fixes, 0)
+    assert any("too fast" in (fix.reason or "") for fix in fixes)
 
 
 @FEW_AND_MANY

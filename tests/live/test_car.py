@@ -72,7 +72,7 @@ def test_the_car_shows_its_own_fixes_says_when_the_link_is_down_and_comes_back(f
     wait_for(
         lambda: any("link to the server is down" in (f.reason or "") for f in field.epochs(car, stopped_s))
     )
-    assert not field.fixes(car, stopped_s + 0.5)
+    assert all(parse_time_s(fix.time) < stopped_s for fix in field.fixes(car))
     home(*own).says("still holds")
     field.await_fixes(car, after_s=time.time())
     assert car.stop() == 0
@@ -154,14 +154,18 @@ def test_a_private_car_and_one_that_streams_share_a_server_and_each_says_its_way
 
     assert cli("invite", field.site, "car", "--revoke").code == 0
     assert cli("invite", field.site).out == "bike\n"
-    server.says('refused the revoked invitation of "car"')
     wait_for(lambda: "revoked" in (field.epochs(car)[-1].reason or ""))
+    start_car(field).says("may have been revoked")
+    server.says('refused the revoked invitation of "car"')
 
 
 def test_a_server_that_wants_the_samples_gets_them_and_starts_a_terminated_reference_again(field, home):
     server = home("--reference", f"sim:{field.air}", "--observables", "rows.csv")
     car = start_car(field).says("because the server has --log or --observables")
     field.await_fixes(car)
+    assert car.stop() == 0
+    private = start_car(field, "--private")
+    assert private.wait() == 2 and "it would see where you are" in private.text
     pid = server.popen.pid
     os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[0]), signal.SIGTERM)
     server.says("--reference: has died")
