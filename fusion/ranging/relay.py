@@ -23,14 +23,14 @@ HARDEST_BRAKING_M_S2 = 10.0
 # Design:
 WINDOW_S = 0.4  # the runs of two visits are judged together
 MEMORY_S = 2.0  # the travel before the fading ended is looked for this far back
-VANISHED = (
-    25.0  # echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance
-)
+# Echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance.
+VANISHED = 25.0
+FADING_AGAIN_M_S = 4.0  # what fades as fast as this comes by no cable
 LONGEST_S = 600.0  # few tunnels take longer
 
 RELAYED = (
-    "every station stopped fading at once, as when a tunnel relays the band; a fix would be its "
-    "aerial's place"
+    "every station stopped fading at once, as when a tunnel relays the band;"
+    " a fix would be its aerial's place"
 )
 
 
@@ -59,6 +59,7 @@ class RelayWatch:
         self._runs: deque[ChannelMeasurement] = deque()
         self._travelling: deque[_Moment] = deque()
         self._began_s: float | None = None
+        self._still = False
 
     def relayed(self, measurements: Sequence[ChannelMeasurement]) -> bool:
         """Whether any of these came by a relay. A thin link's bursts show no fading, and so no relay."""
@@ -75,16 +76,15 @@ class RelayWatch:
     def _take(self, now: _Moment) -> None:
         if now.depth > DEEP:
             self._travelling.append(now)
-            self._began_s = None
         while self._travelling and not 0 <= now.at_s - self._travelling[0].at_s < MEMORY_S:
             self._travelling.popleft()
+        # In a street, a few stations may by chance be steady for one visit, so it takes two in a row.
+        was_still, self._still = self._still, now.speed_m_s < 2 * STANDING_M_S
         if self._began_s is not None:
-            if not 0 <= now.at_s - self._began_s < LONGEST_S:
+            if now.speed_m_s > FADING_AGAIN_M_S or not 0 <= now.at_s - self._began_s < LONGEST_S:
                 self._began_s = None
-        elif self._travelling and now.speed_m_s < 2 * STANDING_M_S:
-            sudden = any(
-                m.speed_m_s > HARDEST_BRAKING_M_S2 * (now.at_s - m.at_s + WINDOW_S) for m in self._travelling
-            )
+        elif self._travelling and self._still and was_still:
+            sudden = any(m.speed_m_s > HARDEST_BRAKING_M_S2 * (now.at_s - m.at_s) for m in self._travelling)
             vanished = VANISHED * now.spread_s2 < median(m.spread_s2 for m in self._travelling)
             if sudden or vanished:
                 self._began_s = now.at_s
