@@ -18,7 +18,7 @@ from fmfix.files.site import checked_site, read_site
 from fmfix.files.truth import Truth, read_truth
 from fmfix.playback.delay import Tdoa, measure_delay
 from fmfix.playback.diagnosis import NothingHeard
-from fmfix.playback.recorded import Inputs, Logged, RecordedPair, replayed, spliced
+from fmfix.playback.recorded import Inputs, Logged, RecordedPair, ReplayedGps, replayed, spliced
 from fmfix.simulator.pair import capture_of, truth_of
 from fusion.correlation.timing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
@@ -99,18 +99,22 @@ def replay(
     start: tuple[float, float] | np.ndarray | None = None,
     truth: Truth | File | tuple[float, float] | np.ndarray | None = None,
     smooth: bool = False,
+    gps: File | None = None,
 ) -> Iterator[Fix]:
     """One Fix for each epoch of two recordings, or of a log given as `reference`.
 
     With a mobile, `reference` may also be an archive's folder or a server's log.
     A log keeps its own `interval_s` and `search_s` unless one is changed. `start` is a known lat and lon.
     `truth` is a GPS log or a place, and gives each fix its `error_m`. With `smooth`, every fix has the
-    benefit of the whole recording, so the first comes only when all has been read.
+    benefit of the whole recording, so the first comes only when all has been read. `gps` is a GPS
+    log to check and to learn from, and gives each fix its `gps`.
     """
     with python_names():
         inputs = _inputs(_site(site), reference, mobile)
         settings = _settings(inputs.settings, interval_s, search_s, track, start)
-        return _named(replayed(inputs, settings, _truth(truth), smooth=bool(smooth)))
+        check_type("gps", gps, str | PathLike | None, "the path of a GPS log")
+        beside = ReplayedGps(None if gps is None else Path(gps))
+        return _named(replayed(inputs, settings, _truth(truth), smooth=bool(smooth), gps=beside))
 
 
 def observables(

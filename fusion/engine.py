@@ -10,8 +10,10 @@ import numpy as np
 from fusion.bias import Biases
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.timing import SILENT_S, Timing
+from fusion.escort import Escort
 from fusion.events import Event, Tick
 from fusion.fix import Fix, ReceiverReport, iso_time
+from fusion.gps import GpsReport, Lessons
 from fusion.measurement import Epoch
 from fusion.position.locator import Tracking
 from fusion.position.outcome import Outcome
@@ -47,6 +49,7 @@ class Engine:
         smooth: bool = False,
         way: Way | None = None,
         from_peers: bool = False,
+        escort: Escort | None = None,
     ) -> None:
         """`smooth` keeps what a Retrospect needs. `way` is a GPS log of the mobile, to find transmitters.
 
@@ -63,6 +66,7 @@ class Engine:
         self._biases: dict[str, Biases] = {}  # of the mobiles that have their own
         self._hunt = Hunt(self._geometry, way)
         self._timeline = Timeline()
+        self._escort = escort or Escort()
 
     def skew_s(self, mobile: str) -> float | None:
         """How much later this mobile stamps a moment than the reference does, once known."""
@@ -76,6 +80,9 @@ class Engine:
     def feed(self, event: Event) -> list[Fix]:
         if isinstance(event, Tick):
             return self._take_tick(event)
+        if isinstance(event, GpsReport | Lessons):
+            self._escort.take(event)
+            return []
         if isinstance(event, CodedVisit):
             try:
                 event = decode(event)
@@ -150,7 +157,9 @@ class Engine:
         if timeline.report_due(self.settings.timing.interval_s):
             mobiles = list(tick.mobiles) or ([] if tick.cars else [DEFAULT_MOBILE])
             paired = correlator.pairings if correlator.running else {}
-            fixes += [self._waiting(mobile, tick) for mobile in mobiles if mobile not in paired]
+            fixes += [
+                self._escort.judged(self._waiting(mobile, tick)) for mobile in mobiles if mobile not in paired
+            ]
         return fixes
 
     def _waiting(self, mobile: str, tick: Tick) -> Fix:
@@ -211,4 +220,7 @@ class Engine:
         self._hunt.add(mobile, sought, outcome, utc_s)
         transmitters = self._hunt.reports(sought, outcome.point_m)
         fix = replace(located(blank, outcome, geometry.ground), transmitters=transmitters)
+        fix = self._escort.judged(fix)
+        if biases := self._escort.learn(geometry, fix, outcome, stages.crystals):
+            self.set_biases(mobile, biases)
         return EpochResult(fix, utc_s, known, outcome, sought, geometry, stages)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fusion.gps import GpsReport, Lessons
 from receiver.block import Batch
 from receiver.coding.frame import CodedVisit
 
@@ -20,4 +21,4 @@ class Tick:
     cars: int = 0  # how many mobiles compute their own fixes, and are not listed
 
 
-Event = Batch | CodedVisit | Tick
+Event = Batch | CodedVisit | Tick | GpsReport | Lessons

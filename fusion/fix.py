@@ -68,6 +68,26 @@ class Transmitter:
     gps_log: bool = False  # the mobile's places came from one
 
 
+GpsState = Literal["agrees", "suspect", "lost", "unchecked"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class GpsVerdict:
+    """What fmfix makes of the GPS beside the mobile. The place is the GPS's, at the fix's instant."""
+
+    state: GpsState
+    reason: str
+    lat: float | None = None
+    lon: float | None = None
+    apart_m: float | None = None  # from the FM fix
+    radius95_m: float | None = None  # as the GPS states it
+
+    @property
+    def leads(self) -> bool:
+        """Whether NMEA and the map give the GPS's place."""
+        return self.state in ("agrees", "unchecked")
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Fix:
     version: int = 1
@@ -92,6 +112,9 @@ class Fix:
     receivers: tuple[ReceiverReport, ...] = ()
     error_m: float | None = None  # against the truth, where that is known
     transmitters: tuple[Transmitter, ...] = ()
+    gps: GpsVerdict | None = None
+    true_lat: float | None = None  # where the truth is known
+    true_lon: float | None = None
 
     @property
     def course(self) -> tuple[float, float] | None:
@@ -112,7 +135,12 @@ def withheld(fix: Fix, reason: str) -> Fix:
         elapsed_s=fix.elapsed_s,
         stations=fix.stations,
         receivers=fix.receivers,
+        gps=fix.gps,
     )
+
+
+def utc_of(fix: Fix) -> float | None:
+    return None if fix.time is None else datetime.fromisoformat(fix.time).timestamp()
 
 
 def iso_time(unix_s: float | None) -> str | None:

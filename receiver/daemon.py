@@ -31,9 +31,8 @@ from receiver.uplink import adapted_share
 log = logging.getLogger(__name__)
 
 REOPEN_S = 0.5
-STREAMING_KBPS = (
-    1000.0  # for a mobile that may not compute: it is mostly on a data plan, and this is 450 MB an hour
-)
+# For a mobile that may not compute. It is mostly on a data plan, and this is 450 MB an hour.
+STREAMING_KBPS = 1000.0
 ENDED = "has ended"
 LINGER_MS = 2000
 LAST_FIX_S = 1.0  # for which a mobile waits at the end of a recording
@@ -148,9 +147,9 @@ class Daemon:
 
     def _send(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
-            if self._follower and self._plan and self._plan.computing:
+            if self._follower:
                 self._follower.take(batch, self._hello.recorded)
-            else:
+            if not (self._follower and self._plan and self._plan.computing):
                 self._outlet.send(batch, self._served)
 
     def _assignment(self, plan: wire.Plan) -> Assignment:

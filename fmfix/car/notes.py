@@ -49,6 +49,8 @@ def is_whole(fix: Fix, stations: int) -> bool:
         datetime.fromisoformat(fix.time or "2000-01-01")
     except ValueError:
         return False
+    if fix.gps and not (abs(fix.gps.lat or 0.0) <= 90 and abs(fix.gps.lon or 0.0) <= 180):
+        return False
     if fix.status != "ok":
         return fix.lat is None and fix.lon is None
     if fix.lat is None or fix.lon is None or fix.radius95_m is None or None in (fix.height_m, fix.ellipse):

@@ -4,7 +4,7 @@ import logging
 import time
 import zlib
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,11 +14,15 @@ from fmfix.car.engine_thread import EngineThread
 from fmfix.car.notes import Setting, packed, unpacked
 from fmfix.car.remote import Remote, link_trouble
 from fmfix.files.block_log import LogWriter, Opening
+from fmfix.files.lessons import LessonsFile
+from fmfix.gps.feed import GpsFeed
 from fmfix.readout.hub import Hub
 from fusion.engine import Engine
+from fusion.escort import Escort
 from fusion.events import TICK_S, Tick
 from fusion.fix import Fix, withheld
 from fusion.result import Watcher
+from fusion.site import Site
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 from receiver import wire
@@ -36,13 +40,17 @@ class RoverOptions:
     private: bool = False  # it sends no fix to the server
     log_path: Path | None = None
     watchers: Sequence[Watcher] = ()
+    gps: GpsFeed | None = None
+    lessons: Callable[[Site], LessonsFile | None] = lambda site: None
 
 
 class Rover:
     def __init__(self, hub: Hub, options: RoverOptions) -> None:
         self._hub = hub
         self._options = options
-        self._remote = Remote(hub.show, options.name)
+        # Without an engine here, the GPS is still checked by the server's fixes, but it teaches nothing.
+        self._escort = Escort(options.name)
+        self._remote = Remote(lambda fix: hub.show(self._escort.judged(fix)), options.name)
         self._setting: Setting | None = None
         self._thread: EngineThread | None = None
         self._log: LogWriter | None = None
@@ -62,6 +70,8 @@ class Rover:
             self._take_note(link.notes.popleft())
         if link.plan:
             self._take_plan(link.plan)
+        for report in self._options.gps.take() if self._options.gps else ():
+            (self._thread.feed if self._thread else self._escort.take)(report)
         if self._thread is None:
             link.visits.clear()
             self._remote.report_silence(link)
@@ -76,14 +86,18 @@ class Rover:
 
     def take(self, batch: Batch, recorded: bool) -> None:
         """The mobile's own blocks. They are put on the server's clock, as the reference's are."""
-        if self._thread is None or self._plan is None:
+        if self._plan is None:
             return
         header = batch[0].header
         if header.time_s is not None:
             time_s = header.time_s + (0.0 if recorded else self._plan.clock_s)
             batch = [Block(replace(block.header, time_s=time_s), block.samples) for block in batch]
             self._newest_s = time_s + self._plan.utc_lead_s - (self.skew_s or 0.0)
-        self._thread.feed(batch)
+        if gps := self._options.gps:
+            gps.note_blocks(batch)
+            gps.note_utc_lead(self._plan.utc_lead_s)
+        if self._thread:
+            self._thread.feed(batch)
 
     def _take_note(self, note: wire.Note) -> None:
         if note.kind == "fix":
@@ -102,12 +116,18 @@ class Rover:
         if not plan.computing:
             self._stop_engine()
         elif self._thread is None and (setting := self._setting):
-            if self._options.log_path and self._log is None:
-                self._log = LogWriter(
-                    self._options.log_path, Opening(setting.site.channels_hz, setting.engine)
-                )
-            engine = Engine(setting.site, setting.engine, self._options.watchers, from_peers=True)
-            self._thread = EngineThread(engine, self._show, self._log)
+            self._start_engine(setting)
+
+    def _start_engine(self, setting: Setting) -> None:
+        options, lessons = self._options, self._options.lessons(setting.site)
+        earlier = lessons.read() if lessons else None
+        if options.log_path and self._log is None:
+            self._log = LogWriter(options.log_path, Opening(setting.site.channels_hz, setting.engine))
+        escort = Escort(options.name, taught=lessons.write if lessons else None)
+        engine = Engine(setting.site, setting.engine, options.watchers, from_peers=True, escort=escort)
+        self._thread = EngineThread(engine, self._show, self._log)
+        if earlier:
+            self._thread.feed(earlier)
 
     def _say_the_way(self, plan: wire.Plan) -> None:
         if plan.computing:

@@ -59,7 +59,9 @@ def run(args: Namespace) -> int:
     write_biases(args.site, {k: (b.bias_m, b.sigma_m if drove else None) for k, b in found.biases.items()})
     for k, station in enumerate(site.stations):
         bias = found.biases.get(k)
-        result = f"bias_m = {bias.bias_m:+.2f} ± {bias.sigma_m:.2f}" if bias else "not heard; left as it is"
+        result = (
+            f"bias_m = {bias.bias_m:+.2f} ± {bias.sigma_m:.2f}" if bias else "hardly heard; left as it is"
+        )
         print(f"{printable(station.name):20} {result}")
     for remark in found.remarks:
         print(remark)

@@ -1,6 +1,7 @@
 """fmfix demo: a server and two daemons as processes of their own, on simulated air."""
 
 import logging
+import math
 import tempfile
 import time
 from argparse import ArgumentParser, Namespace
@@ -25,22 +26,31 @@ from fmfix.files.scenario import (
     town,
 )
 from fmfix.files.site import read_site, site_text
+from fmfix.readout.hub import Hub
+from fmfix.simulator.gps import simulated_reports
 from fmfix.simulator.pair import truth_of
-from fusion.fix import Fix
+from fusion.escort import Escort
+from fusion.fix import Fix, utc_of
 from hardware.errors import InputError
+from hardware.sim.scenario import Scenario
 from receiver.block import ROLES
 
 log = logging.getLogger(__name__)
 
 START_S = 30.0  # for the processes to start, on the slowest host
 HUNT_S = 120.0
+GPS_S = 36.0
+SPOOFED_M = 900 + 500j  # east and north
 LISTENING = "listening on "
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_seconds(parser, "how many seconds to run for (default 10, or 120 for a hunt)")
+    add_seconds(parser, "how many seconds to run for (default 10, 36 with --gps, or 120 for a hunt)")
     parser.add_argument(
         "--find", action="store_true", help="hide a transmitter, and drive round it to find it"
+    )
+    parser.add_argument(
+        "--gps", action="store_true", help="add a GPS that is sound, then jammed, then spoofed"
     )
     add_scene(parser, "open")
     add_readouts(parser)
@@ -56,12 +66,39 @@ def _address(server: Child) -> str:
     raise _failure(server)
 
 
+class _TroubledGps:
+    """It is sound, jammed and spoofed for a third of the drive each."""
+
+    def __init__(self, scenario: Scenario, seconds: float, hub: Hub) -> None:
+        self._hub = hub
+        self._escort = Escort()
+        self._zero_s, self._third_s = scenario.start_unix_s, seconds / 3
+        self._began_s = math.inf  # when the first signals were measured
+        self._reports = simulated_reports(scenario, seconds + 2 * START_S, self._trouble)
+        self._reported_s = -math.inf
+
+    def _trouble(self, at_s: float, true_m: complex) -> complex | None:
+        if at_s - self._began_s < self._third_s:
+            return true_m
+        return None if at_s - self._began_s < 2 * self._third_s else true_m + SPOOFED_M
+
+    def judged(self, fix: Fix) -> Fix:
+        utc_s = utc_of(fix) or self._zero_s
+        if fix.stations:
+            self._began_s = min(self._began_s, utc_s - self._zero_s)
+        while self._reported_s + 1 <= utc_s and (report := next(self._reports, None)):
+            self._reported_s = report.utc_s
+            self._escort.take(report)
+            self._hub.show_gps(report)
+        return self._escort.judged(fix)
+
+
 def run(args: Namespace) -> int:
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=True)
     if args.site:
         scenario = driving(scenario_of(read_site(args.site), 0, echoes=True))
     scenario = hunting(scenario) if args.find else scenario
-    args.seconds = args.seconds or (HUNT_S if args.find else 10.0)
+    args.seconds = args.seconds or (HUNT_S if args.find else GPS_S if args.gps else 10.0)
     if args.ground or not args.scenario:
         scenario = on_ground(scenario, args.ground or "open")
     scenario = msgspec.structs.replace(with_listed(args, scenario), start_unix_s=time.time())
@@ -98,11 +135,12 @@ def run(args: Namespace) -> int:
         for child in children:
             child.drain()
         until_s, begun = time.monotonic() + START_S, False
+        gps = _TroubledGps(scenario, args.seconds, hub) if args.gps else None
         for line in server.output:
             fix = msgspec.json.decode(line, type=Fix)
             if not begun and fix.stations:
                 until_s, begun = time.monotonic() + args.seconds - 1.5, True
-            hub.show(truth.scored(fix))
+            hub.show(truth.scored(gps.judged(fix) if gps else fix))
             late = time.monotonic() > until_s + (3 if hub.exit_code else 0)
             if stop.is_set() or late or any(child.process.poll() is not None for child in children):
                 break

@@ -4,6 +4,7 @@ import logging
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
 import zmq
@@ -11,6 +12,7 @@ import zmq
 from fmfix.car.rover import Rover, RoverOptions
 from fmfix.cli import values
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
+from fmfix.cli.groups.gps import add_gps, lessons_file, open_gps
 from fmfix.cli.groups.readouts import (
     add_observables,
     add_readouts,
@@ -73,6 +75,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_force(parser)
     add_observables(parser)
     add_source(parser, piped=True)
+    add_gps(parser)
     add_readouts(parser)
 
 
@@ -115,6 +118,8 @@ def run(args: Namespace) -> int:
         raise InputError(
             "the reference has no fixes of its own; give the readout's flags to serve, or to a mobile"
         )
+    if args.role == "reference" and (args.gps or args.lessons):
+        raise InputError("--gps and --lessons belong to a mobile; the reference's place is in the site file")
     computes = bool(args.invitation and not args.uplink_kbps)
     if not computes and (args.private or args.log or args.observables):
         raise InputError(
@@ -127,7 +132,8 @@ def run(args: Namespace) -> int:
             "%s: was recorded by the %s; swapped roles give a mirrored position", source.path, source.role
         )
     refuse_inputs_as_outputs(
-        [args.invitation, args.key, Path(args.source)], [args.output, args.log, args.observables]
+        [args.invitation, args.key, Path(args.source)],
+        [args.output, args.log, args.observables, args.lessons],
     )
     if args.log:
         check_writable(args.log)
@@ -139,12 +145,15 @@ def run(args: Namespace) -> int:
         stack.callback(context.destroy)
         links = [Link(context, address, key) for address, key in zip(servers, keys, strict=True)]
         # Unasked, it writes nothing into a pipe, which nobody may be reading.
-        if args.role == "mobile" and (args.invitation or asks_for_readouts(args) or sys.stdout.isatty()):
+        if args.role == "mobile" and (
+            args.invitation or args.gps or asks_for_readouts(args) or sys.stdout.isatty()
+        ):
             hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0))
             watchers = stack.enter_context(open_observables(args, repeatable=False))
-            rover = stack.enter_context(
-                closing(Rover(hub, RoverOptions(name, args.private, args.log, watchers)))
-            )
+            gps = stack.enter_context(open_gps(args, name, hub))
+            lessons = partial(lessons_file, args, args.source)
+            wishes = RoverOptions(name, args.private, args.log, watchers, gps, lessons)
+            rover = stack.enter_context(closing(Rover(hub, wishes)))
         measure = measure_figures if args.role == "reference" else None
         daemon = stack.enter_context(closing(Daemon(options, links, stop, rover, measure)))
         if isinstance(source, Pipe) and source.live:

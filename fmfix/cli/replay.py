@@ -13,11 +13,14 @@ from fmfix.cli.groups.pair import add_pair, open_inputs
 from fmfix.cli.groups.readouts import add_observables, add_readouts, is_live, open_observables, open_readouts
 from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import between
+from fmfix.files.lessons import LessonsFile
 from fmfix.files.site import read_site
 from fmfix.files.truth import read_truth
-from fmfix.playback.recorded import replayed
+from fmfix.playback.recorded import ReplayedGps, replayed
 from fmfix.readout.measurements import Profiles
 from fmfix.readout.progress import progress_bar
+from fusion.fix import utc_of
+from fusion.gps import GpsReport
 from fusion.result import EpochResult, Watcher
 
 log = logging.getLogger(__name__)
@@ -42,6 +45,15 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--smooth", action="store_true", help="give every fix the benefit of the whole recording"
     )
+    parser.add_argument(
+        "--gps", type=Path, metavar="LOG", help="a GPS log to check, to learn from and to stand in for"
+    )
+    parser.add_argument(
+        "--lessons",
+        type=Path,
+        metavar="FILE",
+        help="start from what a GPS has taught, and keep what it teaches",
+    )
     add_observables(parser)
     parser.add_argument("--profiles", type=Path, metavar="FILE.npz", help="save the stations' delay profiles")
     add_readouts(parser)
@@ -52,8 +64,15 @@ def run(args: Namespace) -> int:
     inputs = open_inputs(args, site)
     settings = engine_settings(args, site, inputs.settings)
     truth = read_truth(args.truth) if args.truth else None
-    read = [args.site, args.reference, args.mobile, *inputs.paths, Path(args.truth) if truth else None]
-    refuse_inputs_as_outputs(read, [args.output, args.report, args.observables, args.profiles])
+    read = [
+        args.site,
+        args.reference,
+        args.mobile,
+        *inputs.paths,
+        Path(args.truth) if truth else None,
+        args.gps,
+    ]
+    refuse_inputs_as_outputs(read, [args.output, args.report, args.observables, args.profiles, args.lessons])
     title, report, matched = f"replay of {(args.mobile or args.reference).name}", None, False
     profiles, speed = Profiles(site), args.speed or (1.0 if is_live(args) else None)
     if args.report:
@@ -77,7 +96,9 @@ def run(args: Namespace) -> int:
 
     # What is refused is refused here, before any output is opened.
     watchers: list[Watcher] = [watch]
-    fixes = replayed(inputs, settings, truth, smooth=args.smooth, watchers=watchers, go_on=go_on)
+    reports = deque[GpsReport]()
+    gps = ReplayedGps(args.gps, LessonsFile(args.lessons, site) if args.lessons else None, reports.append)
+    fixes = replayed(inputs, settings, truth, smooth=args.smooth, watchers=watchers, go_on=go_on, gps=gps)
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(
@@ -95,6 +116,8 @@ def run(args: Namespace) -> int:
             scored |= fix.error_m is not None
             if fix.status == "ok":
                 times.append(fix.time)
+            while reports and reports[0].utc_s <= (utc_of(fix) or 0.0) + 1e-3:
+                hub.show_gps(reports.popleft())
             hub.show(fix)
             if report:
                 report.add(fix)

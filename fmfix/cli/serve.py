@@ -16,15 +16,17 @@ from fmfix.cli.groups.access import add_access, open_door
 from fmfix.cli.groups.children import kept_running
 from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
+from fmfix.cli.groups.gps import add_gps, lessons_file, open_gps
 from fmfix.cli.groups.readouts import add_observables, add_readouts, open_observables, open_readouts
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.cli.values import between, hertz
 from fmfix.files.archive import ArchiveWriter, Retention
 from fmfix.files.block_log import LogWriter, Opening, logged
 from fmfix.files.site import read_site, schedule_of
-from fmfix.playback.replaying import fixes_of
+from fmfix.playback.replaying import fixes_of, preceded
 from fmfix.readout.hub import Hub
-from fusion.engine import Engine, Settings
+from fusion.engine import DEFAULT_MOBILE, Engine, Settings
+from fusion.escort import Escort
 from fusion.fix import Fix
 from fusion.server.router import Server, Service
 from fusion.server.steering import Offer
@@ -69,6 +71,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_access(parser)
     add_engine(parser)
     add_observables(parser)
+    add_gps(parser)
     add_readouts(parser)
 
 
@@ -101,7 +104,7 @@ def run(args: Namespace) -> int:
     settings = engine_settings(args, site, Settings())
     schedule = schedule_of(args.site, site, tuning_rate_hz(args.rate or DEFAULT_RATE_HZ))
     refuse_inputs_as_outputs(
-        [args.site, args.key, *(args.allow or ())], [args.output, args.log, args.observables]
+        [args.site, args.key, *(args.allow or ())], [args.output, args.log, args.observables, args.lessons]
     )
     if args.log and not args.force:
         refuse_to_overwrite(args.log)
@@ -115,12 +118,21 @@ def run(args: Namespace) -> int:
         masts=tuple(Geometry(site).masts.tolist()),
     )
     retention = _retention(args)
+    if (args.gps or args.lessons) and not args.mobile:
+        raise InputError(
+            "--gps and --lessons belong to a mobile on this computer; add --mobile SOURCE,"
+            " or give them to receive mobile"
+        )
+    lessons = lessons_file(args, args.mobile, site)
+    earlier = lessons.read() if lessons else None
     interval_s = settings.timing.interval_s
     with ExitStack() as stack:
         stop, door = stack.enter_context(stop_signal()), stack.enter_context(open_door(args))
         hub = stack.enter_context(open_readouts(args, site, "fmfix", interval_s))
         watchers = stack.enter_context(open_observables(args, repeatable=False))
-        engine = Engine(site, settings, watchers, from_peers=True)
+        gps = stack.enter_context(open_gps(args, DEFAULT_MOBILE, hub))
+        escort = Escort(DEFAULT_MOBILE, taught=lessons.write if lessons else None)
+        engine = Engine(site, settings, watchers, from_peers=True, escort=escort)
         archive = args.archive and stack.enter_context(closing(ArchiveWriter(args.archive, retention)))
         writer = args.log and stack.enter_context(
             closing(LogWriter(args.log, Opening(site.channels_hz, settings)))
@@ -145,6 +157,7 @@ def run(args: Namespace) -> int:
         )
         server = Server(door.socket, service)
         events = server.events(lambda: stop.is_set() or time.monotonic() > until_s)
+        events = preceded([earlier] if earlier else [], gps.among(events) if gps else events)
         for fix in fixes_of(engine, logged(events, writer)):
             utc_s = parse_time_s(fix.time) if fix.time and fix.status == "ok" else None
             server.send_fix(fix.mobile, partial(packed, fix), utc_s)

@@ -1,7 +1,8 @@
 """The log of `serve` or of a car: everything that its engine was fed, in order.
 
 After the line MAGIC come records, each a 32-bit little-endian length and MessagePack. The first is
-the Opening. Each of the rest is a Tick, or the frames of one wire message.
+the Opening. Each of the rest is a Tick, or the frames of one wire message, or a byte string that holds the
+MessagePack of a GPS's report or of its lessons.
 """
 
 import logging
@@ -16,6 +17,7 @@ import msgspec
 
 from fusion.engine import Settings
 from fusion.events import Event, Tick
+from fusion.gps import GpsReport, Lessons
 from hardware.captures.sigmf_writer import write_all
 from hardware.errors import InputError
 from receiver import wire
@@ -26,8 +28,10 @@ log = logging.getLogger(__name__)
 
 NAME = b"fmfix-log "
 MAGIC = NAME + b"2\n"
-MAGICS = (NAME + b"1\n", MAGIC)  # version 1 is the same, but holds no coded reference
+MAGICS = (NAME + b"1\n", MAGIC)  # version 1 is the same, but holds no coded reference and no GPS
 LONGEST_RECORD = (MAX_STATIONS + 1) * wire.MAX_FRAME_BYTES
+_RECORDS = msgspec.msgpack.Decoder(Tick | list[bytes] | bytes)
+_GPS_EVENTS = msgspec.msgpack.Decoder(GpsReport | Lessons)
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +59,10 @@ class LogWriter:
         if self._file.closed:
             return
         try:
-            self._record(event if isinstance(event, Tick) else wire.encode(event))
+            if isinstance(event, GpsReport | Lessons):
+                self._record(msgspec.msgpack.encode(event))
+            else:
+                self._record(event if isinstance(event, Tick) else wire.encode(event))
         except OSError as error:
             log.warning("%s. Going on without a log", InputError.of_file(error, self._path))
             self.close()
@@ -86,6 +93,13 @@ def _record(file: BinaryIO) -> bytes:
     return data
 
 
+def _decoded(data: bytes) -> Event | wire.Message:
+    record = _RECORDS.decode(data)
+    if isinstance(record, bytes):
+        return _GPS_EVENTS.decode(record)
+    return record if isinstance(record, Tick) else wire.decode(record)
+
+
 class LogReader:
     def __init__(self, path: Path) -> None:
         self.path, self.share = path, 0.0
@@ -105,17 +119,15 @@ class LogReader:
             self._start = file.tell()
 
     def events(self) -> Generator[Event, None, None]:
-        decoder: msgspec.msgpack.Decoder[Tick | list[bytes]] = msgspec.msgpack.Decoder(Tick | list[bytes])
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             file.seek(self._start)
             while (at := file.tell()) < size:
                 self.share = at / size
                 try:
-                    record = decoder.decode(_record(file))
-                    event = record if isinstance(record, Tick) else wire.decode(record)
+                    event = _decoded(_record(file))
                 except (ValueError, msgspec.DecodeError):
                     log.warning("%s: cut off or damaged at byte %d; using what comes before", self.path, at)
                     return
-                if isinstance(event, Tick | CodedVisit | list):
+                if isinstance(event, Tick | CodedVisit | GpsReport | Lessons | list):
                     yield event

@@ -1,23 +1,24 @@
 """A GPS track, in any of the forms that phones and receivers write."""
 
+import io
 import logging
 import re
 import unicodedata
+import zipfile
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
-from fmfix.files.nmea_log import SENTENCE, Point, nmea_points
+from fmfix.files.leaps import without_leaps
+from fmfix.files.nmea_log import SENTENCE, Point, is_undated, nmea_points
 from fmfix.files.table import cells_of, squashed
 from fmfix.files.text import degrees, number, read_bytes, text_of
-from fmfix.files.track_formats import gpsd_points, rtklib_points, table_points, xml_points
+from fmfix.files.track_formats import gpsd_points, headed, rtklib_points, table_points, xml_points
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
 LIMIT_MB = 64  # two days of a phone's log
-DEGREE_M, LEAP_M, LEAP_M_S, STRAY_POINTS = 111_320.0, 50.0, 70.0, 10
 PROVIDERS = ("gps", "flp", "fused")  # Android's, the best first; its network positions are no truth
 FIX_CELL = re.compile(r'(?i)^[#" \t]*fix[". ]*([,;\t|])|([,;\t|])[#" ]*fix[". ]*$', re.MULTILINE)
 LOGGER_COLUMNS = ("provider", "latitude(degrees)?", "longitude(degrees)?", "unixtimemillis|utctimeinms")
@@ -71,7 +72,7 @@ def _points(path: Path, raw: bytes) -> list[Point]:
     if re.search(r"<(\w+:)?(gpx|kml|TrainingCenterDatabase)", head[:4096]):
         return xml_points(path, text)
     if re.search(r'"class"\s*:\s*"TPV"', head):
-        return gpsd_points(text)
+        return gpsd_points(path, text)
     if found := re.search(r"^%\s*(GPST|UTC|JST)[\s,]+(\S+)", head, re.MULTILINE):
         return rtklib_points(text, found)
     if re.search(
@@ -84,31 +85,43 @@ def _points(path: Path, raw: bytes) -> list[Point]:
                 raise
     if found := FIX_CELL.search(text):
         return _logger_points(path, unicodedata.normalize("NFKC", text), found[1] or found[2])
+    if not SENTENCE.search(text) and (table := headed(path, text)):
+        return table_points(path, table)
     return nmea_points(text)
 
 
-def _without_leaps(path: Path, points: list[Point]) -> list[Point]:
-    """A phone that loses its satellites leaps to a cell tower and back, and many logs do not mark that."""
-    times_s, lats, lons = np.array(points).T
-    places_m = DEGREE_M * np.column_stack([lats, np.unwrap(lons, period=360) * np.cos(np.radians(lats[0]))])
-    steps_m = np.linalg.norm(np.diff(places_m, axis=0), axis=1)
-    usual_m_s = np.median(steps_m / np.diff(times_s)) if len(steps_m) else 0.0
-    leaps = np.flatnonzero(steps_m > LEAP_M + (LEAP_M_S + usual_m_s) * np.diff(times_s)) + 1
-    # Between two leaps, a run that is shorter than one beside it is the stray one.
-    sizes = np.diff([0, *leaps, len(points)])
-    beside = np.maximum(np.r_[0, sizes[:-1]], np.r_[sizes[1:], 0])
-    stray = np.repeat((sizes < beside) & (sizes <= STRAY_POINTS), sizes)
-    if stray.any():
-        log.warning("%s: left out %d points that leap off its track, as a cell tower's do", path, stray.sum())
-    return [point for point, off in zip(points, stray.tolist(), strict=True) if not off]
-
-
-def read_track(path: Path) -> list[Point]:
-    """In the order of time, with one point for each instant."""
+def _unzipped(raw: bytes) -> bytes:
+    """The track in a KMZ, or in any zip that holds one."""
     try:
-        points = {point[0]: point for point in _points(path, read_bytes(path, LIMIT_MB))}
-        return _without_leaps(path, sorted(points.values()))
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            names = [name for name in archive.namelist() if re.search(r"(?i)\.(kml|gpx|tcx|nmea)$", name)]
+            if not names:
+                raise ValueError(
+                    "is a zip or a workbook with no GPX, KML or NMEA in it; give the track itself"
+                )
+            with archive.open(names[0]) as member:
+                raw = member.read((LIMIT_MB << 20) + 1)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(f"is a KMZ or a zip that cannot be opened ({error}); export it again") from None
+    if len(raw) > LIMIT_MB << 20:
+        raise ValueError(f"unpacks to more than the limit of {LIMIT_MB} MB; cut the track down")
+    return raw
+
+
+def read_points(path: Path) -> list[Point]:
+    """As the log has them, with its leaps and in its order."""
+    raw = read_bytes(path, LIMIT_MB)
+    try:
+        points = _points(path, _unzipped(raw) if raw.startswith(b"PK\3\4") else raw)
     except InputError:
         raise
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+    if is_undated(points[0][0]):
+        log.warning("%s: has no sound RMC or ZDA sentence to give its date; taking the recording's", path)
+    return points
+
+
+def read_track(path: Path) -> list[Point]:
+    """In the order of time, with one point for each instant, and without the places to which it leapt."""
+    return without_leaps(path, sorted({point[0]: point for point in read_points(path)}.values()))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 
 from fmfix.files.nmea_log import Point
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 
 NO_SATELLITES = re.compile(r"(?i)\s*(network|nlp|cell|wi-?fi|wlan|passive|none)")
 LEAP_S, GPS_ZERO_S, WEEK_S = 18.0, 315_964_800.0, 604_800.0  # GPS time has been so far ahead since 2017
+GPSD_GUESSES = (5, 8)  # its status for dead reckoning, and for a simulation
+JSON_FAULTS = (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError)
 COLUMNS = {
     "time": "timestamp datetime utc timeutc utctime isotime unixtime epoch t unix unixtimemillis"
     " timems timestampms"
@@ -51,6 +54,12 @@ def _points_of(element: Element) -> Iterator[tuple[str | None, str | None, str |
         yield element.findtext("{*}TimeStamp/{*}when"), point.split(",")[1], point.split(",")[0]
 
 
+def _instant_s(text: str) -> float:
+    if re.fullmatch(r"\s*\d{4}(-\d\d){0,2}\s*", text):  # KML allows these
+        raise ValueError(f"{text.strip()} has no time of day")
+    return parse_time_s(text)
+
+
 def xml_points(path: Path, text: str) -> list[Point]:
     """A logger that was stopped leaves a torn end, and all before it counts."""
     if "<!ENTITY" in text:
@@ -69,12 +78,17 @@ def xml_points(path: Path, text: str) -> list[Point]:
     except ParseError as error:
         torn = error
         found += [p for element in unclosed if _name(element) == "Track" for p in _points_of(element)]
-    try:
-        points = [
-            (parse_time_s(t), degrees(a, "lat"), degrees(o, "lon")) for t, a, o in found if t and a and o
-        ]
-    except (ValueError, OverflowError) as error:
-        raise ValueError(f"has a point that cannot be read ({error}); export it again") from None
+    points, unread = [], []
+    for when, lat, lon in found:
+        if when and lat and lon:
+            try:
+                points.append((_instant_s(when), degrees(lat, "lat"), degrees(lon, "lon")))
+            except (ValueError, OverflowError) as error:
+                unread.append(error)
+    if len(unread) > max(bool(points), len(points) / 20):
+        raise ValueError(f"has a point that cannot be read ({unread[0]}); export it again")
+    if unread:
+        log.warning("%s: left out %d of its points, which cannot be read (%s)", path, len(unread), unread[0])
     if not points:
         raise ValueError(
             f"is not whole XML ({torn}); export it again"
@@ -88,16 +102,30 @@ def xml_points(path: Path, text: str) -> list[Point]:
     return points
 
 
-def gpsd_points(text: str) -> list[Point]:
-    points = []
+def gpsd_place(report: dict[str, Any]) -> tuple[float, float] | None:
+    """That of one TPV report, if it came from satellites."""
+    if report.get("mode", 2) < 2 or report.get("status") in GPSD_GUESSES or "lat" not in report:
+        return None
+    return degrees(str(report["lat"]), "lat"), degrees(str(report["lon"]), "lon")
+
+
+def gpsd_points(path: Path, text: str) -> list[Point]:
+    points, damaged = [], 0
     for line in text.splitlines():
-        with suppress(ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+        if not line.strip() or line.startswith(("$", "!")):  # gpspipe can mix NMEA in
+            continue
+        try:
             report = json.loads(line[line.index("{") :])
-            if report["class"] == "TPV" and report.get("mode", 2) >= 2:
-                lat, lon = (degrees(str(report[axis]), axis) for axis in ("lat", "lon"))
-                points.append((_moment_s(str(report["time"])), lat, lon))
+            if report["class"] == "TPV" and "time" in report and (place := gpsd_place(report)):
+                points.append((_moment_s(str(report["time"])), *place))
+        except JSON_FAULTS:
+            damaged += 1
     if not points:
-        raise ValueError("is gpsd's JSON, with no fix in it; log again with gpspipe -w, under open sky")
+        raise ValueError(
+            "is gpsd's JSON, with no fix from satellites in it; log again with gpspipe -w, under open sky"
+        )
+    if damaged:
+        log.warning("%s: left out %d of its lines, which are damaged", path, damaged)
     return points
 
 
@@ -160,3 +188,19 @@ def table_points(path: Path, text: str) -> list[Point]:
     if not (points := [point for row in rows if any((point := _row_point(table, row))[1:])]):
         raise ValueError("has no satellite fixes; log again under open sky")
     return points
+
+
+def headed(path: Path, text: str) -> str | None:
+    """A table that has no header, with one. Its rows must have one place, and a time with a date."""
+    first = text.lstrip().partition("\n")[0]
+    separator = max(",;\t", key=first.count)
+    cells = [cell.strip(' "') for cell in first.split(separator)]
+    times = [k for k, cell in enumerate(cells) if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:|1\d{9}", cell)]
+    angles = [k for k, cell in enumerate(cells) if re.fullmatch(r"[-+]?\d{1,3}[.,]\d{4,}", cell)]
+    if not times or len(angles) < 2 or angles[1] != angles[0] + 1:
+        return None
+    names = {times[0]: "time", angles[0]: "lat", angles[1]: "lon"}
+    log.warning(
+        "%s: has no header; taking columns %d, %d and %d for time, lat and lon", path, *(k + 1 for k in names)
+    )
+    return separator.join(names.get(k, f"column{k}") for k in range(len(cells))) + "\n" + text

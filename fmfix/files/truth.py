@@ -9,20 +9,28 @@ import numpy as np
 import pymap3d
 
 from fmfix.files.gps_log import read_track
+from fmfix.files.nmea_log import DAY_S, is_undated
 from fmfix.files.text import place
 from fusion.fix import Fix, iso_time
 from fusion.site import Ground
+from fusion.survey.gps_trail import ROLLOVER_S
 from fusion.survey.log_clock import Way
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 
 LONGEST_GAP_S = 5.0  # a straight line over more is no truth
 EDGE_S = 0.05
-ROLLOVER_S = 1024 * 604_800  # GPS counts weeks in ten bits, and old receivers are that much early
+ZONE_STEP_S, FURTHEST_ZONE_S = 900.0, 14 * 3600.0
 
 
 def distance_m(a: tuple[float, float], b: tuple[float, float]) -> float:
     return float(np.linalg.norm(np.subtract(pymap3d.geodetic2ecef(*a, 0), pymap3d.geodetic2ecef(*b, 0))))
+
+
+def missing_s(utc_s: Any, logged_s: float) -> Any:
+    """What a log's time lacks of a UTC time near it: whole days if it has no date, or rollovers of GPS's."""
+    period_s = DAY_S if is_undated(logged_s) else ROLLOVER_S
+    return period_s * np.round((utc_s - logged_s) / period_s)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,10 +41,33 @@ class Truth:
     lats: np.ndarray
     lons: np.ndarray  # unwrapped
 
+    def __post_init__(self) -> None:
+        names = ("lats", "lons") if self.times_s is None else ("times_s", "lats", "lons")
+        try:
+            columns = [np.array(getattr(self, name), float, ndmin=1) for name in names]
+        except (TypeError, ValueError):
+            raise InputError("Truth: times_s, lats and lons must be arrays of numbers") from None
+        if {column.shape for column in columns} != {(columns[0].size,)} or not columns[0].size:
+            sizes = ", ".join(f"{column.size} {name}" for name, column in zip(names, columns, strict=True))
+            raise InputError(f"Truth: has {sizes}; give one of each for every point, and at least one point")
+        for name, column in zip(names, columns, strict=True):
+            object.__setattr__(self, name, column)
+
+    @property
+    def span_s(self) -> tuple[float, float] | None:
+        """Its first and last UTC time, if it has a date."""
+        if self.times_s is None or is_undated(self.times_s[0]):
+            return None
+        return float(self.times_s[0]), float(self.times_s[-1])
+
+    def later(self, seconds: float) -> "Truth":
+        return self if self.times_s is None else replace(self, times_s=self.times_s + seconds)
+
     def in_its_time(self, times_s: Any) -> Any:
         """UTC times as this log would date them."""
-        first_s = 0.0 if self.times_s is None else self.times_s[0]
-        return times_s - ROLLOVER_S * np.round((times_s - first_s) / ROLLOVER_S)
+        if self.times_s is None:
+            return times_s
+        return times_s - missing_s(times_s, (self.times_s[0] + self.times_s[-1]) / 2)
 
     def covers(self, times_s: np.ndarray) -> np.ndarray:
         if self.times_s is None:
@@ -76,6 +107,15 @@ class Truth:
         if not times_s or self.times_s is None:
             return "cannot be matched to recordings that have no date; give --start-time"
         if times_s[-1] < self.times_s[0] or times_s[0] > self.times_s[-1]:
+            ahead_s = ZONE_STEP_S * round(
+                ((self.times_s[0] + self.times_s[-1]) / 2 - times_s[0]) / ZONE_STEP_S
+            )
+            if 0 < abs(ahead_s) <= FURTHEST_ZONE_S and self.covers(np.array(times_s) + ahead_s).any():
+                return (
+                    f"would fit the signals if its times were in the time zone UTC{ahead_s / 3600:+g},"
+                    " though it says"
+                    f" UTC; if they are, give --truth-offset {ahead_s:.0f}"
+                )
             return (
                 f"runs from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])}, but the"
                 f" signals are of"
@@ -90,7 +130,10 @@ class Truth:
         return "covers too little of the recording; log from its start to its end"
 
     def scored(self, fix: Fix) -> Fix:
-        if fix.lat is None or fix.lon is None or (true := self.place(fix)) is None:
+        if (true := self.place(fix)) is None:
+            return fix
+        fix = replace(fix, true_lat=round(true[0], 8), true_lon=round((true[1] + 180) % 360 - 180, 8))
+        if fix.lat is None or fix.lon is None:
             return fix
         return replace(fix, error_m=round(distance_m((fix.lat, fix.lon), true), 3))
 

@@ -9,6 +9,7 @@ import numpy as np
 from fmfix.files.truth import Truth
 from fmfix.playback.diagnosis import NothingHeard
 from fmfix.playback.recorded import Inputs
+from fmfix.playback.replaying import fixes_of
 from fusion.bias import Bias
 from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
@@ -17,17 +18,15 @@ from fusion.position.locator import Tracking
 from fusion.result import EpochResult
 from fusion.site import Geometry, Site
 from fusion.survey import drive, log_clock
-from fusion.survey.legs import Leg, LegBuilder
+from fusion.survey.legs import LEG_M, LEG_S, Leg, LegBuilder
 from fusion.survey.standing import measure_biases
 from fusion.survey.towers import misplaced_tower
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
-LEG_M, LEG_S = 110.0, 8.0  # a leg ends when it has both; by then its pools are full enough
 LEAST_DRIVE_M = 200.0
 PLAIN_OFFSET_S = 1.0
-HEARD_SHARE = 0.5  # of the legs
 SPLITTER_SPREAD_M = 5.0  # two receivers on one antenna show less echo spread than this
 
 
@@ -45,7 +44,8 @@ def _results(site: Site, inputs: Inputs, settings: Settings) -> Iterator[EpochRe
     """Those of the epochs that measured a range."""
     results: list[EpochResult] = []
     mobile = None
-    for _ in inputs.fixes(Engine(site, settings, [results.append], from_peers=inputs.from_peers)):
+    engine = Engine(site, settings, [results.append], from_peers=inputs.from_peers)
+    for _ in fixes_of(engine, inputs.events(settings.timing)):
         while results:
             result = results.pop(0)
             if any(observable.first_path for observable in result.outcome.observables):
@@ -126,15 +126,9 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
             f" give {len(found)} of the 2 legs needed, each of {LEG_S:.0f} s and {LEG_M:.0f} m;"
             " drive for some minutes"
         )
-    heard = np.isfinite([misses.variances_m2 for misses in found]).sum(axis=0)
-    if rare := [
-        f'"{s.name}"'
-        for s, count in zip(site.stations, heard, strict=True)
-        if count < max(2, HEARD_SHARE * len(found))
-    ]:
+    if not (biases := drive.fit_biases(geometry, found, offset)):
         raise InputError(
-            f"{inputs.paths[-1]}: station {', '.join(rare)} was hardly heard on this drive; leave it"
-            " out of the site file, or drive where it comes in"
+            f"{inputs.paths[-1]}: the stations were hardly heard on this drive; run fmfix doctor"
         )
     if tower := misplaced_tower(geometry, found):
         names = ", ".join(f'"{site.stations[k].name}"' for k in tower.stations)
@@ -152,4 +146,4 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
         f"median error on each of {len(found)} legs, left out of the fit in turn: {before_m:.0f} m"
         f" before, {after_m:.0f} m after"
     )
-    return Calibration(dict(enumerate(drive.fit_biases(geometry, found, offset))), (clock, errors))
+    return Calibration(biases, (clock, errors))

@@ -1,5 +1,6 @@
 """What `replay` and `calibrate` read: two recordings, a log, or an archive and a mobile."""
 
+import logging
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -8,14 +9,19 @@ from pathlib import Path
 
 from fmfix.files.archive import is_archive
 from fmfix.files.block_log import LogReader, is_log
+from fmfix.files.lessons import LessonsFile
 from fmfix.files.truth import Truth
+from fmfix.gps.logged import logged_reports
 from fmfix.playback import replaying
 from fmfix.playback.diagnosis import why_no_match
 from fmfix.playback.spliced import Spliced
 from fmfix.playback.zones import comparable_times
+from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
-from fusion.events import Event
-from fusion.fix import Fix
+from fusion.escort import Escort
+from fusion.events import Event, Tick
+from fusion.fix import Fix, iso_time
+from fusion.gps import GpsReport, Lessons
 from fusion.result import Watcher
 from fusion.retrospect import Retrospect
 from fusion.site import Geometry, Site
@@ -24,6 +30,8 @@ from hardware.captures.sigmf_writer import sigmf_paths
 from hardware.errors import InputError
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
@@ -47,16 +55,19 @@ class RecordedPair:
     def paths(self) -> list[Path]:
         return [self.reference.path, self.mobile.path]
 
+    @property
+    def start_s(self) -> float | None:
+        return self.reference.start_s
+
     def settle_times(self, search_s: float, truth: Truth | None = None) -> None:
-        logged_s = None if truth is None or truth.times_s is None else (truth.times_s[0], truth.times_s[-1])
+        logged_s = truth.span_s if truth else None
         self.reference, self.mobile = comparable_times(self.reference, self.mobile, search_s, logged_s)
 
-    def fixes(self, engine: Engine) -> Generator[Fix, None, None]:
-        timing = engine.settings.timing
+    def events(self, timing: Timing) -> Generator[Event, None, None]:
         batches = replaying.recorded_batches(
             self.site.channels_hz, self.reference, self.mobile, self.band, timing
         )
-        return replaying.fixes_of(engine, self._counted(batches))
+        return self._counted(batches)
 
     def _counted(self, batches: Generator[Batch, None, None]) -> Generator[Event, None, None]:
         try:
@@ -99,8 +110,13 @@ class Logged:
     def settle_times(self, search_s: float, truth: Truth | None = None) -> None:
         """A log's times are all the server's, and in UTC."""
 
-    def fixes(self, engine: Engine) -> Generator[Fix, None, None]:
-        return replaying.fixes_of(engine, self._reader.events())
+    @property
+    def start_s(self) -> float | None:
+        with closing(self._reader.events()) as events:
+            return next((event.utc_s for event in events if isinstance(event, Tick)), None)
+
+    def events(self, timing: Timing) -> Generator[Event, None, None]:
+        return self._reader.events()
 
     def explain_no_match(self, settings: Settings) -> str:
         return f"{self.paths[0]}: the two receivers never heard the same signal; run fmfix doctor on each"
@@ -118,6 +134,32 @@ def spliced(
     return Spliced(site, reference, mobile if mobile and is_log(mobile) else open_mobile())
 
 
+@dataclass(frozen=True, slots=True)
+class ReplayedGps:
+    log_path: Path | None = None  # it takes the place of a GPS that fmfix's own log holds
+    lessons: LessonsFile | None = None  # likewise
+    heard: Callable[[GpsReport], None] | None = None  # gets each report before the fix that follows it
+
+
+def _gps_events(inputs: Inputs, gps: ReplayedGps) -> list[Event]:
+    earlier = gps.lessons.read() if gps.lessons else None
+    events: list[Event] = [earlier] if earlier else []
+    if gps.log_path is None:
+        return events
+    if (start_s := inputs.start_s) is None:
+        raise InputError(
+            f"{gps.log_path}: cannot be matched to recordings that have no date; give --start-time"
+        )
+    reports = logged_reports(gps.log_path, start_s)
+    if not reports[-1].utc_s - start_s >= 0 or reports[0].utc_s - start_s > 3600:
+        log.warning(
+            "%s: runs from %s to %s, but the signals begin at %s",
+            gps.log_path,
+            *map(iso_time, (reports[0].utc_s, reports[-1].utc_s, start_s)),
+        )
+    return events + list(reports)
+
+
 def replayed(
     inputs: Inputs,
     settings: Settings,
@@ -126,6 +168,7 @@ def replayed(
     smooth: bool = False,
     watchers: Sequence[Watcher] = (),
     go_on: Callable[[], bool] = lambda: True,
+    gps: ReplayedGps | None = None,
 ) -> Generator[Fix, None, None]:
     """The fixes of a replay, for the command and the function alike. `go_on` is asked after each epoch.
 
@@ -137,11 +180,25 @@ def replayed(
     geometry = Geometry(inputs.site)
     way = truth.way(geometry.ground) if truth else None
     retrospect = Retrospect(geometry, way)
+    gps = gps or ReplayedGps()
+    first = _gps_events(inputs, gps)
+    replaced = (GpsReport,) * bool(gps.log_path) + (Lessons,) * bool(gps.lessons)
+    escort = Escort(heard=gps.heard, taught=gps.lessons.write if gps.lessons else None)
 
     def fixes() -> Generator[Fix, None, None]:
         everyone = [*watchers, retrospect.watch] if smooth else watchers
-        engine = Engine(inputs.site, settings, everyone, smooth=smooth, way=way, from_peers=inputs.from_peers)
-        with closing(inputs.fixes(engine)) as made:
+        engine = Engine(
+            inputs.site,
+            settings,
+            everyone,
+            smooth=smooth,
+            way=way,
+            from_peers=inputs.from_peers,
+            escort=escort,
+        )
+        with closing(inputs.events(settings.timing)) as recorded:
+            events = (event for event in recorded if not isinstance(event, replaced))
+            made = replaying.fixes_of(engine, replaying.preceded(first, events))
             forward = takewhile(lambda _: go_on(), made)
             for fix in retrospect.smoothed(forward) if smooth else forward:
                 yield truth.scored(fix) if truth else fix

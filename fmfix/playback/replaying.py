@@ -58,6 +58,12 @@ def recorded_batches(
     return merged_batches(stations_hz, reference, mobile, band, timing.search_s, later_s)
 
 
+def preceded(first: Iterable[Event], events: Generator[Event, None, None]) -> Generator[Event, None, None]:
+    with closing(events):
+        yield from first
+        yield from events
+
+
 def fixes_of(engine: Engine, events: Generator[Event, None, None]) -> Generator[Fix, None, None]:
     """The one path of live and replay."""
     with closing(events):

@@ -12,9 +12,11 @@ from fmfix.files.archive import ArchiveReader, is_archive
 from fmfix.files.block_log import LogReader
 from fmfix.files.truth import Truth
 from fmfix.playback import replaying
-from fusion.engine import Engine, Settings
+from fusion.correlation.timing import Timing
+from fusion.engine import Settings
 from fusion.events import Event, Tick
-from fusion.fix import Fix, iso_time
+from fusion.fix import iso_time
+from fusion.gps import GpsReport, Lessons
 from fusion.site import Site
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
@@ -102,6 +104,10 @@ class Spliced:
             f" {iso_time(self._span_s()[0])}; take the reference of that day, or correct --start-time"
         )
 
+    @property
+    def start_s(self) -> float:
+        return self._span_s()[0]
+
     def _span_s(self) -> tuple[float, float]:
         if isinstance(self._mobile, Recording):
             start_s = self._mobile.start_s or 0.0
@@ -132,8 +138,11 @@ class Spliced:
             self.share = min(1.0, batch[0].header.index / batch[0].header.rate_hz / self._mobile.seconds)
             yield batch
 
-    def _events(self, search_s: float) -> Generator[Event, None, None]:
-        ended_s = math.inf
+    def events(self, timing: Timing) -> Generator[Event, None, None]:
+        search_s, ended_s = timing.search_s, math.inf
+
+        if isinstance(self._mobile, LogReader):
+            yield from (e for e in self._mobile.events() if isinstance(e, GpsReport | Lessons))
 
         def mobiles() -> Iterator[Signal]:
             nonlocal ended_s
@@ -147,9 +156,6 @@ class Spliced:
             if _end_s(signal) > ended_s + search_s:
                 return
             yield signal
-
-    def fixes(self, engine: Engine) -> Generator[Fix, None, None]:
-        return replaying.fixes_of(engine, self._events(engine.settings.timing.search_s))
 
     def explain_no_match(self, settings: Settings) -> str:
         return (

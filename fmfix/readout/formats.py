@@ -9,15 +9,17 @@ from typing import Any, Protocol
 
 import msgspec
 
-from fmfix.readout.nmea import OneMobile
+from fmfix.readout.nmea import Talker
 from fmfix.readout.safe import cell, printable
 from fusion.fix import Fix, Transmitter
+from fusion.gps import GpsReport
 
 COLUMNS = (
     "status", "mobile", "time", "elapsed_s", "lat", "lon", "height_m", "radius95_m",
     "velocity_east_m_s", "velocity_north_m_s", "hdop", "error_m", "reason", "version",
     "checked", "speed_m_s", "speed95_m_s",
 )  # fmt: skip
+GPS_COLUMNS = ("state", "reason", "lat", "lon", "apart_m")
 
 
 def json_text(value: object) -> str:
@@ -53,13 +55,14 @@ class Jsonl(Format):
 class TextTable(Format):
     def __init__(self, truth: bool) -> None:
         self._truth, self._said = truth, dict[str, object]()
+        self._gps_state = ""
         self.opening = "elapsed_s mobile           lat          lon radius95_m   m/s heading  used"
         self.opening += " error\n" if truth else "\n"
 
     def entry(self, fix: Fix) -> str:
         line = f"{fix.elapsed_s:9.2f} {printable(fix.mobile):8}"
         if fix.status != "ok":
-            return f"{line} no fix: {printable(fix.reason or '')}\n"
+            return f"{line} no fix: {printable(fix.reason or '')}\n" + self._gps_news(fix)
         speed, heading = course_text(fix)
         used = f"{sum(s.used for s in fix.stations)}/{len(fix.stations)}"
         line += f" {fix.lat:11.7f} {fix.lon:12.7f} {fix.radius95_m:10.2f} {speed:>5} {heading:>7} {used:>5}"
@@ -67,7 +70,13 @@ class TextTable(Format):
             line += "     -" if fix.error_m is None else f" {fix.error_m:5.2f}"
         if not fix.checked:
             line += " unchecked"
-        return line + "\n" + self._news(fix)
+        return line + "\n" + self._gps_news(fix) + self._news(fix)
+
+    def _gps_news(self, fix: Fix) -> str:
+        if fix.gps is None or fix.gps.state == self._gps_state:
+            return ""
+        self._gps_state = fix.gps.state
+        return f"{'':9} GPS {fix.gps.state}: {printable(fix.gps.reason)}\n"
 
     def _news(self, fix: Fix) -> str:
         """Of each transmitter, when its place or the kind of its reason has changed."""
@@ -105,18 +114,19 @@ def course_text(fix: Fix) -> tuple[str, str]:
 
 
 class Csv(Format):
-    opening = csv_line(COLUMNS)
+    opening = csv_line([*COLUMNS, "true_lat", "true_lon", *(f"gps_{column}" for column in GPS_COLUMNS)])
 
     def entry(self, fix: Fix) -> str:
-        return csv_line(getattr(fix, column) for column in COLUMNS)
+        own = [getattr(fix, column) for column in (*COLUMNS, "true_lat", "true_lon")]
+        return csv_line(own + [getattr(fix.gps, column, None) for column in GPS_COLUMNS])
 
 
 class Nmea(Format):
-    def __init__(self, mobile: str | None) -> None:
-        self._mobile = OneMobile(mobile)
+    def __init__(self, talker: Talker) -> None:
+        self._talker = talker
 
-    def entry(self, fix: Fix) -> str:
-        return self._mobile.sentences(fix)
+    def entry(self, fix: Fix | GpsReport) -> str:
+        return self._talker.of_fix(fix) if isinstance(fix, Fix) else self._talker.of_report(fix)
 
 
 def _feature(properties: Fix | Transmitter) -> str:

@@ -1,14 +1,67 @@
 """NMEA 0183 sentences. They hold no text of a user's."""
 
 import math
+from dataclasses import dataclass
 from datetime import datetime
 
-from fmfix.files.nmea_log import checksum
-from fusion.fix import ELLIPSE_SIGMAS, Fix
+from fmfix.files.nmea_log import KNOT_M_S, M_PER_HDOP, checksum
+from fmfix.readout.handover import Handover
+from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, iso_time
+from fusion.gps import GpsReport
 
-KNOT_M_S = 1852 / 3600
-M_PER_HDOP = 19.0  # programs take HDOP for an error, and gpsd multiplies it by this
 AXIS_SIGMAS = 1.96  # gpsd passes GBS on as it is, and promises 95 %
+USUAL_SATELLITES = 8  # where the GPS does not say. Some programs ignore a fix from fewer than four
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class _Position:
+    """What the sentences say, whether it comes from FM or from a GPS."""
+
+    lat: float
+    lon: float
+    height_m: float
+    radius95_m: float
+    ellipse: Ellipse
+    speed_m_s: float | None
+    course_deg: float | None
+    sources: int  # stations or satellites
+    rms_m: float
+    checked: bool
+
+
+def _of_fix(fix: Fix) -> _Position | None:
+    if fix.lat is None or fix.lon is None or fix.ellipse is None:
+        return None
+    speed_m_s, course_deg = fix.course or (None, None)
+    used = [s for s in fix.stations if s.used]
+    return _Position(
+        lat=fix.lat,
+        lon=fix.lon,
+        height_m=fix.height_m or 0.0,
+        radius95_m=fix.radius95_m or 0.0,
+        ellipse=fix.ellipse,
+        speed_m_s=speed_m_s if fix.speed_m_s is None else fix.speed_m_s,
+        course_deg=course_deg,
+        sources=len(used),
+        rms_m=math.sqrt(sum((s.residual_m or 0.0) ** 2 for s in used) / max(1, len(used))),
+        checked=fix.checked,
+    )
+
+
+def _of_report(report: GpsReport, height_m: float, checked: bool) -> _Position:
+    assert report.lat is not None and report.lon is not None
+    return _Position(
+        lat=report.lat,
+        lon=report.lon,
+        height_m=height_m if report.height_m is None else report.height_m,
+        radius95_m=report.radius95_m,
+        ellipse=Ellipse(semi_major_m=report.radius95_m, semi_minor_m=report.radius95_m, bearing_deg=0.0),
+        speed_m_s=report.speed_m_s,
+        course_deg=report.course_deg,
+        sources=report.satellites or USUAL_SATELLITES,
+        rms_m=0.0,
+        checked=checked,
+    )
 
 
 def _angle(degrees: float, width: int, sides: str) -> str:
@@ -17,50 +70,60 @@ def _angle(degrees: float, width: int, sides: str) -> str:
     return f"{whole:0{width}d}{millionths / 1e6:09.6f},{sides[degrees < 0]}"
 
 
-def _motion(fix: Fix) -> str:
-    """The speed in knots and the course, either of which may be empty."""
-    speed_m_s, course_deg = fix.course or (None, None)
-    if fix.speed_m_s is not None:
-        speed_m_s = fix.speed_m_s
-    knots = "" if speed_m_s is None else f"{speed_m_s / KNOT_M_S:.2f}"
-    return f"{knots}," if course_deg is None else f"{knots},{round(course_deg, 1) % 360:.1f}"
+def _bodies(clock: str, day: str, p: _Position, m_per_hdop: float) -> list[str]:
+    place = f"{_angle(p.lat, 2, 'NS')},{_angle(p.lon, 3, 'EW')}"
+    knots = "" if p.speed_m_s is None else f"{p.speed_m_s / KNOT_M_S:.2f}"
+    course = "" if p.course_deg is None else f"{round(p.course_deg, 1) % 360:.1f}"
+    # NMEA 4.1's navigational status says "caution" where nothing checks the place.
+    status = "" if p.checked else ",C"
+    major_m, minor_m = p.ellipse.semi_major_m / ELLIPSE_SIGMAS, p.ellipse.semi_minor_m / ELLIPSE_SIGMAS
+    cos, sin = (f(math.radians(p.ellipse.bearing_deg)) for f in (math.cos, math.sin))
+    north_m, east_m = math.hypot(major_m * cos, minor_m * sin), math.hypot(major_m * sin, minor_m * cos)
+    axes = f"{major_m:.2f},{minor_m:.2f},{p.ellipse.bearing_deg:.1f}"
+    hdop = max(0.01, p.radius95_m / m_per_hdop)
+    return [
+        f"GPGGA,{clock},{place},1,{p.sources:02d},{hdop:.2f},{p.height_m:.1f},M,0.0,M,,",
+        f"GPRMC,{clock},A,{place},{knots},{course},{day},,,A{status}",
+        f"GPGST,{clock},{p.rms_m:.2f},{axes},{north_m:.2f},{east_m:.2f},",
+        f"GPGBS,{clock},{AXIS_SIGMAS * north_m:.2f},{AXIS_SIGMAS * east_m:.2f},,,,,",
+    ]
 
 
-def sentences(fix: Fix) -> str:
-    """GGA, RMC, GST and GBS. Without a fix they say so, and carry no position."""
-    moment = datetime.fromisoformat(fix.time) if fix.time else None
+def _sentences(time: str | None, position: _Position | None, m_per_hdop: float) -> str:
+    """GGA, RMC, GST and GBS. Without a position they say so, and carry none."""
+    moment = datetime.fromisoformat(time) if time else None
     clock = f"{moment:%H%M%S}.{moment.microsecond // 1000:03d}" if moment else ""
     day = f"{moment:%d%m%y}" if moment else ""
-    if fix.lat is None or fix.lon is None or fix.ellipse is None:
+    if position is None:
         bodies = [f"GPGGA,{clock},,,,,0,00,,,M,,M,,", f"GPRMC,{clock},V,,,,,,,{day},,,N"]
     else:
-        place = f"{_angle(fix.lat, 2, 'NS')},{_angle(fix.lon, 3, 'EW')}"
-        status = (
-            "" if fix.checked else ",C"
-        )  # NMEA 4.1's navigational status: caution, since nothing checks it
-        major_m = fix.ellipse.semi_major_m / ELLIPSE_SIGMAS
-        minor_m = fix.ellipse.semi_minor_m / ELLIPSE_SIGMAS
-        cos, sin = (f(math.radians(fix.ellipse.bearing_deg)) for f in (math.cos, math.sin))
-        north_m, east_m = math.hypot(major_m * cos, minor_m * sin), math.hypot(major_m * sin, minor_m * cos)
-        used = [s for s in fix.stations if s.used]
-        rms_m = math.sqrt(sum((s.residual_m or 0.0) ** 2 for s in used) / max(1, len(used)))
-        hdop = max(0.01, (fix.radius95_m or 0.0) / M_PER_HDOP)
-        bodies = [
-            f"GPGGA,{clock},{place},1,{len(used):02d},{hdop:.2f},{fix.height_m:.1f},M,0.0,M,,",
-            f"GPRMC,{clock},A,{place},{_motion(fix)},{day},,,A{status}",
-            f"GPGST,{clock},{rms_m:.2f},{major_m:.2f},{minor_m:.2f},{fix.ellipse.bearing_deg:.1f},{north_m:.2f},{east_m:.2f},",
-            f"GPGBS,{clock},{AXIS_SIGMAS * north_m:.2f},{AXIS_SIGMAS * east_m:.2f},,,,,",
-        ]
+        bodies = _bodies(clock, day, position, m_per_hdop)
     return "".join(f"${body}*{checksum(body)}\r\n" for body in bodies)
 
 
-class OneMobile:
+def sentences(fix: Fix, m_per_hdop: float = M_PER_HDOP) -> str:
+    return _sentences(fix.time, _of_fix(fix), m_per_hdop)
+
+
+class Talker:
     """A GPS receiver is in one place, so NMEA follows the named mobile, or else the first to appear."""
 
-    def __init__(self, name: str | None) -> None:
-        self._name = name
+    def __init__(self, mobile: str | None = None, m_per_hdop: float = M_PER_HDOP) -> None:
+        self._mobile = mobile
+        self._m_per_hdop = m_per_hdop
+        self._handover = Handover()
+        self._height_m = 0.0
 
-    def sentences(self, fix: Fix) -> str:
-        if self._name is None and fix.status == "ok":
-            self._name = fix.mobile
-        return sentences(fix) if self._name in (None, fix.mobile) else ""
+    def of_fix(self, fix: Fix) -> str:
+        if self._mobile is None and (fix.status == "ok" or (fix.gps and fix.gps.leads)):
+            self._mobile = fix.mobile
+        if self._mobile not in (None, fix.mobile):
+            return ""
+        self._height_m = fix.height_m or self._height_m
+        return sentences(fix, self._m_per_hdop) if self._handover.passes_fix(fix) else ""
+
+    def of_report(self, report: GpsReport) -> str:
+        if not self._handover.passes_report(report):
+            return ""
+        position = _of_report(report, self._height_m, self._handover.checked)
+        return _sentences(iso_time(report.utc_s), position, self._m_per_hdop)

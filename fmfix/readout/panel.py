@@ -17,6 +17,13 @@ from fusion.fix import Fix, StationReport
 DETAILED = 2  # mobiles; a larger fleet gets a line each
 FRAME_ROWS, MOBILE_ROWS = 3, 6  # of the terminal, which the border and a mobile's other lines take
 MOST_MOBILES = 128
+GPS_ROWS = 2
+GPS_STYLES = {
+    "agrees": "black on green",
+    "unchecked": "black on white",
+    "lost": "bold black on yellow",
+    "suspect": "bold white on red",
+}
 
 
 def _text(text: str, style: str = "") -> Text:
@@ -37,6 +44,15 @@ def _headline(fix: Fix, age_s: float | None) -> Text:
     if fix.error_m is not None:
         line.append(f"  error {length_text(fix.error_m)} m", "not bold default")
     return line if fix.checked else line.append("  unchecked", "yellow")
+
+
+def _gps_line(fix: Fix) -> Text:
+    assert fix.gps is not None
+    leader = "GPS leads" if fix.gps.leads else "FM leads" if fix.status == "ok" else "no position"
+    badge = (
+        f" GPS {fix.gps.state.upper()}: {leader} " if not fix.gps.leads else f" {leader}, {fix.gps.state} "
+    )
+    return Text.assemble((badge, GPS_STYLES[fix.gps.state]), " ", _text(fix.gps.reason))
 
 
 def _mean(values: Iterable[float | None]) -> float | None:
@@ -127,6 +143,9 @@ class LivePanel:
 
     def show(self, fix: Fix) -> None:
         fixed_s = time.monotonic() if fix.status == "ok" else self._latest.get(fix.mobile, (None, None))[1]
+        before = self._latest.get(fix.mobile, (fix, None))[0].gps
+        if before and fix.gps and not fix.gps.leads and fix.gps.state != before.state:
+            self._console.bell()
         # A new dict, since another thread draws the old one.
         others = {name: shown for name, shown in self._latest.items() if not _is_unmet(*shown)}
         self._latest = dict(list((others | {fix.mobile: (fix, fixed_s)}).items())[-MOST_MOBILES:])
@@ -145,16 +164,25 @@ class LivePanel:
                 )
                 continue
             parts.append(Text.assemble(_text(name, "bold"), "  ", _headline(fix, age_s)))
+            if fix.gps:
+                parts.append(_gps_line(fix))
             if len(latest) <= DETAILED or name == next(iter(latest)):
                 parts += [_text(f"find {t.name}: {transmitter_text(t)}", "magenta") for t in fix.transmitters]
             rows = (
                 (self._console.height - FRAME_ROWS) // len(latest) - MOBILE_ROWS - 2 * len(fix.transmitters)
             )
+            rows -= GPS_ROWS if fix.gps else 0
             parts += _details(fix, max(2, rows)) if len(latest) <= DETAILED else []
         done = None if self._share >= 1 else f"{self._share:.0%}"
+        alarm = any(fix.gps and fix.gps.state == "suspect" for fix, _ in latest.values())
         body = Group(*parts or ["waiting for the first samples"])
         return Panel(
-            body, title=_text(self._title), title_align="left", subtitle=done, subtitle_align="right"
+            body,
+            title=_text(self._title),
+            title_align="left",
+            subtitle=done,
+            subtitle_align="right",
+            border_style="bold red" if alarm else "none",
         )
 
     def close(self) -> None:

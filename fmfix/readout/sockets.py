@@ -1,4 +1,4 @@
-"""Fixes for other programs: NMEA over TCP, and JSON on a ZeroMQ PUB socket."""
+"""Fixes for other programs: NMEA over TCP and UDP, and JSON on a ZeroMQ PUB socket."""
 
 import errno
 import socket
@@ -7,18 +7,25 @@ from contextlib import suppress
 import zmq
 
 from fmfix.readout.formats import json_text
-from fmfix.readout.nmea import OneMobile
+from fmfix.readout.nmea import Talker
 from fusion.fix import Fix
+from fusion.gps import GpsReport
 from hardware.errors import InputError
 
 MOST_CLIENTS = 32
+WINDOWS_IN_USE, WINDOWS_FORBIDDEN = (
+    10048,
+    10013,
+)  # its sockets have numbers of their own, and libzmq has others
 
 
 def cannot_listen(flag: str, address: str, number: int | None) -> InputError:
-    cause = {
-        errno.EADDRINUSE: "the port is in use; stop the program that holds it, or choose another port",
-        errno.EACCES: "ports below 1024 need privileges; choose a higher one",
-    }.get(number or 0, "that is not an address of this machine; use 127.0.0.1, or 0.0.0.0 for all")
+    if number in (errno.EADDRINUSE, zmq.EADDRINUSE, WINDOWS_IN_USE):
+        cause = "the port is in use; stop the program that holds it, or choose another port"
+    elif number in (errno.EACCES, WINDOWS_FORBIDDEN):
+        cause = "the port is reserved, or needs privileges, as those below 1024 do; choose another"
+    else:
+        cause = "that is not an address of this machine; use 127.0.0.1, or 0.0.0.0 for all"
     return InputError(f"{flag} {address}: {cause}")
 
 
@@ -42,18 +49,24 @@ def listen(flag: str, host: str, port: int) -> socket.socket:
 class NmeaTcp:
     """A client that stops reading is dropped, so it delays nobody."""
 
-    def __init__(self, address: tuple[str, int], mobile: str | None) -> None:
+    def __init__(self, address: tuple[str, int], talker: Talker) -> None:
         self._listener = listen("--nmea-tcp", *address)
         self._listener.setblocking(False)
         self._clients: list[socket.socket] = []
-        self._mobile = OneMobile(mobile)
+        self._talker = talker
 
     def show(self, fix: Fix) -> None:
+        self._send(self._talker.of_fix(fix).encode())
+
+    def show_gps(self, report: GpsReport) -> None:
+        self._send(self._talker.of_report(report).encode())
+
+    def _send(self, data: bytes) -> None:
         with suppress(OSError):  # until nobody is waiting
             while len(self._clients) < MOST_CLIENTS:
                 self._clients.append(self._listener.accept()[0])
                 self._clients[-1].setblocking(False)
-        data = self._mobile.sentences(fix).encode()
+                self._clients[-1].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         for client in list(self._clients):
             with suppress(OSError):
                 client.recv(1 << 16)  # gpsd sends probes
@@ -66,6 +79,38 @@ class NmeaTcp:
     def close(self) -> None:
         for sock in (*self._clients, self._listener):
             sock.close()
+
+
+class NmeaUdp:
+    """One sentence to a datagram, since some plotters read no more. The address may be a broadcast one."""
+
+    def __init__(self, address: tuple[str, int], talker: Talker) -> None:
+        host, port = address
+        try:
+            found = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_DGRAM)[0]
+        except (OSError, UnicodeError):
+            raise InputError(
+                f"--nmea-udp {host}: no such host; give the address of the plotter or phone"
+            ) from None
+        self._address = found[4]
+        self._socket = socket.socket(found[0], socket.SOCK_DGRAM)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, True)
+        self._socket.setblocking(False)
+        self._talker = talker
+
+    def show(self, fix: Fix) -> None:
+        self._send(self._talker.of_fix(fix))
+
+    def show_gps(self, report: GpsReport) -> None:
+        self._send(self._talker.of_report(report))
+
+    def _send(self, text: str) -> None:
+        with suppress(OSError):  # the network may be down for a while
+            for sentence in text.splitlines(keepends=True):
+                self._socket.sendto(sentence.encode(), self._address)
+
+    def close(self) -> None:
+        self._socket.close()
 
 
 class Publisher:

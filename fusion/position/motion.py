@@ -12,9 +12,7 @@ from fusion.position.track import Track
 # Physics:
 LINE_SIGMAS = 1.96  # hold 95 % in one dimension
 # Tuned on simulations:
-VELOCITY_INFLATION = (
-    1.3  # of the filter's sigma among echoes, since it takes the fading's speeds as independent
-)
+VELOCITY_INFLATION = 1.3  # of the filter's sigma among echoes, where it takes speeds to be independent
 LASTING_M_S = 1.0  # a walker's heading is hard to see, so this much of a speed may point anywhere
 # Design:
 USEFUL_SPEED_SHARE = 0.85  # a velocity whose bound is a larger share of its speed says nothing,

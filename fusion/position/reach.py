@@ -44,9 +44,8 @@ class ReachGate:
                 self._leapt_s = fix.at_s if self._leapt_s is None else self._leapt_s
                 if fix.at_s - self._leapt_s < LONGEST_DOUBT_S:
                     return (
-                        f"the signals put the mobile {apart_m:.0f} m from its last fix, which no "
-                        "vehicle could"
-                        " reach; a relay, as in a tunnel, or a booster does that"
+                        f"the signals put the mobile {apart_m:.0f} m from its last fix, which no"
+                        " vehicle could reach; a relay, as in a tunnel, or a booster does that"
                     )
         self._last, self._leapt_s = fix, None
         self._fixes += 1

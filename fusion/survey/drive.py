@@ -19,6 +19,8 @@ from fusion.survey.log_clock import Offset, Way, velocities_m_s
 LOG_M = 3.0  # a phone's error
 # Design:
 LASTING_SHARE = 0.35  # of one leg's error, which stays however far the mobile drives in like surroundings
+LEAST_LEGS = 2
+HEARD_SHARE = 0.3  # of the legs. A station that is heard in fewer shows only its best moments
 LEAST_SPREAD_M = 15.0  # of the biases, which few stations cannot show to be smaller
 
 
@@ -60,32 +62,38 @@ def stated_biases_m(geometry: Geometry) -> np.ndarray:
     return in_site_order_m(geometry.site, biases_of(geometry.site))
 
 
-def fit_biases(geometry: Geometry, legs: Sequence[LegMisses], offset: Offset) -> list[Bias]:
-    """What all stations share is the clock's, so their mean keeps its old value."""
-    misses_m = np.array([leg.misses_m for leg in legs]) - stated_biases_m(geometry)
-    weights = 1 / np.array([leg.variances_m2 for leg in legs])
-    total, found_m = weights.sum(axis=0) + 1e-12, np.zeros(len(geometry.masts))
+def fit_biases(
+    geometry: Geometry, legs: Sequence[LegMisses], offset: Offset, least_legs: int = LEAST_LEGS
+) -> dict[int, Bias]:
+    """By row, of the stations that were heard in enough legs.
+
+    What all stations share is the clock's, so their mean keeps its old value.
+    """
+    heard = np.isfinite([leg.variances_m2 for leg in legs]).sum(axis=0)
+    rows = np.flatnonzero(heard >= max(least_legs, HEARD_SHARE * len(legs)))
+    legs = [leg for leg in legs if np.isfinite(leg.variances_m2[rows]).any()]
+    if len(rows) < 2:
+        return {}
+    stated_m = stated_biases_m(geometry)[rows]
+    misses_m = np.array([leg.misses_m[rows] for leg in legs]) - stated_m
+    weights = 1 / np.array([leg.variances_m2[rows] for leg in legs])
+    total, found_m = weights.sum(axis=0), np.zeros(len(rows))
     for _ in range(20):
-        clocks_m = (weights * (misses_m - found_m)).sum(axis=1, keepdims=True) / weights.sum(
-            axis=1, keepdims=True
-        )
-        found_m = (weights * (misses_m - clocks_m)).sum(axis=0) / total
-    freedom = max(1, int(np.count_nonzero(weights)) - len(legs) - len(found_m) + 1)
+        clocks_m = np.average(misses_m - found_m, axis=1, weights=weights)[:, None]
+        found_m = np.average(misses_m - clocks_m, axis=0, weights=weights)
+    freedom = max(1, int(np.count_nonzero(weights)) - len(legs) - len(rows) + 1)
     scatter = max(1.0, float((weights * (misses_m - clocks_m - found_m) ** 2).sum()) / freedom)
     variances_m2 = scatter / total * (1 + LASTING_SHARE**2 * (len(legs) - 1))
-    variances_m2 += (offset.sigma_s * (weights * [leg.rates_m_s for leg in legs]).sum(axis=0) / total) ** 2
+    rates_m_s = np.average([leg.rates_m_s[rows] for leg in legs], axis=0, weights=weights)
+    variances_m2 += (offset.sigma_s * rates_m_s) ** 2
 
     # A change that is no larger than its own error would do harm, so each is believed only so far.
     found_m -= np.average(found_m, weights=1 / variances_m2)
-    spread_m2 = max(
-        LEAST_SPREAD_M**2, float(found_m @ found_m / (len(found_m) - 1) - np.median(variances_m2))
-    )
+    spread_m2 = max(LEAST_SPREAD_M**2, float(found_m @ found_m / (len(rows) - 1) - np.median(variances_m2)))
     shares = spread_m2 / (spread_m2 + variances_m2)
     changes_m = shares * found_m
-    biases_m = stated_biases_m(geometry) + changes_m - changes_m.mean()
-    return [
-        Bias(*pair) for pair in zip(biases_m.tolist(), np.sqrt(shares * variances_m2).tolist(), strict=True)
-    ]
+    biases_m, sigmas_m = stated_m + changes_m - changes_m.mean(), np.sqrt(shares * variances_m2)
+    return {int(row): Bias(float(biases_m[k]), float(sigmas_m[k])) for k, row in enumerate(rows)}
 
 
 def _error_m(geometry: Geometry, leg: LegMisses, biases_m: np.ndarray) -> float:
@@ -102,9 +110,9 @@ def errors_m(geometry: Geometry, legs: Sequence[LegMisses], offset: Offset) -> t
     """The median error of the legs: with the old biases, and with those that the other legs give."""
     pairs = []
     for k, leg in enumerate(legs):
-        others_m = np.array(
-            [bias.bias_m for bias in fit_biases(geometry, [*legs[:k], *legs[k + 1 :]], offset)]
-        )
+        others_m = stated_biases_m(geometry)
+        for row, bias in fit_biases(geometry, [*legs[:k], *legs[k + 1 :]], offset, least_legs=1).items():
+            others_m[row] = bias.bias_m
         pairs.append(
             [_error_m(geometry, leg, biases_m) for biases_m in (stated_biases_m(geometry), others_m)]
         )

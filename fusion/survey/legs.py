@@ -13,6 +13,9 @@ from fusion.covariance import SnapshotSum
 from fusion.observable import EpochSnapshots, Observable
 from fusion.ranging.first_path import StationEchoes, first_paths
 
+# Design:
+LEG_M, LEG_S = 110.0, 8.0  # a leg ends when it has both; by then its pools are full enough
+
 
 @dataclass(frozen=True, slots=True)
 class Leg:

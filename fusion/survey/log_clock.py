@@ -16,8 +16,9 @@ from fusion.site import RADIO_SPEED_M_S, Geometry
 MOST_SCALE = 1.1  # the share of the true shift that shows; echoes pull it towards zero
 LEAST_SHIFT_M_S = 0.3  # the error of a phone's velocity
 # Standard:
-OFFSETS_S = np.arange(-30, 30.01, 0.1)  # GPS time is 18 s ahead of UTC
+WIDEST_OFFSET_S = 30.0  # GPS time is 18 s ahead of UTC
 # Design:
+STEP_S = 0.1
 USUAL_OFFSET_S = 2.0  # what is assumed where the signals show nothing
 VARIANCE_INFLATION = 2.0  # because the errors of successive runs are alike
 WILD_SIGMAS = 3.0
@@ -57,13 +58,20 @@ def _centred(values: np.ndarray, weights: np.ndarray, groups: tuple[np.ndarray, 
     return values
 
 
-def find_offset(geometry: Geometry, shifts: list[np.ndarray], way: Way) -> Offset:
+def find_offset(
+    geometry: Geometry,
+    shifts: list[np.ndarray],
+    way: Way,
+    usual_s: float = USUAL_OFFSET_S,
+    widest_s: float = WIDEST_OFFSET_S,
+) -> Offset:
     """`shifts` holds `shifts_of` each epoch."""
+    offsets_s = np.arange(-widest_s, widest_s + STEP_S / 2, STEP_S)
     shifts = [rows for rows in shifts if len(rows) and np.isfinite(rows).all()]
     shifts = shifts[:: 1 + sum(map(len, shifts)) // MOST_SHIFTS]
     points_m = way(np.array([rows[0, 0] for rows in shifts]))
     if not len(logged := np.flatnonzero(np.isfinite(points_m[:, 0]))):
-        return Offset()
+        return Offset(0.0, usual_s)
     points_m = points_m[logged[np.searchsorted(logged, range(len(shifts))).clip(max=len(logged) - 1)]]
     times_s, numbers, shifts_hz, spans_s = np.concatenate(shifts).T
     epochs, stations = groups = (
@@ -86,11 +94,11 @@ def find_offset(geometry: Geometry, shifts: list[np.ndarray], way: Way) -> Offse
         freedom = np.count_nonzero(used) - sum(np.count_nonzero(np.bincount(g, used)) for g in groups)
         return used @ seen**2 - rest, rest / max(1, freedom)
 
-    explained, variances = np.array([fit(offset_s) for offset_s in OFFSETS_S]).T
+    explained, variances = np.array([fit(offset_s) for offset_s in offsets_s]).T
     variance = VARIANCE_INFLATION * (variances[explained.argmax()] + LEAST_SHIFT_M_S**2)
     # The prior has long tails, so that a plain turn can show an offset far beyond the usual.
     chances = np.exp((explained - explained.max()) / (2 * variance))
-    chances /= (1 + (OFFSETS_S / USUAL_OFFSET_S) ** 2) ** 2
-    offset_s = float(np.average(OFFSETS_S, weights=chances))
-    spread_s = float(np.average((OFFSETS_S - offset_s) ** 2, weights=chances)) ** 0.5
-    return Offset(offset_s, float(np.hypot(spread_s, OFFSETS_S[1] - OFFSETS_S[0])))
+    chances /= (1 + (offsets_s / usual_s) ** 2) ** 2
+    offset_s = float(np.average(offsets_s, weights=chances))
+    spread_s = float(np.average((offsets_s - offset_s) ** 2, weights=chances)) ** 0.5
+    return Offset(offset_s, float(np.hypot(spread_s, STEP_S)))

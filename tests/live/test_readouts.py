@@ -12,6 +12,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from fmfix.files.scenario import town
+from fmfix.readout.nmea import Talker
 from fmfix.readout.sockets import NmeaTcp
 from fusion.fix import Ellipse, Fix, StationReport, iso_time
 from testbed.processes import FMFIX, free_port, wait_for
@@ -125,7 +126,7 @@ def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
         "ellipse": Ellipse(semi_major_m=480.0, semi_minor_m=240.0, bearing_deg=90.0),
         "stations": (StationReport(name="A", used=True),) * 4,
     }
-    with closing(NmeaTcp(("127.0.0.1", nmea_port), None)) as nmea:
+    with closing(NmeaTcp(("127.0.0.1", nmea_port), Talker())) as nmea:
         field.start(
             program("gpsd"), "-N", "-n", "-b", "-D", 3, "-S", gpsd_port, f"tcp://127.0.0.1:{nmea_port}"
         ).says("running with effective user")

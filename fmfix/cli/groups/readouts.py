@@ -8,10 +8,13 @@ from pathlib import Path
 
 from fmfix.cli import values
 from fmfix.cli.groups.files import chosen_format
+from fmfix.files.nmea_log import M_PER_HDOP
 from fmfix.readout.formats import Csv, Format, GeoJson, Jsonl, Nmea, TextTable
 from fmfix.readout.hub import Hub, Readout
 from fmfix.readout.measurements import ObservablesCsv
+from fmfix.readout.nmea import Talker
 from fmfix.readout.output import is_rewritable, open_output
+from fmfix.readout.sockets import NmeaTcp, NmeaUdp, Publisher
 from fmfix.readout.tracks import Gpx, Kml
 from fusion.result import Watcher
 from fusion.site import Site
@@ -48,8 +51,26 @@ def add_readouts(parser: ArgumentParser) -> None:
         metavar="[HOST:]PORT",
         help="act as a GPS receiver for gpsd and other programs",
     )
+    add(
+        "--nmea-udp",
+        type=values.host_port,
+        metavar="[HOST:]PORT",
+        help="send NMEA to a chart plotter or a phone, mostly on port 10110",
+    )
+    add(
+        "--nmea-hdop-m",
+        type=values.between(1, 100),
+        default=M_PER_HDOP,
+        metavar="M",
+        help="the metres that the reader of the NMEA takes an HDOP of 1 for (default 19, as gpsd;"
+        " Android apps take 5)",
+    )
     add("--nmea-mobile", metavar="NAME", help="the mobile that NMEA follows (default: the first)")
     add("--publish", type=values.endpoint, metavar="ADDRESS", help="send each fix on a ZeroMQ PUB socket")
+
+
+def _talker(args: Namespace) -> Talker:
+    return Talker(args.nmea_mobile, args.nmea_hdop_m)
 
 
 def make_format(args: Namespace, truth: bool) -> Format:
@@ -57,7 +78,7 @@ def make_format(args: Namespace, truth: bool) -> Format:
         "table": TextTable(truth),
         "jsonl": Jsonl(),
         "csv": Csv(),
-        "nmea": Nmea(args.nmea_mobile),
+        "nmea": Nmea(_talker(args)),
         "gpx": Gpx(is_rewritable(args.output)),
         "kml": Kml(is_rewritable(args.output)),
         "geojson": GeoJson(),
@@ -81,7 +102,7 @@ def open_observables(args: Namespace, repeatable: bool) -> Iterator[list[Watcher
 
 
 def is_live(args: Namespace) -> bool:
-    return bool(args.web or args.nmea_tcp or args.publish or args.phone is not None)
+    return bool(args.web or args.nmea_tcp or args.nmea_udp or args.publish or args.phone is not None)
 
 
 def asks_for_readouts(args: Namespace) -> bool:
@@ -111,17 +132,20 @@ def open_readouts(
             hub.readouts += hub.maps
             if site:
                 hub.learn(site, interval_s)
-        if args.nmea_tcp or args.publish:
-            from fmfix.readout.sockets import NmeaTcp, Publisher
-
-            if args.nmea_tcp:
-                add(NmeaTcp(args.nmea_tcp, args.nmea_mobile))
-            if args.publish:
-                add(Publisher(args.publish))
+        for kind, address in ((NmeaTcp, args.nmea_tcp), (NmeaUdp, args.nmea_udp)):
+            if address:
+                add(nmea := kind(address, _talker(args)))
+                hub.guides.append(nmea.show_gps)
+                hub.nmea_ports.append(address[1])
+        if args.publish:
+            add(Publisher(args.publish))
         if sys.stdout.isatty() and (isinstance(form, TextTable) or args.output):
             from fmfix.readout.panel import LivePanel
 
             hub.panel = LivePanel(title)
             add(hub.panel)
-        hub.readouts.append(stack.enter_context(open_output(form, args.output, args.command == "replay")))
+        output = stack.enter_context(open_output(form, args.output, args.command == "replay"))
+        hub.readouts.append(output)
+        if isinstance(form, Nmea):
+            hub.guides.append(output.show)
         yield hub

@@ -15,7 +15,7 @@ import fmfix
 from fmfix.cli.groups.readouts import make_format
 from fmfix.files.truth import read_truth
 from fmfix.readout.formats import Csv, Nmea, TextTable
-from fmfix.readout.nmea import sentences
+from fmfix.readout.nmea import Talker, sentences
 from fmfix.readout.output import Output
 from fmfix.readout.panel import LivePanel
 from fmfix.readout.tracks import Gpx
@@ -164,7 +164,7 @@ def test_an_unchecked_fix_says_so_and_a_speed_needs_no_heading():
         speed95_m_s=2.0,
     )
     assert all("unchecked" in form.entry(fix) for form in (TextTable(False), Gpx(True)))
-    rmc = pynmea2.parse(Nmea(None).entry(fix).splitlines()[1])
+    rmc = pynmea2.parse(Nmea(Talker()).entry(fix).splitlines()[1])
     assert (rmc.spd_over_grnd, rmc.true_course, rmc.nav_status) == (10, None, "C")
     assert (
         dict(zip(*csv.reader((Csv.opening + Csv().entry(fix)).splitlines()), strict=True))["checked"]

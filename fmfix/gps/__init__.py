@@ -1,0 +1,1 @@
+"""The reports of a GPS beside the mobile: from a receiver, or from its log."""

@@ -1,0 +1,129 @@
+"""Read a live GPS in a thread of its own, and take it up again whenever it returns."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Collection, Generator
+from contextlib import closing
+
+from msgspec.structs import replace
+
+from fmfix.gps.lines import LineReader
+from fmfix.gps.ports import GpsSource, Port, open_port
+from fusion.events import Event, Tick
+from fusion.gps import GpsReport
+from receiver.block import Batch
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 0.5
+SENSELESS_S = 2.5  # after this long without a sound line, the port is opened anew
+LONGEST_LINE = 1 << 14
+BATCHES = 40  # a few seconds of them
+
+
+class GpsFeed:
+    def __init__(
+        self,
+        source: GpsSource,
+        mobile: str,
+        at_once: Callable[[GpsReport], None],
+        own_ports: Collection[int] = (),
+    ) -> None:
+        """`at_once` gets each report as it arrives, in the feed's thread."""
+        self._source = source
+        self._mobile = mobile
+        self._at_once = at_once
+        self._own_ports = own_ports
+        self._reports: deque[GpsReport] = deque(maxlen=1000)
+        self._leads_s: deque[float] = deque(maxlen=BATCHES)
+        self._lead_s: float | None = None  # of the blocks' clock over this host's
+        self._utc_lead_s = 0.0  # and of UTC over the blocks' clock
+        self._trouble = ""
+        self._failure: BaseException | None = None
+        self._stop = threading.Event()
+        self._report(GpsReport(utc_s=self._utc_s(), trouble=f"{source} has not spoken yet"))
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def _utc_s(self) -> float:
+        """Now, by the clock that dates the mobile's samples."""
+        return time.time() if self._lead_s is None else time.perf_counter() + self._lead_s + self._utc_lead_s
+
+    def note_blocks(self, batch: Batch) -> None:
+        """The mobile's own, which have just been made. Those that were quickest show their clock best."""
+        header = batch[0].header
+        if header.time_s is not None:
+            self._leads_s.append(header.time_s + header.count / header.rate_hz - time.perf_counter())
+            self._lead_s = max(self._leads_s)
+
+    def note_utc_lead(self, utc_lead_s: float) -> None:
+        self._utc_lead_s = utc_lead_s
+
+    def take(self) -> list[GpsReport]:
+        """The reports since the last call. Raises what `at_once` has raised, such as a full disk's error."""
+        if self._failure:
+            raise self._failure
+        return [self._reports.popleft() for _ in range(len(self._reports))]
+
+    def among(self, events: Generator[Event, None, None]) -> Generator[Event, None, None]:
+        """A server's events, with the reports put in as they arrive."""
+        with closing(events):
+            for event in events:
+                if isinstance(event, Tick):
+                    self.note_utc_lead(round(event.utc_s - event.monotonic_s, 2))
+                elif isinstance(event, list) and event[0].header.receiver == self._mobile:
+                    self.note_blocks(event)
+                yield from self.take()
+                yield event
+
+    def _report(self, report: GpsReport) -> None:
+        report = replace(report, mobile=self._mobile, utc_s=round(report.utc_s, 3))
+        self._reports.append(report)
+        self._at_once(report)
+
+    def _lose(self, trouble: str) -> None:
+        if trouble != self._trouble:
+            log.warning("--gps: %s. Waiting for it", trouble)
+            self._trouble = trouble
+        self._report(GpsReport(utc_s=self._utc_s(), trouble=trouble))
+
+    def _run(self) -> None:
+        attempt = 0
+        try:
+            while not self._stop.is_set():
+                try:
+                    with closing(open_port(self._source, attempt)) as port:
+                        attempt += not self._listen(port)
+                except OSError as error:
+                    self._lose(f"{self._source} cannot be read ({error.strerror or 'it is gone'})")
+                    self._stop.wait(RETRY_S)
+        except Exception as failure:
+            self._failure = failure
+
+    def _listen(self, port: Port) -> bool:
+        """Until it has made no sense for a while. Returns whether it ever did."""
+        reader, pending, heard = LineReader(self._own_ports), b"", False
+        sensible_s, ever = time.perf_counter(), False
+        while not self._stop.is_set():
+            if time.perf_counter() - sensible_s > SENSELESS_S:
+                garbled = "sends no sound NMEA; check its baud rate and its checksums"
+                self._lose(f"{self._source} {garbled if heard else 'is silent'}")
+                break
+            data = port.read()
+            *lines, pending = (pending[-LONGEST_LINE:] + data).replace(b"\r", b"\n").split(b"\n")
+            heard |= bool(data)
+            for line in lines:
+                utc_s = self._utc_s()
+                report = reader.report(line.decode("latin-1").strip(), utc_s)
+                if reader.understood_s == utc_s:
+                    sensible_s, heard, ever = time.perf_counter(), False, True
+                if report:
+                    self._trouble = ""
+                    self._report(report)
+        return ever
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join(1)  # a name that is slow to resolve must not hold up the exit

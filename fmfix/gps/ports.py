@@ -1,0 +1,87 @@
+"""The ways in which a GPS's bytes arrive: gpsd, NMEA over TCP or UDP, and a serial port."""
+
+import os
+import socket
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+GPSD_PORT, NMEA_PORT = 2947, 10110
+USUAL_BAUDS = (9600, 4800, 38400, 115200, 57600, 19200)
+WAIT_S = 0.2
+CONNECT_S = 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class GpsSource:
+    kind: Literal["gpsd", "tcp", "udp", "serial"]
+    name: str  # the host, or the device
+    number: int | None  # the port, or the baud rate if it is known
+
+    def __str__(self) -> str:
+        return self.name if self.kind == "serial" else f"{self.kind}://{self.name}:{self.number}"
+
+
+class Port(Protocol):
+    def read(self) -> bytes:
+        """What has come within a moment, which may be nothing. Raises OSError once the GPS is gone."""
+
+    def close(self) -> None: ...
+
+
+class _Socket:
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        sock.settimeout(WAIT_S)
+
+    def read(self) -> bytes:
+        try:
+            data = self._socket.recv(1 << 16)
+        except TimeoutError:
+            return b""
+        if self._socket.type == socket.SOCK_DGRAM:
+            return data + b"\n"  # some apps end a datagram's sentence with nothing
+        if not data:
+            raise ConnectionError(0, "the connection was closed")
+        return data
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class _Serial:
+    def __init__(self, device: str, baud: int) -> None:
+        import serial
+
+        try:
+            self._serial = serial.Serial(device, baud, timeout=WAIT_S)
+        except (serial.SerialException, ValueError) as error:
+            number = getattr(error, "errno", None)
+            raise OSError(
+                number, os.strerror(number) if number else "it is no serial port, or not at that rate"
+            ) from None
+
+    def read(self) -> bytes:
+        return bytes(self._serial.read(max(1, self._serial.in_waiting)))
+
+    def close(self) -> None:
+        self._serial.close()
+
+
+def open_port(source: GpsSource, attempt: int) -> Port:
+    """A serial port whose rate is unknown is opened at another one on each attempt."""
+    if source.kind == "serial":
+        return _Serial(source.name, source.number or USUAL_BAUDS[attempt % len(USUAL_BAUDS)])
+    address = source.name.strip("[]"), source.number or NMEA_PORT
+    if source.kind == "udp":
+        sock = socket.socket(socket.AF_INET6 if ":" in source.name else socket.AF_INET, socket.SOCK_DGRAM)
+    else:
+        sock = socket.create_connection(address, CONNECT_S)
+    try:
+        if source.kind == "udp":
+            sock.bind(address)
+        elif source.kind == "gpsd":
+            sock.sendall(b'?WATCH={"enable":true,"json":true}\n')
+    except OSError:
+        sock.close()
+        raise
+    return _Socket(sock)

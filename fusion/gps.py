@@ -1,0 +1,35 @@
+"""What a GPS beside the mobile reports, and what it teaches."""
+
+from msgspec import Struct
+
+
+class GpsReport(Struct, frozen=True, kw_only=True, tag="gps"):
+    """What a GPS receiver beside a mobile says at one instant."""
+
+    utc_s: float  # by the clock that dates the fixes, since a spoofer sets the receiver's own
+    mobile: str = ""  # empty: the first one that is heard
+    own_utc_s: float | None = None
+    lat: float | None = None  # None: it has no fix, and `trouble` says why
+    lon: float | None = None
+    trouble: str = ""
+    radius95_m: float = 10.0
+    height_m: float | None = None
+    speed_m_s: float | None = None
+    course_deg: float | None = None
+    satellites: int | None = None
+
+
+class Lesson(Struct, frozen=True, array_like=True):
+    """What one leg of a drive showed of the stations' biases. Each list is in the order of the site."""
+
+    misses_m: list[float]
+    variances_m2: list[float | None]  # None where the station was not heard
+    timing_m: list[float]  # what one sigma of the GPS's timing adds to each miss
+
+
+class Lessons(Struct, frozen=True, kw_only=True, tag="lessons"):
+    """All that a GPS has taught. As an event, it is what earlier drives taught."""
+
+    stations_hz: tuple[float, ...]
+    crystals_ppm: tuple[float, float]  # the reference's and the mobile's, by which the dongles are known
+    legs: tuple[Lesson, ...]
