@@ -1,19 +1,25 @@
 """False alarms in hours of sound driving, and how far a drag gets. Writes its table in docs/gps.md.
 
-Each drive's signals are simulated once, and then replayed beside each GPS.
+Each drive's signals are simulated once, and then replayed beside each GPS. They take 20 GB of the
+temporary folder.
 """
 
 import numpy as np
 
+from benchmarks.kept import digest, kept
 from benchmarks.tables import publish
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of, preceded
 from fmfix.simulator.gps import simulated_reports, sound
+from fmfix.simulator.pair import capture_of
 from fusion.engine import Engine, Settings
+from receiver import frontend
+from receiver.bandpass import Bandpass
+from receiver.frontend import Assignment
 from testbed.drives import drive
-from testbed.scoring import batches_of, scored
+from testbed.scoring import end_time_s, scored
 
-SEEDS, SECONDS = range(7000, 7024), 300
+SEEDS, SECONDS = range(7000, 7004), 300
 GROUNDS = ("houses", "open", "town", "houses", "street", "hills")
 DRAGS_M_S, DRAG_FROM_S = (1, 3, 10), 40
 
@@ -45,9 +51,24 @@ def dragged_m(scene, batches, drag_m_s):
     return drag_m_s * (last.elapsed_s - DRAG_FROM_S) if is_suspect(last) else np.inf
 
 
-def one_drive(seed):
-    scene = drive(seed, GROUNDS[seed % len(GROUNDS)], SECONDS)
-    batches = list(batches_of(scene, site_of(scene), Settings()))
+def signals(scene):
+    def heard(role):
+        return list(
+            frontend.batches(
+                capture_of(scene, role), Assignment(role, role, site_of(scene).channels_hz, Bandpass())
+            )
+        )
+
+    home = kept(digest([scene.seed, scene.reference, SECONDS]), lambda: heard("reference"))
+    return sorted(home + kept(digest(scene), lambda: heard("mobile")), key=end_time_s)
+
+
+def scenes():
+    return [drive(seed, number, ground, SECONDS) for seed in SEEDS for number, ground in enumerate(GROUNDS)]
+
+
+def one_drive(scene):
+    batches = signals(scene)
     taught = fixes_beside(scene, batches, simulated_reports(scene, SECONDS, sound, echoes=True))
     alone = fixes_beside(scene, batches, [])
     suspect = np.array([is_suspect(fix) for fix in taught], int)
@@ -89,7 +110,7 @@ def cells(results):
 
 
 def main():
-    results = [one_drive(seed) for seed in SEEDS]
+    results = [one_drive(scene) for scene in scenes()]
     rows = [
         [ground, *cells([r for r in results if r["ground"] == ground])] for ground in dict.fromkeys(GROUNDS)
     ]

@@ -3,8 +3,6 @@
 Simulating is slow, so each trip's blocks are kept in the temporary folder, some 60 MB a trip.
 """
 
-import hashlib
-import pickle
 import re
 import subprocess
 import tempfile
@@ -12,10 +10,10 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from benchmarks.kept import digest, kept
 from benchmarks.tables import publish
 from fmfix.files.scenario import on_ground, scenario_of, site_of
 from fmfix.files.site import read_site
@@ -34,7 +32,6 @@ from testbed.scoring import batches_of, live_and_smoothed, scored, speed_error_m
 
 TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(6000, 6060)
 SECONDS = 16
-KEPT = Path(tempfile.gettempdir()) / "fmfix-trips"
 
 
 @dataclass(frozen=True)
@@ -43,14 +40,6 @@ class Trip:
     pace: str
     scene: Scenario
     expected_m: float  # by `plan`, among houses
-
-
-def _kept(name, make):
-    KEPT.mkdir(mode=0o700, exist_ok=True)
-    if not (path := KEPT / name).exists():
-        path.with_suffix(".part").write_bytes(pickle.dumps(make()))
-        path.with_suffix(".part").replace(path)
-    return pickle.loads(path.read_bytes())
 
 
 def _trip(seed):
@@ -86,12 +75,11 @@ def _trip(seed):
 
 def trip(seed):
     """A city, its plan, the surroundings, the dongles and the way are all drawn from the seed."""
-    return _kept(f"trip-{seed}", lambda: _trip(seed))
+    return kept(f"trip-{seed}", lambda: _trip(seed))
 
 
 def blocks(scene):
-    name = hashlib.sha256(msgspec.json.encode(scene)).hexdigest()[:16]
-    return _kept(name, lambda: list(batches_of(scene, site_of(scene), Settings())))
+    return kept(digest(scene), lambda: list(batches_of(scene, site_of(scene), Settings())))
 
 
 def scores(scene, fixes):

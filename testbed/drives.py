@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
+from hardware.sim.route import shifted
 from hardware.sim.scenario import GroundName, Scenario, Waypoint
 from testbed.outings import outing
 from testbed.scenes import route
@@ -29,11 +30,13 @@ def streets(rng: np.random.Generator, seconds: float) -> tuple[Waypoint, ...]:
     return route(*((float(t), float(speed), float(heading)) for t, speed, heading in points))
 
 
-def drive(seed: int, ground: GroundName, seconds: float) -> Scenario:
-    """Six masts with one station each. The mobile's host has the right time."""
+def drive(seed: int, number: int, ground: GroundName, seconds: float) -> Scenario:
+    """Six masts with one station each. The drives of one seed share their towers and their reference."""
     scene = outing(seed, ground, "drive", masts=6, tunings=1, seconds=seconds)
     stations = tuple(
         replace(s, frequency_mhz=mhz) for s, mhz in zip(scene.station, CHANNELS_MHZ, strict=True)
     )
-    mobile = replace(scene.mobile, route=streets(np.random.default_rng([seed, 31]), seconds))
+    rng = np.random.default_rng([seed, number, 31])
+    lat, lon = shifted(scene.mobile.lat, scene.mobile.lon, *rng.uniform(-3e3, 3e3, 2))
+    mobile = replace(scene.mobile, lat=lat, lon=lon, route=streets(rng, seconds))
     return replace(scene, rate_hz=RATE_HZ, station=stations, mobile=mobile)

@@ -94,12 +94,12 @@ def run_on_links(scenario: Scenario, uplinks_kbps: Sequence[float | None]) -> li
     for kbps in uplinks_kbps:
         front = FrontEnd(mobile, Assignment("mobile", "mobile", site.channels_hz, Bandpass(), 0, kbps))
         sent = [batch for chunk in chunks for batch in front.push(chunk)] + list(front.flush())
-        arrivals = (batch for batch in sorted(home + sent, key=_end_time_s))
+        arrivals = (batch for batch in sorted(home + sent, key=end_time_s))
         runs.append([scored(scenario, fix) for fix in fixes_of(Engine(site, Settings()), arrivals)])
     return runs
 
 
-def _end_time_s(batch: Batch) -> float:
+def end_time_s(batch: Batch) -> float:
     header = batch[0].header
     return (header.time_s or 0.0) + header.count / header.rate_hz
 
