@@ -84,7 +84,7 @@ def one_drive(scene):
         "drags_m": [dragged_m(scene, batches, drag_m_s) for drag_m_s in DRAGS_M_S],
     }
     print(
-        seed,
+        scene.seed,
         result["ground"],
         result["alarms"],
         np.median(late[0], axis=0),

@@ -28,6 +28,7 @@ class Station:
     place: Place
     bias_m: float = 0.0
     bias_sigma_m: float | None = None  # how well a calibration drive measured it
+    pi: str | None = None  # its RDS PI code, as four hexadecimal digits
 
 
 @dataclass(frozen=True, slots=True)

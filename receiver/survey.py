@@ -72,14 +72,20 @@ def level_db(offsets_hz: np.ndarray, power: np.ndarray, offset_hz: float) -> flo
     return float(10 * np.log10(max(excess / noise * (offsets_hz[1] - offsets_hz[0]) / CHANNEL_HZ, 0.01)))
 
 
-def discriminate(samples: np.ndarray, rate_hz: float, offset_hz: float) -> tuple[np.ndarray, float]:
+def wide_spectrum(samples: np.ndarray) -> np.ndarray:
+    """One FFT of them all, but for the few beyond a length that is quick."""
+    low = max(0, len(samples).bit_length() - 4)
+    return fft.fft(samples[: len(samples) >> low << low])
+
+
+def discriminate(spectrum: np.ndarray, rate_hz: float, offset_hz: float) -> tuple[np.ndarray, float]:
     """A station's frequency from moment to moment, in Hz from `offset_hz`, and the rate of those values."""
-    size = len(samples) >> (low := max(0, len(samples).bit_length() - 4)) << low  # a quick length
+    size = len(spectrum)
     bin_hz = rate_hz / size
     centre, half = round(offset_hz / bin_hz), min(size // 2, round(CARRIER_REACH_HZ / bin_hz))
-    channel = fft.ifft(fft.fft(samples[:size])[(centre + np.r_[0:half, -half:0]) % size]).astype(complex)
+    channel = fft.ifft(spectrum[(centre + np.r_[0:half, -half:0]) % size]).astype(complex)
     channel_rate_hz = 2 * half * bin_hz
-    turns = np.angle(channel[1:] * channel[:-1].conj()) / (2 * np.pi)
+    turns = np.angle(channel * np.roll(channel, 1).conj()) / (2 * np.pi)
     return turns * channel_rate_hz + centre * bin_hz - offset_hz, channel_rate_hz
 
 

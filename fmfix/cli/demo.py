@@ -110,6 +110,7 @@ def run(args: Namespace) -> int:
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(open_readouts(args, site, "fmfix demo (simulated)", 1.0, truth=True))
+        hub.mark(simulated=True)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fmfix-demo-")))
         (folder / "site.toml").write_text(site_text(site, "simulated"), "utf-8")
         (folder / "air.toml").write_text(scenario_text(scenario), "utf-8")

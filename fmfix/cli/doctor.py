@@ -7,15 +7,17 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
 from fmfix.car.asking import site_or_invitation
-from fmfix.cli.groups.source import add_source, is_dongle, listen, open_source
+from fmfix.cli.groups.source import add_source, is_dongle, open_ears, open_source
 from fmfix.cli.groups.stopping import add_seconds
-from fmfix.planner.listening import HEARD_DB, visits_of
+from fmfix.planner.listening import Hearing, visits_of
+from fmfix.planner.prospect import prospect
 from fmfix.readout.safe import printable
-from fusion.site import Site
+from fusion.site import Site, Station
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.source import DEFAULT_RATE_HZ, Tuner
@@ -25,6 +27,7 @@ from hardware.tuners.library import load
 from receiver.block import OVERLOADED
 from receiver.gain import FIRST_DB
 from receiver.hopping import Hopper
+from receiver.rds import same_programme
 from receiver.schedule import Schedule
 from receiver.survey import clipped_share, converter_load
 
@@ -32,6 +35,12 @@ Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the subject; what was 
 LOSS_REMEDY = "use a USB port without a hub, close other programs, or give --rate 2.048M here and to serve"
 UNSTEADY_CHIPS = ("FC0012", "FC2580")
 WORST_PPM = 150.0
+FAULTS = {
+    "too weak": "too weak; a higher antenna may bring it in",
+    "overload": "overloaded; lower --gain, or fit an attenuator",
+    "a rival": "a rival on its frequency is too strong",
+    "a neighbour": "a neighbour is too strong",
+}
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -129,30 +138,39 @@ def _timed_losses(tuner: Tuner, seconds: float) -> Finding:
     return "ok", "samples", f"{count} came on time"
 
 
+def _station(station: Station, h: Hearing | None, crystal_ppm: float) -> Finding:
+    """A city always has some weak stations, so they are only noted. A wrong entry can give a wrong fix."""
+    if h is None:
+        return "note", station.name, "outside what was received; correct --centre, or leave the station out"
+    text = f"{station.frequency_hz / 1e6:g} MHz, {h.level_db:.0f} dB, {h.clipped:.2%} clipped"
+    text += "" if h.gain_db is None else f" at gain {h.gain_db:g} dB"
+    pi = h.identity.pi
+    if pi and station.pi and not same_programme(station.pi, pi):
+        return (
+            "FAIL",
+            station.name,
+            f"{text}: its PI is {pi}, not {station.pi}, so this is another station; leave it out",
+        )
+    if h.fault:
+        return "note", station.name, f"{text}: {FAULTS[h.fault]}"
+    if abs(h.crystal_ppm - crystal_ppm) > WORST_PPM:
+        return "FAIL", station.name, f"{text}: off frequency; check its frequency_mhz"
+    return "ok", station.name, text + f", PI {pi}" * bool(pi)
+
+
 def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
-    heard = listen(args, args.source, site.stations_hz)
+    with open_ears(args, args.source) as ears:
+        heard = ears.named(ears.listen(site.stations_hz), with_names=False)
+    crystals_ppm = [h.crystal_ppm for h in heard.values() if not h.fault and abs(h.crystal_ppm) < WORST_PPM]
+    crystal_ppm, usable_db = median(crystals_ppm or [0.0]), {}
     for station in site.stations:
-        if (h := heard.get(station.frequency_hz)) is None:
-            yield (
-                "FAIL",
-                station.name,
-                "outside what was received; correct --centre, or leave the station out",
-            )
-            continue
-        text = f"{station.frequency_hz / 1e6:g} MHz, {h.level_db:.0f} dB, {h.clipped:.2%} clipped"
-        text += "" if h.gain_db is None else f" at gain {h.gain_db:g} dB"
-        if h.level_db < HEARD_DB:
-            yield "FAIL", station.name, f"{text}: too weak; raise the antenna, or choose another station"
-            continue
-        text += f", crystal {h.crystal_ppm:+.0f} ppm"
-        if h.clipped > OVERLOADED:
-            yield "FAIL", station.name, f"{text}: overloaded; lower --gain, or fit an attenuator"
-        elif h.fault:
-            yield "FAIL", station.name, f"{text}: {h.fault} is too strong; choose another station"
-        elif abs(h.crystal_ppm) > WORST_PPM:
-            yield "FAIL", station.name, f"{text}: off frequency; check its frequency_mhz"
-        else:
-            yield "ok", station.name, text
+        yield (finding := _station(station, heard.get(station.frequency_hz), crystal_ppm))
+        if finding[0] == "ok":
+            usable_db[station.frequency_hz] = heard[station.frequency_hz].level_db
+    if crystals_ppm:
+        yield "ok", "crystal", f"{crystal_ppm:+.0f} ppm"
+    will_fix, verdict = prospect(site, usable_db)
+    yield "ok" if will_fix else "FAIL", "verdict", verdict
 
 
 def _identity(args: Namespace) -> Iterator[Finding]:
@@ -182,7 +200,11 @@ def _findings(args: Namespace, site: Site | None) -> Iterator[Finding]:
             ),
         )
         if (clipped := max((clipped_share(visit.iq) for visit in visits_of(source)), default=0)) > OVERLOADED:
-            yield "FAIL", "level", f"{clipped:.1%} clipped: overloaded; record again with less gain"
+            yield (
+                "note" if site else "FAIL",
+                "level",
+                f"{clipped:.1%} clipped: overloaded; record again with less gain",
+            )
     else:
         with closing(source()) as tuner:
             yield _timed_losses(tuner, args.seconds)

@@ -6,19 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from fmfix.cli import values
 from fmfix.cli.groups.files import add_force, add_plot, refuse_inputs_as_outputs
-from fmfix.cli.groups.source import add_source, listen
+from fmfix.cli.groups.lists import add_list_flags, compared, records_near
+from fmfix.cli.groups.source import add_source, open_ears
 from fmfix.cli.values import between, lat_lon, whole
-from fmfix.files.list_columns import NAMEABLE
 from fmfix.files.site import site_text
-from fmfix.files.station_list import Record, read_list
 from fmfix.files.writing import write_whole
 from fmfix.planner import choice, picture, proposal, reception
-from fmfix.planner.band import Band
+from fmfix.planner.band import Band, area_points_m
 from fmfix.planner.outlook import Outlook
-from fmfix.planner.propagation import offsets_m
 from fmfix.planner.reception import Candidate
+from fmfix.planner.scanning import USUAL_BAND_HZ, scan
 from fmfix.readout import plots
 from fusion.site import Geometry, Place
 from hardware.captures.sigmf_writer import refuse_to_overwrite
@@ -46,13 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
             "a regulator's list of transmitters, any table of them, or example for a made-up city at 35,-100"
         ),
     )
-    add(
-        "--columns",
-        type=values.columns,
-        action="extend",
-        metavar="COLUMN=HEADING,...",
-        help=f"name the headings that are not understood. The columns are {', '.join(NAMEABLE)}",
-    )
+    add_list_flags(parser)
     add("--near", type=lat_lon, required=True, metavar="LAT,LON", help="where the reference stands")
     add("--height-m", type=between(-500, 2e4), metavar="M", help="the receivers' height above sea level")
     add(
@@ -69,15 +61,14 @@ def add_flags(parser: ArgumentParser) -> None:
         default="both",
         help="whether the mobile mostly stands or drives (default both)",
     )
-    add("--datum", help="the datum of the list's coordinates, such as NAD27 or EPSG:4230 (default WGS84)")
     add(
         "--scan",
         nargs="?",
         const="",
         metavar="SOURCE",
         help=(
-            "measure the levels and the interference with a dongle or in a recording, in place of"
-            " the estimates"
+            "listen with a dongle or in a recording, to leave out the list's wrong entries and to"
+            " correct its levels"
         ),
     )
     add("--output", type=Path, metavar="FILE", help="write the site file there in place of standard output")
@@ -86,34 +77,18 @@ def add_flags(parser: ArgumentParser) -> None:
     add_source(parser)
 
 
-def _records(args: Namespace) -> tuple[list[Record], str]:
-    """Those nearby that are on the air, and the start of a sentence on them."""
-    listed = read_list(args.list, dict(args.columns or ()))
-    records = reception.with_terrain(reception.nearby(listed, args.near), args.near)
-    for assumption in reception.assumptions(records):
-        log.warning("%s: %s; if the list has that, name its column with --columns", args.list, assumption)
-    if args.datum:
-        records = reception.on_wgs84(records, args.datum)
-    if not records:
-        nearest_km = np.linalg.norm(offsets_m(listed, args.near), axis=1).min() / 1e3
-        return [], f"the nearest transmitter is {nearest_km:.0f} km away"
-    on_air = reception.on_air(records)
-    silent = len(records) - len(on_air)
-    return (
-        on_air,
-        f"of {len(records)} records nearby"
-        + f", {silent} not licensed, standby or superseded" * bool(silent),
-    )
-
-
-def _candidates(args: Namespace, band: Band) -> tuple[list[Candidate], str]:
-    """Those that are fit, and the end of that sentence."""
-    heard = None
-    if args.scan is not None and (stations_hz := reception.worth_hearing(band)):
-        heard = listen(args, args.scan or args.source, stations_hz)
-    found, left_out = reception.candidates(band, heard)
+def _candidates(args: Namespace, band: Band) -> tuple[Band, list[Candidate], str]:
+    """The band as a scan found it, its fit stations, and the end of a sentence on them."""
+    comparison = None
+    if args.scan is not None:
+        listed_hz = np.unique(band.frequencies_hz).tolist()
+        band_hz = min(USUAL_BAND_HZ[0], listed_hz[0] - 1e5), USUAL_BAND_HZ[1]
+        with open_ears(args, args.scan or args.source) as ears:
+            comparison = compared(args, band, scan(ears, band_hz, listed_hz, with_names=False))
+        band = comparison.applied_to(band)
+    found, left_out = reception.candidates(band, comparison)
     causes = "".join(f", {count} {cause}" for cause, count in left_out.most_common())
-    return found, f"{causes}, and {len(found)} fit"
+    return band, found, f"{causes}, and {len(found)} fit"
 
 
 def run(args: Namespace) -> int:
@@ -124,11 +99,10 @@ def run(args: Namespace) -> int:
         plots.require("--plot", args.plot)
     radius_m = 1e3 * args.radius_km
     rate_hz = DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate)
-    records, summary = _records(args)
+    records, summary = records_near(args)
     found: list[Candidate] = []
     if records:
-        band = Band(records, args.near, radius_m)
-        found, causes = _candidates(args, band)
+        band, found, causes = _candidates(args, Band(records, args.near, area_points_m(radius_m)))
         summary += causes
     where = f"{args.near[0]:g},{args.near[1]:g}"
     reference = Place(
@@ -167,7 +141,7 @@ def run(args: Namespace) -> int:
         return 1
 
     centres_hz, expected = plan_schedule(site.stations_hz, rate_hz).centres_hz, Outlook(chosen, band)
-    outlook = proposal.expectation(expected, centres_hz, radius_m)
+    outlook = proposal.expectation(chosen, band, centres_hz, radius_m)
     outlook += f" No fix in {1 - covered:.0%} of that area." * (covered < 1)
     notes = proposal.reasons(chosen, expected, centres_hz)
     heading = (
@@ -186,5 +160,5 @@ def run(args: Namespace) -> int:
         log.info("%-10s %5.1f MHz  %s", station.name, station.frequency_hz / 1e6, note)
     log.info("%s", outlook)
     if args.plot:
-        picture.draw(args.plot, expected, site, radius_m, centres_hz, args.use)
+        picture.draw(args.plot, chosen, band, site, radius_m, centres_hz, args.use)
     return 0

@@ -149,6 +149,11 @@ def run(args: Namespace) -> int:
             args.invitation or args.gps or asks_for_readouts(args) or sys.stdout.isatty()
         ):
             hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0))
+            recorded = isinstance(source, Recording)
+            hub.mark(
+                replay=recorded,
+                simulated=args.source.startswith("sim:") or getattr(source, "simulated", False),
+            )
             watchers = stack.enter_context(open_observables(args, repeatable=False))
             gps = stack.enter_context(open_gps(args, name, hub))
             lessons = partial(lessons_file, args, args.source)

@@ -104,6 +104,7 @@ def run(args: Namespace) -> int:
         hub = stack.enter_context(
             open_readouts(args, site, title, settings.timing.interval_s / (speed or 1), bool(truth))
         )
+        hub.mark(replay=True, simulated=inputs.simulated)
         watchers += stack.enter_context(open_observables(args, repeatable=True))
         show_progress = hub.panel.advance if hub.panel else stack.enter_context(progress_bar("replaying"))
         began_s = None if args.smooth else time.monotonic()
@@ -121,6 +122,7 @@ def run(args: Namespace) -> int:
             hub.show(fix)
             if report:
                 report.add(fix)
+        hub.mark(ended=True)
         if not matched and not stop.is_set():
             log.warning("%s", inputs.explain_no_match(settings))
         if truth and not scored and hub.exit_code == 0:

@@ -2,23 +2,21 @@
 
 import logging
 from argparse import ArgumentParser, Namespace
-from contextlib import closing
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
 from fmfix.cli.groups.files import add_plot, refuse_inputs_as_outputs
-from fmfix.cli.groups.source import add_source, guard_s, open_source
-from fmfix.cli.values import between
+from fmfix.cli.groups.lists import add_list_flags, compared, records_near
+from fmfix.cli.groups.source import add_source, open_ears
+from fmfix.cli.values import between, lat_lon
 from fmfix.files.site import BAND_MHZ
-from fmfix.planner import listening
+from fmfix.planner.band import Band
 from fmfix.planner.listening import Hearing, Visit
-from fmfix.planner.scanning import best_hearings, scan_centres_hz
+from fmfix.planner.scanning import scan
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
-from fmfix.readout.progress import progress_bar
-from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.source import to_complex
 from receiver import survey
@@ -40,19 +38,11 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     add("--to", dest="to_mhz", type=mhz, default=108.0, metavar="MHZ", help="where it ends (default 108)")
     add("--format", choices=("table", "jsonl"), default="table")
+    add("--list", type=Path, metavar="LIST", help="name the entries of this list that the air contradicts")
+    add("--near", type=lat_lon, metavar="LAT,LON", help="where the dongle is, for --list")
+    add_list_flags(parser)
     add_plot(parser, "draw the band", "scan.png")
     add_source(parser)
-
-
-def _visits(args: Namespace) -> list[Visit]:
-    if isinstance(source := open_source(args, args.source), Recording):
-        return list(listening.visits_of(source))
-    with closing(source()) as tuner, progress_bar("scanning") as progress:
-        centres_hz, visits = scan_centres_hz(1e6 * args.from_mhz, 1e6 * args.to_mhz, tuner.rate_hz), []
-        for visit in listening.visits_with(tuner, centres_hz, args.gain, guard_s(args)):
-            visits.append(visit)
-            progress(len(visits) / len(centres_hz))
-    return visits
 
 
 def _plot(path: Path, visits: list[Visit], heard: dict[float, Hearing]) -> None:
@@ -75,7 +65,7 @@ def _line(frequency_hz: float, h: Hearing, form: str) -> str:
         state = f"no: {h.fault}" if h.fault else "yes"
         return (
             f"{frequency_hz / 1e6:6.2f} {h.level_db:8.0f} {h.sir_db:6.0f}"
-            f" {h.bandwidth_hz / 1e3:13.1f}  {state}"
+            f" {h.bandwidth_hz / 1e3:13.1f}  {h.identity.pi or '-':4}  {h.identity.name or '-':8}  {state}"
         )
     figures = {
         "snr_db": h.level_db,
@@ -84,19 +74,34 @@ def _line(frequency_hz: float, h: Hearing, form: str) -> str:
         "crystal_ppm": h.crystal_ppm,
     }
     about = {"version": 1, "frequency_hz": frequency_hz, "fit": not h.fault, "reason": h.fault or None}
+    about |= {"pi": h.identity.pi, "name": h.identity.name}
     return json_text(about | {name: round(float(value), 1) for name, value in figures.items()})
+
+
+def _listed_band(args: Namespace) -> Band | None:
+    if bool(args.list) != bool(args.near):
+        raise InputError("--list and --near go together; give the list, and the place of the dongle")
+    if not args.list:
+        return None
+    records, summary = records_near(args)
+    if not records:
+        raise InputError(f"{args.list}: has nothing on the air nearby ({summary}); check --near")
+    return Band(records, args.near, np.zeros((1, 2)))
 
 
 def run(args: Namespace) -> int:
     if args.from_mhz >= args.to_mhz:
         raise InputError("--from must lie below --to")
-    refuse_inputs_as_outputs([Path(args.source)], [args.plot])
+    refuse_inputs_as_outputs([Path(args.source), args.list], [args.plot])
     if args.plot:
         plots.require("--plot", args.plot)
-    visits = _visits(args)
-    heard = best_hearings(visits)
+    band = _listed_band(args)
+    listed_hz = np.unique(band.frequencies_hz).tolist() if band else []
+    with open_ears(args, args.source) as ears:
+        result = scan(ears, (1e6 * args.from_mhz, 1e6 * args.to_mhz), listed_hz)
+    visits, heard = result.visits, result.found
     if args.format == "table":
-        print("   MHz level_db sir_db bandwidth_khz  fit for ranging")
+        print("   MHz level_db sir_db bandwidth_khz  PI    name      fit for ranging")
     for frequency_hz, hearing in heard.items():
         print(_line(frequency_hz, hearing, args.format))
     fit = [h for h in heard.values() if not h.fault]
@@ -109,6 +114,8 @@ def run(args: Namespace) -> int:
             " fit an attenuator",
             100 * clipped,
         )
+    if band:
+        compared(args, band, result)
     if args.plot:
         _plot(args.plot, visits, heard)
     return 0 if heard else 1

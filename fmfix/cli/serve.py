@@ -129,6 +129,7 @@ def run(args: Namespace) -> int:
     with ExitStack() as stack:
         stop, door = stack.enter_context(stop_signal()), stack.enter_context(open_door(args))
         hub = stack.enter_context(open_readouts(args, site, "fmfix", interval_s))
+        hub.mark(simulated=any(str(getattr(args, role)).startswith("sim:") for role in ROLES))
         watchers = stack.enter_context(open_observables(args, repeatable=False))
         gps = stack.enter_context(open_gps(args, DEFAULT_MOBILE, hub))
         escort = Escort(DEFAULT_MOBILE, taught=lessons.write if lessons else None)

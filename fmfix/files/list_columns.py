@@ -8,7 +8,7 @@ HEIGHTS = ("height_m", "haat_m", "ground_m", "mast_m")
 POWERS = tuple(f"erp_{unit}{second}" for unit in ("kw", "w", "dbw") for second in ("", "_2"))
 LICENSED = ("licensed_kw", "licensed_kw_2")  # Ofcom's, which stand in where it lists none in use
 BEARINGS = [str(bearing_deg) for bearing_deg in range(0, 360, 10)]
-NAMEABLE = ("name", "frequency", "lat", "lon", *HEIGHTS, "erp_kw", "erp_w", "erp_dbw", "status")
+NAMEABLE = ("name", "frequency", "lat", "lon", *HEIGHTS, "erp_kw", "erp_w", "erp_dbw", "status", "pi")
 _PARTS = {"min": "m|min|minutes", "sec": "s|sec|seconds", "side": "dir|direction|ns|ew|side"}
 _METRES = "(?:m|mnpm|mnpt|mnm|metres|meters|ft|feet)?"
 _DEGREES = "(?:d|deg|degrees|dms|dd|decimal|wgs84|euref(?:fin)?|etrs89|gda\\d+|nad\\d+)?"
@@ -39,6 +39,8 @@ PATTERNS = {
         f"(?:aerialht|aerialheight|mast(?:height)?|(?:h|hgt)?agl|hant|vyskaanteny|vyskanadterenem){_METRES}",
     ),
     "height_m": (f"(?:height|amsl|altitude|radcenter){_METRES}",),
+    "pi": ("(?:rds|code)?pi(?:code|hex)?",),
+    "other_pi": ("switchedpi",),
     "status": ("status",),
     "datum": ("(?:geodetic|horizontal)?datum|ukladwsp(?:olrzednych)?|crs",),
     "issued": ("datapozwolenia(?:decyzji)?",),

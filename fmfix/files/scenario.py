@@ -117,6 +117,7 @@ def scenario_of(site: Site, seed: int, echoes: bool = False) -> Scenario:
             lon=s.place.lon,
             height_m=s.place.height_m,
             delay_bias_m=round(float(bias_m), 2),
+            pi=s.pi,
         )
         for s, bias_m in zip(site.stations, biases_m, strict=True)
     )
@@ -133,6 +134,7 @@ def site_of(scenario: Scenario) -> Site:
             t.name,
             float(round(t.frequency_mhz * 1e6)),
             Place(*shifted(t.lat, t.lon, *t.listed_off_m), t.height_m),
+            pi=t.pi and t.pi.upper(),
         )
         for t in scenario.station
         if t.listed and not t.find

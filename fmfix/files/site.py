@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fmfix.files.text import degrees, number, read_text
+from fmfix.files.text import degrees, number, pi_code, read_text
 from fmfix.files.toml import LIMIT_MB, read_toml, tidy
 from fmfix.files.writing import write_whole
 from fusion.site import LEAST_MASTS, Find, Geometry, Place, Site, Station
@@ -76,12 +76,22 @@ class _Table:
 def _station(path: Path, position: int, content: object) -> Station:
     name = str(content.get("name", "")).strip() if isinstance(content, dict) else ""
     title = f'station "{name}"' if name else f"station {position}"
-    table = _Table(path, title, content, ("name", "frequency_mhz", *PLACE_KEYS, "bias_m", "bias_sigma_m"))
+    table = _Table(
+        path, title, content, ("name", "frequency_mhz", *PLACE_KEYS, "bias_m", "bias_sigma_m", "pi")
+    )
     frequency_mhz = table.number("frequency_mhz", *BAND_MHZ)
     bias_m = table.number("bias_m", -1e4, 1e4, 0.0)
     sigma_m = table.number("bias_sigma_m", 0, 1e4) if "bias_sigma_m" in table.content else None
+    pi = pi_code(str(table.content["pi"])) if "pi" in table.content else None
+    if "pi" in table.content and pi is None:
+        table.fail(f'has pi = {table.content["pi"]!r}; write its four digits in quotes, like "C201"')
     return Station(
-        name or f"{frequency_mhz:g} MHz", float(round(frequency_mhz * 1e6)), table.place(), bias_m, sigma_m
+        name or f"{frequency_mhz:g} MHz",
+        float(round(frequency_mhz * 1e6)),
+        table.place(),
+        bias_m,
+        sigma_m,
+        pi,
     )
 
 
@@ -208,6 +218,7 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
             f"name = {string(station.name).as_string()}",
         ]
         lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *place(station.place)]
+        lines += [f"pi = {string(station.pi).as_string()}"] if station.pi else []
         lines += [f"bias_m = {station.bias_m}"] if station.bias_m else []
         lines += [] if station.bias_sigma_m is None else [f"bias_sigma_m = {station.bias_sigma_m}"]
     for find in site.finds:

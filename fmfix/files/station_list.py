@@ -15,7 +15,7 @@ from fmfix.files.dbase import dbase_as_csv, is_dbase
 from fmfix.files.list_columns import ALL, BEARINGS, HEIGHTS, LICENSED, POWERS, legacy_encoding, list_columns
 from fmfix.files.site import BAND_MHZ
 from fmfix.files.table import Row, Table, cells_of, read_table
-from fmfix.files.text import degrees, number, read_bytes, text_of
+from fmfix.files.text import degrees, number, pi_code, read_bytes, text_of
 from fmfix.files.workbook import is_zip, tables_in
 from hardware.errors import InputError
 
@@ -49,6 +49,7 @@ class Record:
     pattern_db: tuple[float, ...] = ()  # how much less it sends, in even steps clockwise from north
     facility: str = ""  # the same in a permit and its amendments, where the list tells
     groundless: bool = False  # the list gives the mast's own height, and not the ground's
+    pi_codes: tuple[str, ...] = ()  # its own, and one that it switches to
 
 
 class _OtherBand(ValueError):
@@ -179,6 +180,7 @@ def _csv_record(table: Table, row: Row) -> Record:
         facility=row[1].get("identifier", ""),
         groundless=height_m is None and mast_m is not None,
         pattern_db=pattern_db,
+        pi_codes=tuple(filter(None, (pi_code(row[1].get(column, "")) for column in ("pi", "other_pi")))),
     )
 
 
@@ -207,20 +209,23 @@ def _readable(
     return records
 
 
-def read_list(path: Path, named: Mapping[str, str] | None = None) -> list[Record]:
-    """`named` gives, for some columns, the heading or the number that the user says it has."""
+def read_list(path: Path, named: Mapping[str, str] | None = None, datum: str = "") -> list[Record]:
+    """`named` gives, for some columns, the heading or the number that the user says it has.
+
+    `datum` is that of the records that name none.
+    """
     if path == Path(EXAMPLE) and not path.exists():
         path = Path(__file__).with_name("made-up-city.csv")
     raw = read_bytes(path, LIMIT_MB)
     if not is_zip(raw):
-        return _records(path, raw, named)
+        return _records(path, raw, named, datum)
     # A regulator's workbook has a sheet for each band.
     tables, faults = tables_in(path, raw), []
     for name, content in sorted(
         tables, key=lambda table: not re.search(r"(?i)(?<![a-z])(fm|vhf|ukw)", table[0])
     ):
         try:
-            records = _records(path, content, named)
+            records = _records(path, content, named, datum)
         except InputError as error:
             faults.append(error)
         else:
@@ -229,16 +234,17 @@ def read_list(path: Path, named: Mapping[str, str] | None = None) -> list[Record
     raise faults[0]
 
 
-def _records(path: Path, raw: bytes, named: Mapping[str, str] | None) -> list[Record]:
+def _records(path: Path, raw: bytes, named: Mapping[str, str] | None, datum: str) -> list[Record]:
     text = dbase_as_csv(path, raw) if is_dbase(raw) else text_of(path, raw, legacy_encoding(raw))
     if found := re.search(r"\d *MHz[ \"]*([|;,\t])[ \"]*F[A-Z][ \"]*\1[ \"]*\d{3}\b", text[:100_000], re.I):
         # Its own form has no quoting, and a licensee's name may hold a quotation mark.
         rows = cells_of(path, text.replace('"', "") if found[1] == "|" else text, found[1])
-        return _readable(
+        records = _readable(
             path,
             (row for row in rows if "mhz" in "".join(row[1][1:3]).lower() and len(row[1]) > 2),
             _fcc_record,
         )
+        return _on_wgs84(path, records, [""] * len(records), datum)
     named = named or {}
     needs = [("frequency", "lat", "lon", *named)]
     numeric = ("frequency", "lat", "lon", *HEIGHTS, *POWERS)
@@ -253,9 +259,13 @@ def _records(path: Path, raw: bytes, named: Mapping[str, str] | None) -> list[Re
     def parse(row: Row) -> Record:
         record = _csv_record(table, row)
         # In German, Dutch and Czech lists, "Datum" heads a date.
-        datums.append("" if _issued(datum := row[1].get("datum", "")) else datum)
+        datums.append("" if _issued(own := row[1].get("datum", "")) else own)
         return record
 
     records = _readable(path, table.rows, parse)
-    places = in_wgs84(path, [(r.lat, r.lon, datum) for r, datum in zip(records, datums, strict=True)])
-    return _current([replace(r, lat=lat, lon=lon) for r, (lat, lon) in zip(records, places, strict=True)])
+    return _current(_on_wgs84(path, records, datums, datum))
+
+
+def _on_wgs84(path: Path, records: list[Record], datums: list[str], given: str) -> list[Record]:
+    places = in_wgs84(path, [(r.lat, r.lon, own) for r, own in zip(records, datums, strict=True)], given)
+    return [replace(r, lat=lat, lon=lon) for r, (lat, lon) in zip(records, places, strict=True)]

@@ -114,3 +114,9 @@ def place(text: str) -> tuple[float, float]:
         if len(parts := text.split(separator)) == 2:
             return degrees(parts[0], "lat"), degrees(parts[1], "lon")
     raise ValueError(f"{text!r} is not LAT,LON; write it like 42.05,-87.68")
+
+
+def pi_code(text: str) -> str | None:
+    """An RDS PI code as four hexadecimal digits, or None if this is none. No PI code begins with a zero."""
+    found = re.fullmatch(r"(?:0x)?([1-9a-f][0-9a-f]{3})(?:h|[.,]0)?", text.strip(), re.IGNORECASE)
+    return found[1].upper() if found else None

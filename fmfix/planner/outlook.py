@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fmfix.planner.band import REFERENCE, Band
-from fmfix.planner.reception import Candidate
+from fmfix.planner.reception import Candidate, candidate
 from fusion.position.solver import radius95_m
 from fusion.site import group_masts
 
@@ -24,6 +24,7 @@ MEDIAN_OF_RMS = 0.8  # between a line's 0.67 and a circle's 0.83
 RADIUS_MARGIN = 1.35  # fmfix's radius allows for worse echoes than the usual ones
 STEP_HZ = 100e3
 STANDING, DRIVING = 0, 1
+PLACE_DRAWS = 15
 
 
 class Outlook:
@@ -32,7 +33,7 @@ class Outlook:
     def __init__(self, found: Sequence[Candidate], band: Band) -> None:
         towers_m = np.array([c.point_m for c in found])
         firsts, self.masts = np.unique(group_masts(towers_m), return_inverse=True)
-        self._masts_m, self._geometry = towers_m[firsts], _geometry(towers_m[firsts], band.points_m)
+        self._geometry = _geometry(towers_m[firsts], band.points_m)
         self._frequencies_hz = np.array([c.record.frequency_hz for c in found])
         self._lowest_hz = self._frequencies_hz.min() - 2e6
         centres_hz = np.arange(self._lowest_hz, self._frequencies_hz.max() + 2e6, STEP_HZ)
@@ -66,11 +67,6 @@ class Outlook:
         """The median error, standing and driving, in each draw."""
         return _errors_m(self.covariances_m2(chosen, centres_hz))
 
-    def map_m(self, centres_hz: Sequence[float], points_m: np.ndarray) -> np.ndarray:
-        """The same for all the candidates at other points, with each mast as good as it usually is."""
-        usual = np.median(self._weights(range(len(self.masts)), centres_hz), axis=2, keepdims=True)
-        return _errors_m(_covariances_m2(usual.repeat(len(points_m), 2), _geometry(self._masts_m, points_m)))
-
     def typical_m(self, chosen: Sequence[int], centres_hz: Sequence[float]) -> list[tuple[float, float]]:
         """The median error and the 95 % radius in a typical draw, standing and driving."""
         return [
@@ -80,6 +76,20 @@ class Outlook:
             )
             for covariances in self.covariances_m2(chosen, centres_hz)
         ]
+
+
+def errors_at_m(
+    chosen: Sequence[Candidate], band: Band, centres_hz: Sequence[float], points_m: np.ndarray
+) -> np.ndarray:
+    """The median error at each of these places, standing and driving, over draws of the terrain."""
+    found_m = []
+    for first in range(0, len(points_m), 32):
+        there = band.at(points_m[first : first + 32].repeat(PLACE_DRAWS, axis=0))
+        outlook = Outlook([candidate(there, c.number) for c in chosen], there)
+        found_m.append(
+            np.median(outlook.errors_m(range(len(chosen)), centres_hz).reshape(2, -1, PLACE_DRAWS), axis=2)
+        )
+    return np.concatenate(found_m, axis=1)
 
 
 def _geometry(towers_m: np.ndarray, points_m: np.ndarray) -> np.ndarray:

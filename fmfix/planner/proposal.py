@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fmfix.planner.band import area_points_m
-from fmfix.planner.outlook import DRIVING, STANDING, Outlook
+from fmfix.planner.band import Band, area_points_m
+from fmfix.planner.outlook import DRIVING, STANDING, Outlook, errors_at_m
 from fmfix.planner.propagation import USUAL_HAAT_M
 from fmfix.planner.reception import Candidate
 from fmfix.readout.safe import printable
@@ -14,6 +14,7 @@ from fusion.position.integrity import FaultExclusion
 from fusion.position.solver import RangeProblem
 from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
 
+UNEVEN = 2.0  # where the error differs by more across the area, one figure would mislead
 POOR_M = 60.0  # three times what a well served city gives
 
 
@@ -30,7 +31,11 @@ def site_of(chosen: Sequence[Candidate], reference: Place) -> Site:
     for name, r in zip(names, (c.record for c in chosen), strict=True):
         height_m = reference.height_m + (r.haat_m or USUAL_HAAT_M) if r.height_m is None else r.height_m
         name += f" {r.frequency_hz / 1e6:g}" if names.count(name) > 1 else ""
-        stations.append(Station(name, r.frequency_hz, Place(r.lat, r.lon, height_m)))
+        stations.append(
+            Station(
+                name, r.frequency_hz, Place(r.lat, r.lon, round(height_m, 1)), pi=next(iter(r.pi_codes), None)
+            )
+        )
     return Site(reference, tuple(stations), reference.height_m)
 
 
@@ -45,7 +50,8 @@ def refusals(site: Site, radius_m: float) -> list[str]:
     return [FaultExclusion(problem).verdict().reason for problem in problems]
 
 
-def expectation(outlook: Outlook, centres_hz: Sequence[float], radius_m: float) -> str:
+def expectation(chosen: Sequence[Candidate], band: Band, centres_hz: Sequence[float], radius_m: float) -> str:
+    outlook = Outlook(chosen, band)
     everyone, tunings = range(len(outlook.masts)), len(centres_hz)
     typical_m = outlook.typical_m(everyone, centres_hz)
     figures = [
@@ -57,6 +63,9 @@ def expectation(outlook: Outlook, centres_hz: Sequence[float], radius_m: float) 
         f" tuning{'s' * (tunings > 1)}."
         f" Expected error among houses within {radius_m / 1e3:g} km: {'; '.join(figures)}."
     )
+    best_m, worst_m = np.quantile(errors_at_m(chosen, band, centres_hz, band.points_m)[DRIVING], (0.1, 0.9))
+    if worst_m > UNEVEN * best_m:
+        text += f" A drive gives under {best_m:.0f} m in the best tenth of that area, and over {worst_m:.0f} m in the worst."
     if typical_m[DRIVING][0] > POOR_M:
         text += " This place is poorly served: its masts are weak, few, on one side, or drowned by a giant."
     return text

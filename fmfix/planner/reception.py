@@ -1,18 +1,16 @@
 """Which transmitters are fit for ranging around a place."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fmfix.files.datums import transformer
 from fmfix.files.site import FURTHEST_TOWER_M
 from fmfix.files.station_list import Record
 from fmfix.planner.band import MOBILE, REFERENCE, Band
-from fmfix.planner.listening import Hearing
-from fmfix.planner.propagation import USUAL_ERP_KW, USUAL_HAAT_M, offsets_m
-from hardware.errors import InputError
+from fmfix.planner.comparison import Comparison
+from fmfix.planner.propagation import SHARED_TERRAIN, USUAL_ERP_KW, USUAL_HAAT_M, offsets_m
 
 HOME_DB, CAR_DB = 15.0, 5.0  # with a lower median SNR, terrain seldom makes a station worth its place
 RIVAL_DB = 10.0  # with less over the others on its frequency, nobody knows which one is heard
@@ -24,6 +22,7 @@ SILENT_SERVICES = ("FS", "FA", "FR")  # standby antennas, and allotments without
 @dataclass(frozen=True, slots=True)
 class Candidate:
     record: Record
+    number: int  # in its band
     point_m: np.ndarray  # east and north of the reference
     power: np.ndarray  # over the noise, by receiver and draw
     interference: np.ndarray  # likewise
@@ -71,20 +70,6 @@ def assumptions(records: Sequence[Record]) -> list[str]:
     ]
 
 
-def on_wgs84(records: Sequence[Record], datum: str) -> list[Record]:
-    try:
-        move = transformer(datum)
-    except ImportError:
-        raise InputError.of_missing("--datum", "pyproj") from None
-    except ValueError:
-        raise InputError(
-            f"--datum {datum}: is no datum of latitudes and longitudes; give one like NAD27, ED50 or"
-            " EPSG:4277"
-        ) from None
-    lons, lats = move.transform([r.lon for r in records], [r.lat for r in records])
-    return [replace(r, lat=lat, lon=lon) for r, lat, lon in zip(records, lats, lons, strict=True)]
-
-
 def on_air(records: Sequence[Record]) -> list[Record]:
     """One record of each licensed transmitter. Of several licences for one station, the newest holds."""
     newest: dict[tuple[object, ...], Record] = {}
@@ -97,35 +82,51 @@ def on_air(records: Sequence[Record]) -> list[Record]:
     return list(newest.values())
 
 
-def _listed_fault(band: Band, number: int, by_ear: bool) -> str:
-    """Why the list rules a transmitter out, if it does. `by_ear`: a scan judges level and interference."""
-    home_db, car_db = band.median_db[REFERENCE, number, 0], np.median(band.median_db[MOBILE, number])
-    if home_db < 0 or (not by_ear and (home_db < HOME_DB or car_db < CAR_DB)):
+def _listed_fault(band: Band, number: int, surplus_db: np.ndarray) -> str:
+    """Why the list rules a transmitter out, if it does."""
+    home_db = band.median_db[REFERENCE, :, 0] + surplus_db
+    car_db = np.median(band.median_db[MOBILE, number]) + SHARED_TERRAIN * surplus_db[number]
+    if home_db[number] < HOME_DB or car_db < CAR_DB:
         return "too weak"
-    shares = 10 ** ((band.median_db[REFERENCE, :, 0] - home_db + RIVAL_DB) / 10)
+    shares = 10 ** ((home_db - home_db[number] + RIVAL_DB) / 10)
     if band.records[number].service == "FB" or band.interference(number, shares, RIVAL_HZ) > 1:
         return "on a shared frequency"
-    return "beside a much stronger station" if not by_ear and band.interference(number, shares) > 1 else ""
+    return "beside a much stronger station" if band.interference(number, shares) > 1 else ""
 
 
-def worth_hearing(band: Band) -> list[float]:
-    """The frequencies on which the list leaves no doubt which transmitter a scan would hear."""
-    return [r.frequency_hz for k, r in enumerate(band.records) if not _listed_fault(band, k, by_ear=True)]
+def _fault(band: Band, number: int, scan: Comparison | None) -> str:
+    by_list = _listed_fault(band, number, np.zeros(len(band.records)))
+    if scan is None:
+        return by_list
+    if number in scan.wrong:
+        return f"{scan.wrong[number]} in the scan"
+    if (hearing := scan.heard.get(number)) is None:
+        shadowed = band.frequencies_hz[number] in band.frequencies_hz[list(scan.heard)]
+        return by_list or "on a shared frequency" * shadowed
+    if hearing.fault:
+        return by_list or f"{hearing.fault} in the scan"
+    # One that is heard well stays if the list lets it, or if the list would with the terrain that was found.
+    return by_list and _listed_fault(band, number, scan.surplus_db)
 
 
-def candidates(band: Band, heard: Mapping[float, Hearing] | None) -> tuple[list[Candidate], Counter[str]]:
-    """At most one on each frequency, and the rest counted by cause. What a scan heard overrules the list."""
+def candidate(band: Band, number: int, record: Record | None = None) -> Candidate:
+    powers = band.powers
+    return Candidate(
+        record or band.records[number],
+        number,
+        band.towers_m[number],
+        powers[:, number],
+        band.interference(number, powers),
+    )
+
+
+def candidates(band: Band, scan: Comparison | None) -> tuple[list[Candidate], Counter[str]]:
+    """At most one on each frequency, and the rest counted by cause. Where a scan was deaf, the list stands."""
     found, left_out = [], Counter[str]()
     for k, record in enumerate(band.records):
-        fault, hearing = _listed_fault(band, k, heard is not None), (heard or {}).get(record.frequency_hz)
-        if heard is not None and not fault:
-            fault = "not in the scan" if hearing is None else hearing.fault and f"{hearing.fault} in the scan"
-        if fault:
+        if fault := _fault(band, k, scan):
             left_out[fault] += 1
             continue
-        interference = band.interference(k, band.powers)
-        if hearing:
-            band.overrule(k, hearing.level_db)
-            interference *= 10 ** ((hearing.level_db - hearing.sir_db) / 10) / interference[REFERENCE]
-        found.append(Candidate(record, band.towers_m[k], band.powers[:, k], interference))
+        pi = scan.heard[k].identity.pi if scan and k in scan.heard else None
+        found.append(candidate(band, k, replace(record, pi_codes=(pi,)) if pi else record))
     return found, left_out

@@ -1,9 +1,11 @@
-"""Find the stations of a band, with no list."""
+"""Find the stations of a band."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from fmfix.planner.ears import Ears
 from fmfix.planner.listening import Hearing, Visit, hearings
 from hardware.source import to_complex
 from receiver import survey
@@ -12,6 +14,14 @@ from receiver.schedule import USABLE, covers
 STEP_HZ = 50e3  # the finest grid of channels in use
 PEAK_HZ = 25e3  # the width of the bell by which a station's middle is found
 FAINTEST_DB = 3.0
+USUAL_BAND_HZ = (87.5e6, 108e6)
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    visits: list[Visit]
+    found: dict[float, Hearing]  # the stations that stand out
+    listed: dict[float, Hearing]  # what is on each listed frequency that the scan covered, if only noise
 
 
 def scan_centres_hz(from_hz: float, to_hz: float, rate_hz: float) -> list[float]:
@@ -37,11 +47,27 @@ def stations_in(visit: Visit) -> dict[float, Hearing]:
     return {hz: h for hz, h in hearings(visit, found_hz).items() if h.level_db > FAINTEST_DB}
 
 
+def _rank(hearing: Hearing) -> tuple[bool, float]:
+    return bool(hearing.fault), -hearing.level_db
+
+
 def best_hearings(visits: Iterable[Visit]) -> dict[float, Hearing]:
     """Each station once, from the tuning that heard it best, and up the band."""
     found = [item for visit in visits for item in stations_in(visit).items()]
     best: dict[float, Hearing] = {}
-    for hz, hearing in sorted(found, key=lambda item: (bool(item[1].fault), -item[1].level_db)):
+    for hz, hearing in sorted(found, key=lambda item: _rank(item[1])):
         if all(abs(hz - other_hz) > 1.5 * STEP_HZ for other_hz in best):
             best[hz] = hearing
     return dict(sorted(best.items()))
+
+
+def scan(
+    ears: Ears, band_hz: tuple[float, float], listed_hz: Sequence[float] = (), with_names: bool = True
+) -> Scan:
+    visits = list(ears.visits(scan_centres_hz(*band_hz, ears.source.rate_hz)))
+    found, listed = best_hearings(visits), dict[float, Hearing]()
+    for visit in visits:
+        for hz, hearing in hearings(visit, [hz for hz in listed_hz if hz not in found]).items():
+            listed[hz] = min(listed.get(hz, hearing), hearing, key=_rank)
+    named = ears.named(listed | found, with_names)
+    return Scan(visits, {hz: named[hz] for hz in found}, {hz: named[hz] for hz in listed_hz if hz in named})

@@ -52,7 +52,7 @@ def rate_by_pilot_hz(recording: Recording) -> float | None:
     samples = survey.despiked(to_complex(stretch[1]))
     offsets_hz, power = survey.power_spectrum(samples, rate_hz)
     strongest_hz = offsets_hz[np.convolve(np.sqrt(power), np.hanning(21), "same").argmax()]
-    heard = survey.discriminate(samples, rate_hz, strongest_hz)
+    heard = survey.discriminate(survey.wide_spectrum(samples), rate_hz, strongest_hz)
     if survey.line_strength(*heard, survey.PILOT_HZ) > PILOT_STRENGTH:
         return None
     # Further off, the line would lie among the programme's own notes.

@@ -33,6 +33,10 @@ class Hub:
         for web in self.maps:
             web.learn(site, interval_s)
 
+    def mark(self, **facts: bool) -> None:
+        for web in self.maps:
+            web.mark(**facts)
+
     def show(self, fix: Fix) -> None:
         if fix.status == "ok":
             self.exit_code = 0

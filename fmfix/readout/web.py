@@ -3,8 +3,6 @@
 import ipaddress
 import logging
 import secrets
-import socket
-import sys
 import threading
 import time
 from collections import deque
@@ -22,10 +20,10 @@ from fusion.site import Geometry, Site
 
 log = logging.getLogger(__name__)
 
-TRAIL = 600  # points of each mobile
+TRAIL = 3600  # points of each mobile
 MOST_MOBILES = 128
 FILES = {"index.html": "text/html", "map.css": "text/css"} | dict.fromkeys(
-    ("app.js", "map.js", "geo.js", "finds.js"), "text/javascript"
+    ("app.js", "map.js", "geo.js", "finds.js", "gps.js", "tables.js", "text.js"), "text/javascript"
 )
 POLICY = "default-src 'self'; img-src 'self' data: https://tile.openstreetmap.org; frame-ancestors 'none'"
 WAITING = Fix(
@@ -38,6 +36,7 @@ class _Mobile:
     latest: Fix
     last_good: Fix | None = None
     good_s: float = 0.0
+    heard_s: float = 0.0
     trail: deque[tuple[int, float | None, float | None]] = field(default_factory=lambda: deque(maxlen=TRAIL))
 
 
@@ -53,6 +52,7 @@ class Web:
             "interval_s": 1,
             "run": time.time(),
             "phone": bool(token),
+            "longest_trail": TRAIL,
         }
         self._mobiles: dict[str, _Mobile] = {}
         self._latest, self._serial = WAITING, 0
@@ -71,11 +71,16 @@ class Web:
         with self._lock:
             self._about |= {"site": site, "masts": Geometry(site).by_mast, "interval_s": interval_s}
 
+    def mark(self, **facts: bool) -> None:
+        """Whether this is a `replay`, has `ended`, or is `simulated`."""
+        with self._lock:
+            self._about |= facts
+
     def show(self, fix: Fix) -> None:
         with self._lock:
             self._latest, self._serial = fix, self._serial + 1
             self._mobiles[fix.mobile] = mobile = self._mobiles.pop(fix.mobile, _Mobile(fix))
-            mobile.latest = fix
+            mobile.latest, mobile.heard_s = fix, time.monotonic()
             if fix.status == "ok":
                 mobile.last_good, mobile.good_s = fix, time.monotonic()
                 mobile.trail.append((self._serial, fix.lat, fix.lon))
@@ -102,6 +107,7 @@ class Web:
                     "latest": m.latest,
                     "good": m.last_good,
                     "age_s": time.monotonic() - m.good_s,
+                    "silent_s": time.monotonic() - m.heard_s,
                     "trail": [point[1:] for point in m.trail if point[0] > after],
                 }
                 for _, m in sorted(self._mobiles.items())
@@ -111,25 +117,6 @@ class Web:
     def close(self) -> None:
         self._server.shutdown()
         self._server.server_close()
-
-
-def _own_address() -> str:
-    """On the local network. A datagram socket that is connected has a route, and has sent nothing."""
-    with socket.socket(type=socket.SOCK_DGRAM) as sock, suppress(OSError):
-        sock.connect(("192.0.2.1", 9))
-        return str(sock.getsockname()[0])
-    return socket.gethostname()
-
-
-def for_phones(port: int, title: str) -> Web:
-    import segno
-
-    web = Web(("0.0.0.0", port), title, secrets.token_urlsafe(16))
-    url = f"http://{_own_address()}:{web.port}/{web.token}/"
-    log.info("for a phone on this network: %s", url)
-    with suppress(UnicodeError):  # a console that has no block characters
-        segno.make(url, error="L", micro=False).terminal(sys.stderr, border=2, compact=True)
-    return web
 
 
 def _handler(web: Web) -> type[BaseHTTPRequestHandler]:

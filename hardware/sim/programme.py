@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from hardware.sim import rds
 from hardware.sim.scenario import Broadcaster
 
 TABLE_RATE_HZ = 486_400.0  # puts the pilot and its harmonics on bins of a passage's FFT
@@ -13,7 +14,7 @@ HALF = PASSAGE // 2
 BIN_HZ = TABLE_RATE_HZ / PASSAGE
 PILOT_BIN = 1280
 AUDIO_BINS = np.arange(4, 1010)  # 60 Hz to 15 kHz
-RDS_BINS = np.arange(20, 150)
+HALF_SYMBOLS = 160  # of RDS in a passage, and also the bin at which its spectrum ends
 # RMS deviations of a loud station.
 MONO_HZ, STEREO_HZ, RDS_HZ = 25e3, 7e3, 1.5e3
 PILOT_PEAK_HZ = 6750.0
@@ -30,8 +31,17 @@ def _sound(rng: np.random.Generator, shape: np.ndarray, rms_hz: float) -> np.nda
     return lines * (rms_hz * PASSAGE / np.sqrt(2 * np.sum(np.abs(lines) ** 2)))
 
 
+def _rds_lines(pi: str, name: str, number: int) -> np.ndarray:
+    """The spectrum of one passage's RDS, from its subcarrier upwards."""
+    cycle, places = rds.half_symbols(pi, name), np.arange(HALF_SYMBOLS)
+    # Faded here and again with the passage, two neighbours add up to the unbroken signal.
+    pulses = cycle[(number * HALF_SYMBOLS // 2 + places) % len(cycle)] * np.sin(np.pi * places / HALF_SYMBOLS)
+    return fft.fft(pulses) * np.cos(np.pi / 2 * places / HALF_SYMBOLS) * (RDS_HZ * PASSAGE / HALF_SYMBOLS)
+
+
 @lru_cache(maxsize=256)
-def _passage(seed: tuple[int, ...], kind: str, stereo: bool, number: int) -> np.ndarray:
+def _passage(seed: tuple[int, ...], station: Broadcaster, number: int) -> np.ndarray:
+    kind, loudness = station.programme, (station.bandwidth_khz or LOUD_KHZ) / LOUD_KHZ
     number += 1 << 32  # a seed cannot be negative
     rng = np.random.default_rng([*seed, 0, number])
     held = np.random.default_rng([*seed, 1, number // SYLLABLE])
@@ -41,11 +51,14 @@ def _passage(seed: tuple[int, ...], kind: str, stereo: bool, number: int) -> np.
     shape = 1 / np.sqrt(1 + AUDIO_BINS * BIN_HZ / 300)
     shape[held.integers(5, 60) * np.arange(1, 5)] *= 6  # a note, which makes false correlation peaks
     spectrum = np.zeros(HALF + 1, np.complex64)
-    spectrum[AUDIO_BINS] = _sound(rng, shape, level * MONO_HZ)
-    for carrier, bins, lines in (
-        (2 * PILOT_BIN, AUDIO_BINS, _sound(rng, shape, level * STEREO_HZ)),
-        (3 * PILOT_BIN, RDS_BINS, _sound(rng, np.ones(len(RDS_BINS)), RDS_HZ)),
-    )[: 2 * stereo]:
+    spectrum[AUDIO_BINS] = _sound(rng, shape, loudness * level * MONO_HZ)
+    subcarriers = []
+    if station.stereo:
+        subcarriers.append((2 * PILOT_BIN, AUDIO_BINS, _sound(rng, shape, loudness * level * STEREO_HZ)))
+    if station.stereo and station.rds:
+        lines = _rds_lines(station.pi or rds.usual_pi(station.name), station.name, number)
+        subcarriers.append((3 * PILOT_BIN, np.arange(HALF_SYMBOLS), lines))
+    for carrier, bins, lines in subcarriers:
         spectrum[carrier + bins] = lines * (-1j / np.sqrt(2))
         spectrum[carrier - bins] = lines.conj() * (-1j / np.sqrt(2))
     top = 4 * PILOT_BIN
@@ -57,8 +70,8 @@ def _table(seed: tuple[int, ...], station: Broadcaster, number: int) -> np.ndarr
     pilot = _PILOT * np.float32(station.stereo)
     if station.programme == "silence":
         return pilot
-    before, now = (_passage(seed, station.programme, station.stereo, k) for k in (number - 1, number))
-    return (before[HALF:] + now[:HALF]) * np.float32((station.bandwidth_khz or LOUD_KHZ) / LOUD_KHZ) + pilot
+    before, now = (_passage(seed, station, k) for k in (number - 1, number))
+    return before[HALF:] + now[:HALF] + pilot
 
 
 def phase_rad(seed: tuple[int, ...], station: Broadcaster, sent_s: np.ndarray) -> np.ndarray:

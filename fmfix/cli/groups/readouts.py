@@ -121,7 +121,8 @@ def open_readouts(
 
         # Ports first: if one is taken, no file has been replaced yet.
         if args.web or args.phone is not None:
-            from fmfix.readout.web import Web, for_phones
+            from fmfix.readout.phones import for_phones
+            from fmfix.readout.web import Web
 
             hub.maps += [stack.enter_context(closing(Web(args.web, title)))] if args.web else []
             hub.maps += (

@@ -1,22 +1,21 @@
 """What --source names."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 
 from fmfix.cli.groups.captures import add_captures, capture, description
 from fmfix.cli.values import between
-from fmfix.planner import listening
-from fmfix.planner.listening import Hearing
+from fmfix.planner.ears import Ears
+from fmfix.readout.progress import progress_bar
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners.dongle import Dongle
 from hardware.tuners.rtl_tcp import RtlTcp
-from receiver.schedule import plan_schedule
 
 
 def add_source(parser: ArgumentParser, piped: bool = False) -> None:
@@ -75,13 +74,11 @@ def guard_s(args: Namespace) -> float | None:
     return args.guard_ms and args.guard_ms / 1e3
 
 
-def listen(args: Namespace, source: str, stations_hz: Sequence[float]) -> dict[float, Hearing]:
-    """A station outside a recording's band is missing from the result."""
+@contextmanager
+def open_ears(args: Namespace, source: str) -> Iterator[Ears]:
     opened = open_source(args, source)
     if isinstance(opened, Recording):
-        return listening.listen(listening.visits_of(opened), opened.centres_hz, stations_hz)
-    with closing(opened()) as tuner:
-        centres_hz = plan_schedule(stations_hz, tuner.rate_hz).centres_hz
-        return listening.listen(
-            listening.visits_with(tuner, centres_hz, args.gain, guard_s(args)), centres_hz, stations_hz
-        )
+        yield Ears(opened)
+        return
+    with closing(opened()) as tuner, progress_bar("listening") as progress:
+        yield Ears(tuner, args.gain, guard_s(args), progress)

@@ -1,114 +1,82 @@
-// Ask the server for news, and show it. Names reach the page only as textContent.
-import { findLines } from "./finds.js";
+// Ask the server for news, and show it.
+import { findLines, findPlaces } from "./finds.js";
 import { headingDeg } from "./geo.js";
+import { gpsLeads, showGps } from "./gps.js";
 import { MapView } from "./map.js";
+import { showReceivers, showStations } from "./tables.js";
+import { $, element, fixed, placeText, rough, setText } from "./text.js";
 
 const POLL_MS = 300;
-const TRAIL = 3600;
-const $ = (id) => document.getElementById(id);
-const fixed = (value, digits, unit = "") => (value == null ? "–" : value.toFixed(digits) + unit);
-
-const rough = (metres) => (metres == null ? "–" : `${+metres.toPrecision(2)} m`);
-// The last digit is worth about a tenth of the radius.
-function placeText({ lat, lon, radius95_m }) {
-  const digits = Math.min(7, Math.max(2, Math.round(Math.log10(1.1e6 / radius95_m))));
-  return `${lat.toFixed(digits)}, ${lon.toFixed(digits)}`;
-}
 
 let state = null;
-let framed = false;
+let framed = false; // the opening view has been chosen
 let heardMs = 0;
 let connected = false;
-let mode = "everything";
+let mode = "everything"; // or "follow", "hunt" or "free"
 let trails = new Map();
-const unfolded = new Set();
 
-const map = new MapView($("map"), $("tiles"), (panned) => setMode(panned || mode === "everything" ? "free" : mode));
+const map = new MapView($("map"), $("tiles"), (panned) => setMode(panned || mode !== "follow" ? "free" : mode));
 
-function element(tag, ...children) {
-  const node = document.createElement(tag);
-  node.append(...children);
-  return node;
-}
-
-function row(name, trouble, ...figures) {
-  return element("tr", element("td", name, element("small", trouble ?? "")), ...figures.map((text) => element("td", text)));
-}
-
+// `lead` is the place to go by: the GPS's while it is sound, and else the last FM fix.
 function mobilesNow() {
   return state.mobiles.map((mobile) => {
-    const ageS = mobile.age_s + (performance.now() - heardMs) / 1000;
-    const stale = !connected || mobile.latest.status !== "ok" || ageS > 2 * state.interval_s + 1;
-    return { ...mobile, ageS, stale, trail: trails.get(mobile.latest.mobile) };
+    const sinceS = state.ended ? 0 : (performance.now() - heardMs) / 1000;
+    const longestS = state.ended ? Infinity : 2 * state.interval_s + 1;
+    const silent = !connected || mobile.silent_s + sinceS > longestS;
+    const stale = silent || mobile.latest.status !== "ok";
+    const gps = silent ? null : mobile.latest.gps;
+    const lead = gpsLeads(gps) ? gps : mobile.good;
+    return { ...mobile, ageS: mobile.age_s + sinceS, silent, stale, gps, lead, trail: trails.get(mobile.latest.mobile) };
   });
 }
 
 const chosenOf = (mobiles) => mobiles.find((mobile) => mobile.latest.mobile === $("choice").value) ?? mobiles[0];
+const chosenNow = () => state && chosenOf(mobilesNow());
 
-function showFigures({ good, ageS, stale }) {
-  $("position").textContent = good ? placeText(good) : "–";
-  $("position").classList.toggle("stale", stale && good != null);
+function showFigures({ good, lead, ageS, stale }) {
+  $("position").textContent = lead ? placeText(lead) : "–";
+  $("position").classList.toggle("stale", stale && lead != null && lead === good);
   $("promise").textContent = good && !good.checked
     ? "This fix is unchecked: one faulty mast could have moved it far beyond the blue ellipse."
     : "You are where they cross, within the blue ellipse 19 times in 20.";
+  const now = stale ? null : good;
   // A server of an earlier release states only the velocity.
-  const speed = good?.speed_m_s ?? (good?.velocity_east_m_s == null ? null : Math.hypot(good.velocity_east_m_s, good.velocity_north_m_s));
-  const speedDigits = (good?.speed95_m_s ?? good?.velocity95_m_s) > 2 ? 0 : 1;
+  const speed = now?.speed_m_s ?? (now?.velocity_east_m_s == null ? null : Math.hypot(now.velocity_east_m_s, now.velocity_north_m_s));
+  const speedDigits = (now?.speed95_m_s ?? now?.velocity95_m_s) > 2 ? 0 : 1;
   const figures = {
-    "Radius, 95 %": rough(good?.radius95_m),
-    Speed: fixed(speed, speedDigits, good?.speed95_m_s == null ? " m/s" : ` ±${good.speed95_m_s.toFixed(speedDigits)} m/s`),
-    Heading: fixed(good && headingDeg(good), 0, "°"),
-    Age: fixed(good ? ageS : null, 0, " s"),
-    HDOP: fixed(good?.hdop, 1),
+    "Radius, 95 %": rough(lead?.radius95_m),
+    Speed: fixed(speed, speedDigits, now?.speed95_m_s == null ? " m/s" : ` ±${now.speed95_m_s.toFixed(speedDigits)} m/s`),
+    Heading: fixed(now && headingDeg(now), 0, "°"),
+    Age: fixed(good && !state.ended ? ageS : null, 0, " s"),
+    HDOP: fixed(now?.hdop, 1),
+    ...(lead === good ? {} : { "FM radius": rough(now?.radius95_m) }),
     ...(good?.error_m == null ? {} : { "True error": rough(good.error_m) }),
   };
   $("figures").replaceChildren(...Object.entries(figures).map(([name, text]) => element("div", element("dt", name), element("dd", text))));
 }
 
-function mean(reports, field) {
-  const known = reports.map((s) => s[field]).filter((value) => value != null);
-  return known.length ? known.reduce((a, b) => a + b) / known.length : null;
-}
-
-function bars(snrDb) {
-  const node = element("span", ...[6, 14, 22, 30].map((least) => Object.assign(element("i"), { className: snrDb >= least ? "lit" : "" })));
-  return Object.assign(node, { className: "bars", title: fixed(snrDb, 0, " dB over the noise") });
-}
-
-function stationRow(name, trouble, reports) {
-  const [snrDb, residualM] = [mean(reports, "snr_db"), mean(reports, "residual_m")];
-  const mhz = reports.length === 1 ? `${+(reports[0].frequency_hz / 1e6).toFixed(2)}` : "";
-  const residual = fixed(residualM == null ? null : residualM + 0, mean(reports, "sigma_ns") > 10 ? 0 : 1).replace(/^-0$/, "0");
-  return row(name, trouble, mhz, bars(snrDb), fixed(mean(reports, "sir_db"), 0), residual, fixed(mean(reports, "echo_spread_m"), 0));
-}
-
-// A mast with several stations is one row, which a click unfolds.
-function mastRows(numbers, stations) {
-  const reports = numbers.map((k) => ({ ...stations[k], ...state.site.stations[k] }));
-  const rows = reports.map((s) => stationRow(s.name, s.reason, [s]));
-  if (rows.length === 1) return rows;
-  const [used, open] = [reports.filter((s) => s.used), unfolded.has(numbers[0])];
-  const trouble = used.length < rows.length ? `${used.length} of ${rows.length} used` : "";
-  const head = stationRow(`${open ? "▾" : "▸"} ${reports[0].name} +${rows.length - 1}`, trouble, used.length ? used : reports);
-  head.className = "mast";
-  head.onpointerdown = () => {
-    if (!unfolded.delete(numbers[0])) unfolded.add(numbers[0]);
-    render();
-  };
-  return open ? [head, ...rows] : [head];
+function stateWord(chosen) {
+  if (!connected) return "stopped";
+  if (state.ended) return "replay ended";
+  if (!chosen?.good) return "no fix";
+  if (chosen.stale) return "stale";
+  return state.replay ? "replay" : "live";
 }
 
 function showPanel(chosen) {
-  const word = !connected ? "reconnecting" : !chosen?.good ? "no fix" : chosen.stale ? "stale" : "live";
-  $("state").textContent = word;
-  $("state").classList.toggle("live", word === "live");
+  const word = stateWord(chosen);
+  setText($("state"), word);
+  $("state").className = `badge ${word.split(" ")[0]}`;
+  $("simulated").hidden = !state.simulated;
   $("unchecked").hidden = chosen?.good?.checked ?? true;
-  $("reason").textContent = chosen ? chosen.latest.reason ?? "" : "waiting for the first samples";
+  const reason = chosen ? chosen.latest.reason ?? "" : "waiting for the first samples";
+  setText($("reason"), connected ? reason : "fmfix has stopped, or cannot be reached; trying again");
   showFigures(chosen ?? {});
-  const { stations = [], receivers = [], transmitters = [] } = chosen?.latest ?? {};
-  $("finds").replaceChildren(...findLines(transmitters, placeText, rough));
-  $("stations").replaceChildren(...state.masts.flatMap((numbers) => mastRows(numbers, stations)));
-  $("receivers").replaceChildren(...receivers.map((r) => row(r.name, r.link === "ok" ? "" : r.link, fixed(r.crystal_ppm, 1), `${r.lost_samples}`)));
+  showGps(chosen?.gps, !chosen?.stale);
+  const { stations = [], receivers = [] } = chosen?.silent ? {} : chosen?.latest ?? {};
+  $("finds").replaceChildren(...findLines(chosen?.latest.transmitters ?? [], chosen?.good));
+  showStations(state, stations, render);
+  showReceivers(receivers);
 }
 
 function render() {
@@ -116,31 +84,37 @@ function render() {
   const mobiles = mobilesNow();
   const chosen = chosenOf(mobiles);
   const { site } = state;
-  if (!site) return showPanel(chosen); // a mobile that has not reached its server yet
-  if ((state.phone || site.finds?.length) && chosen?.good && !framed) return follow();
-  if (mode === "follow" && chosen?.good) map.centreOn(chosen.good);
-  if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.good ?? [])]);
-  map.draw({ ...site, masts: state.masts }, mobiles, chosen);
   showPanel(chosen);
+  if (!site) return; // a mobile that has not reached its server yet
+  $("hunt").hidden = !site.finds?.length;
+  if (chosen?.lead && !framed) {
+    framed = true;
+    if (site.finds?.length) return setMode("hunt");
+    if (state.phone || chosen.gps) return follow();
+  }
+  if (mode === "follow" && chosen?.lead) map.centreOn(chosen.lead);
+  if (mode === "hunt" && chosen?.lead) map.fit([chosen.lead, ...findPlaces(chosen.latest.transmitters ?? [])], 1000);
+  if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.lead ?? [])]);
+  map.draw({ ...site, masts: state.masts }, mobiles, chosen);
 }
 
 function setMode(next) {
   mode = next;
-  for (const id of ["follow", "everything"]) $(id).setAttribute("aria-pressed", mode === id);
+  for (const id of ["follow", "hunt", "everything"]) $(id).setAttribute("aria-pressed", mode === id);
   render();
 }
 
 function take(news) {
   if (state && news.run !== state.run) {
-    state = null; // another server: ask again from the start
-    trails = new Map();
-    return;
+    // Another run, perhaps of another site: ask again from the start, and look at it afresh.
+    [state, trails, framed] = [null, new Map(), false];
+    return setMode("everything");
   }
   [state, heardMs] = [news, performance.now()];
   const names = news.mobiles.map((mobile) => mobile.latest.mobile);
   trails = new Map(news.mobiles.map(({ trail }, k) => {
     const points = trail.map(([lat, lon]) => ({ lat, lon }));
-    return [names[k], [...(trails.get(names[k]) ?? []), ...points].slice(-TRAIL)];
+    return [names[k], [...(trails.get(names[k]) ?? []), ...points].slice(-news.longest_trail)];
   }));
   if (JSON.stringify(names) !== JSON.stringify([...$("choice").options].map((option) => option.value))) {
     const before = $("choice").value;
@@ -163,17 +137,17 @@ async function poll() {
 }
 
 function follow() {
-  const good = state && chosenOf(mobilesNow())?.good;
-  if (good) map.centreOn(good, Math.min(Math.max(state.site?.finds?.length ? 3500 : 400, 8 * good.radius95_m), 5000));
-  framed = true;
+  const chosen = chosenNow();
+  if (chosen?.lead) map.centreOn(chosen.lead, Math.min(Math.max(400, 8 * (chosen.good ?? chosen.lead).radius95_m), 5000));
   setMode("follow");
 }
 
 $("follow").onclick = follow;
+$("hunt").onclick = () => setMode("hunt");
 $("everything").onclick = () => setMode("everything");
 for (const [id, factor] of [["closer", 2], ["further", 0.5]]) {
   $(id).onclick = () => {
-    map.zoom(factor);
+    map.zoomAbout(factor, chosenNow()?.lead);
     setMode(mode === "follow" ? mode : "free");
   };
 }
@@ -182,5 +156,12 @@ $("streets").onchange = () => {
   $("credit").hidden = !map.streets;
   render();
 };
+const night = matchMedia("(prefers-color-scheme: dark)");
+$("dark").onchange = () => document.documentElement.classList.toggle("dark", $("dark").checked);
+night.onchange = () => {
+  $("dark").checked = night.matches;
+  $("dark").onchange();
+};
+night.onchange();
 $("choice").onchange = window.onresize = render;
 poll();

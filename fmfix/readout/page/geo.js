@@ -18,6 +18,8 @@ function offsetM(from, to) {
   return [EARTH_M * east, EARTH_M * north];
 }
 
+export const distanceM = (from, to) => Math.hypot(...offsetM(from, to));
+
 function shifted(from, eastM, northM) {
   const [east, north, a] = [eastM / EARTH_M, northM / EARTH_M, from.lat * RAD];
   const up = Math.sqrt(Math.max(0, 1 - east * east - north * north));

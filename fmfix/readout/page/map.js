@@ -4,6 +4,7 @@ import { headingDeg, hyperbola, project, worldWidthM } from "./geo.js";
 const TILE_PX = 256;
 const DEEPEST_TILES = 19;
 const MOST_CURVES = 6;
+const SLOP_PX = 12; // a finger that touches a screen in a moving car slips this far
 const wrapped = (dx) => dx - Math.round(dx);
 
 function shape(tag, attributes, text = "") {
@@ -20,6 +21,7 @@ export class MapView {
   #taken = []; // the boxes of the markers and the labels drawn so far
   #tiles = new Map();
   #pointers = new Map();
+  #gesture = "touch"; // then "pan" or "pinch", until the last finger has lifted
 
   constructor(svg, tileLayer, onMove) {
     Object.assign(this, { svg, tileLayer });
@@ -31,23 +33,28 @@ export class MapView {
     svg.onpointerdown = (event) => {
       svg.setPointerCapture(event.pointerId);
       this.#pointers.set(event.pointerId, event);
+      this.#gesture = this.#pointers.size > 1 ? "pinch" : "touch";
     };
     svg.onpointerup = svg.onpointercancel = (event) => this.#pointers.delete(event.pointerId);
-    svg.onpointermove = (event) => this.#pointers.has(event.pointerId) && onMove(this.#drag(event));
+    svg.onpointermove = (event) => this.#pointers.has(event.pointerId) && this.#drag(event, onMove);
   }
 
-  #drag(event) {
+  // `onMove` is told whether the view was panned.
+  #drag(event, onMove) {
     const before = this.#pointers.get(event.pointerId);
+    if (this.#gesture === "touch" && Math.hypot(event.x - before.x, event.y - before.y) < SLOP_PX) return;
     this.#pointers.set(event.pointerId, event);
-    const other = [...this.#pointers.values()].find((pointer) => pointer !== event);
-    if (other) {
+    if (this.#gesture === "pinch") {
+      const other = [...this.#pointers.values()].find((pointer) => pointer !== event);
+      if (!other) return; // one finger has lifted before the other
       const apart = (pointer) => Math.hypot(pointer.x - other.x, pointer.y - other.y) + 1;
       this.zoom(apart(event) / apart(before));
-      return false;
+      return onMove(false);
     }
+    this.#gesture = "pan";
     this.centre.x -= (event.x - before.x) / this.worldPx;
     this.centre.y -= (event.y - before.y) / this.worldPx;
-    return true;
+    onMove(true);
   }
 
   get size() { return [this.svg.clientWidth, this.svg.clientHeight]; }
@@ -61,18 +68,26 @@ export class MapView {
     this.worldPx = worldPx;
   }
 
+  // About a place, if that is in view.
+  zoomAbout(factor, place) {
+    const at = place && this.#px(place);
+    this.zoom(factor, ...(at?.every((px, axis) => px >= 0 && px <= this.size[axis]) ? at : []));
+  }
+
   centreOn(place, widthM) {
     this.centre = project(place);
     if (widthM) this.zoom(Math.min(...this.size) / widthM / this.pxPerM);
   }
 
-  fit(places) {
+  fit(places, leastM = 0) {
     const points = places.map(project);
     const xs = points.map((p) => points[0].x + wrapped(p.x - points[0].x));
     const ys = points.map((p) => p.y);
     const [left, right, top, bottom] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
     this.centre = { x: (left + right) / 2, y: (top + bottom) / 2 };
-    this.zoom(Math.min((this.size[0] - 120) / (right - left), (this.size[1] - 160) / (bottom - top)) / this.worldPx);
+    const least = leastM / worldWidthM(this.centre.y);
+    const [width, height] = [Math.max(least, right - left), Math.max(least, bottom - top)];
+    this.zoom(Math.min((this.size[0] - 120) / width, (this.size[1] - 160) / height) / this.worldPx);
   }
 
   #px(place) {
@@ -84,20 +99,20 @@ export class MapView {
     return shape("polyline", { class: kind, points: places.map((place) => this.#px(place).join()).join(" ") });
   }
 
-  // A label goes on the first side of its marker that is free, or is left out.
-  #labelled(place, text, tag, attributes) {
+  // A label goes on the first side of its marker that is free, or is left out, unless it is `needed`.
+  #labelled(place, text, tag, attributes, needed = false) {
     const [x, y] = this.#px(place);
     const group = shape("g", { transform: `translate(${x},${y})` });
     const half = 4.2 * text.length + 2;
     const apart = (a, b) => a[0] > b[2] || b[0] > a[2] || a[1] > b[3] || b[1] > a[3];
     group.append(shape(tag, attributes), shape("title", {}, text));
-    for (const [dx, dy] of [[0, 22], [0, -23], [half + 13, 0], [-half - 13, 0]]) {
-      const box = [x + dx - half, y + dy - 9, x + dx + half, y + dy + 9];
-      if (box[0] > 0 && box[2] < this.size[0] && this.#taken.every((other) => apart(box, other))) {
-        this.#taken.push(box);
-        group.append(shape("text", { x: dx, y: dy + 5, "text-anchor": "middle" }, text));
-        break;
-      }
+    const boxAt = ([dx, dy]) => [x + dx - half, y + dy - 9, x + dx + half, y + dy + 9];
+    const isFree = (box) => box[0] > 0 && box[2] < this.size[0] && this.#taken.every((other) => apart(box, other));
+    const sides = [[0, 22], [0, -23], [half + 13, 0], [-half - 13, 0]];
+    const side = sides.find((side) => isFree(boxAt(side))) ?? (needed && sides[0]);
+    if (side) {
+      this.#taken.push(boxAt(side));
+      group.append(shape("text", { x: side[0], y: side[1] + 5, "text-anchor": "middle" }, text));
     }
     return group;
   }
@@ -116,6 +131,8 @@ export class MapView {
       shape("path", { class: "grid", d: this.streets ? "" : d }),
       shape("path", { class: "scale", d: `M14 ${height - 20}v6h${step}v-6` }),
       shape("text", { id: "scale", x: 20, y: height - 20 }, label),
+      shape("path", { class: "scale", d: `M${width - 22} ${height - 44}v-26m-6 8l6-8l6 8` }),
+      shape("text", { id: "north", x: width - 22, y: height - 28, "text-anchor": "middle" }, "N"),
     ];
   }
 
@@ -143,18 +160,28 @@ export class MapView {
     return pairs.map(([a, b]) => this.#line(hyperbola(fix, a.place, b.place, a.residual_m - b.residual_m), "hyperbola"));
   }
 
-  #mobile({ good, trail, stale }) {
+  #mobile({ good, trail, stale, gps, lead }) {
     const group = shape("g", { class: stale ? "mobile stale" : "mobile" });
     const { semi_major_m, semi_minor_m, bearing_deg } = good.ellipse;
     const transform = `translate(${this.#px(good)}) rotate(${bearing_deg})`;
     const heading = stale ? null : headingDeg(good);
     const arrow = { class: "marker heading", d: "M0-13L9 9L0 4L-9 9Z", transform: `rotate(${heading})` };
+    const marker = heading == null ? ["circle", { class: "marker", r: 8 }] : ["path", arrow];
+    const name = gps ? `${good.mobile}, by FM` : good.mobile;
+    group.classList.toggle("second", lead !== good);
     group.append(
       this.#line(trail, "trail"),
       shape("ellipse", { class: "ellipse", rx: semi_minor_m * this.pxPerM, ry: semi_major_m * this.pxPerM, transform }),
-      this.#labelled(good, good.mobile + (stale ? " (stale)" : ""), ...(heading == null ? ["circle", { class: "marker", r: 8 }] : ["path", arrow])),
+      this.#labelled(good, name + (stale ? " (stale)" : ""), ...marker, lead === good),
     );
     return group;
+  }
+
+  // A GPS that does not lead is a cross, with a line to it, since it may lie far out of view.
+  #gps({ gps, good, lead }) {
+    if (lead === gps) return [this.#labelled(gps, "GPS", "circle", { class: "gps", r: 9 }, true)];
+    const cross = this.#labelled(gps, "suspect GPS", "path", { class: "false-gps", d: "M-8-8L8 8M-8 8L8-8" }, true);
+    return good ? [this.#line([good, gps], "false-line"), cross] : [cross];
   }
 
   // A cloud of equally likely places, until there is a place and an ellipse.
@@ -173,13 +200,14 @@ export class MapView {
     const [grid, ...scale] = this.#grid(site.reference);
     const placed = mobiles.filter((mobile) => mobile.good);
     const places = [site.reference, ...site.masts.map(([k]) => site.stations[k].place), ...placed.map((mobile) => mobile.good)];
-    this.#taken = [[0, 0, 290, 56], [0, this.size[1] - 36, 150, this.size[1]]]; // the buttons and the scale
+    this.#taken = [[0, 0, 360, 60], [0, this.size[1] - 36, 150, this.size[1]]]; // the buttons and the scale
     this.#taken.push(...places.map((place) => this.#px(place)).map(([x, y]) => [x - 10, y - 11, x + 10, y + 10]));
-    const markers = placed.map((mobile) => this.#mobile(mobile));
+    const gpsMarkers = mobiles.filter((mobile) => mobile.gps?.lat != null).flatMap((mobile) => this.#gps(mobile));
+    const markers = [...placed.map((mobile) => this.#mobile(mobile)), ...gpsMarkers];
     const reference = this.#labelled(site.reference, "reference", "rect", { class: "reference", x: -6, y: -6, width: 12, height: 12 });
     const towers = site.masts.map((numbers) => {
       const { place, name } = site.stations[numbers[0]];
-      const kind = numbers.some((k) => chosen?.latest.stations[k]?.used) ? "tower" : "tower unused";
+      const kind = numbers.some((k) => !chosen?.silent && chosen?.latest.stations[k]?.used) ? "tower" : "tower unused";
       return this.#labelled(place, numbers.length > 1 ? `${name} +${numbers.length - 1}` : name, "path", { class: kind, d: "M0-11L10 8H-10Z" });
     });
     this.svg.replaceChildren(

@@ -1,0 +1,32 @@
+// The GPS beside the mobile: which of the two leads, and the alarm.
+import { $, setText } from "./text.js";
+
+let audio = null; // a browser lets a page sound only after a touch
+let lastState = null;
+
+export const gpsLeads = (gps) => gps?.state === "agrees" || gps?.state === "unchecked";
+
+function beep(count) {
+  navigator.userActivation?.hasBeenActive && navigator.vibrate?.(Array(2 * count - 1).fill(200));
+  if (!audio || !$("sound").checked) return;
+  for (let k = 0; k < count; k++) {
+    const tone = new OscillatorNode(audio, { frequency: 880, type: "square" });
+    tone.connect(new GainNode(audio, { gain: 0.2 })).connect(audio.destination);
+    tone.start(audio.currentTime + 0.4 * k);
+    tone.stop(audio.currentTime + 0.4 * k + 0.2);
+  }
+}
+
+export function showGps(gps, hasFix) {
+  $("gps").hidden = $("sound").parentNode.hidden = !gps;
+  $("gps").className = gps?.state ?? "";
+  if (gps) {
+    const headline = gpsLeads(gps) ? `GPS leads, ${gps.state}` : `GPS ${gps.state}: ${hasFix ? "FM leads" : "no position"}`;
+    setText($("gps-state"), headline);
+    setText($("gps-reason"), `${gps.reason[0]?.toUpperCase() ?? ""}${gps.reason.slice(1)}.`);
+    if (!gpsLeads(gps) && lastState && gps.state !== lastState) beep(gps.state === "suspect" ? 4 : 1);
+  }
+  lastState = gps?.state;
+}
+
+document.addEventListener("click", () => (audio ??= new AudioContext()));
