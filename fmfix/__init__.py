@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fmfix.capture import Capture
     from fmfix.files.truth import Truth
     from fmfix.playback.delay import Tdoa
+    from fmfix.readout.summary import Summary, summarize
     from fmfix.sensor_network import NetworkResult, Node, RejectedLink, locate_network
     from fusion.export import Observation
     from fusion.fix import Fix
@@ -21,13 +22,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Capture", "Find", "Fix", "InputError", "NetworkResult", "Node", "Observation", "Place", "RejectedLink",
-    "Simulation", "Site", "Station", "Tdoa", "Truth", "locate_network", "observables", "replay", "simulate",
-    "tdoa",
+    "Simulation", "Site", "Station", "Summary", "Tdoa", "Truth", "locate_network", "observables", "replay",
+    "simulate", "summarize", "tdoa",
 ]  # fmt: skip
 
 _HOMES = {
     "fmfix.capture": "Capture",
     "fmfix.files.truth": "Truth",
+    "fmfix.readout.summary": "Summary summarize",
     "fmfix.sensor_network": "NetworkResult Node RejectedLink locate_network",
     "fusion.fix": "Fix",
     "fusion.site": "Find Place Site Station",

@@ -3,6 +3,7 @@
 Bad input raises InputError at the call.
 """
 
+import logging
 from collections.abc import Generator, Iterator
 from os import PathLike
 from pathlib import Path
@@ -31,6 +32,8 @@ from hardware.errors import InputError
 from hardware.sim.scenario import GroundName
 from receiver.bandpass import Bandpass
 from receiver.block import ROLES
+
+log = logging.getLogger(__name__)
 
 LONGEST_SIMULATION_S = 120.0  # each second takes 10 MB
 
@@ -100,6 +103,7 @@ def replay(
     truth: Truth | File | tuple[float, float] | np.ndarray | None = None,
     smooth: bool = False,
     gps: File | None = None,
+    truth_offset_s: float = 0.0,
 ) -> Iterator[Fix]:
     """One Fix for each epoch of two recordings, or of a log given as `reference`.
 
@@ -107,14 +111,27 @@ def replay(
     A log keeps its own `interval_s` and `search_s` unless one is changed. `start` is a known lat and lon.
     `truth` is a GPS log or a place, and gives each fix its `error_m`. With `smooth`, every fix has the
     benefit of the whole recording, so the first comes only when all has been read. `gps` is a GPS
-    log to check and to learn from, and gives each fix its `gps`.
+    log to check and to learn from, and gives each fix its `gps`. `truth_offset_s` is how far the
+    clock of the `truth` is ahead of the recording's.
     """
     with python_names():
         inputs = _inputs(_site(site), reference, mobile)
         settings = _settings(inputs.settings, interval_s, search_s, track, start)
         check_type("gps", gps, str | PathLike | None, "the path of a GPS log")
         beside = ReplayedGps(None if gps is None else Path(gps))
-        return _named(replayed(inputs, settings, _truth(truth), smooth=bool(smooth), gps=beside))
+        offset_s, known = check_number("truth_offset_s", truth_offset_s, -1e9, 1e9), _truth(truth)
+        known = known and known.later(-offset_s)
+        return _named(
+            replayed(
+                inputs,
+                settings,
+                known,
+                smooth=bool(smooth),
+                gps=beside,
+                truth_offset_s=offset_s,
+                remark=lambda text: log.warning("%s", text.replace("--truth-offset ", "truth_offset_s=")),
+            )
+        )
 
 
 def observables(

@@ -10,6 +10,7 @@ import numpy as np
 from fmfix.arguments import File, check_number, check_type
 from fmfix.playback.rates import open_checked
 from hardware.captures.arrays import array_samples
+from hardware.captures.channels import MOST_CHANNELS
 from hardware.captures.description import FORMS, Description
 from hardware.captures.recording import Recording, Segment
 from hardware.errors import InputError
@@ -20,6 +21,7 @@ class Capture:
     """A recording, with what its file does not say or says wrongly.
 
     In place of a path it takes an array of complex samples, of real ones, or of rows of I and Q.
+    A path that ends in #2 is the file's second channel. `channels` says how many a raw file holds.
     """
 
     path: File | np.ndarray
@@ -30,9 +32,9 @@ class Capture:
     start_time: datetime | None = None
     if_hz: float | None = None
     swap_iq: bool = False
-    _segments: tuple[Segment, ...] = field(
-        default=(), repr=False, kw_only=True
-    )  # a simulated receiver's hops
+    channels: int | None = None
+    # A simulated receiver's hops:
+    _segments: tuple[Segment, ...] = field(default=(), repr=False, kw_only=True)
 
 
 def opened(name: str, capture: Capture | File | np.ndarray) -> Recording:
@@ -46,7 +48,10 @@ def opened(name: str, capture: Capture | File | np.ndarray) -> Recording:
         for key, least in (("rate_hz", 1e3), ("centre_hz", 1e4), ("second_centre_hz", 1e4), ("if_hz", 0))
     )
     start_s = c.start_time.timestamp() if c.start_time else None
-    given = Description(c.iq_format, rate_hz, centre_hz, second_hz, start_s, if_hz, bool(c.swap_iq))
+    channels = c.channels and int(check_number(f"{name}: channels", c.channels, 1, MOST_CHANNELS))
+    given = Description(
+        c.iq_format, rate_hz, centre_hz, second_hz, start_s, if_hz, bool(c.swap_iq), channels=channels
+    )
     if isinstance(c.path, np.ndarray):
         return open_checked(array_samples(Path(name), c.path, c.iq_format, c._segments), given)
     return open_checked(Path(c.path), given)

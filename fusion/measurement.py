@@ -119,6 +119,7 @@ class Epoch:
     doubted: set[float] = field(default_factory=set)  # stations whose earlier measurements are void
     unfit: dict[float, Unfit] = field(default_factory=dict)
     mobile_heard: bool = False
+    hopping: bool = False  # the mobile was on more than one tuning
     identical: bool = False  # the mobile's samples are a copy of the reference's
     zero_time_s: float | None = None  # the reference host's clock at its sample zero
 

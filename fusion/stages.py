@@ -186,4 +186,8 @@ def _why_nothing(epoch: Epoch) -> str:
         return (
             "the two receivers are not on the same stations at the same time; check their clocks and tunings"
         )
+    if epoch.hopping:
+        return (
+            "the two receivers' signals do not match; check the antennas, and that the clocks agree to 0.1 s"
+        )
     return "the two receivers' signals do not match; check the antennas, or widen --search"

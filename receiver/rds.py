@@ -26,7 +26,10 @@ OVERSAMPLING = 8
 CARRIER_S, CLOCK_S = 0.03, 0.2  # over which their phases are averaged. A crystal moves neither much meanwhile
 LEAST_BLOCKS = 3  # in step with each other, before any is believed; noise passes one check in a thousand
 # The letters of the standard's own table beyond ASCII, from 0x80 on.
-ACCENTED = "áàéèíìóòúùÑÇŞß¡Ĳâäêëîïôöûüñçşǧıĳªα©‰Ǧěňőπ€£$←↑→↓º¹²³±İńűµ¿÷°¼½¾§ÁÀÉÈÍÌÓÒÚÙŘČŠŽÐĿÂÄÊËÎÏÔÖÛÜřčšžđŀÃÅÆŒŷÝÕØÞŊŔĆŚŹŦðãåæœŵýõøþŋŕćśźŧ "
+ACCENTED = (
+    "áàéèíìóòúùÑÇŞß¡Ĳâäêëîïôöûüñçşǧıĳªα©‰Ǧěňőπ€£$←↑→↓º¹²³±İńűµ¿÷°¼½¾§"
+    "ÁÀÉÈÍÌÓÒÚÙŘČŠŽÐĿÂÄÊËÎÏÔÖÛÜřčšžđŀÃÅÆŒŷÝÕØÞŊŔĆŚŹŦðãåæœŵýõøþŋŕćśźŧ "
+)
 _CHECKS = np.array(
     [check_word(1 << bit) for bit in range(WORD_BITS)][::-1] + [1 << bit for bit in range(CHECK_BITS)][::-1]
 )

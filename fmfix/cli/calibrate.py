@@ -4,10 +4,9 @@ import logging
 from argparse import ArgumentParser, Namespace
 
 from fmfix.cli.groups.engine import add_band, add_search, check_nearby
-from fmfix.cli.groups.pair import add_pair, open_inputs
+from fmfix.cli.groups.pair import add_pair, add_truth_offset, open_inputs, truth_of
 from fmfix.cli.values import lat_lon
 from fmfix.files.site import read_site, write_biases
-from fmfix.files.truth import read_truth
 from fmfix.files.writing import check_writable
 from fmfix.playback import calibrating
 from fmfix.playback.diagnosis import NothingHeard
@@ -26,12 +25,13 @@ def add_flags(parser: ArgumentParser) -> None:
     where(
         "--at", type=lat_lon, metavar="LAT,LON", help="where the mobile stood (default: beside the reference)"
     )
+    add_truth_offset(parser)
     add_search(parser)
     add_band(parser)
 
 
 def run(args: Namespace) -> int:
-    site, truth = read_site(args.site), read_truth(args.truth) if args.truth else None
+    site, truth = read_site(args.site), truth_of(args)
     place = (truth.lats[0], truth.lons[0]) if truth else args.at or (site.reference.lat, site.reference.lon)
     check_nearby(site, "--truth" if truth else "--at", *place)
     check_writable(args.site)

@@ -16,7 +16,9 @@ from fmfix.cli.groups.source import add_source, guard_s, open_stream
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.files.site import schedule_of
 from fmfix.files.writing import draft_of
+from fmfix.planner.monitor import Monitor, clock_trouble, duration_text
 from fmfix.playback.replaying import check_site_recorded
+from fmfix.readout.progress import status_line
 from hardware.captures.recording import Recording
 from hardware.captures.sigmf_writer import (
     DATATYPES,
@@ -28,10 +30,9 @@ from hardware.captures.sigmf_writer import (
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from hardware.source import Chunk
-from receiver.block import OVERLOADED, ROLES
+from receiver.block import ROLES
 from receiver.hopping import Hopper
 from receiver.sample_clock import dated
-from receiver.survey import clipped_share
 
 log = logging.getLogger(__name__)
 
@@ -60,13 +61,14 @@ def _heard(hopper: Hopper, utc_shift_s: float) -> Iterator[Chunk]:
             yield replace(chunk, time_s=(chunk.time_s or 0.0) + hopper.shift_s)
 
 
-def _watched(chunks: Iterator[Chunk], path: Path) -> Iterator[Chunk]:
-    warned = False
-    for chunk in chunks:
-        if not warned and chunk.settled and (share := clipped_share(chunk.iq)) > OVERLOADED:
-            log.warning("%s: %.0f%% of the samples arrive clipped; lower the radio's gain", path, 100 * share)
-            warned = True
-        yield chunk
+def _check_clock() -> None:
+    if trouble := clock_trouble():
+        log.warning(
+            "this computer's clock %s. Two recorders hop together only if their clocks agree to 0.1 s;"
+            " set it,"
+            " or record with an invitation",
+            trouble,
+        )
 
 
 def run(args: Namespace) -> int:
@@ -95,6 +97,8 @@ def run(args: Namespace) -> int:
         else:
             tuner = stack.enter_context(closing(source()))
             schedule = answer.schedule or schedule_of(args.site, site, tuner.rate_hz)
+            if answer.schedule is None and not args.source.startswith("sim:"):
+                _check_clock()
             hopper = Hopper(tuner, schedule, args.gain, guard_s(args))
             rate_hz, chunks, driver, datatype = (
                 tuner.rate_hz,
@@ -103,18 +107,30 @@ def run(args: Namespace) -> int:
                 "cu8",
             )
             about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
-        lost, mb_s = 0, 2e-6 * rate_hz * np.dtype(DATATYPES[datatype]).itemsize
+        bytes_s = 2 * rate_hz * np.dtype(DATATYPES[datatype]).itemsize
+        span_hz = source.span_hz if isinstance(source, Recording | Pipe) else hopper.span_hz
+        monitor = Monitor(site, paths[1], rate_hz, span_hz, bytes_s)
+        monitor.check_room(args.seconds or 0.0)
         # An older recording stays until this one has ended well.
         meta, data = (stack.enter_context(draft_of(p)) for p in paths) if paths[1].is_file() else paths
         try:
-            with SigmfWriter((meta, data), rate_hz, about, True, driver, args.role or "", datatype) as writer:
-                log.info("recording to %s at %.1f MB/s; Ctrl-C ends it", paths[1], mb_s)
-                for chunk in _watched(chunks, paths[1]):
+            with (
+                SigmfWriter((meta, data), rate_hz, about, True, driver, args.role or "", datatype) as writer,
+                status_line(lambda: f"{writer.count / rate_hz:.0f} s; {monitor.status}") as show_status,
+            ):
+                log.info(
+                    "recording to %s at %.1f MB/s, with room for %s; Ctrl-C ends it",
+                    paths[1],
+                    bytes_s / 1e6,
+                    duration_text(monitor.disk_left_s),
+                )
+                for chunk in chunks:
                     writer.write(chunk)
-                    lost = chunk.lost
+                    monitor.take(chunk)
+                    show_status()
                     if stop.is_set() or writer.count >= (args.seconds or math.inf) * rate_hz:
                         break
         except OSError as error:
             raise InputError.of_file(error, paths[1]) from error
-    log.info("recorded %.1f s; %d samples lost", writer.count / rate_hz, lost)
+    log.info("recorded %.1f s; %s", writer.count / rate_hz, monitor.status)
     return 0

@@ -1,27 +1,36 @@
 """fmfix replay"""
 
 import logging
+import threading
 import time
 from argparse import ArgumentParser, Namespace
-from collections import deque
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fmfix.cli.groups.engine import add_engine, engine_settings
 from fmfix.cli.groups.files import refuse_inputs_as_outputs
-from fmfix.cli.groups.pair import add_pair, open_inputs
+from fmfix.cli.groups.pair import add_pair, add_truth_offset, add_window, open_inputs, truth_of, window_of
 from fmfix.cli.groups.readouts import add_observables, add_readouts, is_live, open_observables, open_readouts
 from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import between
 from fmfix.files.lessons import LessonsFile
 from fmfix.files.site import read_site
-from fmfix.files.truth import read_truth
-from fmfix.playback.recorded import ReplayedGps, replayed
+from fmfix.files.truth import Truth
+from fmfix.playback.recorded import Inputs, ReplayedGps, replayed
 from fmfix.readout.measurements import Profiles
 from fmfix.readout.progress import progress_bar
-from fusion.fix import utc_of
+from fmfix.readout.summary import Tally, figures_of
+from fusion.engine import Settings
+from fusion.fix import Fix, utc_of
 from fusion.gps import GpsReport
 from fusion.result import EpochResult, Watcher
+from hardware.errors import InputError
+
+if TYPE_CHECKING:
+    from fmfix.readout.report import Report
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +46,8 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="FILE|LAT,LON",
         help="a GPS log, or a place, to measure the error by; a log also helps to find transmitters",
     )
+    add_truth_offset(parser)
+    add_window(parser, "end there")
     parser.add_argument(
         "--speed",
         type=between(0.01, 1e3),
@@ -59,11 +70,66 @@ def add_flags(parser: ArgumentParser) -> None:
     add_readouts(parser)
 
 
+class _Details:
+    """Takes from each epoch what the report and --profiles need beyond its fix."""
+
+    def __init__(self, report: "Report | None", profiles: Profiles | None) -> None:
+        self.report = report
+        self.profiles = profiles
+        self.matched = False  # the two receivers had some signal in common
+
+    def watch(self, result: EpochResult) -> None:
+        self.matched |= bool(result.epoch.measurements)
+        spectra = result.delay_spectra() if self.report or self.profiles else []
+        if self.report:
+            self.report.watch(result.epoch, spectra)
+        if self.profiles:
+            self.profiles.add(result.fix.mobile, spectra)
+
+
+class _Score:
+    """The errors against the truth, for each mobile."""
+
+    def __init__(self) -> None:
+        self._tallies: dict[str, Tally] = defaultdict(Tally)
+        self._times = deque[str | None](maxlen=100)  # of the latest fixes
+
+    def add(self, fix: Fix) -> None:
+        self._tallies[fix.mobile].add(fix)
+        if fix.status == "ok":
+            self._times.append(fix.time)
+
+    def tell(self, truth: Truth, name: str) -> None:
+        summaries = {mobile: s for mobile, tally in self._tallies.items() if (s := tally.summary()).scored}
+        if self._times and not summaries:
+            log.warning("%s: %s", name, truth.why_not(self._times))
+        for mobile, summary in summaries.items():
+            log.info('"%s" against %s:', mobile, name)
+            for title, text in figures_of(summary).items():
+                log.info("  %-20s %s", title, text)
+
+
+def _report(args: Namespace, inputs: Inputs, title: str, settings: Settings, truth: Truth | None) -> "Report":
+    from fmfix.readout.report import Report, provenance
+
+    files = [args.site, *inputs.paths, *([Path(args.truth)] if truth else [])]
+    return Report(inputs.site, title, truth, provenance(files, settings, args.smooth), inputs.simulated)
+
+
+def _paced(fixes: Iterable[Fix], speed: float | None, stop: threading.Event) -> Iterator[Fix]:
+    zero_s = None
+    for fix in fixes:
+        if speed:
+            zero_s = time.monotonic() - fix.elapsed_s / speed if zero_s is None else zero_s
+            if stop.wait(max(0.0, zero_s + fix.elapsed_s / speed - time.monotonic())):
+                return
+        yield fix
+
+
 def run(args: Namespace) -> int:
     site = read_site(args.site)
     inputs = open_inputs(args, site)
-    settings = engine_settings(args, site, inputs.settings)
-    truth = read_truth(args.truth) if args.truth else None
+    settings, truth, window = engine_settings(args, site, inputs.settings), truth_of(args), window_of(args)
     read = [
         args.site,
         args.reference,
@@ -73,32 +139,33 @@ def run(args: Namespace) -> int:
         args.gps,
     ]
     refuse_inputs_as_outputs(read, [args.output, args.report, args.observables, args.profiles, args.lessons])
-    title, report, matched = f"replay of {(args.mobile or args.reference).name}", None, False
-    profiles, speed = Profiles(site), args.speed or (1.0 if is_live(args) else None)
-    if args.report:
-        from fmfix.readout.report import Report, provenance
-
-        files = [args.site, *inputs.paths, *([Path(args.truth)] if truth else [])]
-        report = Report(site, title, truth, provenance(files, settings, args.smooth), inputs.simulated)
-
-    def watch(result: EpochResult) -> None:
-        nonlocal matched
-        matched |= bool(result.epoch.measurements)
-        spectra = result.delay_spectra() if report or args.profiles else []
-        if report:
-            report.watch(result.epoch, spectra)
-        if args.profiles:
-            profiles.add(result.fix.mobile, spectra)
+    title, speed = (
+        f"replay of {(args.mobile or args.reference).name}",
+        args.speed or (1.0 if is_live(args) else None),
+    )
+    report = _report(args, inputs, title, settings, truth) if args.report else None
+    details, score = _Details(report, Profiles(site) if args.profiles else None), _Score()
+    reports, remarks = deque[GpsReport](), list[str]()
 
     def go_on() -> bool:
         show_progress(inputs.share)
         return not stop.is_set()
 
     # What is refused is refused here, before any output is opened.
-    watchers: list[Watcher] = [watch]
-    reports = deque[GpsReport]()
+    watchers: list[Watcher] = [details.watch]
     gps = ReplayedGps(args.gps, LessonsFile(args.lessons, site) if args.lessons else None, reports.append)
-    fixes = replayed(inputs, settings, truth, smooth=args.smooth, watchers=watchers, go_on=go_on, gps=gps)
+    fixes = replayed(
+        inputs,
+        settings,
+        truth,
+        smooth=args.smooth,
+        watchers=watchers,
+        go_on=go_on,
+        gps=gps,
+        window=window,
+        truth_offset_s=args.truth_offset,
+        remark=remarks.append,
+    )
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(
@@ -107,31 +174,35 @@ def run(args: Namespace) -> int:
         hub.mark(replay=True, simulated=inputs.simulated)
         watchers += stack.enter_context(open_observables(args, repeatable=True))
         show_progress = hub.panel.advance if hub.panel else stack.enter_context(progress_bar("replaying"))
-        began_s = None if args.smooth else time.monotonic()
-        scored = False
-        times = deque[str | None](maxlen=100)
-        for fix in stack.enter_context(closing(fixes)):
-            began_s = began_s or time.monotonic()
-            if speed and stop.wait(max(0.0, began_s + fix.elapsed_s / speed - time.monotonic())):
-                break
-            scored |= fix.error_m is not None
-            if fix.status == "ok":
-                times.append(fix.time)
+        shown = 0
+        for fix in _paced(stack.enter_context(closing(fixes)), speed, stop):
             while reports and reports[0].utc_s <= (utc_of(fix) or 0.0) + 1e-3:
                 hub.show_gps(reports.popleft())
             hub.show(fix)
+            score.add(fix)
+            shown += 1
             if report:
                 report.add(fix)
         hub.mark(ended=True)
-        if not matched and not stop.is_set():
+        if window.from_s and not shown and not stop.is_set():
+            raise InputError(
+                f"{inputs.paths[0]}: ends before --from {window.from_s:g}; give seconds from its start"
+            )
+        if not details.matched and not stop.is_set():
             log.warning("%s", inputs.explain_no_match(settings))
-        if truth and not scored and hub.exit_code == 0:
-            log.warning("%s: %s", args.truth, truth.why_not(times))
-        if args.profiles:
-            profiles.write(args.profiles)
+        if truth:
+            score.tell(truth, args.truth)
+        for remark in remarks:
+            log.warning("%s", remark)
+        if details.profiles:
+            details.profiles.write(args.profiles)
         if report:
             log.info("drawing %s", args.report)
-            report.write(args.report, show_progress)
+            cut_short = [
+                f"this replay was stopped after {inputs.share:.0%} of the signals,"
+                " so the report is not complete"
+            ]
+            report.write(args.report, show_progress, remarks + cut_short * stop.is_set())
         show_progress(1.0)
         if hub.maps and not stop.is_set():
             log.info("the recording has ended; the map stays up until Ctrl-C")

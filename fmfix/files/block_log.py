@@ -38,6 +38,7 @@ _GPS_EVENTS = msgspec.msgpack.Decoder(GpsReport | Lessons)
 class Opening:
     stations_hz: tuple[float, ...]
     settings: Settings
+    simulated: bool = False
 
 
 class LogWriter:

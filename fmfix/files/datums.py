@@ -13,7 +13,7 @@ from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
-# Each is tried in turn. Poland and its neighbours adjusted Pulkovo 1942 anew, and their lists still call it so.
+# Each is tried in turn. Poland and its neighbours adjusted Pulkovo 1942 anew, and kept its name.
 PULKOVO = ("EPSG:4179", "EPSG:4284")
 NAMES = {"1942": PULKOVO, "42": PULKOVO, "PULKOVO1942": PULKOVO, "SK42": PULKOVO[1:], "WGS84": ("EPSG:4326",)}
 LIKE_WGS84 = re.compile(r"|WGS(19)?84|EPSG4326|ETR[SF].*|EUREF.*|GRS80|NAD83|GDA\d+|1992|2000")  # to 2 m

@@ -11,7 +11,10 @@ BEARINGS = [str(bearing_deg) for bearing_deg in range(0, 360, 10)]
 NAMEABLE = ("name", "frequency", "lat", "lon", *HEIGHTS, "erp_kw", "erp_w", "erp_dbw", "status", "pi")
 _PARTS = {"min": "m|min|minutes", "sec": "s|sec|seconds", "side": "dir|direction|ns|ew|side"}
 _METRES = "(?:m|mnpm|mnpt|mnm|metres|meters|ft|feet)?"
-_DEGREES = "(?:d|deg|degrees|dms|dd|decimal|wgs84|euref(?:fin)?|etrs89|gda\\d+|nad\\d+)?"
+_DEGREES = (
+    "(?:d|deg|degrees|dms|dd|decimale?|dezimal|grados|graus|gradi|grad|degres"
+    "|wgs84|euref(?:fin)?|etrs89|gda\\d+|nad\\d+)?"
+)
 
 # For each column its headings, without signs or accents, the likeliest first.
 PATTERNS = {
@@ -20,13 +23,19 @@ PATTERNS = {
         "call(?:sign)?",
         "station(?:name)?",
         "program(?:me)?",
+        "(?:nombre|nome|nom)?(?:del?|dela|da|della)?(?:emisora|emissora|emittente|estacion|estacao|stazione|station|radio|programa|programma)",
+        "sender(?:name)?|programm(?:name)?|nombre|nome|nom|indicativo|denominazione|entidade|distintivo",
         "transmitter|site(?:name)?|nazwastacji|vysilac",
     ),
     "frequency": (
-        "(?:freq|frequency|frequenz|frequence|frecuencia|kmitocet|czestotliwosc)(?:[mk]?hz)?|f?mhz|fkhz|frqassign",
+        "(?:freq|frequency|frequenz|frequence|frecuencia|frequencia|frequenza|frequentie|kmitocet|czestotliwosc)(?:[mk]?hz)?|f?mhz|fkhz|frqassign",
     ),
-    "lat": (f"(?:lat|latitude|szgeogr|szerokosc(?:geogr(?:aficzna)?)?|zemepisnasirka){_DEGREES}",),
-    "lon": (f"(?:lon|long|lng|longitude|dlgeogr|dlugosc(?:geogr(?:aficzna)?)?|zemepisnadelka){_DEGREES}",),
+    "lat": (
+        f"(?:lat|latitude|latitud|latitudine|(?:geo(?:gr|grafische)?)?breite(?:ngrad)?|szgeogr|szerokosc(?:geogr(?:aficzna)?)?|zemepisnasirka){_DEGREES}",
+    ),
+    "lon": (
+        f"(?:lon|long|lng|longitude|longitud|longitudine|(?:geo(?:gr|grafische)?)?lae?nge(?:ngrad)?|dlgeogr|dlugosc(?:geogr(?:aficzna)?)?|zemepisnadelka){_DEGREES}",
+    ),
     **{
         f"{axis}_{part}": (f"{axis}(?:{words})",) for axis in ("lat", "lon") for part, words in _PARTS.items()
     },
@@ -37,11 +46,12 @@ PATTERNS = {
     "mast_m": (
         f"inuseaerialht{_METRES}",
         f"(?:aerialht|aerialheight|mast(?:height)?|(?:h|hgt)?agl|hant|vyskaanteny|vyskanadterenem){_METRES}",
+        f"(?:altura|altezza|hauteur)(?:antena|antenna|antenne)?{_METRES}|antennenhoe?he{_METRES}",
     ),
     "height_m": (f"(?:height|amsl|altitude|radcenter){_METRES}",),
     "pi": ("(?:rds|code)?pi(?:code|hex)?",),
     "other_pi": ("switchedpi",),
-    "status": ("status",),
+    "status": ("status|estado|situacao|situacion|stato|statut|etat",),
     "datum": ("(?:geodetic|horizontal)?datum|ukladwsp(?:olrzednych)?|crs",),
     "issued": ("datapozwolenia(?:decyzji)?",),
     "identifier": ("identyfikator",),
@@ -57,7 +67,10 @@ POWER_PATTERNS = (
     (f"erp[hv]av{_UNIT}", "w"),  # ISED
     (f"erp[hv]pk{_UNIT}", "w"),
     (f"transmissionpower(?:erp)?{_UNIT}", "w"),  # Traficom
-    (f"(?:max|maximum|total)?(?:erp|power|moc|vykon)(?:max)?{_UNIT}|(kw|watts)", "kw"),
+    (
+        f"(?:max|maximum|total)?(?:erp|power|moc|vykon|potencia|potenza|puissance|leistung|par|pra)(?:max)?{_UNIT}|(kw|watts)",
+        "kw",
+    ),
     (f"(?:licensed|max)?erp{_SIDE}{_UNIT}", "kw"),
 )
 

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -25,10 +26,15 @@ EXAMPLE = "example"  # names the list that comes with fmfix
 LIMIT_MB = 48  # the whole of the USA is about 11
 UNLICENSED = re.compile(
     r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|rezerw|propos|cancel|expir|silent|closed|unlic"
-    r"|uchyl|cofni|wyga[sś]|revok|withdr|surrend"
+    r"|uchyl|cofni|wyga[sś]|revok|withdr|surrend|vago|vacant|libre|libero|frei|geplant|inactiv|inativ|caduc"
+)
+ON_AIR = re.compile(
+    r"$|lic|on|act|ati|akt|att|op|in ?(use|op|betrieb|serv|eserc)|en ?(serv|op)"
+    r"|vig|author|autor|grant|valid|yes|ok|live"
 )
 ON_AIR_BANNERS = ("OP", "TO", "O", "")  # ISED's: in operation, for good or for a time
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+ONE_TABLE = "into one CSV table with a row for each transmitter, and the columns name, frequency, lat and lon"
 FOOT_M = 0.3048
 Item = TypeVar("Item")
 
@@ -134,15 +140,26 @@ def _radiated(table: Table, row: Row) -> tuple[float | None, tuple[float, ...]]:
     return total_kw, pattern_db * any(pattern_db)
 
 
-def _issued(text: str) -> int:
+def _issued(text: str, month_first: bool = False) -> int:
     """A date as a number that sorts, however a spreadsheet wrote it. Zero if it is no date."""
     if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
         text = (date(1899, 12, 30) + timedelta(int(text[:5]))).isoformat()
     parts = [int(part) for part in re.findall(r"\d+", text)[:3]]
     if len(parts) >= 2 and (named := re.search("|".join(MONTHS), text.lower())):
         parts = [parts[0], MONTHS.index(named[0]) + 1, parts[1]]
+    elif month_first and len(parts) == 3 and parts[0] <= 12:
+        parts = [parts[1], parts[0], parts[2]]
     year, month, day = (parts if parts[0] > 31 else parts[::-1]) if len(parts) == 3 else (0, 0, 0)
     return 10_000 * year + 100 * month + day
+
+
+def _month_first(table: Table) -> bool | None:
+    """Whether dates such as 03/01/2021 begin with the month. None if no date of the table shows it."""
+    for _, cells in table.rows:
+        found = re.match(r"(\d\d?)([-/.])(\d\d?)\2\d\d", cells.get("issued", ""))
+        if found and (found[2] == "." or max(int(found[1]), int(found[3])) > 12):
+            return int(found[3]) > 12
+    return None
 
 
 def _current(records: list[Record]) -> list[Record]:
@@ -154,7 +171,7 @@ def _current(records: list[Record]) -> list[Record]:
     return [record for record in records if id(record) in kept]
 
 
-def _csv_record(table: Table, row: Row) -> Record:
+def _csv_record(table: Table, row: Row, month_first: bool) -> Record:
     frequency_hz, service = _hertz(table.number(row, "frequency", "mhz")), row[1].get("service", "").upper()
     height_m, haat_m, ground_m, mast_m = (
         value and value * (FOOT_M if re.search(r"(?<![a-z])(ft|feet)\b", table.columns[column], re.I) else 1)
@@ -175,7 +192,7 @@ def _csv_record(table: Table, row: Row) -> Record:
         service if service in ("FS", "FB", "FX", "FL") else "FM",
         not UNLICENSED.match(row[1].get("status", "").lower())
         and row[1].get("banner", "OP").upper() in ON_AIR_BANNERS,
-        serial=_issued(row[1].get("issued", "")),
+        serial=_issued(row[1].get("issued", ""), month_first),
         ground_m=ground_m,
         facility=row[1].get("identifier", ""),
         groundless=height_m is None and mast_m is not None,
@@ -231,11 +248,30 @@ def read_list(path: Path, named: Mapping[str, str] | None = None, datum: str = "
         else:
             log.info('%s: read "%s"', path, name)
             return records
+    names = [name.rpartition("/")[2].lower() for name, _ in tables]
+    if "facility.dat" in names:
+        raise InputError(
+            f"{path}: is the FCC's LMS database, whose tables are linked;"
+            " use the text output of the FCC's FM Query"
+        )
+    if len(tables) > 1 and all("no header found" in str(fault) for fault in faults) and "." in names[0]:
+        raise InputError(
+            f"{path}: holds {len(tables)} linked tables, and none has all that is needed;"
+            f" join them {ONE_TABLE}"
+        )
     raise faults[0]
 
 
 def _records(path: Path, raw: bytes, named: Mapping[str, str] | None, datum: str) -> list[Record]:
     text = dbase_as_csv(path, raw) if is_dbase(raw) else text_of(path, raw, legacy_encoding(raw))
+    if found := re.match(r"\s*(?:(<\?xml|<\w[^>]*>)|[\[{]\s*[\[{\"])", text):
+        raise InputError(
+            f"{path}: is {'XML' if found[1] else 'JSON'}, which plan does not read; convert it {ONE_TABLE}"
+        )
+    if re.match(r".*\|\^\|\n", text):
+        raise InputError(
+            f"{path}: is a table of the FCC's LMS database; use the text output of the FCC's FM Query"
+        )
     if found := re.search(r"\d *MHz[ \"]*([|;,\t])[ \"]*F[A-Z][ \"]*\1[ \"]*\d{3}\b", text[:100_000], re.I):
         # Its own form has no quoting, and a licensee's name may hold a quotation mark.
         rows = cells_of(path, text.replace('"', "") if found[1] == "|" else text, found[1])
@@ -248,22 +284,47 @@ def _records(path: Path, raw: bytes, named: Mapping[str, str] | None, datum: str
     named = named or {}
     needs = [("frequency", "lat", "lon", *named)]
     numeric = ("frequency", "lat", "lon", *HEIGHTS, *POWERS)
-    remedy = ", or give their headings as in --columns frequency=QRG,lat=Breite,lon=Länge"
+    remedy = ", or give their headings as in --columns frequency=QRG,lat=Y,lon=X"
     if named:
         remedy = ", or check the headings in --columns"
     table = read_table(path, text, partial(list_columns, named=named), needs, numeric, remedy)
     taken = (f'{c.removesuffix("_2")} from "{table.columns[c]}"' for c in ALL if c in table.columns)
     log.info("%s: took %s", path, ", ".join(taken))
-    datums = []
+    datums, serials, month_first = [], [], _month_first(table)
 
     def parse(row: Row) -> Record:
-        record = _csv_record(table, row)
+        record = _csv_record(table, row, bool(month_first))
+        serials.append(_issued(row[1].get("issued", ""), month_first=True))
         # In German, Dutch and Czech lists, "Datum" heads a date.
         datums.append("" if _issued(own := row[1].get("datum", "")) else own)
         return record
 
     records = _readable(path, table.rows, parse)
+    _warn_of_statuses(path, table)
+    if month_first is None:
+        _warn_of_dates(path, records, serials)
     return _current(_on_wgs84(path, records, datums, datum))
+
+
+def _warn_of_dates(path: Path, records: list[Record], month_first_serials: list[int]) -> None:
+    other = [replace(r, serial=serial) for r, serial in zip(records, month_first_serials, strict=True)]
+    if {replace(r, serial=0) for r in _current(records)} != {replace(r, serial=0) for r in _current(other)}:
+        log.warning(
+            "%s: its dates were read with the day first, which decides which permit holds; if the month comes"
+            " first, write them as 2021-03-01",
+            path,
+        )
+
+
+def _warn_of_statuses(path: Path, table: Table) -> None:
+    statuses = Counter(cells.get("status", "") for _, cells in table.rows)
+    if unknown := [s for s in statuses if not (ON_AIR.match(s.lower()) or UNLICENSED.match(s.lower()))]:
+        log.warning(
+            "%s: the status codes %s are unknown, so their records are taken to be on the air; delete the"
+            " vacant and planned ones, or use plan --scan",
+            path,
+            ", ".join(f"{status[:20]} ({statuses[status]})" for status in unknown[:5]),
+        )
 
 
 def _on_wgs84(path: Path, records: list[Record], datums: list[str], given: str) -> list[Record]:

@@ -1,4 +1,4 @@
-"""Listen to stations with a tuner or in a recording: once for their levels, and then longer for their names."""
+"""Listen to stations with a tuner or in a recording: briefly for their levels, and longer for their names."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from fmfix.planner.listening import HEARD_DB, LISTEN_S, SHORTEST_S, Hearing, Visit, hearings, visits_of
+from fmfix.planner.listening import HEARD_DB, LISTEN_S, Hearing, Visit, hearings, visits_of
 from fmfix.playback.rates import first_stretches
-from hardware.captures.recording import Recording
+from hardware.captures.recording import SHORTEST_S, Recording
 from hardware.source import Chunk, Tuner, to_complex
 from receiver import rds, survey
 from receiver.hopping import Hopper
@@ -79,7 +79,7 @@ class Ears:
     def _pieces(
         self, stations_hz: Sequence[float], wanted: Callable[[float], bool]
     ) -> Iterator[tuple[float, tuple[float, float], np.ndarray]]:
-        """Unbroken samples with their centre and span, until each tuning has had its time or is not wanted."""
+        """Unbroken samples with their centre and span, until each tuning has had its time or is done."""
         if not stations_hz:
             return
         source, centres_hz = self.source, self.centres_hz(stations_hz)

@@ -10,7 +10,7 @@ from fmfix.playback.rates import first_stretches
 from fusion.correlation.cross_spectra import layout_for
 from fusion.correlation.reception import receptions
 from fusion.measurement import Reception
-from hardware.captures.recording import Recording
+from hardware.captures.recording import SHORTEST_S, Recording
 from hardware.source import to_complex
 from receiver import survey
 from receiver.bandpass import Bandpass, alias_hz
@@ -20,7 +20,6 @@ from receiver.rds import Identity
 from receiver.schedule import covers
 
 LISTEN_S = 0.3
-SHORTEST_S = 0.008  # one measuring window, and the filters' tails
 HEARD_DB = 6.0  # the weakest that the measured accuracy covers
 
 

@@ -65,7 +65,8 @@ def expectation(chosen: Sequence[Candidate], band: Band, centres_hz: Sequence[fl
     )
     best_m, worst_m = np.quantile(errors_at_m(chosen, band, centres_hz, band.points_m)[DRIVING], (0.1, 0.9))
     if worst_m > UNEVEN * best_m:
-        text += f" A drive gives under {best_m:.0f} m in the best tenth of that area, and over {worst_m:.0f} m in the worst."
+        text += f" A drive gives under {best_m:.0f} m in the best tenth of that area,"
+        text += f" and over {worst_m:.0f} m in the worst."
     if typical_m[DRIVING][0] > POOR_M:
         text += " This place is poorly served: its masts are weak, few, on one side, or drowned by a giant."
     return text

@@ -121,7 +121,7 @@ def candidate(band: Band, number: int, record: Record | None = None) -> Candidat
 
 
 def candidates(band: Band, scan: Comparison | None) -> tuple[list[Candidate], Counter[str]]:
-    """At most one on each frequency, and the rest counted by cause. Where a scan was deaf, the list stands."""
+    """At most one on each frequency, and the rest counted by cause. Beyond a scan, the list stands."""
     found, left_out = [], Counter[str]()
     for k, record in enumerate(band.records):
         if fault := _fault(band, k, scan):

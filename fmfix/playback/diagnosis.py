@@ -4,7 +4,7 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 
-from fmfix.playback.rates import rate_by_pilot_hz
+from fmfix.playback.rates import channels_hint, rate_by_pilot_hz
 from fmfix.playback.replaying import recorded_batches
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.timing import Timing
@@ -36,6 +36,7 @@ def why_no_match(
             return (
                 f"{recording.path}: nothing matches, and its stereo pilot shows a wrong rate: "
                 f"{rate_hz:.0f} S/s, not {recording.rate_hz:.0f}; give --{flag}-rate {rate_hz:.0f}"
+                + channels_hint(rate_hz, recording.rate_hz)
             )
     if (shorter := min(pair, key=lambda recording: recording.seconds)).seconds < ENOUGH_S:
         return (
@@ -49,6 +50,14 @@ def why_no_match(
         if any(epoch.measurements for epoch in epochs_of(stations_hz, ours, theirs, Timing(0.5, search_s))):
             names = " and ".join(str(r.path) for r, swap in zip(pair, swaps, strict=True) if swap)
             return f"{names}: matches only with I and Q swapped; change --{flag}swap-iq"
+    if min(len(reference.segments), len(mobile.segments)) > 3 and (tunings := len(mobile.centres_hz)) > 1:
+        return (
+            f"{reference.path} and {mobile.path}: nothing matches."
+            f" Each hopped over {tunings} tunings by its own"
+            " computer's clock, so if those clocks differed by over 0.1 s,"
+            " the two never heard a station at the"
+            " same moment, and no flag can mend that. Set both clocks by NTP, or record with an invitation"
+        )
     return (
         f"{reference.path} and {mobile.path}: nothing matches, and neither swapped I and Q nor a wrong rate"
         f" shows. Most likely they have no common moment within {search_s:g} s; widen --search, or check"

@@ -62,6 +62,14 @@ def rate_by_pilot_hz(recording: Recording) -> float | None:
     return float(rates_hz[np.argmax(strengths)]) if max(strengths) > PILOT_STRENGTH else None
 
 
+def channels_hint(found_hz: float, stated_hz: float) -> str:
+    """Channels that come in turn look like one at a multiple of their rate."""
+    count = round(found_hz / stated_hz)
+    if count < 2 or abs(found_hz / stated_hz - count) > 0.01:
+        return ""
+    return f". Or it holds {count} tuners' samples in turn; then give --channels {count}, and FILE#1"
+
+
 def open_checked(source: Path | Samples, given: Description) -> Recording:
     recording, path = open_capture(source, given), source if isinstance(source, Path) else source.path
     rate_hz = rate_by_pilot_hz(recording)
@@ -71,9 +79,10 @@ def open_checked(source: Path | Samples, given: Description) -> Recording:
         return open_capture(source, replace(given, rate_hz=rate_hz))
     if rate_hz:
         log.warning(
-            "%s: its stereo pilot shows a rate of %.0f S/s, not %.0f; correct it with --rate",
+            "%s: its stereo pilot shows a rate of %.0f S/s, not %.0f; correct it with --rate%s",
             path,
             rate_hz,
             recording.rate_hz,
+            channels_hint(rate_hz, recording.rate_hz),
         )
     return recording

@@ -1,9 +1,10 @@
 """What `replay` and `calibrate` read: two recordings, a log, or an archive and a mobile."""
 
 import logging
+import math
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from fmfix.gps.logged import logged_reports
 from fmfix.playback import replaying
 from fmfix.playback.diagnosis import why_no_match
 from fmfix.playback.spliced import Spliced
+from fmfix.playback.truth_clock import TruthClock
+from fmfix.playback.window import Window, within
 from fmfix.playback.zones import comparable_times
 from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
@@ -32,6 +35,8 @@ from receiver.bandpass import Bandpass
 from receiver.block import Batch
 
 log = logging.getLogger(__name__)
+
+LEAD_S = 0.5  # read before a window, so that its first blocks are whole
 
 
 @dataclass(slots=True)
@@ -63,10 +68,12 @@ class RecordedPair:
         logged_s = truth.span_s if truth else None
         self.reference, self.mobile = comparable_times(self.reference, self.mobile, search_s, logged_s)
 
-    def events(self, timing: Timing) -> Generator[Event, None, None]:
-        batches = replaying.recorded_batches(
-            self.site.channels_hz, self.reference, self.mobile, self.band, timing
-        )
+    def events(self, timing: Timing, from_s: float = 0.0) -> Generator[Event, None, None]:
+        """What lies well before `from_s` is not read."""
+        later_s = replaying.later_s(self.reference, self.mobile)
+        reference = replace(self.reference, window_s=(from_s - LEAD_S, math.inf))
+        mobile = replace(self.mobile, window_s=(from_s - later_s - LEAD_S, math.inf))
+        batches = replaying.recorded_batches(self.site.channels_hz, reference, mobile, self.band, timing)
         return self._counted(batches)
 
     def _counted(self, batches: Generator[Batch, None, None]) -> Generator[Event, None, None]:
@@ -95,7 +102,7 @@ class Logged:
         if sigmf_paths(path)[0].is_file():
             raise InputError(f"{path}: is one recording, and MOBILE is missing; name the mobile's after it")
         self.site, self._reader, self.paths = site, LogReader(path), [path]
-        self.simulated = False
+        self.simulated = self._reader.opening.simulated
         self.settings = self._reader.opening.settings
         for station in site.channels:
             if station.frequency_hz not in self._reader.opening.stations_hz:
@@ -113,9 +120,14 @@ class Logged:
     @property
     def start_s(self) -> float | None:
         with closing(self._reader.events()) as events:
-            return next((event.utc_s for event in events if isinstance(event, Tick)), None)
+            for event in events:
+                if isinstance(event, Tick):
+                    return event.utc_s
+                if isinstance(event, list):  # a packed piece of two recordings has no ticks
+                    return event[0].header.time_s
+        return None
 
-    def events(self, timing: Timing) -> Generator[Event, None, None]:
+    def events(self, timing: Timing, from_s: float = 0.0) -> Generator[Event, None, None]:
         return self._reader.events()
 
     def explain_no_match(self, settings: Settings) -> str:
@@ -169,10 +181,14 @@ def replayed(
     watchers: Sequence[Watcher] = (),
     go_on: Callable[[], bool] = lambda: True,
     gps: ReplayedGps | None = None,
+    window: Window | None = None,
+    truth_offset_s: float = 0.0,
+    remark: Callable[[str], None] = log.warning,
 ) -> Generator[Fix, None, None]:
     """The fixes of a replay, for the command and the function alike. `go_on` is asked after each epoch.
 
     Bad input is refused at the call. `watchers` is first read when the first fix is asked for.
+    `truth_offset_s` has been taken off `truth` already, and `remark` is told if its clock is still off.
     """
     if smooth and not settings.tracking.enabled:
         raise InputError("--smooth needs a track, which --no-track turns off; give one of the two")
@@ -180,13 +196,16 @@ def replayed(
     geometry = Geometry(inputs.site)
     way = truth.way(geometry.ground) if truth else None
     retrospect = Retrospect(geometry, way)
+    truth_clock = TruthClock(geometry, way) if way else None
+    stretch = window or Window()
     gps = gps or ReplayedGps()
     first = _gps_events(inputs, gps)
     replaced = (GpsReport,) * bool(gps.log_path) + (Lessons,) * bool(gps.lessons)
     escort = Escort(heard=gps.heard, taught=gps.lessons.write if gps.lessons else None)
 
     def fixes() -> Generator[Fix, None, None]:
-        everyone = [*watchers, retrospect.watch] if smooth else watchers
+        everyone = [*watchers, retrospect.watch] if smooth else [*watchers]
+        everyone += [truth_clock.watch] if truth_clock else []
         engine = Engine(
             inputs.site,
             settings,
@@ -196,11 +215,13 @@ def replayed(
             from_peers=inputs.from_peers,
             escort=escort,
         )
-        with closing(inputs.events(settings.timing)) as recorded:
+        with closing(within(stretch, inputs.events(settings.timing, stretch.from_s))) as recorded:
             events = (event for event in recorded if not isinstance(event, replaced))
             made = replaying.fixes_of(engine, replaying.preceded(first, events))
             forward = takewhile(lambda _: go_on(), made)
             for fix in retrospect.smoothed(forward) if smooth else forward:
                 yield truth.scored(fix) if truth else fix
+        if truth_clock and (text := truth_clock.remark(truth_offset_s)):
+            remark(text)
 
     return fixes()

@@ -52,10 +52,12 @@ def check_site_recorded(site: Site, recordings: Sequence[Recording | Pipe]) -> N
 def recorded_batches(
     stations_hz: tuple[float, ...], reference: Recording, mobile: Recording, band: Bandpass, timing: Timing
 ) -> Generator[Batch, None, None]:
-    later_s = (
-        0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
-    )
-    return merged_batches(stations_hz, reference, mobile, band, timing.search_s, later_s)
+    return merged_batches(stations_hz, reference, mobile, band, timing.search_s, later_s(reference, mobile))
+
+
+def later_s(reference: Recording, mobile: Recording) -> float:
+    """How long after the reference the mobile seems to have started."""
+    return 0.0 if reference.start_s is None or mobile.start_s is None else mobile.start_s - reference.start_s
 
 
 def preceded(first: Iterable[Event], events: Generator[Event, None, None]) -> Generator[Event, None, None]:

@@ -138,7 +138,7 @@ class Spliced:
             self.share = min(1.0, batch[0].header.index / batch[0].header.rate_hz / self._mobile.seconds)
             yield batch
 
-    def events(self, timing: Timing) -> Generator[Event, None, None]:
+    def events(self, timing: Timing, from_s: float = 0.0) -> Generator[Event, None, None]:
         search_s, ended_s = timing.search_s, math.inf
 
         if isinstance(self._mobile, LogReader):

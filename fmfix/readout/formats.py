@@ -65,9 +65,10 @@ class TextTable(Format):
             return f"{line} no fix: {printable(fix.reason or '')}\n" + self._gps_news(fix)
         speed, heading = course_text(fix)
         used = f"{sum(s.used for s in fix.stations)}/{len(fix.stations)}"
-        line += f" {fix.lat:11.7f} {fix.lon:12.7f} {fix.radius95_m:10.2f} {speed:>5} {heading:>7} {used:>5}"
+        line += f" {fix.lat:11.7f} {fix.lon:12.7f} {_metres(fix.radius95_m or 0.0):>10}"
+        line += f" {speed:>5} {heading:>7} {used:>5}"
         if self._truth:
-            line += "     -" if fix.error_m is None else f" {fix.error_m:5.2f}"
+            line += "     -" if fix.error_m is None else f" {_metres(fix.error_m):>5}"
         if not fix.checked:
             line += " unchecked"
         return line + "\n" + self._gps_news(fix) + self._news(fix)
@@ -87,6 +88,10 @@ class TextTable(Format):
                 self._said[found.name] = gist
                 lines += f"{'':9} find {printable(found.name)}: {printable(transmitter_text(found))}\n"
         return lines
+
+
+def _metres(length_m: float) -> str:
+    return f"{length_m:.{0 if length_m >= 10 else 1 if length_m >= 1 else 2}f}"
 
 
 def length_text(length_m: float) -> str:

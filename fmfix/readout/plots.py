@@ -53,15 +53,24 @@ def label(axes: Any, name: str, point: Any, size: int = 9) -> None:
     axes.annotate(printable(name), point, xytext=(5, 5), textcoords="offset points", fontsize=size)
 
 
-def save(made: Any, target: Path | io.BytesIO) -> None:
+def save(made: Any, target: Path | io.BytesIO, dpi: int = 140) -> None:
     with (
         warnings.catch_warnings(),
         draft_of(target) if isinstance(target, Path) else nullcontext(target) as draft,
     ):
-        warnings.filterwarnings(
-            "ignore", "Glyph|Matplotlib currently"
-        )  # a name in a script that the font lacks
-        made.savefig(draft, dpi=140)
+        # A name may be in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")
+        made.savefig(draft, dpi=dpi)
+
+
+def small_png(made: Any) -> bytes:
+    """With a palette, which makes a plot a quarter of the size. Pillow comes with matplotlib."""
+    from PIL import Image
+
+    full, small = io.BytesIO(), io.BytesIO()
+    save(made, full, dpi=110)
+    Image.open(full).convert("RGB").quantize(48, Image.Quantize.MAXCOVERAGE).save(small, "png", optimize=True)
+    return small.getvalue()
 
 
 def draw_spectra(spectrum: Any, coherence: Any, profile: MeanSpectrum, names: tuple[str, str]) -> None:
@@ -87,7 +96,8 @@ def draw_profiles(axes: Any, profiles: list[DelaySpectrum], title: str) -> None:
     edges_s = np.append(times_s - 0.5, times_s[-1] + 0.5)
     delays_m = profiles[0].delays_m
     edges_m = np.r_[delays_m[0], (delays_m[1:] + delays_m[:-1]) / 2, delays_m[-1]]
-    axes.pcolormesh(edges_s, edges_m, levels_db, vmin=-25, vmax=0, cmap="Blues")
+    mesh = axes.pcolormesh(edges_s, edges_m, levels_db, vmin=-25, vmax=0, cmap="Blues")
+    axes.figure.colorbar(mesh, ax=axes, label="dB from the strongest", pad=0.02)
     axes.plot(times_s, firsts_m, ".-", color=ORANGE, markersize=3, label="first path")
     axes.set_ylim(np.median(firsts_m) - 500, np.median(firsts_m) + 1200)
     axes.grid(False)

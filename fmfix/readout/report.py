@@ -1,9 +1,8 @@
 """One self-contained page on a replay: how a field trial is judged."""
 
 import base64
-import io
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -16,8 +15,9 @@ from fmfix.files.truth import Truth
 from fmfix.files.writing import write_whole
 from fmfix.readout import plots
 from fmfix.readout import report_plots as draw
-from fmfix.readout.formats import transmitter_text
+from fmfix.readout.formats import length_text, transmitter_text
 from fmfix.readout.safe import markup_text, printable
+from fmfix.readout.summary import figures_of, summarize
 from fusion.engine import Settings
 from fusion.fix import Fix
 from fusion.measurement import ChannelMeasurement, Epoch, MeanSpectrum
@@ -38,18 +38,22 @@ td, h1, p { overflow-wrap: anywhere } mark { padding: 6px 10px; display: block; 
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)); gap: 4px 12px }
 .row img { max-width: 540px }
 @media (max-width: 500px) { body { padding: 12px } }
-@media print { .row { grid-template-columns: repeat(3, 1fr) } }
+@media print { details::details-content { content-visibility: visible; display: block } }
+@media print { summary { break-after: avoid } .row { grid-template-columns: repeat(3, 1fr) } }
 @media print { body { padding: 0 } img, summary { break-inside: avoid } h2, h3 { break-after: avoid } }
 """
+# For a browser that does not know the style which shows folded plots in print.
+UNFOLD = """<script>
+onbeforeprint = () => document.querySelectorAll("details").forEach((folded) => (folded.open = true))
+</script>"""
 
 
 def _panel(draw: Callable[..., None], *arguments: Any, about: str, height: float = 2.5) -> str:
     """One plot as one picture, so that a phone can stack them."""
     figure, axes = plots.figure(4.2, height)
     draw(axes, *arguments)
-    png = io.BytesIO()
-    plots.save(figure, png)
-    return f'<img alt="{about}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    data = base64.b64encode(plots.small_png(figure)).decode()
+    return f'<img alt="{about}" src="data:image/png;base64,{data}">'
 
 
 def _row(*panels: str) -> str:
@@ -105,7 +109,7 @@ class Report:
     def add(self, fix: Fix) -> None:
         self._fixes.setdefault(fix.mobile, []).append(fix)
 
-    def write(self, path: Path, progress: Callable[[float], None]) -> None:
+    def write(self, path: Path, progress: Callable[[float], None], remarks: Sequence[str] = ()) -> None:
         heard = {name: fixes for name, fixes in self._fixes.items() if any(f.stations for f in fixes)}
         shown, masts, parts = heard or self._fixes, Geometry(self._site).by_mast, []
         for done, (name, fixes) in enumerate(shown.items()):
@@ -117,14 +121,16 @@ class Report:
         about = self._about | {"Signals": f"{times[0]} to {times[-1]}" if times else "undated"}
         rows = "".join(f"<tr><th>{key}</th><td>{markup_text(text)}</td></tr>" for key, text in about.items())
         title = f"fmfix {markup_text(self._title)}{' (simulated)' * self._simulated}"
-        label = (
-            "<p><mark>These signals are simulated. This is not a field recording.</mark></p>"
-            * self._simulated
+        warnings = ["these signals are simulated. This is not a field recording"] * self._simulated + [
+            *remarks
+        ]
+        label = "".join(
+            f"<p><mark>{markup_text(text[0].upper() + text[1:])}.</mark></p>" for text in warnings
         )
         page = (
             '<!doctype html><html lang="en"><meta charset="utf-8"><link rel="icon" href="data:,">'
             f'<meta name="viewport" content="width=device-width"><title>{title}</title><style>{STYLE}</style>'
-            f"<h1>{title}</h1>{label}<table>{rows}</table>{''.join(parts) or 'No epochs.'}</html>\n"
+            f"<h1>{title}</h1>{label}<table>{rows}</table>{''.join(parts) or 'No epochs.'}{UNFOLD}</html>\n"
         )
         write_whole({path: page})
 
@@ -132,14 +138,12 @@ class Report:
         good = [fix for fix in fixes if fix.status == "ok"]
         scored = [fix for fix in good if fix.error_m is not None]
         errors_m, radii_m = draw.column(scored, "error_m"), draw.column(scored, "radius95_m")
-        figures = {"Epochs with a fix": f"{len(good)} of {len(fixes)}"}
+        figures = figures_of(summarize(fixes))
         if good:
-            figures["Median radius, 95 %"] = f"{np.median(draw.column(good, 'radius95_m')):.2f} m"
+            figures["Median radius, 95 %"] = (
+                f"{length_text(float(np.median(draw.column(good, 'radius95_m'))))} m"
+            )
             figures["Unchecked fixes"] = f"{sum(not fix.checked for fix in good)} of {len(good)}"
-        if scored:
-            figures["Median error"] = f"{np.median(errors_m):.2f} m"
-            figures["Worst error"] = f"{errors_m.max():.2f} m"
-            figures["Within their radius"] = f"{np.mean(errors_m <= radii_m):.0%} of {len(scored)}"
         parts = [
             f"<h2>{markup_text(name)}</h2><dl>",
             *(f"<div><dt>{k}</dt><dd>{v}</dd></div>" for k, v in figures.items()),
@@ -153,6 +157,15 @@ class Report:
             )
         panels = [_panel(draw.towers, self._site, fixes, about="Map of the towers", height=3.6)]
         if good:
+            panels.append(
+                _panel(
+                    draw.surroundings,
+                    self._site,
+                    fixes,
+                    about="Map of the way and the nearest masts",
+                    height=3.6,
+                )
+            )
             panels.append(_panel(draw.track, good, self._truth, about="The track", height=3.6))
             panels.append(_panel(draw.radii, fixes, about="The radius over time", height=3.6))
         if scored:

@@ -39,23 +39,43 @@ def _transmitters(axes: Any, fix: Fix, ground: Ground, unit_m: float) -> None:
             axes.plot(*ground.point_m(*np.array(found.region).T) / unit_m, ".", color=PURPLE, alpha=0.3)
 
 
-def towers(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
+def _map(axes: Any, site: Site, fixes: Sequence[Fix], masts: list[list[int]], title: str) -> None:
     geometry = Geometry(site)
+    way_km = geometry.ground.point_m(column(fixes, "lat"), column(fixes, "lon")) / 1e3
+    masts_km = geometry.towers_m[[rows[0] for rows in masts], :2] / 1e3
+    everything_km = np.vstack([masts_km, way_km.T, [0, 0]])
+    apart_km = (np.nanmax(everything_km, axis=0) - np.nanmin(everything_km, axis=0)).max() * LABEL_SHARES
     labelled_km = list[np.ndarray]()
-    apart_km = np.ptp(geometry.towers_m[:, :2], axis=0).max() * LABEL_SHARES / 1e3
-    for first, *rest in sorted(geometry.by_mast, key=len, reverse=True):
-        axes.plot(*(point_km := geometry.towers_m[first, :2] / 1e3), "^", color=ORANGE)
+    for (first, *rest), point_km in sorted(zip(masts, masts_km, strict=True), key=lambda mast: -len(mast[0])):
         if all((np.abs(point_km - other_km) > apart_km).any() for other_km in labelled_km):
             plots.label(axes, site.stations[first].name[:14] + f" +{len(rest)}" * bool(rest), point_km, 7)
             labelled_km.append(point_km)
+    axes.plot(*masts_km.T, "^", color=ORANGE, label="mast")
     axes.plot(0, 0, "s", color=GREY, label="reference")
-    way_m = geometry.ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
-    axes.plot(*way_m / 1e3, ".", color=BLUE, label="mobile")
+    axes.plot(*way_km, ".", color=BLUE, label="mobile")
     _transmitters(axes, fixes[-1], geometry.ground, 1e3)
-    axes.set(title="Towers", xlabel="east, km", ylabel="north, km")
+    axes.set(title=title, xlabel="east, km", ylabel="north, km")
     axes.margins(0.18)
     axes.set_aspect("equal", "datalim")
-    axes.legend()
+    _legend_below(axes)
+
+
+def _legend_below(axes: Any) -> None:
+    """Inside a map, a legend's markers would look like places."""
+    axes.figure.legend(loc="outside lower center", ncols=4, frameon=True, fontsize=8, columnspacing=0.8)
+
+
+def towers(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
+    _map(axes, site, fixes, Geometry(site).by_mast, "Towers")
+
+
+def surroundings(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
+    """In a city the far masts set the scale of the first map, and all that is near becomes one blob."""
+    geometry = Geometry(site)
+    way_m = geometry.ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
+    reach_m = 2 * np.nanmax(np.hypot(*way_m)) + 2e3
+    near = [rows for rows in geometry.by_mast if geometry.reference_ranges_m[rows[0]] < reach_m]
+    _map(axes, site, fixes, near, "Near the reference")
 
 
 def track(axes: Any, fixes: Sequence[Fix], truth: Truth | None) -> None:
@@ -64,10 +84,19 @@ def track(axes: Any, fixes: Sequence[Fix], truth: Truth | None) -> None:
         axes.plot(*ground.point_m(*np.array(places).T), "+-", color=ORANGE, linewidth=1, label="truth")
     way_m = ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
     axes.plot(*way_m, ".-", color=BLUE, linewidth=1, label="fixes")
+    axes.plot(*way_m[:, 0], "o", color="#14794a", markersize=8, label="start")
+    axes.plot(*way_m[:, -1], "s", color=plots.RED, markersize=6, label="end")
+    # Each arrow takes its direction from several fixes, since two in a row differ mostly by their errors.
+    reach = max(1, len(fixes) // 20)
+    for k in range(reach, len(fixes) - reach, max(1, len(fixes) // 4)):
+        ahead_m = way_m[:, k] + (way_m[:, k + reach] - way_m[:, k - reach]) / 100
+        axes.annotate(
+            "", ahead_m, way_m[:, k], arrowprops={"arrowstyle": "-|>", "color": BLUE, "mutation_scale": 18}
+        )
     _transmitters(axes, fixes[-1], ground, 1.0)
     axes.set(title=f"Track, from {fixes[0].lat:.6f}, {fixes[0].lon:.6f}", xlabel="east, m", ylabel="north, m")
     axes.set_aspect("equal", "datalim")
-    axes.legend()
+    _legend_below(axes)
 
 
 def radii(axes: Any, fixes: Sequence[Fix]) -> None:

@@ -110,6 +110,7 @@ class Pairing:
         delay_s = lock.delay_at(from_s) if lock else self._stamped_delay_s() + self.skew_s
         stretches = self._mobile.stretches(from_s + delay_s - NEAR_S, to_s + delay_s + MARGIN_S)
         epoch.mobile_heard |= bool(stretches)
+        epoch.hopping |= len({stretch.header.centre_hz for stretch in stretches}) > 1
         for reference, mobile in self._overlapping(stretches, from_s, to_s, delay_s):
             epoch.shared |= reference.rows.keys() & mobile.rows.keys()
             if isinstance(self._work, Joiner):

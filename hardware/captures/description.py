@@ -25,6 +25,7 @@ class Description:
     if_hz: float | None = None  # real samples only: where the front end puts centre_hz
     swap_iq: bool | None = None
     doubt: Doubt | None = None  # of start_s
+    channels: int | None = None
 
     def over(self, other: "Description") -> "Description":
         """This one, with its gaps filled from the other."""
@@ -48,6 +49,9 @@ class Samples:
     role: str = ""
     simulated: bool = False
     held: np.ndarray | None = None  # the values themselves, where there is no file
+    channels: int = 1
+    in_turn: bool = True  # their samples come in turn. Else each has one of the extents
+    channel: int = 0  # the one to read
 
     @property
     def size_bytes(self) -> int:

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hardware.captures import sigmf_archive
+from hardware.captures import kraken, sigmf_archive
+from hardware.captures.channels import one_channel, split_channel
 from hardware.captures.description import Description, Samples
+from hardware.captures.foreign import refuse_foreign
 from hardware.captures.names import from_name
 from hardware.captures.raw import read_npy, read_raw
-from hardware.captures.recording import Recording, Segment, Storage, upright
+from hardware.captures.recording import RATES_HZ, Lanes, Recording, Segment, Storage, upright
 from hardware.captures.sdriq import read_sdriq
 from hardware.captures.sigmf_reader import read_pair
 from hardware.captures.sigmf_writer import sigmf_paths
@@ -22,6 +24,7 @@ from hardware.errors import InputError
 log = logging.getLogger(__name__)
 
 TWO_FREQ_RATES_HZ = (2e6, 2.048e6)  # what librtlsdr-2freq's author uses, and the program's own default
+MULTIPLEX_HZ = 60e3
 TWO_FREQ_SETTLE_S = 0.1  # it retunes between buffers of 65 ms
 # Each format: the endings of its names, the openings of its files, and its reader.
 FORMATS: tuple[tuple[tuple[str, ...], tuple[bytes, ...], Callable[[Path], Samples]], ...] = (
@@ -31,6 +34,14 @@ FORMATS: tuple[tuple[tuple[str, ...], tuple[bytes, ...], Callable[[Path], Sample
     ((".sdriq",), (), read_sdriq),
     ((".uff",), (b"<?xml", b"<SDR>"), read_uff),
 )
+
+
+def _samples(path: Path, channel: int | None, known: Description) -> Samples:
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(kraken.SYNC)) == kraken.SYNC:
+                return kraken.read_kraken(path, channel)
+    return one_channel(path, _container(path, known), channel, known.channels)
 
 
 def _container(path: Path, known: Description) -> Samples:
@@ -50,6 +61,7 @@ def _container(path: Path, known: Description) -> Samples:
         raise InputError(f"{path}: is compressed; unpack it first")
     if name.endswith(".sigmf-data") and known.form is None:
         raise InputError(f"{sigmf_paths(path)[0]}: no such file; keep it beside {path.name}")
+    refuse_foreign(path, opening)
     return read_raw(path, known.form)
 
 
@@ -78,18 +90,43 @@ def _segments(
     return replace(first, centre_hz=centre_hz, time_s=known.start_s), *moved
 
 
+def _storage(samples: Samples) -> Storage:
+    lanes = Lanes(samples.channel, samples.channels, 1 if samples.real else 2)
+    return Storage(
+        samples.path, samples.dtype, np.array(samples.extents), samples.packed, samples.held, lanes
+    )
+
+
+def _is_sound(samples: Samples, rate_hz: float) -> bool:
+    """Real samples of an IF have their power far up. Sound and multiplex have theirs below 60 kHz."""
+    if rate_hz < RATES_HZ[0]:
+        return True
+    with _storage(samples).reader() as read:
+        values = np.nan_to_num(read(0, 1 << 16).astype(float)).clip(-1e12, 1e12)
+    if len(values) < 1024:
+        return False
+    power = np.abs(np.fft.rfft(values - values.mean())) ** 2
+    return bool(power[np.fft.rfftfreq(len(values), 1 / rate_hz) < MULTIPLEX_HZ].sum() > 0.9 * power.sum())
+
+
 def open_capture(source: Path | Samples, given: Description | None = None) -> Recording:
     """What is given comes first, then the metadata, then the file's name."""
-    path = source if isinstance(source, Path) else source.path
+    path, channel = split_channel(source) if isinstance(source, Path) else (source.path, None)
     given, named = given or Description(), from_name(path)
     try:
-        samples = _container(path, given.over(named)) if isinstance(source, Path) else source
+        samples = _samples(path, channel, given.over(named)) if isinstance(source, Path) else source
     except OSError as error:
         raise InputError.of_file(error, path) from None
     known = given.over(samples.said).over(named)
     rate_hz, centre_hz = known.rate_hz, known.centre_hz
     if rate_hz is None and known.second_centre_hz is not None:
         rate_hz = TWO_FREQ_RATES_HZ[0]
+    if samples.real and rate_hz and _is_sound(samples, rate_hz):
+        raise InputError(
+            f"{path}: holds demodulated sound or multiplex, which has lost the signal's delay;"
+            " fmfix needs IQ,"
+            " so record the baseband"
+        )
     needs = {
         "its sample rate (--rate, such as 2.4M)": rate_hz,
         "its centre frequency (--centre, in MHz)": centre_hz,
@@ -101,11 +138,12 @@ def open_capture(source: Path | Samples, given: Description | None = None) -> Re
         raise InputError(f"{path}: {silent} {missing}; give that")
 
     centre_hz, side = upright(centre_hz, rate_hz, known.if_hz if samples.real else None, bool(known.swap_iq))
-    storage = Storage(samples.path, samples.dtype, np.array(samples.extents), samples.packed, samples.held)
-    count = samples.size_bytes // (storage.value_bytes * (1 if samples.real else 2))
+    storage = _storage(samples)
+    count = samples.size_bytes // (storage.value_bytes * (1 if samples.real else 2) * samples.channels)
     segments = _segments(samples, known, centre_hz, rate_hz, count)
+    shown = path if path.name.lower().endswith(sigmf_archive.ENDINGS) else samples.path
     recording = Recording(
-        path if path.name.lower().endswith(sigmf_archive.ENDINGS) else samples.path,
+        shown if channel is None else shown.with_name(f"{shown.name}#{channel}"),
         storage,
         rate_hz,
         segments,

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hardware.captures.arrays import is_real
+from hardware.captures.channels import MOST_CHANNELS
 from hardware.captures.description import RAW_FORMS, Samples
 from hardware.errors import InputError
 from hardware.source import BYTE_ZERO
@@ -20,6 +21,13 @@ def read_npy(path: Path) -> Samples:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
         raise InputError(f"{path}: not a whole array of samples ({error}); save it again") from None
+    if array.ndim == 2 and array.dtype.kind == "c" and 1 < (count := min(array.shape)) <= MOST_CHANNELS:
+        # In the file the channels come in turn, or else one after the other.
+        if (array.shape[1] == count) == array.flags.c_contiguous:
+            return Samples(path, array.real.dtype, False, [(array.offset, array.nbytes)], channels=count)
+        size = array.nbytes // count
+        runs = [(array.offset + k * size, size) for k in range(count)]
+        return Samples(path, array.real.dtype, False, runs, channels=count, in_turn=False)
     return Samples(path, array.real.dtype, is_real(path, array), [(array.offset, array.nbytes)])
 
 

@@ -1,5 +1,6 @@
 """Samples in a file, streamed segment by segment."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from hardware.errors import InputError
 from hardware.source import SETTLE_S, Chunk
 
 CHUNK_S = 0.0625
-SHORTEST_S = 0.03  # the guard and two measuring windows
+SHORTEST_S = 0.008  # one measuring window and the filters' tails, which is enough for a scan
 RATES_HZ = (150e3, 100e6)  # one FM channel, to beyond any hobby radio
 
 
@@ -31,16 +32,32 @@ class Segment:
     gain_db: float = 0.0
 
 
+@dataclass(frozen=True, slots=True)
+class Lanes:
+    """Where channels come in turn: the one to read, how many there are, and the values of one sample."""
+
+    channel: int = 0
+    count: int = 1
+    width: int = 2
+
+
 class Storage:
     """The I and Q values of a file, which may lie in many runs."""
 
     def __init__(
-        self, path: Path, dtype: np.dtype, extents: np.ndarray, packed: bool, held: np.ndarray | None = None
+        self,
+        path: Path,
+        dtype: np.dtype,
+        extents: np.ndarray,
+        packed: bool,
+        held: np.ndarray | None = None,
+        lanes: Lanes | None = None,
     ) -> None:
         """`extents` has each run's offset and size in bytes. `packed` values have three bytes of the four."""
         self.path, self.dtype, self._offsets = path, dtype, extents[:, 0]
         self._starts = np.append(0, np.cumsum(extents[:, 1]))
         self.held = held  # the values themselves, where there is no file
+        self._lanes = lanes or Lanes()
         self.value_bytes = 3 if packed else dtype.itemsize
 
     @contextmanager
@@ -50,7 +67,17 @@ class Storage:
             yield lambda first, count: held[first : first + count]
         else:
             with self.path.open("rb") as file:
-                yield partial(self._read, file)
+                yield partial(self._read if self._lanes.count == 1 else self._read_lane, file)
+
+    def _read_lane(self, file: BinaryIO, first: int, count: int) -> np.ndarray:
+        lanes = self._lanes
+        values = self._read(file, first // lanes.width * lanes.width * lanes.count, count * lanes.count)
+        whole = len(values) // (lanes.count * lanes.width)
+        return (
+            values[: whole * lanes.count * lanes.width]
+            .reshape(whole, lanes.count, lanes.width)[:, lanes.channel]
+            .ravel()
+        )
 
     def _read(self, file: BinaryIO, first: int, count: int) -> np.ndarray:
         start, stop, parts = first * self.value_bytes, (first + count) * self.value_bytes, []
@@ -84,16 +111,22 @@ class Recording:
     doubt: Doubt | None = None  # of its times
     role: str = ""  # of the receiver that made it, where that is known
     simulated: bool = False  # by its own description
+    window_s: tuple[float, float] = (0.0, math.inf)  # the part to read, counted from its first sample
 
     def __post_init__(self) -> None:
         if not RATES_HZ[0] <= self.rate_hz <= RATES_HZ[1]:
             raise InputError(
                 f"{self.path}: a rate of {self.rate_hz:g} S/s is outside 150 kS/s to 100 MS/s; "
-                "give the rate of the IQ samples with --rate"
+                "give the rate of the IQ samples with --rate. Demodulated sound will not do"
             )
         if self.seconds < SHORTEST_S:
-            cause = "is empty" if self.count <= 0 else f"is cut off after {self.seconds * 1e3:.1f} ms"
-            raise InputError(f"{self.path}: the recording {cause}; copy or record it again")
+            cause = (
+                "is empty" if self.count <= 0 else f"is cut off or too short, at {self.seconds * 1e3:.1f} ms"
+            )
+            raise InputError(
+                f"{self.path}: the recording {cause}; copy it again, or record more:"
+                f" scan needs {SHORTEST_S * 1e3:g} ms, and a fix 0.3 s"
+            )
 
     @property
     def seconds(self) -> float:
@@ -127,6 +160,11 @@ class Recording:
                 settled_at = at + self._settle(tuning)
                 while at < stop:
                     end = min(stop, at + step, settled_at if at < settled_at else stop)
+                    if (at + skipped) / self.rate_hz >= self.window_s[1]:
+                        return
+                    if (end + skipped) / self.rate_hz <= self.window_s[0]:
+                        at = end
+                        continue
                     values = read(at * width, (end - at) * width)
                     if len(values) < (end - at) * width:
                         return  # the file shrank while it was read

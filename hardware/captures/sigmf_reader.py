@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct, field
 
+from hardware.captures.channels import MOST_CHANNELS
 from hardware.captures.description import Description, Samples
 from hardware.captures.recording import Segment
 from hardware.captures.sigmf_writer import EXTENSION, sigmf_paths
@@ -130,8 +131,10 @@ def samples_of(path: Path, meta: Metadata, data_path: Path, offset_bytes: int, s
     if not found:
         raise InputError(f"{path}: core:datatype {whole.datatype!r} is not a SigMF type, such as cu8")
     # The SigMF library writes an IQ WAV as two real channels.
-    if (width := whole.channels * (2 if found[1] == "c" else 1)) not in (1, 2):
-        raise InputError(f"{path}: holds {whole.channels} channels; save each receiver by itself")
+    if not 0 < whole.channels <= MOST_CHANNELS:
+        raise InputError(f"{path}: core:num_channels is {whole.channels}; it must be 1 to {MOST_CHANNELS}")
+    width = whole.channels * (2 if found[1] == "c" else 1)
+    real = width % 2 == 1
     dtype = np.dtype(f"{'>' if found[3] == '_be' else '<'}{found[2][0]}{int(found[2][1:]) // 8}")
     sample_bytes, end = width * dtype.itemsize, offset_bytes + size_bytes - whole.trailing_bytes
 
@@ -150,13 +153,14 @@ def samples_of(path: Path, meta: Metadata, data_path: Path, offset_bytes: int, s
     return Samples(
         data_path,
         dtype,
-        width == 1,
+        real,
         extents,
         said,
         segments,
         promised_bytes,
         whole.driver,
         role=whole.role,
+        channels=width if real else width // 2,
         simulated=bool(re.search("(?i)synthetic|simulated", whole.description)),
     )
 

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from hardware.captures.channels import MOST_CHANNELS
 from hardware.captures.description import Description, Samples
 from hardware.captures.times import doubtful
 from hardware.errors import InputError
@@ -96,14 +97,23 @@ def read_wav(path: Path) -> Samples:
     tag, channels, rate_hz, bits = struct.unpack_from("<HHI6xH", form)
     if tag == EXTENSIBLE:
         tag = int.from_bytes(form[24:26], "little")
-    if (tag, bits) not in TYPES or channels not in (1, 2):
+    if (tag, bits) not in TYPES or not 0 < channels <= 2 * MOST_CHANNELS:
         raise InputError(
             f"{path}: {channels} channels of {bits} bits in format {tag} cannot be read; "
             "record baseband IQ as whole numbers of 8 to 32 bits, or as float"
         )
     said = Description(rate_hz=rate_hz).over(_auxi(bodies.get(b"auxi", b"")))
+    real = channels % 2 == 1  # else each two are one tuner's I and Q
     samples = Samples(
-        path, np.dtype(TYPES[tag, bits]), channels == 1, extents, said, (), promised, packed=bits == 24
+        path,
+        np.dtype(TYPES[tag, bits]),
+        real,
+        extents,
+        said,
+        (),
+        promised,
+        packed=bits == 24,
+        channels=channels if real else channels // 2,
     )
     if 0 < promised < samples.size_bytes:
         log.warning(

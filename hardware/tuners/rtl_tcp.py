@@ -18,13 +18,23 @@ R82XX = (5, 6, 7)  # tuner types
 GUARD_S = 0.09  # nothing marks a retune: the command, the I2C writes, the lock, and a buffer of 55 ms
 START_S = 0.3  # of samples at rtl_tcp's own rate, which may still be on their way
 TIMEOUT_S = 2.0
-GAINS_DB = tuple(float(gain) for gain in range(0, 50, 3))  # the driver takes its nearest
+# In tenths of a dB, by the tuner's type. The driver rounds any other gain up, or refuses it.
+R82XX_GAINS = (
+    0, 9, 14, 27, 37, 77, 87, 125, 144, 157, 166, 197, 207, 229, 254, 280, 297, 328, 338, 364, 372, 386, 402,
+    421, 434, 439, 445, 480, 496,
+)  # fmt: skip
+GAINS = {
+    1: (-10, 15, 40, 65, 90, 115, 140, 165, 190, 215, 240, 290, 340, 420),  # E4000
+    2: (-99, -40, 71, 179, 192),  # FC0012
+    3: (-99, -73, -65, -63, -60, -58, -54, 58, 61, 63, 65, 67, 68, 70, 71,
+        179, 181, 182, 184, 186, 188, 191, 197),  # FC0013
+    4: (0,),  # FC2580
+}  # fmt: skip
 
 
 class RtlTcp:
     """A Tuner."""
 
-    gains_db = GAINS_DB
     driver = ""  # rtl_tcp does not say
 
     def __init__(self, url: str, rate_hz: float, bias_tee: bool = False) -> None:
@@ -58,7 +68,9 @@ class RtlTcp:
         self._send(RATE, round(rate_hz))
         self._send(GAIN_MODE, 1)
         self._send(DIGITAL_AGC, 0)
-        if int.from_bytes(greeting[4:8], "big") in R82XX:
+        tuner_type = int.from_bytes(greeting[4:8], "big")
+        self.gains_db = tuple(tenths / 10 for tenths in GAINS.get(tuner_type, R82XX_GAINS))
+        if tuner_type in R82XX:
             self._send(IF_MODE, FIXED_IF_GAIN)
             self._send(BANDWIDTH, round(FILTER_WIDTH * rate_hz))
         if bias_tee:

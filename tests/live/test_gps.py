@@ -110,8 +110,6 @@ def test_a_car_passes_a_serial_gps_on_at_once_and_takes_it_up_again(field, stack
             "car",
             "--public-address",
             field.address,
-            "--invitations",
-            field.folder,
             "--reference",
             f"sim:{field.air}",
         )

@@ -7,6 +7,7 @@ from typing import Any
 from fmfix.cli import values
 from fmfix.cli.values import hertz
 from fmfix.playback.rates import open_checked
+from hardware.captures.channels import MOST_CHANNELS
 from hardware.captures.description import FORMS, Description
 from hardware.captures.recording import Recording
 
@@ -30,6 +31,11 @@ FLAGS: dict[str, dict] = {
         "type": hertz,
         "metavar": "MHZ",
         "help": "for real samples, the IF to which --centre was moved",
+    },
+    "channels": {
+        "type": values.whole(1, MOST_CHANNELS),
+        "metavar": "N",
+        "help": "how many tuners' samples a raw file holds in turn; FILE#2 chooses the second",
     },
     "swap-iq": {
         "action": "store_true",
@@ -70,6 +76,7 @@ def description(args: Namespace, file: str = "") -> Description:
         flag("start_time"),
         flag("capture_if"),
         flag("swap_iq"),
+        channels=flag("channels"),
     )
 
 

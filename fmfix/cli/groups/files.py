@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fmfix.files.writing import check_writable
+from hardware.captures.channels import split_channel
 from hardware.errors import InputError
 
 FOREIGN = re.compile(
@@ -36,7 +37,7 @@ def add_plot(parser: ArgumentParser, text: str, name: str) -> None:
 
 def refuse_inputs_as_outputs(inputs: list[Path | None], outputs: list[Path | None]) -> None:
     """Also refuses an output that could not be written, before any work is done."""
-    taken = [path.resolve() for path in inputs if path]
+    taken = [split_channel(path)[0].resolve() for path in inputs if path]
     for path in filter(None, outputs):
         if path.resolve() in taken:
             raise InputError(f"{path}: is used twice, and writing would destroy it; choose another name")
