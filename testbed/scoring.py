@@ -21,13 +21,14 @@ from fusion.site import Geometry, Site
 from hardware.sim.air import Air
 from hardware.sim.route import Route
 from hardware.sim.scenario import Scenario
+from hardware.sim.sources import SimulatedCapture
 from receiver.bandpass import Bandpass
 from receiver.block import ROLES, Batch
 from receiver.coding.budget import Budget
 from receiver.coding.visits import VisitCoder
 from receiver.frontend import Assignment, FrontEnd, batches
 from receiver.merging import merged_batches
-from receiver.schedule import DWELL_S
+from receiver.schedule import DWELL_S, plan_schedule
 
 
 @lru_cache(maxsize=1)
@@ -64,9 +65,10 @@ def scored(scenario: Scenario, fix: Fix) -> Fix:
 def batches_of(
     scenario: Scenario, site: Site, settings: Settings, dwell_s: float = DWELL_S
 ) -> Generator[Batch, None, None]:
+    centres_hz = plan_schedule(site.channels_hz, scenario.rate_hz).centres_hz
     ours, theirs = scenario.reference, scenario.mobile
     later_s = theirs.start_s + theirs.clock_error_s - ours.start_s - ours.clock_error_s
-    reference, mobile = (capture_of(scenario, role, dwell_s) for role in ROLES)
+    reference, mobile = (SimulatedCapture(scenario, role, centres_hz, dwell_s) for role in ROLES)
     return merged_batches(site.channels_hz, reference, mobile, Bandpass(), settings.timing.search_s, later_s)
 
 

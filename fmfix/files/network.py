@@ -4,7 +4,7 @@ import logging
 import re
 import unicodedata
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain
 from pathlib import Path
@@ -30,6 +30,10 @@ LONGEST_M = 1e8
 WIDEST_M = 200e3  # from the anchors' middle: beyond it a plane is no map
 FLAT = 1e-3  # of their spread: anchors this near one line cannot tell its two sides apart
 LENGTHS = ("x", "y", "z", "range_m", "sigma_m")  # their headings may name a unit
+TOTALS = re.compile(
+    r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|somma|gesamt(ergebnis)?|ergebnis|razem|celkem"
+    r"|average|avg|mean|mittelwert|moyenne|media|promedio)( général| general)?:?"
+)
 ANCHOR_COLUMNS = {
     "name": "id node anchor",
     "x": "xm east eastm",
@@ -107,8 +111,16 @@ def _length_m(table: Table, row: Row, column: str, least: float) -> float:
     return value
 
 
+def _without_totals(table: Table) -> Table:
+    """A spreadsheet's last rows may sum its columns, or average them."""
+    rows = list(table.rows)
+    while len(rows) > 1 and TOTALS.fullmatch(name := _key(rows[-1][1].get("name", ""))):
+        log.warning('%s: line %d is headed "%s"; passed over as no anchor', table.path, rows.pop()[0], name)
+    return replace(table, rows=rows)
+
+
 def _anchors(table: Table) -> tuple[list[str], np.ndarray, Ground | None]:
-    path = table.path
+    path, table = table.path, _without_totals(table)
     lines: dict[str, int] = {}
     for row in table.rows:
         if (first := lines.setdefault(_key(name := table.text(row, "name")), row[0])) != row[0]:

@@ -123,6 +123,8 @@ class Truth:
             )
         after = np.searchsorted(self.times_s, times_s).clip(1, max(1, len(self.times_s) - 1))
         if (gap_s := float(np.median(np.diff(self.times_s, append=0)[after - 1]))) > LONGEST_GAP_S:
+            if np.median(np.diff(self.times_s)) <= LONGEST_GAP_S:
+                return f"has no sound points for {gap_s:.0f} s around these signals, so they get no error"
             return (
                 f"its points are {gap_s:.0f} s apart, and the limit is {LONGEST_GAP_S:g} s; log one every"
                 f" second"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from fusion.network import noise
 from fusion.network.cleaning import walls
@@ -15,6 +16,7 @@ from fusion.network.standing.placing import MIRROR_CHI2
 AT_ONCE, STEPS = 10_000, 8
 MOST_LINKS = 24  # in one round: more add nothing to a first guess
 APART, MOST_PLACES = 0.2, 200  # of a typical range: nearer places share their errors
+WALL_ROUNDS = 500
 LEAST_SHARE = 0.1  # of the misses, since a wall's error lasts from place to place
 
 
@@ -99,6 +101,46 @@ def _places(points_m: np.ndarray, good: np.ndarray, apart_m: float) -> np.ndarra
     return np.sort(np.array(kept, int))
 
 
+def _as_network(rounds: Rounds, numbers: np.ndarray, anchors: int) -> Rounds:
+    """These rounds alone. In each of them the tag is a node of its own, numbered after the anchors."""
+    sizes = np.diff(rounds.starts)[numbers]
+    links = rounds.links.only(np.concatenate([np.arange(*rounds.starts[k : k + 2]) for k in numbers]))
+    links = replace(
+        links, nodes=anchors + len(numbers), a=anchors + np.repeat(np.arange(len(numbers)), sizes)
+    )
+    return replace(
+        rounds, links=links, times_s=rounds.times_s[numbers], starts=np.concatenate([[0], np.cumsum(sizes)])
+    )
+
+
+def _nodes_m(network: Rounds, anchors_m: np.ndarray, side: Side | None) -> np.ndarray:
+    return np.vstack([anchors_m, sight(network, anchors_m, side, False).points_m])
+
+
+def _walls_scale(
+    network: Rounds, found: Distortion, anchors_m: np.ndarray, side: Side | None
+) -> Distortion | None:
+    """A longer link crosses more walls, so on average they act as a scale, although few ranges are near it.
+
+    The test for a radio's own scale sets the long ranges aside, and so sees only a part of this one.
+    """
+
+    def cost(distortion: Distortion) -> float:
+        links = distortion.removed(network.links)
+        return float(
+            links.weights @ links.lines(_nodes_m(replace(network, links=links), anchors_m, side))[1] ** 2
+        )
+
+    mended = replace(network, links=found.removed(network.links))
+    if not walls.show(mended.links, _nodes_m(mended, anchors_m, side)):
+        return None
+    best = minimize_scalar(
+        lambda scale: cost(Distortion(scale=scale)), bounds=(1.0, 1 + 2 * MOST[1]), options={"xatol": 1e-3}
+    )
+    plain = best.fun < (1 - LEAST_SHARE) * cost(Distortion()) and best.fun < cost(found)
+    return Distortion(scale=float(best.x)) if plain else None
+
+
 def find_distortion(
     rounds: Rounds, sightings: Sightings, anchors_m: np.ndarray, side: Side | None
 ) -> tuple[Distortion, ScaleEvidence | None]:
@@ -108,25 +150,20 @@ def find_distortion(
     found, seen = Distortion(), None
     if not len(places):
         return found, seen
-    sizes = np.diff(rounds.starts)[places]
-    links = rounds.links.only(np.concatenate([np.arange(*rounds.starts[k : k + 2]) for k in places]))
-    a = len(anchors_m) + np.repeat(np.arange(len(places)), sizes)
-    links = replace(links, nodes=len(anchors_m) + len(places), a=a)
-    free = np.arange(links.nodes) >= len(anchors_m)
-    some = replace(rounds, times_s=rounds.times_s[places], starts=np.concatenate([[0], np.cumsum(sizes)]))
+    some = _as_network(rounds, places, len(anchors_m))
+    links, free = some.links, np.arange(some.links.nodes) >= len(anchors_m)
     # A large scale can trade against a bias of each anchor without end. Then the anchors are taken to have
     # none.
     for biased in (True, False):
         found = Distortion()
         for _ in range(3):
             mended: Links = found.removed(links)
-            points_m = np.vstack(
-                [anchors_m, sight(replace(some, links=mended), anchors_m, side, False).points_m]
-            )
+            points_m = _nodes_m(replace(some, links=mended), anchors_m, side)
             shares = walls.trust(-np.abs(walls.long_sigmas(mended, free, points_m, False)))
             seen = evidence(links.weighted(links.weights * shares), free, points_m, one_tag=biased)
             if (found := seen.shown(LEAST_SHARE, MOST * (1 if biased else 2))) == Distortion():
                 break
         if found != Distortion() or not (seen and seen.runs_away):
             break
-    return found, seen
+    many = np.flatnonzero(good)[:: 1 + int(good.sum()) // WALL_ROUNDS]
+    return _walls_scale(_as_network(rounds, many, len(anchors_m)), found, anchors_m, side) or found, seen
