@@ -11,7 +11,16 @@ from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.scene import add_scene, with_listed
 from fmfix.cli.groups.stopping import add_seconds
 from fmfix.cli.values import between, lat_lon, whole
-from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, scenario_text, site_of, town
+from fmfix.files.scenario import (
+    driving,
+    on_ground,
+    read_scenario,
+    scenario_of,
+    scenario_text,
+    site_of,
+    town,
+    with_rds,
+)
 from fmfix.files.site import read_site, site_text
 from fmfix.files.truth import read_truth
 from fmfix.readout.progress import progress_bar
@@ -54,6 +63,8 @@ def run(args: Namespace) -> int:
         check_nearby(site_of(scenario), "--mobile", *args.mobile)
         scenario = replace(scenario, mobile=replace(scenario.mobile, lat=args.mobile[0], lon=args.mobile[1]))
     scenario = with_listed(args, scenario)
+    if not args.scenario:
+        scenario = with_rds(scenario)
     if args.snr_db is not None:
         scenario = replace(
             scenario,

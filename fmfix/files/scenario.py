@@ -11,6 +11,7 @@ from fmfix.files.site import check_site
 from fmfix.files.toml import read_toml
 from fusion.site import DEFAULT_FLOOR_M, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
+from hardware.sim.rds import usual_pi
 from hardware.sim.route import shifted
 from hardware.sim.scenario import Broadcaster, GroundName, Listener, Scenario, Waypoint
 from receiver.block import ROLES
@@ -70,6 +71,12 @@ def on_ground(scenario: Scenario, ground: GroundName) -> Scenario:
     home = scenario.reference.ground if scenario.reference.ground != "none" else "roof"
     reference = placed(scenario.reference, "none" if ground == "none" else home)
     return replace(scenario, reference=reference, mobile=placed(scenario.mobile, ground))
+
+
+def with_rds(scenario: Scenario) -> Scenario:
+    """Each stereo station that has no PI code gets one that is made from its name."""
+    stations = (replace(s, pi=s.pi or usual_pi(s.name)) if s.stereo else s for s in scenario.station)
+    return replace(scenario, station=tuple(stations))
 
 
 def driving(scenario: Scenario) -> Scenario:

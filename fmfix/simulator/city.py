@@ -40,7 +40,7 @@ def with_band(scenario: Scenario, records: Sequence[Record]) -> Scenario:
 
     def on_air(station: Broadcaster, k: int) -> Broadcaster:
         sound = _programme(np.random.default_rng([scenario.seed, 7, zlib.crc32(station.name.encode())]))
-        sound["pi"] = next(iter(records[k].pi_codes), None)
+        sound["pi"] = next(iter(records[k].pi_codes), station.pi)
         return replace(station, snr_db=float(heard_db[k, 0]), mobile_snr_db=float(heard_db[k, 1]), **sound)
 
     for station in scenario.station:

@@ -14,6 +14,7 @@ HALF = PASSAGE // 2
 BIN_HZ = TABLE_RATE_HZ / PASSAGE
 PILOT_BIN = 1280
 AUDIO_BINS = np.arange(4, 1010)  # 60 Hz to 15 kHz
+RDS_BINS = np.arange(20, 150)
 HALF_SYMBOLS = 160  # of RDS in a passage, and also the bin at which its spectrum ends
 # RMS deviations of a loud station.
 MONO_HZ, STEREO_HZ, RDS_HZ = 25e3, 7e3, 1.5e3
@@ -55,9 +56,12 @@ def _passage(seed: tuple[int, ...], station: Broadcaster, number: int) -> np.nda
     subcarriers = []
     if station.stereo:
         subcarriers.append((2 * PILOT_BIN, AUDIO_BINS, _sound(rng, shape, loudness * level * STEREO_HZ)))
-    if station.stereo and station.rds:
-        lines = _rds_lines(station.pi or rds.usual_pi(station.name), station.name, number)
-        subcarriers.append((3 * PILOT_BIN, np.arange(HALF_SYMBOLS), lines))
+    if station.pi:
+        subcarriers.append(
+            (3 * PILOT_BIN, np.arange(HALF_SYMBOLS), _rds_lines(station.pi, station.name, number))
+        )
+    elif station.stereo:  # noise of the same shape
+        subcarriers.append((3 * PILOT_BIN, RDS_BINS, _sound(rng, np.ones(len(RDS_BINS)), loudness * RDS_HZ)))
     for carrier, bins, lines in subcarriers:
         spectrum[carrier + bins] = lines * (-1j / np.sqrt(2))
         spectrum[carrier - bins] = lines.conj() * (-1j / np.sqrt(2))

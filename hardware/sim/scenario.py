@@ -30,8 +30,8 @@ class Broadcaster(ScenarioTable, frozen=True, kw_only=True):
     programme: Literal["music", "talk", "speech", "silence", "carrier"] = "music"
     bandwidth_khz: Annotated[float, Meta(ge=1, le=40)] | None = None  # RMS, while it is loud
     stereo: bool = True
-    rds: bool = True  # if it is in stereo, it sends its PI code and the first eight letters of its name
-    pi: Annotated[str, Meta(pattern="^[0-9A-Fa-f]{4}$")] | None = None  # by default, one made from its name
+    # With a PI code it sends RDS, and in that the first eight letters of its name.
+    pi: Annotated[str, Meta(pattern="^[0-9A-Fa-f]{4}$")] | None = None
     echoes: bool = True  # False: only its direct ray, which is quicker to simulate
     off_s: tuple[Seconds, Seconds] | None = None  # off the air between these times
     listed: bool = True  # False: an interferer that the site file does not know
