@@ -9,7 +9,7 @@ import numpy as np
 from fmfix.files.site import FURTHEST_TOWER_M
 from fmfix.files.station_list import Record
 from fmfix.planner.band import MOBILE, REFERENCE, Band
-from fmfix.planner.comparison import Comparison
+from fmfix.planner.comparison import CLEAR_DB, Comparison
 from fmfix.planner.propagation import SHARED_TERRAIN, USUAL_ERP_KW, USUAL_HAAT_M, offsets_m
 
 HOME_DB, CAR_DB = 15.0, 5.0  # with a lower median SNR, terrain seldom makes a station worth its place
@@ -103,10 +103,11 @@ def _fault(band: Band, number: int, scan: Comparison | None) -> str:
     if (hearing := scan.heard.get(number)) is None:
         shadowed = band.frequencies_hz[number] in band.frequencies_hz[list(scan.heard)]
         return by_list or "on a shared frequency" * shadowed
-    if hearing.fault:
+    # A weak hearing proves little, because the scan's tuning may have held a giant that the plan's will not.
+    if hearing.fault in ("a rival", "a neighbour") and hearing.level_db > CLEAR_DB:
         return by_list or f"{hearing.fault} in the scan"
-    # One that is heard well stays if the list lets it, or if the list would with the terrain that was found.
-    return by_list and _listed_fault(band, number, scan.surplus_db)
+    # It stays if the list lets it, or if it was heard well and the list would with the true terrain.
+    return by_list if hearing.fault or not by_list else _listed_fault(band, number, scan.terrain.surplus_db)
 
 
 def candidate(band: Band, number: int, record: Record | None = None) -> Candidate:

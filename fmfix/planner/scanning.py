@@ -9,6 +9,7 @@ from fmfix.planner.ears import Ears
 from fmfix.planner.listening import Hearing, Visit, hearings
 from hardware.source import to_complex
 from receiver import survey
+from receiver.rds import Identity
 from receiver.schedule import USABLE, covers
 
 STEP_HZ = 50e3  # the finest grid of channels in use
@@ -21,7 +22,12 @@ USUAL_BAND_HZ = (87.5e6, 108e6)
 class Scan:
     visits: list[Visit]
     found: dict[float, Hearing]  # the stations that stand out
-    listed: dict[float, Hearing]  # what is on each listed frequency that the scan covered, if only noise
+    listed: list[dict[float, Hearing]]  # by visit: what is on each listed frequency, if only noise
+
+    def identity_at(self, frequency_hz: float) -> Identity:
+        """Only a station that stands out has one, since a weak one's channel may carry its neighbour's."""
+        near = (h.identity for hz, h in self.found.items() if abs(hz - frequency_hz) <= STEP_HZ)
+        return next(near, Identity())
 
 
 def scan_centres_hz(from_hz: float, to_hz: float, rate_hz: float) -> list[float]:
@@ -47,7 +53,8 @@ def stations_in(visit: Visit) -> dict[float, Hearing]:
     return {hz: h for hz, h in hearings(visit, found_hz).items() if h.level_db > FAINTEST_DB}
 
 
-def _rank(hearing: Hearing) -> tuple[bool, float]:
+def rank(hearing: Hearing) -> tuple[bool, float]:
+    """The best hearing is the least."""
     return bool(hearing.fault), -hearing.level_db
 
 
@@ -55,7 +62,7 @@ def best_hearings(visits: Iterable[Visit]) -> dict[float, Hearing]:
     """Each station once, from the tuning that heard it best, and up the band."""
     found = [item for visit in visits for item in stations_in(visit).items()]
     best: dict[float, Hearing] = {}
-    for hz, hearing in sorted(found, key=lambda item: _rank(item[1])):
+    for hz, hearing in sorted(found, key=lambda item: rank(item[1])):
         if all(abs(hz - other_hz) > 1.5 * STEP_HZ for other_hz in best):
             best[hz] = hearing
     return dict(sorted(best.items()))
@@ -65,9 +72,5 @@ def scan(
     ears: Ears, band_hz: tuple[float, float], listed_hz: Sequence[float] = (), with_names: bool = True
 ) -> Scan:
     visits = list(ears.visits(scan_centres_hz(*band_hz, ears.source.rate_hz)))
-    found, listed = best_hearings(visits), dict[float, Hearing]()
-    for visit in visits:
-        for hz, hearing in hearings(visit, [hz for hz in listed_hz if hz not in found]).items():
-            listed[hz] = min(listed.get(hz, hearing), hearing, key=_rank)
-    named = ears.named(listed | found, with_names)
-    return Scan(visits, {hz: named[hz] for hz in found}, {hz: named[hz] for hz in listed_hz if hz in named})
+    found = ears.named(best_hearings(visits), with_names)
+    return Scan(visits, found, [hearings(visit, listed_hz) for visit in visits])

@@ -9,38 +9,22 @@ import urllib.request
 from contextlib import closing
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from fmfix.files.scenario import town
+from fmfix.files.site import read_site
+from fmfix.playback.recorded import RecordedPair, replayed
+from fmfix.readout import report as report_module
 from fmfix.readout.nmea import Talker
 from fmfix.readout.sockets import NmeaTcp
+from fusion.engine import Settings
 from fusion.fix import Ellipse, Fix, StationReport, iso_time
+from hardware.captures.opening import open_capture
+from receiver.bandpass import Bandpass
 from testbed.processes import FMFIX, free_port, wait_for
 from testbed.scenes import with_station
 
 HOSTILE = "<img src=x onerror=alert(1)>"
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-
-
-@pytest.fixture
-def page(program):
-    with (
-        sync_playwright() as playwright,
-        closing(playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)) as browser,
-    ):
-        page = browser.new_page()
-        page.requests, page.errors = [], []
-        page.on("request", lambda request: page.requests.append(request.url))
-        page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
-        page.on("pageerror", lambda error: page.errors.append(str(error)))
-        page.on("dialog", lambda dialog: page.errors.append(dialog.message))
-        yield page
 
 
 def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
@@ -59,7 +43,7 @@ def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     page.click("#follow")
     page.mouse.move(300, 300)
     page.mouse.down()
-    page.mouse.move(310, 310)  # a drag holds the view still
+    page.mouse.move(320, 320)  # a drag holds the view still
     page.mouse.up()
     before = marker()
     wait_for(lambda: marker() != before, 10)
@@ -99,7 +83,7 @@ def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_pa
     expect(page.locator("table")).to_contain_text("a fix every 1 s, tracked; clocks within 2 s")
     expect(page.locator("mark")).to_contain_text("simulated")
     expect(page.locator("dl")).to_contain_text("Within their radius")
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 29
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 30
     assert (page.requests, page.errors) == ([report.as_uri()], [])
 
 
@@ -150,3 +134,30 @@ def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
     # gpsd promises 95 % on each axis, which is 0.8 of the ellipse's half-width.
     assert (last["epx"], last["epy"], last["eph"]) == pytest.approx((384, 192, 400), rel=0.02)
     assert reports[-1]["mode"] == 1 and "lat" not in reports[-1]
+
+
+def test_a_report_says_that_it_was_cut_short_and_prints_its_folded_plots(pair, page, tmp_path, monkeypatch):
+    monkeypatch.setattr(report_module, "UNFOLDED", 0)
+    report = report_module.Report(read_site(pair[0]), "trial", None, {}, simulated=True)
+
+    def watch(result):
+        report.watch(result.epoch, result.delay_spectra())
+        report.add(result.fix)
+
+    inputs = RecordedPair(read_site(pair[0]), *(open_capture(path) for path in pair[1:]), Bandpass())
+    list(replayed(inputs, Settings(), watchers=[watch]))
+    report.write(path := tmp_path / "report.html", lambda share: None, ["this replay was stopped"])
+    page.goto(path.as_uri())
+    expect(page.locator("mark").last).to_have_text("This replay was stopped.")
+    folded = "[...document.querySelectorAll('details img')].map(image => image.checkVisibility())"
+    assert page.evaluate(folded) == [False] * 12
+    page.emulate_media(media="print")
+    assert page.evaluate(folded) == [True] * 12
+    assert path.stat().st_size / page.locator("img").count() < 16e3
+
+
+def test_ctrl_c_marks_the_report(field, pair):
+    report = field.folder / "report.html"
+    replay = field.start(*FMFIX, "replay", *pair, "--report", report, "--speed", 0.01, "--format", "jsonl")
+    replay.says('"status"').stop()
+    assert "so the report is not complete" in report.read_text()
