@@ -122,4 +122,5 @@ def test_a_log_gives_observables_and_profiles_in_the_forms_that_it_gave(cli, tmp
     assert list(new.range_difference_m) == pytest.approx(list(old.range_difference_m), abs=old.sigma_m.min())
     with np.load(THIRD / profiles.name) as old, np.load(profiles) as new:
         assert {name: new[name].shape for name in old} == {name: old[name].shape for name in old}
-        assert np.array_equal(new["delay_m"], old["delay_m"]) and new["version"] == 1
+        # Processors differ in the last bit of a sinh.
+        assert np.allclose(new["delay_m"], old["delay_m"], rtol=1e-14) and new["version"] == 1

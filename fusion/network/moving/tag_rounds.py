@@ -117,28 +117,22 @@ def _nodes_m(network: Rounds, anchors_m: np.ndarray, side: Side | None) -> np.nd
     return np.vstack([anchors_m, sight(network, anchors_m, side, False).points_m])
 
 
-def _walls_scale(
-    network: Rounds, found: Distortion, anchors_m: np.ndarray, side: Side | None
-) -> Distortion | None:
+def _walls_scale(network: Rounds, anchors_m: np.ndarray, side: Side | None) -> Distortion:
     """A longer link crosses more walls, so on average they act as a scale, although few ranges are near it.
 
-    The test for a radio's own scale sets the long ranges aside, and so sees only a part of this one.
+    The test for a radio's own scale sets the long ranges aside, and can miss this one. Here the scale is the
+    one that leaves the least misses. That errs on the large side, since a scale shrinks the noise too.
     """
 
-    def cost(distortion: Distortion) -> float:
-        links = distortion.removed(network.links)
-        return float(
-            links.weights @ links.lines(_nodes_m(replace(network, links=links), anchors_m, side))[1] ** 2
-        )
+    def cost(scale: float) -> float:
+        links = Distortion(scale=scale).removed(network.links)
+        misses_m = links.lines(_nodes_m(replace(network, links=links), anchors_m, side))[1]
+        return float(links.weights @ misses_m**2)
 
-    mended = replace(network, links=found.removed(network.links))
-    if not walls.show(mended.links, _nodes_m(mended, anchors_m, side)):
-        return None
-    best = minimize_scalar(
-        lambda scale: cost(Distortion(scale=scale)), bounds=(1.0, 1 + 2 * MOST[1]), options={"xatol": 1e-3}
-    )
-    plain = best.fun < (1 - LEAST_SHARE) * cost(Distortion()) and best.fun < cost(found)
-    return Distortion(scale=float(best.x)) if plain else None
+    if not walls.show(network.links, _nodes_m(network, anchors_m, side)):
+        return Distortion()
+    best = minimize_scalar(cost, bounds=(1.0, 1 + 2 * MOST[1]), options={"xatol": 1e-3})
+    return Distortion(scale=float(best.x)) if best.fun < (1 - LEAST_SHARE) * cost(1.0) else Distortion()
 
 
 def find_distortion(
@@ -165,5 +159,7 @@ def find_distortion(
                 break
         if found != Distortion() or not (seen and seen.runs_away):
             break
-    many = np.flatnonzero(good)[:: 1 + int(good.sum()) // WALL_ROUNDS]
-    return _walls_scale(_as_network(rounds, many, len(anchors_m)), found, anchors_m, side) or found, seen
+    if found == Distortion():
+        many = np.flatnonzero(good)[:: 1 + int(good.sum()) // WALL_ROUNDS]
+        found = _walls_scale(_as_network(rounds, many, len(anchors_m)), anchors_m, side)
+    return found, seen

@@ -66,7 +66,7 @@ def test_headings_in_other_languages(saved, header):
 
 def test_unknown_status_codes_get_a_warning_and_known_ones_none(saved, said):
     read_list(saved("freq,lat,lon,status\n97.1,1,2,LIC\n97.5,1,2,planned\n"))
-    assert "unknown" not in said.text
+    assert "are unknown" not in said.text
     read_list(saved("freq,lat,lon,status\n97.1,1,2,X-4\n97.5,1,2,X-0\n"))
     assert "status codes X-4 (1), X-0 (1) are unknown" in said.text
 

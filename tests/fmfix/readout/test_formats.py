@@ -37,7 +37,8 @@ def fixes(pair):
 def unclosed(name, fixes, folder):
     """The file as a kill would leave it."""
     output = Output(
-        make_format(Namespace(format=name, output=folder / name, nmea_mobile=None), False), folder / name
+        make_format(Namespace(format=name, output=folder / name, nmea_mobile=None, nmea_hdop_m=19), False),
+        folder / name,
     )
     for fix in fixes:
         output.show(fix)
@@ -138,7 +139,9 @@ def test_the_panel_fits_80_by_24_with_50_stations_and_forgets_a_mobile_that_neve
 @pytest.mark.parametrize(("name", "track"), [("gpx", "trk"), ("kml", "MultiGeometry")])
 def test_each_mobile_is_one_track(fixes, tmp_path, capsys, name, track, to_file):
     path = tmp_path / name if to_file else None
-    output = Output(make_format(Namespace(format=name, output=path, nmea_mobile=None), False), path)
+    output = Output(
+        make_format(Namespace(format=name, output=path, nmea_mobile=None, nmea_hdop_m=19), False), path
+    )
     for k, mobile in enumerate(["car", HOSTILE] * 3):
         output.show(replace(fixes[0], mobile=mobile, lat=k + 0.5))
     output.close()

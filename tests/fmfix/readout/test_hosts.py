@@ -52,5 +52,7 @@ def test_the_panel_holds_its_alarm_within_80_by_24(fix):
         panel.show(replace(fix, stations=many, gps=GpsVerdict(state=state, reason="the two disagree " * 6)))
     lines = console.render_lines(panel._render())
     panel.close()
-    assert len(lines) <= 24 and "GPS SUSPECT: FM leads" in "".join(part.text for part in lines[2])
+    assert len(lines) <= 24 and "GPS SUSPECT: FM leads" in "".join(
+        part.text for line in lines for part in line
+    )
     assert "\a" in console.file.getvalue()

@@ -18,7 +18,7 @@ RATE_HZ, COUNT, DELAY_S = 1e6, 120_000, 7.5e-6
 
 @pytest.fixture(scope="module")
 def channels():
-    """Shape: channel, sample. The third hears a station at 98.7 MHz later than the first, and the second none."""
+    """One to a row. The third hears a station at 98.7 MHz later than the first, and the second is deaf."""
     rng, times_s = np.random.default_rng(0), np.arange(COUNT) / RATE_HZ
     station = town(moving=False).station[0]
     early, late = (
