@@ -167,9 +167,13 @@ def trial(round_trip_s, loss):
         mobile.first_fix_s(time.time())
         start(car, "gpsd", "-N", "-n", "tcp://127.0.0.1:10110")
         time.sleep(2)
-        watcher, began_s, before = start(car, sys.executable, "-uc", WATCH), time.time(), wire.carried[1]
+        watcher, began_s, before = (
+            start(car, sys.executable, "-uc", WATCH),
+            time.time(),
+            np.array(wire.carried),
+        )
         time.sleep(SECONDS)
-        kbps = (wire.carried[1] - before) * 8e-3 / SECONDS
+        down_kbps, up_kbps = (wire.carried - before) * 8e-3 / SECONDS
         lags_s = [lag_s for _, lag_s in mobile.fixes(began_s)]
         page = json.loads(subprocess.check_output(["ip", "netns", "exec", car, sys.executable, "-c", FETCH]))
         if page["mobile"] != "car" or not watcher.fixes(began_s):
@@ -187,12 +191,19 @@ def trial(round_trip_s, loss):
         round_trip_s,
         f"{loss:.0%}",
         f"{len(lags_s)} in {SECONDS} s",
-        f"{kbps:.0f}",
+        f"{down_kbps:.0f} / {up_kbps:.0f}",
         *(f"{t:.1f}" for t in times_s),
     ]
 
 
 if __name__ == "__main__":
-    header = ["Round trip, s", "Loss", "Fixes", "Uplink, kbit/s", "Median lateness, s", "Worst, s"]
+    header = [
+        "Round trip, s",
+        "Loss",
+        "Fixes",
+        "To the car / from it, kbit/s",
+        "Median lateness, s",
+        "Worst, s",
+    ]
     rows = [trial(0.1, 0.0), trial(0.1, LOSS), trial(1.5, 0.0)]
     publish("performance.md", "link", [*header, "Back after an outage, s", "After a new address, s"], rows)

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from fmfix.arguments import File, check_number, check_place, check_type, python_names
 from fmfix.capture import Capture, opened
-from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, site_of, town
+from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, site_of, town, with_rds
 from fmfix.files.site import checked_site, read_site
 from fmfix.files.truth import Truth, read_truth
 from fmfix.playback.delay import Tdoa, measure_delay
@@ -194,6 +194,7 @@ def simulate(
         seconds = check_number(
             "seconds", scene.seconds if seconds is None else seconds, 0.1, LONGEST_SIMULATION_S
         )
+        scene = scene if scenario else with_rds(scene)
         scene = replace(driving(scene) if drive else scene, seed=seed, seconds=seconds)
     captures = []
     for role in ROLES:

@@ -36,6 +36,11 @@ def wait_for(condition: Callable[[], Any], seconds: float = 30, about: Callable[
     return result
 
 
+def cpu_s(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 class Process:
     """Keeps each line of its output with the time at which it came."""
 
@@ -87,8 +92,7 @@ class Process:
         self.wait()
 
     def cpu_s(self) -> float:
-        fields = Path(f"/proc/{self.popen.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return cpu_s(self.popen.pid)
 
 
 class Field:

@@ -24,6 +24,7 @@ from fmfix.files.scenario import (
     scenario_text,
     site_of,
     town,
+    with_checking_masts,
 )
 from fmfix.files.site import read_site, site_text
 from fmfix.readout.hub import Hub
@@ -95,6 +96,8 @@ class _TroubledGps:
 
 def run(args: Namespace) -> int:
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=True)
+    if args.gps and not args.scenario:
+        scenario = with_checking_masts(scenario)
     if args.site:
         scenario = driving(scenario_of(read_site(args.site), 0, echoes=True))
     scenario = hunting(scenario) if args.find else scenario

@@ -73,6 +73,15 @@ def on_ground(scenario: Scenario, ground: GroundName) -> Scenario:
     return replace(scenario, reference=reference, mobile=placed(scenario.mobile, ground))
 
 
+def with_checking_masts(scenario: Scenario) -> Scenario:
+    """Two more for the built-in town, whose four cannot check each other well."""
+    more = []
+    for name, mhz, east_m, north_m in (("E5", 100.3, 75e3, 20e3), ("E6", 103.0, 5e3, 30e3)):
+        lat, lon = shifted(*ORIGIN, east_m, north_m)
+        more.append(Broadcaster(name=name, frequency_mhz=mhz, lat=lat, lon=lon))
+    return replace(scenario, station=(*scenario.station, *more))
+
+
 def with_rds(scenario: Scenario) -> Scenario:
     """Each stereo station that has no PI code gets one that is made from its name."""
     stations = (replace(s, pi=s.pi or usual_pi(s.name)) if s.stereo else s for s in scenario.station)

@@ -28,7 +28,7 @@ def test_a_simulation_in_memory_gives_the_fixes_of_its_files(cli, simulated, tmp
     assert cli("simulate", tmp_path, "--seconds", 2, "--drive").code == 0
     held = list(fmfix.replay(*simulated[:3], truth=simulated.truth))
     filed = list(fmfix.replay(simulated.site, tmp_path / "reference", tmp_path / "mobile"))
-    assert [replace(fix, error_m=None) for fix in held] == filed
+    assert [replace(fix, error_m=None, true_lat=None, true_lon=None) for fix in held] == filed
     assert max(fix.error_m for fix in held) < 2
 
 

@@ -84,7 +84,11 @@ def test_one_gpsd_feeds_fmfix_and_another_reads_it_through_jamming_and_a_leap(fi
     await_state(field, server, "suspect", 3)
     server.stop()
 
-    reports = [(at_s, json.loads(text)) for at_s, text in lines if '"lat"' in text and at_s > from_s - 1]
+    reports = [
+        (at_s, json.loads(text))
+        for at_s, text in lines
+        if '"TPV"' in text and '"lat"' in text and at_s > from_s - 1
+    ]
     assert max(distance_m((r["lat"], r["lon"]), true_place(field, at_s)) for at_s, r in reports) < 60
     assert np.diff([at_s for at_s, _ in reports]).max() < 3.5
     replayed = [

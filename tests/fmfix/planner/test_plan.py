@@ -118,11 +118,14 @@ def test_it_takes_the_whole_band_for_standing_and_few_tunings_for_driving(cli, t
     assert errors_m[1] > 3 * errors_m[0] and "driving" in report
 
 
-def test_a_scan_keeps_only_what_is_heard(cli, listing):
+def test_a_scan_drops_a_silent_station_and_notes_the_others_codes(cli, listing):
     out = listing.with_name("out")
     heard, _ = planned(cli, listing, "--stations", 4)
     cli("simulate", out, "--site", listing.with_name("site.toml"), "--seconds", 0.4)
-    assert planned(cli, listing, "--scan", out / "reference.sigmf-meta")[0].stations == heard.stations
+    scanned, report = planned(cli, listing, "--scan", out / "reference.sigmf-meta")
+    codes = {station.name: station.pi for station in scanned.stations}
+    assert all(codes[station.name] for station in heard.stations)
+    assert '"KA" at 98.1 MHz is listed, but silent' in report and "KA" not in codes
 
 
 def test_an_old_datum_moves_the_towers_by_tens_of_metres(cli, listing):
