@@ -72,7 +72,7 @@ def measured(field):
     server = field.serve(
         "--reference", field.folder / "reference", "--public-address", field.address, *invitations
     )
-    server.says(f"{names[-1]}.invitation").says("has joined")
+    server.says(f"{names[-1]}.invitation").says("has connected")
     car = field.start(
         *FMFIX,
         "receive",
