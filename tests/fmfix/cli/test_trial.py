@@ -11,9 +11,12 @@ import pytest
 from msgspec.structs import replace
 
 import fmfix
-from fmfix.files.scenario import on_ground, town
+from fmfix.files.scenario import on_ground, read_scenario, town
+from fmfix.files.truth import read_truth
 from fmfix.planner import monitor
 from fmfix.simulator.pair import write_pair
+from fusion.survey.gps_trail import apart_m
+from hardware.sim.route import Route
 from testbed.scenes import route, with_mobile
 
 pytestmark = pytest.mark.xdist_group("trial")
@@ -123,3 +126,11 @@ def test_record_says_what_it_heard(cli, trip, tmp_path):
 def test_a_clock_that_was_never_set_is_noticed(monkeypatch):
     monkeypatch.setattr(time, "time", lambda: 1e9)
     assert monitor.clock_trouble().startswith("says")
+
+
+def test_a_simulated_mobile_makes_the_turns_of_a_gps_log(cli, trip, tmp_path):
+    logged = read_truth(str(log := trip[0].with_name("truth.gpx")))
+    assert cli("simulate", tmp_path, "--route", log, "--seconds", 0.2).code == 0
+    followed = Route(read_scenario(tmp_path / "scenario.toml").mobile).moved_m(7.0)
+    east_m, north_m = apart_m((logged.lats[0], logged.lons[0]), (logged.lats[70], logged.lons[70]))
+    assert abs(followed - complex(east_m, north_m)) < 5
