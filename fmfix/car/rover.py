@@ -128,6 +128,8 @@ class Rover:
         self._thread = EngineThread(engine, self._show, self._log)
         if earlier:
             self._thread.feed(earlier)
+        if options.gps:  # so that even the engine's first fix has a verdict
+            self._thread.feed(options.gps.latest)
 
     def _say_the_way(self, plan: wire.Plan) -> None:
         if plan.computing:

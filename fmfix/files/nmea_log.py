@@ -25,6 +25,7 @@ POSITIONS = {
     "GNS": (1, 2, 6, r"[NEMS]*"),
     "UBX,00": (2, 3, 8, r"NF|TT|DR"),
 }
+INTERLEAVED = 3  # the sentences of this many instants may be mixed
 MODES = {"RMC": 12, "GLL": 7}  # the field in which later versions say the same
 
 Point = tuple[float, float, float]  # UTC, lat, lon. A log with no date counts from its first midnight
@@ -131,12 +132,19 @@ def nmea_points(text: str) -> list[Point]:
     if not places:
         raise ValueError(_cause(seen, damaged))
 
-    finest: dict[float, tuple[int, tuple[float, float]]] = {}
+    points: list[Point] = []
+    finest: dict[float, tuple[int, int]] = {}  # of each instant: its place among the points, and its digits
     at_s = places[0][0]
     for clock_s, latest, digits, place in places:
         at_s = round(on_day_of(dates_s[max(0, latest)] if dates_s else at_s, clock_s), 2)
-        finest[at_s] = max(finest.get(at_s, (-1, place)), (digits, place), key=lambda entry: entry[0])
-    return [(at_s, *place) for at_s, (_, place) in finest.items()]
+        # An instant that comes again much later is a new point, from a clock that has been set back.
+        if at_s not in finest or finest[at_s][0] < len(points) - INTERLEAVED:
+            finest[at_s] = len(points), digits
+            points.append((at_s, *place))
+        elif digits > finest[at_s][1]:
+            finest[at_s] = finest[at_s][0], digits
+            points[finest[at_s][0]] = (at_s, *place)
+    return points
 
 
 def _cause(seen: bool, damaged: Counter[str]) -> str:

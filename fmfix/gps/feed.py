@@ -80,6 +80,7 @@ class GpsFeed:
 
     def _report(self, report: GpsReport) -> None:
         report = replace(report, mobile=self._mobile, utc_s=round(report.utc_s, 3))
+        self.latest = report
         self._reports.append(report)
         self._at_once(report)
 

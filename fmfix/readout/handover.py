@@ -7,6 +7,7 @@ from fusion.gps import GpsReport
 from fusion.survey.gps_trail import GpsTrail
 
 OVERDUE_S = 1.3  # fmfix steps in when the GPS's last place is older than this
+FIRST_CHECK_S = 5.0  # at the start, the GPS waits this long for an FM fix to check it
 VERDICT_S = 10.0  # the latest fix's instant lies no further back than this while an engine runs
 
 
@@ -17,6 +18,7 @@ class Handover:
         self._trail = GpsTrail()
         self._fix: Fix | None = None
         self._doubted_s = -math.inf  # only a verdict on a later instant counts
+        self._began_s: float | None = None
         self._sent_s = -math.inf
         self._gps_sent_s = -math.inf
 
@@ -32,6 +34,8 @@ class Handover:
         fix = self._fix
         if fix is None or fix.gps is None or not fix.gps.leads or (utc_of(fix) or 0.0) < self._doubted_s:
             return False
+        if not self.checked and report.utc_s - (self._began_s or report.utc_s) < FIRST_CHECK_S:
+            return False
         self._sent_s = self._gps_sent_s = report.utc_s
         return True
 
@@ -39,6 +43,7 @@ class Handover:
         self._fix = fix
         if fix.gps is None or (at_s := utc_of(fix)) is None:
             return True
+        self._began_s = self._began_s or at_s
         if fix.gps.leads and at_s - self._gps_sent_s < OVERDUE_S:
             return False
         # A program takes a time that goes back for a fault.

@@ -63,7 +63,8 @@ class GpsCheck:
         velocity_m_s = self._trail.velocity_m_s
         lat, lon = _carried((report.lat, report.lon), velocity_m_s, at_s - report.utc_s)
         distance_m = None
-        if fix.lat is None or fix.lon is None:
+        # After a stall, a fix can be older than reports that have been judged already.
+        if fix.lat is None or fix.lon is None or report.utc_s - at_s > SILENT_S:
             self._close_since_s = None
         else:
             off_m = apart_m((fix.lat, fix.lon), (lat, lon))

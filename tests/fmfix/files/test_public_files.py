@@ -184,6 +184,13 @@ def test_a_log_whose_time_leaps_is_dated_by_its_order(saved, leap_s):
     assert reports[35].own_utc_s - reports[35].utc_s == pytest.approx(leap_s, abs=0.2)
 
 
+def test_nmea_whose_clock_is_set_back_keeps_what_it_said_before(saved):
+    text = "".join(nmea_text(at_s - 20 * (k >= 40), place) for k, (at_s, *place) in enumerate(POINTS))
+    reports = logged_reports(saved(text), ZERO_S)
+    assert [report.lat for report in reports] == pytest.approx([lat for _, lat, _ in POINTS], abs=1e-6)
+    assert [round(report.utc_s - report.own_utc_s) for report in reports] == [0] * 40 + [20] * 20
+
+
 def test_a_gap_in_a_log_is_no_false_time(saved):
     reports = logged_reports(saved(table(POINTS[:20] + POINTS[45:])), ZERO_S)
     assert all(report.utc_s == report.own_utc_s for report in reports)

@@ -134,7 +134,16 @@ def test_without_fm_the_gps_leads_unchecked_until_it_leaps():
 
     verdicts, sent = drive(lambda t: 2000 * (t >= 10), 20, none)
     assert states(verdicts) == "u" * 10 + "s" * 10
-    assert sent[:, 0].tolist() == list(range(1, 10))
+    assert sent[:, 0].tolist() == list(range(6, 10))
+
+
+def test_a_fix_that_comes_late_is_not_set_beside_a_much_later_report():
+    check = GpsCheck()
+    for t in range(30):  # the car stops at 20 s
+        lat, lon = place(SPEED_M_S * min(t, 20) + 0j)
+        check.take(GpsReport(utc_s=ZERO_S + t, lat=lat, lon=lon))
+    check.judge(Fix(status="no_fix", mobile="car", time=iso_time(ZERO_S + 29), elapsed_s=29))
+    assert check.judge(fm_fix(2)).state == "unchecked"
 
 
 def test_fmfix_does_not_take_its_own_output_for_a_gps():
