@@ -3,14 +3,16 @@
 import json
 import logging
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 
 from fmfix.files.nmea_log import Point
-from fmfix.files.table import Row, Table, by_names, read_table
+from fmfix.files.table import TITLE_ROWS, Row, Table, by_names, read_table
 from fmfix.files.text import degrees, number
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
@@ -190,17 +192,30 @@ def table_points(path: Path, text: str) -> list[Point]:
     return points
 
 
-def headed(path: Path, text: str) -> str | None:
-    """A table that has no header, with one. Its rows must have one place, and a time with a date."""
-    first = text.lstrip().partition("\n")[0]
-    separator = max(",;\t", key=first.count)
-    cells = [cell.strip(' "') for cell in first.split(separator)]
+def _columns_by_look(cells: list[str]) -> dict[int, str] | None:
+    """Of a row that has a time with a date, and two angles side by side."""
     times = [k for k, cell in enumerate(cells) if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:|1\d{9}", cell)]
-    angles = [k for k, cell in enumerate(cells) if re.fullmatch(r"[-+]?\d{1,3}[.,]\d{4,}", cell)]
+    angles = [
+        k for k, cell in enumerate(cells) if re.fullmatch(r"[-+]?\d{1,3}[.,]\d{4,}([eE][-+]?\d+)?", cell)
+    ]
     if not times or len(angles) < 2 or angles[1] != angles[0] + 1:
         return None
-    names = {times[0]: "time", angles[0]: "lat", angles[1]: "lon"}
-    log.warning(
-        "%s: has no header; taking columns %d, %d and %d for time, lat and lon", path, *(k + 1 for k in names)
-    )
-    return separator.join(names.get(k, f"column{k}") for k in range(len(cells))) + "\n" + text
+    return {times[0]: "time", angles[0]: "lat", angles[1]: "lon"}
+
+
+def headed(path: Path, text: str) -> str | None:
+    """A table that has no header, with one in place of whatever stands above its first row."""
+    lines = text.split("\n", TITLE_ROWS)
+    for row, separator in product(range(min(len(lines), TITLE_ROWS)), ";\t,"):
+        cells = [cell.strip(' "') for cell in unicodedata.normalize("NFKC", lines[row]).split(separator)]
+        if names := _columns_by_look(cells):
+            numbers = [k + 1 for k in names]
+            log.warning(
+                "%s: has no header; from line %d on, taking columns %d, %d and %d for time, lat and lon",
+                path,
+                row + 1,
+                *numbers,
+            )
+            header = separator.join(names.get(k, f"column{k}") for k in range(len(cells)))
+            return "\n".join([header, *lines[row:]])
+    return None
