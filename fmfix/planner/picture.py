@@ -52,9 +52,11 @@ def draw(
     figure.colorbar(filled, label=f"median error expected when {pace} among houses, m")
     edge_km = radius_m / 1e3 * np.exp(2j * np.pi * np.linspace(0, 1, 90))
     axes.plot(edge_km.real, edge_km.imag, "k--", [0], [0], "ks", *towers_km.T, "k^", linewidth=1)
-    plots.label(axes, "reference", (0, 0))
+    plots.label(axes, "reference", (0, 0), 7)
     for first, *others in Geometry(site).by_mast:
-        plots.label(axes, site.stations[first].name + f" +{len(others)}" * bool(others), towers_km[first])
+        plots.label(
+            axes, site.stations[first].name[:14] + f" +{len(others)}" * bool(others), towers_km[first], 7
+        )
     axes.use_sticky_edges = False
     axes.margins(0.1)
     axes.set(xlabel="east, km", ylabel="north, km", aspect="equal")
