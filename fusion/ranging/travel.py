@@ -62,15 +62,16 @@ class TravelWatch:
         return _Sign(run.at_s, run.fading_depth, change, fastest_m_s)
 
     def fastest_m_s(self, at_s: float) -> float | None:
-        """How much of the speed that the fading suggests can be the mobile's own. None if it is too soon."""
+        """How much of the speed that the fading suggests can be the mobile's own. None if that is open."""
         signs = [sign for sign in self._signs if abs(sign.at_s - at_s) < WINDOW_S]
         if not signs:
             return None
-        if median(sign.depth for sign in signs) > DEEP:
+        if (depth := median(sign.depth for sign in signs)) > DEEP:
             return math.inf
         changes = [sign.change for sign in signs if sign.change is not None]
         if not changes:
             return None
         if median(changes) > CHANGED:
             return median(sign.fastest_m_s for sign in signs)
-        return 0.0
+        # Beside a direct ray, a few stations may fade this little and keep their levels at any speed.
+        return None if depth > DEEP / 3 else 0.0
