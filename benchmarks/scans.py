@@ -41,7 +41,9 @@ def scene_of(site, records, seed):
     true = {(r.frequency_hz, round(r.lat, 4)) for r in records}
     stations = tuple(s for s in site.stations if (s.frequency_hz, round(s.place.lat, 4)) in true)
     scene = driving(scenario_of(Site(site.reference, stations), seed, echoes=True))
-    return with_band(on_ground(replace(scene, seed=seed, seconds=SECONDS), "houses"), records)
+    scene = with_band(on_ground(replace(scene, seed=seed, seconds=SECONDS), "houses"), records)
+    # The echoes and programmes are drawn in the stations' order, so with one order all sites meet the same.
+    return replace(scene, station=tuple(sorted(scene.station, key=lambda station: station.name)))
 
 
 def error_m(site, records, seed):
