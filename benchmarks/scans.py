@@ -68,7 +68,9 @@ def one_city(seed, folder):
     for on_air, wrong_hz in ((records, []), three_changes(records, site, levels_db)):
         write_scan(scene_of(site, on_air, seed), folder / "scan")
         scanned, named_hz = planned(listing, "--scan", folder / "scan.sigmf-meta")
-        errors_m = [error_m(one, on_air, seed) for one in (site, scanned)]
+        errors_m = [error_m(site, on_air, seed)] * 2
+        if scanned.stations_hz != site.stations_hz:
+            errors_m[1] = error_m(scanned, on_air, seed)
         named = len(set(named_hz) & set(wrong_hz))
         results.append([len(site.stations), len(scanned.stations), *errors_m, named, len(named_hz) - named])
     print(seed, np.round(results).tolist(), flush=True)

@@ -12,17 +12,16 @@ from fmfix.cli.groups.source import add_source, open_ears
 from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.site import site_text
 from fmfix.files.writing import write_whole
-from fmfix.planner import choice, picture, proposal, reception
+from fmfix.planner import picture, proposal
 from fmfix.planner.band import Band, area_points_m
+from fmfix.planner.comparison import Comparison
 from fmfix.planner.outlook import Outlook
-from fmfix.planner.reception import Candidate
+from fmfix.planner.planning import NoPlan, SitePlan, Wishes, nothing_in_range, plan_site
 from fmfix.planner.scanning import USUAL_BAND_HZ, scan
 from fmfix.readout import plots
-from fusion.site import Geometry, Place
 from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
-from receiver.schedule import plan_schedule
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +29,6 @@ GROUNDLESS = (
     "has no ground heights, so each tower's height_m takes its ground to be as high as the reference;"
     " height_m must be above sea level, so correct it from a map for any tower on a hill"
 )
-
-LEAST_MASTS = 4
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -77,18 +74,23 @@ def add_flags(parser: ArgumentParser) -> None:
     add_source(parser)
 
 
-def _candidates(args: Namespace, band: Band) -> tuple[Band, list[Candidate], str]:
-    """The band as a scan found it, its fit stations, and the end of a sentence on them."""
-    comparison = None
-    if args.scan is not None:
-        listed_hz = np.unique(band.frequencies_hz).tolist()
-        band_hz = min(USUAL_BAND_HZ[0], listed_hz[0] - 1e5), USUAL_BAND_HZ[1]
-        with open_ears(args, args.scan or args.source) as ears:
-            comparison = compared(args, band, scan(ears, band_hz, listed_hz, with_names=False))
-        band = comparison.applied_to(band)
-    found, left_out = reception.candidates(band, comparison)
-    causes = "".join(f", {count} {cause}" for cause, count in left_out.most_common())
-    return band, found, f"{causes}, and {len(found)} fit"
+def _scanned(args: Namespace, band: Band) -> Comparison:
+    listed_hz = np.unique(band.frequencies_hz).tolist()
+    band_hz = min(USUAL_BAND_HZ[0], listed_hz[0] - 1e5), USUAL_BAND_HZ[1]
+    with open_ears(args, args.scan or args.source) as ears:
+        return compared(args, band, scan(ears, band_hz, listed_hz, with_names=False))
+
+
+def _planned(args: Namespace, radius_m: float) -> SitePlan:
+    rate_hz = DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate)
+    records, summary = records_near(args)
+    if not records:
+        raise NoPlan(nothing_in_range(args.near, summary))
+    band = Band(records, args.near, area_points_m(radius_m))
+    comparison = None if args.scan is None else _scanned(args, band)
+    return plan_site(
+        band, comparison, Wishes(radius_m, args.stations, args.use, rate_hz, args.height_m), summary
+    )
 
 
 def run(args: Namespace) -> int:
@@ -98,52 +100,16 @@ def run(args: Namespace) -> int:
     if args.plot:
         plots.require("--plot", args.plot)
     radius_m = 1e3 * args.radius_km
-    rate_hz = DEFAULT_RATE_HZ if args.scan or not args.rate else tuning_rate_hz(args.rate)
-    records, summary = records_near(args)
-    found: list[Candidate] = []
-    if records:
-        band, found, causes = _candidates(args, Band(records, args.near, area_points_m(radius_m)))
-        summary += causes
-    where = f"{args.near[0]:g},{args.near[1]:g}"
-    reference = Place(
-        args.near[0],
-        args.near[1],
-        proposal.ground_height_m(found) if args.height_m is None else args.height_m,
-    )
-    fault = (
-        f"nothing is in range of {where}: {summary}; check --near (south and west are negative), or use a"
-        " list of that region"
-    )
-    # Translators and low-power stations are listed less surely, so they only fill in.
-    for pool in filter(None, ([c for c in found if c.record.service == "FM"], found)):
-        chosen = choice.choose(pool, args.stations, band, rate_hz, args.use)
-        site = proposal.site_of(chosen, reference)
-        masts, needed = len(Geometry(site).by_mast), min(LEAST_MASTS, args.stations or LEAST_MASTS)
-        if masts < needed or len(chosen) < (args.stations or 0):
-            lack = (
-                f"{masts} of the {needed} masts"
-                if masts < needed
-                else f"{len(chosen)} of the {args.stations} stations"
-            )
-            fault = (
-                f"only {lack} needed are in range of {where}: {summary}; try a smaller --radius-km, or --scan"
-            )
-            continue
-        refusals = proposal.refusals(site, radius_m)
-        if (covered := refusals.count("") / len(refusals)) >= 0.5:
-            break
-        fault = (
-            f"these towers cannot give a position around {where}:"
-            f" {max(filter(None, refusals), key=refusals.count)}"
-        )
-    else:
+    try:
+        plan = _planned(args, radius_m)
+    except NoPlan as fault:
         log.warning("%s: %s", args.list, fault)
         return 1
 
-    centres_hz, expected = plan_schedule(site.stations_hz, rate_hz).centres_hz, Outlook(chosen, band)
+    site, chosen, band, centres_hz = plan.site, plan.chosen, plan.band, plan.centres_hz
     outlook = proposal.expectation(chosen, band, centres_hz, radius_m)
-    outlook += f" No fix in {1 - covered:.0%} of that area." * (covered < 1)
-    notes = proposal.reasons(chosen, expected, centres_hz)
+    outlook += f" No fix in {1 - plan.covered:.0%} of that area." * (plan.covered < 1)
+    notes = proposal.reasons(chosen, Outlook(chosen, band), centres_hz)
     heading = (
         f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"
         " height above sea level under [reference]."
@@ -155,7 +121,7 @@ def run(args: Namespace) -> int:
         write_whole({args.output: site_text(site, heading, notes)})
     else:
         print(site_text(site, heading, notes), end="")
-    log.info("%s: %s", args.list, summary)
+    log.info("%s: %s", args.list, plan.summary)
     for station, note in zip(site.stations, notes, strict=True):
         log.info("%-10s %5.1f MHz  %s", station.name, station.frequency_hz / 1e6, note)
     log.info("%s", outlook)

@@ -94,7 +94,7 @@ def _listed_fault(band: Band, number: int, surplus_db: np.ndarray) -> str:
     return "beside a much stronger station" if band.interference(number, shares) > 1 else ""
 
 
-def _fault(band: Band, number: int, scan: Comparison | None) -> str:
+def _fault(band: Band, number: int, scan: Comparison | None, by_ear: bool) -> str:
     by_list = _listed_fault(band, number, np.zeros(len(band.records)))
     if scan is None:
         return by_list
@@ -103,6 +103,8 @@ def _fault(band: Band, number: int, scan: Comparison | None) -> str:
     if (hearing := scan.heard.get(number)) is None:
         shadowed = band.frequencies_hz[number] in band.frequencies_hz[list(scan.heard)]
         return by_list or "on a shared frequency" * shadowed
+    if not by_ear:
+        return by_list
     # A weak hearing proves little, because the scan's tuning may have held a giant that the plan's will not.
     if hearing.fault in ("a rival", "a neighbour") and hearing.level_db > CLEAR_DB:
         return by_list or f"{hearing.fault} in the scan"
@@ -121,11 +123,16 @@ def candidate(band: Band, number: int, record: Record | None = None) -> Candidat
     )
 
 
-def candidates(band: Band, scan: Comparison | None) -> tuple[list[Candidate], Counter[str]]:
-    """At most one on each frequency, and the rest counted by cause. Beyond a scan, the list stands."""
+def candidates(
+    band: Band, scan: Comparison | None, by_ear: bool = False
+) -> tuple[list[Candidate], Counter[str]]:
+    """At most one on each frequency, and the rest counted by cause.
+
+    A scan rules out the wrong entries. With `by_ear`, its levels and its interference count too.
+    """
     found, left_out = [], Counter[str]()
     for k, record in enumerate(band.records):
-        if fault := _fault(band, k, scan):
+        if fault := _fault(band, k, scan, by_ear):
             left_out[fault] += 1
             continue
         pi = scan.heard[k].identity.pi if scan and k in scan.heard else None
