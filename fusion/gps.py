@@ -25,6 +25,7 @@ class Lesson(Struct, frozen=True, array_like=True):
     misses_m: list[float]
     variances_m2: list[float | None]  # None where the station was not heard
     timing_m: list[float]  # what one sigma of the GPS's timing adds to each miss
+    priors_m2: list[float]  # the variance of each bias, by the reference's echoes
 
 
 class Lessons(Struct, frozen=True, kw_only=True, tag="lessons"):

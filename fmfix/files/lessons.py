@@ -67,8 +67,10 @@ class LessonsFile:
             )
             return None
         for leg in kept.lessons.legs:
-            sizes = {len(leg.misses_m), len(leg.variances_m2), len(leg.timing_m)}
-            if sizes != {self._stations} or any(v is not None and v <= 0 for v in leg.variances_m2):
+            sizes = {len(leg.misses_m), len(leg.variances_m2), len(leg.timing_m), len(leg.priors_m2)}
+            if sizes != {self._stations} or any(
+                v is not None and v <= 0 for v in leg.variances_m2 + leg.priors_m2
+            ):
                 raise self._damaged()
         log.info(
             "%s: holds what a GPS taught on %d legs of earlier drives", self._path, len(kept.lessons.legs)

@@ -83,17 +83,25 @@ def pools_of(view: Viewpoint, track: Track) -> list[Pool]:
     return list(pools.values())
 
 
+def _unmeasured_m2(floor_m: float | None, observables: Sequence[Observable]) -> tuple[float, np.ndarray]:
+    """The lasting variance that a mast's stations share, and each one's own, before any calibration."""
+    if floor_m is not None:
+        return floor_m**2 / 2, np.full(len(observables), floor_m**2 / 2)
+    echoes_m2 = np.array([o.reference_echo_m for o in observables]) ** 2
+    mean_echo_m2 = np.mean([o.reference_echo_m**2 for o in observables if o.first_path] or [0.0])
+    return TOWER_M**2, FILTER_M**2 + REFERENCE_ECHO_SHARE * (echoes_m2 + mean_echo_m2)
+
+
+def bias_prior_m2(observables: Sequence[Observable]) -> np.ndarray:
+    """How large each station's bias is likely to be, by the reference's echoes."""
+    mast_m2, own_m2 = _unmeasured_m2(None, observables)
+    return mast_m2 + own_m2
+
+
 def lasting_m2(view: Viewpoint, observables: Sequence[Observable]) -> np.ndarray:
     """The covariance of the errors that no averaging removes, by station."""
     geometry, floor_m = view.geometry, view.geometry.site.range_floor_m
-    if floor_m is None:
-        mast_m2 = TOWER_M**2
-        echoes_m2 = np.array([o.reference_echo_m for o in observables]) ** 2
-        mean_echo_m2 = np.mean([o.reference_echo_m**2 for o in observables if o.first_path])
-        own_m2 = FILTER_M**2 + REFERENCE_ECHO_SHARE * (echoes_m2 + mean_echo_m2)
-    else:
-        mast_m2 = floor_m**2 / 2
-        own_m2 = np.full(len(observables), mast_m2)
+    mast_m2, own_m2 = _unmeasured_m2(floor_m, observables)
     for row, observable in enumerate(observables):
         if (sigma_m := view.biases[observable.station_hz].sigma_m) is not None:
             own_m2[row] = sigma_m**2 if floor_m is None else min(own_m2[row], sigma_m**2)

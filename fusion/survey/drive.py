@@ -20,8 +20,8 @@ LOG_M = 3.0  # a phone's error
 # Design:
 LASTING_SHARE = 0.35  # of one leg's error, which stays however far the mobile drives in like surroundings
 LEAST_LEGS = 2
+WILD_SIGMAS = 3.0
 HEARD_SHARE = 0.3  # of the legs. A station that is heard in fewer shows only its best moments
-LEAST_SPREAD_M = 15.0  # of the biases, which few stations cannot show to be smaller
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +32,7 @@ class LegMisses:
     variances_m2: np.ndarray  # infinite where it was not heard
     rates_m_s: np.ndarray  # at which the true range changed
     point_m: np.ndarray  # the middle of the leg
+    priors_m2: np.ndarray  # of the bias
 
 
 def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMisses | None:
@@ -55,11 +56,40 @@ def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMis
     variances_m2 = np.where(counts, leg.variances_m2 + LOG_M**2, np.inf)
     middle_m = points_m[whole].mean(axis=0)
     rates_m_s = geometry.differences_m(middle_m)[1] @ logged_m_s[whole].mean(axis=0)
-    return LegMisses(means_m, variances_m2, rates_m_s - rates_m_s.mean(), middle_m)
+    return LegMisses(means_m, variances_m2, rates_m_s - rates_m_s.mean(), middle_m, leg.priors_m2)
 
 
 def stated_biases_m(geometry: Geometry) -> np.ndarray:
     return in_site_order_m(geometry.site, biases_of(geometry.site))
+
+
+def _robust_means_m(misses_m: np.ndarray, stated: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each station's mean without the legs' clocks, the weights that it took, and the scatter over those.
+
+    Now and then a leg follows a rival or a far hill, and misses by a kilometre. It must count for nothing,
+    and must not widen the other stations' errors.
+    """
+    heard = np.where(stated > 0, misses_m, np.nan)
+    found_m = np.nanmedian(heard - np.nanmedian(heard, axis=1, keepdims=True), axis=0)
+    clocks_m = np.nanmedian(heard - found_m, axis=1, keepdims=True)
+    for _ in range(20):
+        weights = (
+            stated / np.maximum(1.0, stated * (misses_m - clocks_m - found_m) ** 2 / WILD_SIGMAS**2) ** 2
+        )
+        clocks_m = np.average(misses_m - found_m, axis=1, weights=weights)[:, None]
+        found_m = np.average(misses_m - clocks_m, axis=0, weights=weights)
+    freedom = max(1, int(np.count_nonzero(stated)) - sum(misses_m.shape) + 1)
+    return found_m, weights, max(1.0, float((weights * (misses_m - clocks_m - found_m) ** 2).sum()) / freedom)
+
+
+def _spread_m2(found_m: np.ndarray, variances_m2: np.ndarray, priors_m2: np.ndarray) -> np.ndarray:
+    """The biases may spread more widely than expected. The stations that are known best say most of that."""
+    squares_m2, factor = found_m**2 * len(found_m) / (len(found_m) - 1), 1.0
+    for _ in range(10):
+        tamed_m2 = np.minimum(squares_m2, WILD_SIGMAS**2 * (factor * priors_m2 + variances_m2))
+        telling = (priors_m2 / (priors_m2 + variances_m2)) ** 2
+        factor = max(1.0, float(np.average((tamed_m2 - variances_m2) / priors_m2, weights=telling)))
+    return factor * priors_m2
 
 
 def fit_biases(
@@ -67,7 +97,7 @@ def fit_biases(
 ) -> dict[int, Bias]:
     """By row, of the stations that were heard in enough legs.
 
-    What all stations share is the clock's, so their mean keeps its old value.
+    What all stations share is the clock's, so their weighted mean keeps its old value.
     """
     heard = np.isfinite([leg.variances_m2 for leg in legs]).sum(axis=0)
     rows = np.flatnonzero(heard >= max(least_legs, HEARD_SHARE * len(legs)))
@@ -77,22 +107,17 @@ def fit_biases(
     stated_m = stated_biases_m(geometry)[rows]
     misses_m = np.array([leg.misses_m[rows] for leg in legs]) - stated_m
     weights = 1 / np.array([leg.variances_m2[rows] for leg in legs])
-    total, found_m = weights.sum(axis=0), np.zeros(len(rows))
-    for _ in range(20):
-        clocks_m = np.average(misses_m - found_m, axis=1, weights=weights)[:, None]
-        found_m = np.average(misses_m - clocks_m, axis=0, weights=weights)
-    freedom = max(1, int(np.count_nonzero(weights)) - len(legs) - len(rows) + 1)
-    scatter = max(1.0, float((weights * (misses_m - clocks_m - found_m) ** 2).sum()) / freedom)
-    variances_m2 = scatter / total * (1 + LASTING_SHARE**2 * (len(legs) - 1))
+    found_m, weights, scatter = _robust_means_m(misses_m, weights)
+    variances_m2 = scatter / weights.sum(axis=0) * (1 + LASTING_SHARE**2 * (len(legs) - 1))
     rates_m_s = np.average([leg.rates_m_s[rows] for leg in legs], axis=0, weights=weights)
     variances_m2 += (offset.sigma_s * rates_m_s) ** 2
 
     # A change that is no larger than its own error would do harm, so each is believed only so far.
     found_m -= np.average(found_m, weights=1 / variances_m2)
-    spread_m2 = max(LEAST_SPREAD_M**2, float(found_m @ found_m / (len(rows) - 1) - np.median(variances_m2)))
+    spread_m2 = _spread_m2(found_m, variances_m2, np.median([leg.priors_m2[rows] for leg in legs], axis=0))
     shares = spread_m2 / (spread_m2 + variances_m2)
     changes_m = shares * found_m
-    biases_m, sigmas_m = stated_m + changes_m - changes_m.mean(), np.sqrt(shares * variances_m2)
+    biases_m, sigmas_m = stated_m + changes_m, np.sqrt(shares * variances_m2)
     return {int(row): Bias(float(biases_m[k]), float(sigmas_m[k])) for k, row in enumerate(rows)}
 
 
@@ -101,7 +126,7 @@ def _error_m(geometry: Geometry, leg: LegMisses, biases_m: np.ndarray) -> float:
     if geometry.count_masts(stations) < LEAST_MASTS:
         return np.nan
     ranges_m = (geometry.differences_m(leg.point_m)[0] + leg.misses_m - biases_m)[stations]
-    covariance_m2 = np.diag(leg.variances_m2[stations] + LEAST_SPREAD_M**2)
+    covariance_m2 = np.diag(leg.variances_m2[stations] + leg.priors_m2[stations])
     solution = refine(RangeProblem(geometry, stations, ranges_m, covariance_m2), leg.point_m)
     return float(np.hypot(*(solution.point_m - leg.point_m))) if solution else np.nan
 

@@ -102,6 +102,7 @@ class Learner:
             found.misses_m.round(2).tolist(),
             [round(v, 2) if math.isfinite(v) else None for v in found.variances_m2.tolist()],
             (offset.sigma_s * found.rates_m_s).round(2).tolist(),
+            found.priors_m2.round(1).tolist(),
         )
 
 
@@ -114,6 +115,7 @@ def learnt_biases(geometry: Geometry, lessons: Sequence[Lesson]) -> dict[float, 
             np.array([math.inf if v is None else v for v in lesson.variances_m2]),
             np.array(lesson.timing_m),
             np.zeros(2),
+            np.array(lesson.priors_m2),
         )
         for lesson in lessons
     ]

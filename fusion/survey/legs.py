@@ -11,6 +11,7 @@ import numpy as np
 
 from fusion.covariance import SnapshotSum
 from fusion.observable import EpochSnapshots, Observable
+from fusion.position.ranges import bias_prior_m2
 from fusion.ranging.first_path import StationEchoes, first_paths
 
 # Design:
@@ -22,6 +23,7 @@ class Leg:
     times_s: np.ndarray  # of its epochs, in UTC
     ranges_m: np.ndarray  # epoch, station: with the clocks' offset. Not a number where it was not measured
     variances_m2: np.ndarray  # station: of the mean of its ranges
+    priors_m2: np.ndarray  # station: of its bias, before any is measured
 
 
 class LegBuilder:
@@ -33,6 +35,7 @@ class LegBuilder:
         self._latest: dict[int, EpochSnapshots] = {}  # by row, like the next
         self._totals: dict[int, SnapshotSum] = {}
         self._diffuse = 0.0
+        self._priors_m2 = np.zeros(len(stations_hz))
 
     def __len__(self) -> int:
         return len(self._times_s)
@@ -53,6 +56,7 @@ class LegBuilder:
             elif observable.tracked_m is not None and row in self._totals:
                 ranges_m[row] = observable.tracked_m / scale
             self._diffuse = max(self._diffuse, observable.diffuse)
+        self._priors_m2 = bias_prior_m2(observables)
         self._times_s.append(utc_s)
         self._ranges_m.append(ranges_m)
 
@@ -88,4 +92,4 @@ class LegBuilder:
             path = paths[self._stations_hz[row]]
             ranges_m[:, row] += path.beyond_m
             variances_m2[row] = path.echo_m2
-        return Leg(np.array(self._times_s), ranges_m, variances_m2)
+        return Leg(np.array(self._times_s), ranges_m, variances_m2, self._priors_m2)

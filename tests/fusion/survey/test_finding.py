@@ -86,7 +86,8 @@ def test_only_a_tower_that_is_listed_wrongly_is_named(off_m):
         for sign, place_m in ((1, true_m), (-1, listed_m)):
             misses_m[:, 2] += sign * (np.linalg.norm(CORNER_M - place_m, axis=1) - np.hypot(*place_m))
         legs = [
-            LegMisses(m, np.full(6, 400.0), np.zeros(6), p) for m, p in zip(misses_m, CORNER_M, strict=True)
+            LegMisses(m, np.full(6, 400.0), np.zeros(6), p, np.full(6, 225.0))
+            for m, p in zip(misses_m, CORNER_M, strict=True)
         ]
         tower = misplaced_tower(geometry, legs)
         assert (tower and tower.stations) == ([2] if off_m else None)
