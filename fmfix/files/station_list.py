@@ -3,10 +3,8 @@
 import logging
 import math
 import re
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -14,6 +12,8 @@ from typing import TypeVar
 from fmfix.files.datums import in_wgs84
 from fmfix.files.dbase import dbase_as_csv, is_dbase
 from fmfix.files.list_columns import ALL, BEARINGS, HEIGHTS, LICENSED, POWERS, legacy_encoding, list_columns
+from fmfix.files.list_dates import date_number, month_comes_first
+from fmfix.files.list_statuses import is_licensed, warn_of_unknown
 from fmfix.files.site import BAND_MHZ
 from fmfix.files.table import Row, Table, cells_of, read_table
 from fmfix.files.text import degrees, number, pi_code, read_bytes, text_of
@@ -24,16 +24,6 @@ log = logging.getLogger(__name__)
 
 EXAMPLE = "example"  # names the list that comes with fmfix
 LIMIT_MB = 48  # the whole of the USA is about 11
-UNLICENSED = re.compile(
-    r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|rezerw|propos|cancel|expir|silent|closed|unlic"
-    r"|uchyl|cofni|wyga[sś]|revok|withdr|surrend|vago|vacant|libre|libero|frei|geplant|inactiv|inativ|caduc"
-)
-ON_AIR = re.compile(
-    r"$|lic|on|act|ati|akt|att|op|in ?(use|op|betrieb|serv|eserc)|en ?(serv|op)"
-    r"|vig|author|autor|grant|valid|yes|ok|live"
-)
-ON_AIR_BANNERS = ("OP", "TO", "O", "")  # ISED's: in operation, for good or for a time
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 ONE_TABLE = "into one CSV table with a row for each transmitter, and the columns name, frequency, lat and lon"
 FOOT_M = 0.3048
 Item = TypeVar("Item")
@@ -140,28 +130,6 @@ def _radiated(table: Table, row: Row) -> tuple[float | None, tuple[float, ...]]:
     return total_kw, pattern_db * any(pattern_db)
 
 
-def _issued(text: str, month_first: bool = False) -> int:
-    """A date as a number that sorts, however a spreadsheet wrote it. Zero if it is no date."""
-    if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
-        text = (date(1899, 12, 30) + timedelta(int(text[:5]))).isoformat()
-    parts = [int(part) for part in re.findall(r"\d+", text)[:3]]
-    if len(parts) >= 2 and (named := re.search("|".join(MONTHS), text.lower())):
-        parts = [parts[0], MONTHS.index(named[0]) + 1, parts[1]]
-    elif month_first and len(parts) == 3 and parts[0] <= 12:
-        parts = [parts[1], parts[0], parts[2]]
-    year, month, day = (parts if parts[0] > 31 else parts[::-1]) if len(parts) == 3 else (0, 0, 0)
-    return 10_000 * year + 100 * month + day
-
-
-def _month_first(table: Table) -> bool | None:
-    """Whether dates such as 03/01/2021 begin with the month. None if no date of the table shows it."""
-    for _, cells in table.rows:
-        found = re.match(r"(\d\d?)([-/.])(\d\d?)\2\d\d", cells.get("issued", ""))
-        if found and (found[2] == "." or max(int(found[1]), int(found[3])) > 12):
-            return int(found[3]) > 12
-    return None
-
-
 def _current(records: list[Record]) -> list[Record]:
     """Of the decisions on one facility only the latest holds, be it an amendment or a revocation."""
     latest: dict[object, Record] = {}
@@ -190,9 +158,8 @@ def _csv_record(table: Table, row: Row, month_first: bool) -> Record:
         haat_m or (mast_m if ground_m is None else None),
         erp_kw,
         service if service in ("FS", "FB", "FX", "FL") else "FM",
-        not UNLICENSED.match(row[1].get("status", "").lower())
-        and row[1].get("banner", "OP").upper() in ON_AIR_BANNERS,
-        serial=_issued(row[1].get("issued", ""), month_first),
+        is_licensed(row),
+        serial=date_number(row[1].get("issued", ""), month_first),
         ground_m=ground_m,
         facility=row[1].get("identifier", ""),
         groundless=height_m is None and mast_m is not None,
@@ -290,17 +257,17 @@ def _records(path: Path, raw: bytes, named: Mapping[str, str] | None, datum: str
     table = read_table(path, text, partial(list_columns, named=named), needs, numeric, remedy)
     taken = (f'{c.removesuffix("_2")} from "{table.columns[c]}"' for c in ALL if c in table.columns)
     log.info("%s: took %s", path, ", ".join(taken))
-    datums, serials, month_first = [], [], _month_first(table)
+    datums, serials, month_first = [], [], month_comes_first(table)
 
     def parse(row: Row) -> Record:
         record = _csv_record(table, row, bool(month_first))
-        serials.append(_issued(row[1].get("issued", ""), month_first=True))
+        serials.append(date_number(row[1].get("issued", ""), month_first=True))
         # In German, Dutch and Czech lists, "Datum" heads a date.
-        datums.append("" if _issued(own := row[1].get("datum", "")) else own)
+        datums.append("" if date_number(own := row[1].get("datum", "")) else own)
         return record
 
     records = _readable(path, table.rows, parse)
-    _warn_of_statuses(path, table)
+    warn_of_unknown(path, table)
     if month_first is None:
         _warn_of_dates(path, records, serials)
     return _current(_on_wgs84(path, records, datums, datum))
@@ -313,17 +280,6 @@ def _warn_of_dates(path: Path, records: list[Record], month_first_serials: list[
             "%s: its dates were read with the day first, which decides which permit holds; if the month comes"
             " first, write them as 2021-03-01",
             path,
-        )
-
-
-def _warn_of_statuses(path: Path, table: Table) -> None:
-    statuses = Counter(cells.get("status", "") for _, cells in table.rows)
-    if unknown := [s for s in statuses if not (ON_AIR.match(s.lower()) or UNLICENSED.match(s.lower()))]:
-        log.warning(
-            "%s: the status codes %s are unknown, so their records are taken to be on the air; delete the"
-            " vacant and planned ones, or use plan --scan",
-            path,
-            ", ".join(f"{status[:20]} ({statuses[status]})" for status in unknown[:5]),
         )
 
 

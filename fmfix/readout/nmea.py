@@ -106,16 +106,20 @@ def sentences(fix: Fix, m_per_hdop: float = M_PER_HDOP) -> str:
 
 
 class Talker:
-    """A GPS receiver is in one place, so NMEA follows the named mobile, or else the first to appear."""
+    """A GPS receiver is in one place, so NMEA follows one mobile.
+
+    That is the named one, or else the one beside the GPS, or else the first with a fix.
+    """
 
     def __init__(self, mobile: str | None = None, m_per_hdop: float = M_PER_HDOP) -> None:
         self._mobile = mobile
+        self._named = mobile is not None
         self._m_per_hdop = m_per_hdop
         self._handover = Handover()
         self._height_m = 0.0
 
     def of_fix(self, fix: Fix) -> str:
-        if self._mobile is None and (fix.status == "ok" or (fix.gps and fix.gps.leads)):
+        if not self._named and (fix.gps or (self._mobile is None and fix.status == "ok")):
             self._mobile = fix.mobile
         if self._mobile not in (None, fix.mobile):
             return ""
