@@ -24,6 +24,15 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("real-time"))
 
 
+def pytest_runtest_setup(item):
+    """The real-time tests mostly wait, so the other workers fill the cores, but must give way to them.
+
+    Their group is the largest, and so the first that its worker runs.
+    """
+    if item.path.parent not in REAL_TIME and "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "nice"):
+        os.nice(19)
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs the command in this process."""

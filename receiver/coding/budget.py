@@ -46,6 +46,7 @@ class Budget:
         self._worths: dict[float, float] = {}
         self._tunings: dict[float, list[float]] = {}  # the usable stations of each, at its last visit
         self._spare_bits = 0.0  # left over so far, or overspent
+        self._saving = False  # for a visit that its share of the rate cannot pay for
 
     def allow(self, centre_hz: float, stations: Sequence[Analysed], seconds: float) -> Allowance:
         """For one visit of this length. The other tunings are judged by their last visits."""
@@ -66,8 +67,13 @@ class Budget:
         round_bits = len(self._tunings) * self._bits_per_visit + (self._spare_bits - self._bits_per_visit) / 3
         totals = np.cumsum([self._bits[hz] for hz in ranked_hz], axis=0).reshape(-1, len(COARSENESSES))
         kept = int(np.sum(totals[:, -1] <= round_bits))
-        if kept < min(len(ranked_hz), LEAST_STATIONS):
-            kept = min(len(ranked_hz), LEAST_STATIONS) if self._spare_bits > 0 else 0
+        self._saving = kept < min(len(ranked_hz), LEAST_STATIONS)
+        if self._saving:
+            # The visit is sent only once its bits have been saved up.
+            kept = min(len(ranked_hz), LEAST_STATIONS)
+            own_hz = set(ranked_hz[:kept]) & set(self._tunings[centre_hz])
+            if visits * sum(self._bits[hz][-1] for hz in own_hz) > self._spare_bits:
+                kept = 0
         if not kept:
             return Allowance(COARSENESSES[-1], frozenset())
         halvings = np.interp(round_bits, totals[kept - 1, ::-1], np.log2(COARSENESSES[::-1]))
@@ -75,4 +81,5 @@ class Budget:
 
     def spend(self, bits: int) -> None:
         # A quiet spell must not save up for a long burst above the rate.
-        self._spare_bits = min(self._spare_bits - bits, len(self._tunings) * self._bits_per_visit / 4)
+        if bits or not self._saving:
+            self._spare_bits = min(self._spare_bits - bits, len(self._tunings) * self._bits_per_visit / 4)

@@ -73,7 +73,14 @@ def test_a_track_begins_anew_when_most_of_its_stations_are_void():
     stages, off = Stages(geometry := Geometry(site_of(scene)), Tracking()), 8e-6
     for epoch in (first, second):
         epoch.measurements = [
-            changed(m, delay_s=m.delay_s + off * m.at_s, rate=m.rate + off, rate_sigma=1e-9, carrier=None)
+            changed(
+                m,
+                delay_s=m.delay_s + off * m.at_s,
+                rate=m.rate + off,
+                rate_sigma=1e-9,
+                carrier=None,
+                snapshots=changed(m.snapshots, delay_s=m.snapshots.delay_s + off * m.snapshots.at_s),
+            )
             for m in epoch.measurements
         ]
         stages.locate(epoch)

@@ -109,8 +109,8 @@ def test_only_an_allowed_key_gets_a_block_accepted(field, cli):
         field.receive("mobile", "--name", "keyless"),
     ]
     field.receive("reference", *flags("home"))
-    for intruder in intruders:
-        intruder.says("keys at both ends").kill()
+    for intruder, words in zip(intruders, ("does not admit this key", "keys at both ends"), strict=True):
+        intruder.says(words).kill()
     field.receive("mobile", "--name", "car", *flags("car"))
     field.await_fixes(server, mobile="car")
     server.stop()

@@ -78,7 +78,9 @@ def test_a_sharp_edge_is_believed_and_a_blunt_one_gives_way_to_a_mean_delay_that
         blended_first_path(Edge(-900 * blunt, 20 + 9000 * blunt, 1.0, np.zeros(0)), 300, 200, 1000, 0)
         for blunt in (0, 1)
     )
-    assert (sharp_m, blunt_m) == pytest.approx((0, 300 - 200), abs=3) and blunt_m2 > 100 * sharp_m2
+    assert (sharp_m, blunt_m) == pytest.approx((0, 300 - 200), abs=3)
+    # A fifth of the sharp edge's width, and what a thousand snapshots leave of the spread.
+    assert (sharp_m2**0.5, blunt_m2**0.5) == pytest.approx((4, 25), rel=0.05)
 
 
 def one_snapshot(rng, first_m, spread_m):

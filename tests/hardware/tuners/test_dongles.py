@@ -3,10 +3,12 @@
 import json
 import re
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ from fmfix.files.block_log import LogReader
 from fmfix.files.scenario import town
 from hardware.captures.opening import open_capture
 from hardware.source import to_complex
+from hardware.tuners.rtl_tcp import RtlTcp
+from receiver.gain import GainControl
 from receiver.schedule import USABLE
 from testbed.processes import FMFIX, free_port, wait_for
 from testbed.scenes import tower, with_mobile, with_station
@@ -259,14 +263,13 @@ def test_a_killed_recording_is_valid_sigmf_with_its_overrun_marked_and_replays(f
 def test_doctor_reports_each_stations_level_and_the_crystal(field, dongle):
     field.set_scene(with_station(town(moving=False), 3, off_s=(0.0, 1000.0)))
     doctor = field.start(*FMFIX, "doctor", field.site, "--seconds", 0.5, env=dongle("reference").plug().env)
-    assert doctor.wait() == 1
+    assert doctor.wait() == 0
     lines = {line.split()[1]: line.split() for _, line in doctor.out}
-    assert [lines[name][0] for name in ("library", "samples", "E1", "E2", "E3", "E4")] == ["ok"] * 5 + [
-        "FAIL"
-    ]
+    assert [lines[name][0] for name in ("library", "samples", "E1", "E2", "E3")] == ["ok"] * 5
+    assert lines["E4"][0] == "note" and "Nothing will check it" in doctor.out[-1][1]
     assert "fork" in " ".join(lines["library"]) and lines["tuner"][2] == "R820T."
     assert float(lines["E1"][4]) == pytest.approx(30, abs=3)
-    assert float(lines["E1"][-2]) == pytest.approx(field.scenario.reference.crystal_ppm, abs=5)
+    assert float(lines["crystal"][-2]) == pytest.approx(field.scenario.reference.crystal_ppm, abs=5)
 
 
 def test_doctor_counts_lost_samples(field, dongle):
@@ -360,3 +363,13 @@ def test_the_gain_follows_a_level_that_rises_by_25_db_and_falls_and_moves_no_fix
     assert 20 * np.log10(loud / quiet) == pytest.approx(25, abs=6)
     # A deaf dongle's own rounding would be louder than the air's noise.
     assert min(s.snr_db for s in field.fixes(server)[-1].stations if s.used) > 27
+
+
+@pytest.mark.parametrize(("tuner_type", "taken_db"), [(5, 44.5), (1, 42.0)])
+def test_rtl_tcp_is_asked_only_for_a_gain_that_its_tuner_has(tuner_type, taken_db):
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
+        opening = pool.submit(RtlTcp, f"rtl_tcp://127.0.0.1:{server.getsockname()[1]}", 2.4e6)
+        with server.accept()[0] as client:
+            client.sendall(b"RTL0" + tuner_type.to_bytes(4, "big") + bytes(4))
+            (tuner := opening.result()).close()
+    assert GainControl(tuner.gains_db, 44.5).gain_db == taken_db
