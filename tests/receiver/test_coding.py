@@ -62,10 +62,12 @@ def test_a_coarser_step_costs_fewer_bits_and_is_sized_by_the_stations_own_noise(
 
 
 @pytest.mark.parametrize("kbps", [300, 2000])
-def test_the_rate_keeps_to_its_budget_and_uses_most_of_it(batches, kbps):
-    sent = visits(coded(batches, SITE, kbps))
+def test_the_rate_keeps_to_its_budget_and_uses_most_of_it(kbps):
+    # At the lower rate a visit is sent only every other second, so the scene must be longer than that.
+    scene = replace(SCENE, seconds=6)
+    sent = visits(coded(batches_of(scene, SITE, Settings()), SITE, kbps))
     bits = 8 * sum(len(frame) for visit in sent for frame in wire.encode(visit))
-    assert 0.6 * kbps < bits / 1e3 / SCENE.seconds < kbps
+    assert 0.6 * kbps < bits / 1e3 / scene.seconds < kbps
 
 
 def test_each_masts_best_station_comes_before_any_second_best():
