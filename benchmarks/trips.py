@@ -70,12 +70,12 @@ def _trip(seed):
     if traffic:
         scene = in_traffic(scene)
     expected_m = float(re.search(("standing" if pace == "stand" else "driving") + r" (\d+) m", said)[1])
-    return Trip(ground, pace, with_band(on_ground(scene, ground), records), expected_m)
+    return ground, pace, with_band(on_ground(scene, ground), records), expected_m
 
 
 def trip(seed):
     """A city, its plan, the surroundings, the dongles and the way are all drawn from the seed."""
-    return kept(f"trip-{seed}", lambda: _trip(seed))
+    return Trip(*kept(f"plan-{seed}", lambda: _trip(seed)))
 
 
 def blocks(scene):
