@@ -1,6 +1,6 @@
-"""False alarms in hours of sound driving, and how far a drag gets. Writes its table in docs/gps.md.
+"""False alarms in sound driving, and how far a drag gets. Writes its table in docs/gps.md.
 
-Each drive's signals are simulated once, and then replayed beside each GPS. They take 20 GB of the
+Each drive's signals are simulated once, and then replayed beside each GPS. They take 9 GB of the
 temporary folder.
 """
 
@@ -19,7 +19,8 @@ from receiver.frontend import Assignment
 from testbed.drives import drive
 from testbed.scoring import end_time_s, scored
 
-SEEDS, SECONDS = range(7000, 7004), 300
+DRIVES, SECONDS = 10, 300  # each takes about five minutes to simulate and score
+FIRST_SEED = 7000
 GROUNDS = ("houses", "open", "town", "houses", "street", "hills")
 DRAGS_M_S, DRAG_FROM_S = (1, 3, 10), 40
 
@@ -64,7 +65,9 @@ def signals(scene):
 
 
 def scenes():
-    return [drive(seed, number, ground, SECONDS) for seed in SEEDS for number, ground in enumerate(GROUNDS)]
+    """One drive on each ground shares a seed, and so its towers and its reference."""
+    places = (divmod(k, len(GROUNDS)) for k in range(DRIVES))
+    return [drive(FIRST_SEED + site, number, GROUNDS[number], SECONDS) for site, number in places]
 
 
 def one_drive(scene):
