@@ -192,7 +192,7 @@ def trial(round_trip_s, loss):
         f"{loss:.0%}",
         f"{len(lags_s)} in {SECONDS} s",
         f"{down_kbps:.0f} / {up_kbps:.0f}",
-        *(f"{t:.1f}" for t in times_s),
+        *("over 30" if math.isnan(t) else f"{t:.1f}" for t in times_s),
     ]
 
 

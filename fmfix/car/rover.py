@@ -68,7 +68,8 @@ class Rover:
         """Take what the server has sent. `trouble` is why the mobile's own dongle gives nothing."""
         while link.notes:
             self._take_note(link.notes.popleft())
-        if link.plan:
+        # The server's first plans come before it has timed this host's clock, and an engine needs that.
+        if link.plan and (link.plan.clock_s or not link.plan.computing):
             self._take_plan(link.plan)
         for report in self._options.gps.take() if self._options.gps else ():
             (self._thread.feed if self._thread else self._escort.take)(report)
@@ -93,7 +94,7 @@ class Rover:
             time_s = header.time_s + (0.0 if recorded else self._plan.clock_s)
             batch = [Block(replace(block.header, time_s=time_s), block.samples) for block in batch]
             self._newest_s = time_s + self._plan.utc_lead_s - (self.skew_s or 0.0)
-        if gps := self._options.gps:
+        if (gps := self._options.gps) and (recorded or self._plan.clock_s):
             gps.note_blocks(batch)
             gps.note_utc_lead(self._plan.utc_lead_s)
         if self._thread:

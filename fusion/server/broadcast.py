@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 
 from fusion.server.peer import PING_S, Peer
 from receiver import wire
-from receiver.coding.budget import MEMORY, by_usefulness
+from receiver.coding.budget import LEAST_STATIONS, MEMORY, by_usefulness
 from receiver.coding.frame import CodedVisit
 
 BACKLOG_S = 1.0  # with more than this unanswered, a car is sent nothing until it has caught up
@@ -34,7 +34,8 @@ class Broadcast:
         for identity, car in cars.items():
             if car.unanswered_s(now_s) > PING_S + BACKLOG_S:
                 continue
-            count = math.ceil(car.share * len(ranked_hz))
+            # Fewer would give no fix at all. If even these are too many, the backlog skips whole visits.
+            count = max(LEAST_STATIONS, math.ceil(car.share * len(ranked_hz)))
             if count not in by_count:
                 stations = tuple(s for s in visit.stations if s.station_hz in ranked_hz[:count])
                 by_count[count] = wire.encode(CodedVisit(visit.header, stations)) if stations else []

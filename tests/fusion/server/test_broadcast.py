@@ -26,3 +26,10 @@ def test_a_slow_car_gets_the_best_stations_a_stalled_one_none_and_a_quick_one_al
     sent = {name: wire.decode(frames) for name, frames in Broadcast({}).messages(VISIT, cars, 10.0)}
     assert sent.keys() == {b"quick", b"slow"}
     assert sent[b"quick"].stations == VISIT.stations and sent[b"slow"].stations == VISIT.stations[3:]
+
+
+def test_the_slowest_car_still_gets_enough_stations_for_a_fix():
+    few, slow = CodedVisit(VISIT.header, VISIT.stations[:4]), car({9.5: 0.1})
+    slow.share = 0.2
+    ((_, frames),) = Broadcast({}).messages(few, {b"slow": slow}, 10.0)
+    assert wire.decode(frames).stations == few.stations
