@@ -13,11 +13,12 @@ from fmfix.playback.replaying import fixes_of, preceded
 from fmfix.simulator.gps import simulated_reports, sound
 from fmfix.simulator.pair import capture_of
 from fusion.engine import Engine, Settings
+from fusion.events import end_time_s
 from receiver import frontend
 from receiver.bandpass import Bandpass
 from receiver.frontend import Assignment
 from testbed.drives import drive
-from testbed.scoring import end_time_s, scored
+from testbed.scoring import scored
 
 DRIVES, SECONDS = 10, 300  # each takes about five minutes to simulate and score
 FIRST_SEED = 7000

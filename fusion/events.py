@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from fusion.gps import GpsReport, Lessons
-from receiver.block import Batch
-from receiver.coding.frame import CodedVisit
+from receiver.block import Batch, Header
+from receiver.coding.frame import CodedVisit, VisitHeader
 
 TICK_S = 0.1
 
@@ -20,5 +20,21 @@ class Tick:
     coded: bool = False  # the reference is heard, although this engine is not fed its signal
     cars: int = 0  # how many mobiles compute their own fixes, and are not listed
 
+    @property
+    def utc_lead_s(self) -> float:
+        """How far the wall clock has been set since the blocks' clock began."""
+        return round(self.utc_s - self.monotonic_s, 2)
 
-Event = Batch | CodedVisit | Tick | GpsReport | Lessons
+
+Signal = Batch | CodedVisit
+Event = Signal | Tick | GpsReport | Lessons
+
+
+def header_of(signal: Signal) -> Header | VisitHeader:
+    return signal.header if isinstance(signal, CodedVisit) else signal[0].header
+
+
+def end_time_s(signal: Signal) -> float:
+    """On the blocks' clock. An undated signal counts from zero."""
+    header = header_of(signal)
+    return (header.time_s or 0.0) + header.count / header.rate_hz

@@ -55,4 +55,4 @@ class Timeline:
         """The server's wall clock may have been set since it began to stamp the blocks."""
         if block_time_s is None or self.tick is None:
             return block_time_s
-        return block_time_s + round(self.tick.utc_s - self.tick.monotonic_s, 2)
+        return block_time_s + self.tick.utc_lead_s

@@ -13,7 +13,7 @@ from fmfix.simulator.pair import capture_of
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.figures import measure_figures
 from fusion.engine import Engine, Settings
-from fusion.events import Event
+from fusion.events import Event, end_time_s
 from fusion.fix import Fix
 from fusion.measurement import Epoch
 from fusion.retrospect import Retrospect
@@ -99,11 +99,6 @@ def run_on_links(scenario: Scenario, uplinks_kbps: Sequence[float | None]) -> li
         arrivals = (batch for batch in sorted(home + sent, key=end_time_s))
         runs.append([scored(scenario, fix) for fix in fixes_of(Engine(site, Settings()), arrivals)])
     return runs
-
-
-def end_time_s(batch: Batch) -> float:
-    header = batch[0].header
-    return (header.time_s or 0.0) + header.count / header.rate_hz
 
 
 def live_and_smoothed(site: Site, events: Generator[Event, None, None]) -> tuple[list[Fix], list[Fix]]:

@@ -20,10 +20,9 @@ from fmfix.readout.hub import Hub
 from fusion.engine import Engine
 from fusion.escort import Escort
 from fusion.events import TICK_S, Tick
-from fusion.fix import Fix, withheld
+from fusion.fix import Fix, utc_of, withheld
 from fusion.result import Watcher
 from fusion.site import Site
-from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 from receiver import wire
 from receiver.block import Batch, Block
@@ -154,7 +153,8 @@ class Rover:
 
     def _show(self, fix: Fix) -> None:
         """This runs in the engine's thread."""
-        age_s = self._newest_s - parse_time_s(fix.time) if fix.time and self._newest_s else 0.0
+        utc_s = utc_of(fix)
+        age_s = self._newest_s - utc_s if utc_s is not None and self._newest_s else 0.0
         if fix.status == "ok" and age_s > OLD_S:
             fix = withheld(
                 fix, f"the latest fix is {age_s:.0f} s old, because the reference's stream comes late"

@@ -27,12 +27,11 @@ from fmfix.playback.replaying import fixes_of, preceded
 from fmfix.readout.hub import Hub
 from fusion.engine import DEFAULT_MOBILE, Engine, Settings
 from fusion.escort import Escort
-from fusion.fix import Fix
+from fusion.fix import Fix, utc_of
 from fusion.server.router import Server, Service
 from fusion.server.steering import Offer
 from fusion.site import Geometry, Site
 from hardware.captures.sigmf_writer import refuse_to_overwrite
-from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
@@ -160,7 +159,7 @@ def run(args: Namespace) -> int:
         events = server.events(lambda: stop.is_set() or time.monotonic() > until_s)
         events = preceded([earlier] if earlier else [], gps.among(events) if gps else events)
         for fix in fixes_of(engine, logged(events, writer)):
-            utc_s = parse_time_s(fix.time) if fix.time and fix.status == "ok" else None
+            utc_s = utc_of(fix) if fix.status == "ok" else None
             server.send_fix(fix.mobile, partial(packed, fix), utc_s)
             hub.show(fix)
     return hub.exit_code

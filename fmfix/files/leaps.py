@@ -19,12 +19,12 @@ FIRST_RUNS = 4  # the true track is taken to begin with one of these
 Stretch = list[Point]  # between two leaps
 
 
-def _distance_m(a: Point, b: Point) -> float:
+def between_m(a: Point, b: Point) -> float:
     return float(np.hypot(*apart_m(a[1:], b[1:])))
 
 
 def _reaches(a: Point, b: Point, usual_m_s: float) -> bool:
-    return _distance_m(a, b) <= LEAP_M + (LEAP_M_S + usual_m_s) * (b[0] - a[0])
+    return between_m(a, b) <= LEAP_M + (LEAP_M_S + usual_m_s) * (b[0] - a[0])
 
 
 def _stretches(points: list[Point], usual_m_s: float) -> list[Stretch]:
@@ -60,7 +60,7 @@ def _chain(stretches: list[Stretch], usual_m_s: float) -> list[Stretch]:
 def without_leaps(path: Path, points: list[Point]) -> list[Point]:
     """`points` are in the order of time."""
     sample = list(pairwise(points))[:: 1 + len(points) // 1000]
-    usual_m_s = float(np.median([_distance_m(a, b) / (b[0] - a[0]) for a, b in sample] or [0.0]))
+    usual_m_s = float(np.median([between_m(a, b) / (b[0] - a[0]) for a, b in sample] or [0.0]))
     if len(stretches := _stretches(points, usual_m_s)) == 1:
         return points
     points = _without_strays(path, stretches)
@@ -75,7 +75,7 @@ def without_leaps(path: Path, points: list[Point]) -> list[Point]:
     log.warning(
         "%s: leaps %s at %s, as a spoofed GPS does; left out the %d points that lie off its track",
         path,
-        distance_text(_distance_m(before, after)),
+        distance_text(between_m(before, after)),
         (iso_time(after[0]) or "")[11:19],
         len(points) - len(kept),
     )

@@ -15,12 +15,11 @@ from fusion.fix import Fix, iso_time
 from fusion.site import Ground
 from fusion.survey.gps_trail import ROLLOVER_S
 from fusion.survey.log_clock import Way
-from hardware.captures.times import parse_time_s
+from hardware.captures.times import FURTHEST_ZONE_S, ZONE_STEP_S, parse_time_s
 from hardware.errors import InputError
 
 LONGEST_GAP_S = 5.0  # a straight line over more is no truth
 EDGE_S = 0.05
-ZONE_STEP_S, FURTHEST_ZONE_S = 900.0, 14 * 3600.0
 
 
 def distance_m(a: tuple[float, float], b: tuple[float, float]) -> float:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from fmfix.gps.lines import LineReader
 from fmfix.gps.ports import GpsSource, Port, open_port
-from fusion.events import Event, Tick
+from fusion.events import Event, Tick, end_time_s
 from fusion.gps import GpsReport
 from receiver.block import Batch
 
@@ -53,9 +53,8 @@ class GpsFeed:
 
     def note_blocks(self, batch: Batch) -> None:
         """The mobile's own, which have just been made. Those that were quickest show their clock best."""
-        header = batch[0].header
-        if header.time_s is not None:
-            self._leads_s.append(header.time_s + header.count / header.rate_hz - time.perf_counter())
+        if batch[0].header.time_s is not None:
+            self._leads_s.append(end_time_s(batch) - time.perf_counter())
             self._lead_s = max(self._leads_s)
 
     def note_utc_lead(self, utc_lead_s: float) -> None:
@@ -72,7 +71,7 @@ class GpsFeed:
         with closing(events):
             for event in events:
                 if isinstance(event, Tick):
-                    self.note_utc_lead(round(event.utc_s - event.monotonic_s, 2))
+                    self.note_utc_lead(event.utc_lead_s)
                 elif isinstance(event, list) and event[0].header.receiver == self._mobile:
                     self.note_blocks(event)
                 yield from self.take()

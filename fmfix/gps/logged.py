@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fmfix.files.gps_log import read_points
+from fmfix.files.leaps import between_m
 from fmfix.files.nmea_log import Point
 from fmfix.files.truth import missing_s
 from fusion.gps import GpsReport
@@ -15,15 +16,11 @@ from fusion.survey.gps_trail import CLOCK_SLACK_S, FASTEST_M_S, apart_m
 MOVING_M_S = 3.0
 
 
-def _length_m(a: Point, b: Point) -> float:
-    return float(np.hypot(*apart_m(a[1:], b[1:])))
-
-
 def _time_leapt(before: Point, last: Point, point: Point, step_s: float) -> bool:
     """The time leaps, while the place goes on as if one step had passed. A gap would move a moving place."""
-    leap_s, speed_m_s = point[0] - last[0] - step_s, _length_m(before, last) / step_s
+    leap_s, speed_m_s = point[0] - last[0] - step_s, between_m(before, last) / step_s
     if leap_s < -CLOCK_SLACK_S:
-        return _length_m(last, point) < FASTEST_M_S * step_s
+        return between_m(last, point) < FASTEST_M_S * step_s
     went_on_m = np.hypot(*(apart_m(last[1:], point[1:]) - apart_m(before[1:], last[1:])))
     return bool(leap_s > 2 * CLOCK_SLACK_S and speed_m_s > MOVING_M_S and went_on_m < speed_m_s * step_s)
 

@@ -14,24 +14,18 @@ from fmfix.files.truth import Truth
 from fmfix.playback import replaying
 from fusion.correlation.timing import Timing
 from fusion.engine import Settings
-from fusion.events import Event, Tick
+from fusion.events import Event, Signal, Tick, end_time_s, header_of
 from fusion.fix import iso_time
 from fusion.gps import GpsReport, Lessons
 from fusion.site import Site
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from receiver.bandpass import Bandpass
-from receiver.block import Batch, Block, Header
-from receiver.coding.frame import CodedVisit, VisitHeader
+from receiver.block import Block
+from receiver.coding.frame import CodedVisit
 from receiver.frontend import Assignment, batches
 
 LONGEST_S = 7 * 86_400  # of a mobile's log, whose end is not known beforehand
-
-Signal = Batch | CodedVisit
-
-
-def _header(signal: Signal) -> Header | VisitHeader:
-    return signal.header if isinstance(signal, CodedVisit) else signal[0].header
 
 
 def _changed(signal: Signal, **changes: object) -> Signal:
@@ -40,30 +34,25 @@ def _changed(signal: Signal, **changes: object) -> Signal:
     return [Block(replace(block.header, **changes), block.samples) for block in signal]
 
 
-def _end_s(signal: Signal) -> float:
-    header = _header(signal)
-    return (header.time_s or 0.0) + header.count / header.rate_hz
-
-
 def _logged(reader: LogReader, role: str) -> Iterator[Signal]:
     """The dated signals of one role, with their times in UTC."""
     lead_s = 0.0
     for event in reader.events():
         if isinstance(event, Tick):
-            lead_s = round(event.utc_s - event.monotonic_s, 2)
+            lead_s = event.utc_lead_s
         elif isinstance(event, CodedVisit | list):
             own_role = "reference" if isinstance(event, CodedVisit) else event[0].header.role
-            if own_role == role and (time_s := _header(event).time_s) is not None:
+            if own_role == role and (time_s := header_of(event).time_s) is not None:
                 yield _changed(event, time_s=time_s + lead_s) if lead_s else event
 
 
 def _counted_afresh(signals: Iterable[Signal]) -> Iterator[Signal]:
     """The reference may have run for days, and the fixes' elapsed time should begin with this journey."""
-    for _, run in itertools.groupby(signals, lambda signal: _header(signal).run):
+    for _, run in itertools.groupby(signals, lambda signal: header_of(signal).run):
         first = None
         for signal in run:
-            first = _header(signal).index if first is None else min(first, _header(signal).index)
-            yield _changed(signal, index=_header(signal).index - first)
+            first = header_of(signal).index if first is None else min(first, header_of(signal).index)
+            yield _changed(signal, index=header_of(signal).index - first)
 
 
 class Spliced:
@@ -116,7 +105,7 @@ class Spliced:
             return start_s, max(start_s + self._mobile.seconds, last_s)
         if (first := next(_logged(self._mobile, "mobile"), None)) is None:
             raise InputError(f"{self._mobile.path}: holds no dated samples of a mobile; name the car's log")
-        return _end_s(first), _end_s(first) + LONGEST_S
+        return end_time_s(first), end_time_s(first) + LONGEST_S
 
     def _references(self, search_s: float) -> Iterator[Signal]:
         from_s, to_s = self._span_s()
@@ -124,9 +113,9 @@ class Spliced:
         if isinstance(self._reference, ArchiveReader):
             return self._reference.visits(from_s, to_s)
         signals = itertools.dropwhile(
-            lambda signal: _end_s(signal) < from_s, _logged(self._reference, "reference")
+            lambda signal: end_time_s(signal) < from_s, _logged(self._reference, "reference")
         )
-        return itertools.takewhile(lambda signal: _end_s(signal) < to_s, signals)
+        return itertools.takewhile(lambda signal: end_time_s(signal) < to_s, signals)
 
     def _mobiles(self) -> Iterator[Signal]:
         if isinstance(self._mobile, LogReader):
@@ -148,12 +137,12 @@ class Spliced:
             nonlocal ended_s
             last_s = -math.inf
             for signal in self._mobiles():
-                last_s = _end_s(signal)
+                last_s = end_time_s(signal)
                 yield signal
             ended_s = last_s
 
-        for signal in heapq.merge(_counted_afresh(self._references(search_s)), mobiles(), key=_end_s):
-            if _end_s(signal) > ended_s + search_s:
+        for signal in heapq.merge(_counted_afresh(self._references(search_s)), mobiles(), key=end_time_s):
+            if end_time_s(signal) > ended_s + search_s:
                 return
             yield signal
 
@@ -168,6 +157,6 @@ def _band_of(signal: Signal) -> Bandpass:
     """The mobile must be cut out as the reference was. Each IF lies a little beside the nominal one."""
     if_hz = signal.stations[0].if_hz if isinstance(signal, CodedVisit) else signal[0].header.if_hz
     try:
-        return Bandpass(round(if_hz, -4), round(_header(signal).rate_hz, -3))
+        return Bandpass(round(if_hz, -4), round(header_of(signal).rate_hz, -3))
     except ValueError:
         return Bandpass()

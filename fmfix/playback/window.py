@@ -5,7 +5,7 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
 
-from fusion.events import Event
+from fusion.events import Event, header_of
 from fusion.gps import GpsReport, Lessons
 from receiver.coding.frame import CodedVisit
 
@@ -25,13 +25,7 @@ def within(window: Window, events: Generator[Event, None, None]) -> Generator[Ev
     run, zero_s, reference_s = None, 0.0, 0.0
     with closing(events):
         for event in events:
-            header = (
-                event.header
-                if isinstance(event, CodedVisit)
-                else event[0].header
-                if isinstance(event, list)
-                else None
-            )
+            header = header_of(event) if isinstance(event, CodedVisit | list) else None
             if header and getattr(header, "role", "reference") == "reference":
                 if run not in (None, header.run):
                     zero_s = reference_s - header.index / header.rate_hz

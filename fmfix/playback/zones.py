@@ -4,10 +4,9 @@ import logging
 from itertools import product
 
 from hardware.captures.recording import Recording
+from hardware.captures.times import FURTHEST_ZONE_S, ZONE_STEP_S
 
 log = logging.getLogger(__name__)
-
-ZONE_STEP_S, FURTHEST_ZONE_S = 900, 14 * 3600
 
 
 def _shifts_s(recording: Recording) -> list[float]:

@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+ZONE_STEP_S, FURTHEST_ZONE_S = 900, 14 * 3600  # time zones lie a whole number of such steps from UTC
+
 
 @dataclass(frozen=True, slots=True)
 class Doubt:
