@@ -25,7 +25,8 @@ def rfft(values: np.ndarray, size: int | None = None) -> np.ndarray:
 
 
 def irfft(values: np.ndarray, size: int) -> np.ndarray:
-    return np.fft.irfft(values, size)  # the one at which NumPy is faster, by half
+    half = _sized(values, size // 2 + 1)
+    return ducc.c2r(half, axes=[values.ndim - 1], lastsize=size, forward=False, inorm=2)
 
 
 def dct(values: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ USUAL_RATES_HZ = 1e3 * np.array(
      1920, 2000, 2048, 2160, 2400, 2500, 2560, 2880, 3000, 3200, 4000, 5000, 6000, 8000, 10_000]
 )  # fmt: skip
 PILOT_STRENGTH = 100.0  # noise reaches 10
+GLIMPSE_S = 0.03  # this confirms the stated rate of most recordings, at little cost
 LISTEN_S = 0.2
 MOST_SAMPLES = 1 << 21
 WIDEST_RATIO = 3.3
@@ -43,18 +44,30 @@ def first_stretches(chunks: Iterable[Chunk], count: int) -> Generator[tuple[floa
         yield parts[0].centre_hz, np.concatenate([p.iq for p in parts])
 
 
-def rate_by_pilot_hz(recording: Recording) -> float | None:
-    """The usual rate at which the strongest station's pilot lies at 19 kHz, if the stated one is not."""
+def _strongest_station(recording: Recording, seconds: float) -> tuple[np.ndarray, float] | None:
+    """Its discriminator's output at the start of the recording, and the rate of those values."""
     rate_hz = recording.rate_hz
-    stretch = next(first_stretches(recording.chunks(), min(MOST_SAMPLES, round(LISTEN_S * rate_hz))), None)
+    stretch = next(first_stretches(recording.chunks(), min(MOST_SAMPLES, round(seconds * rate_hz))), None)
     if stretch is None or len(stretch[1]) < 0.02 * rate_hz:
         return None
     samples = survey.despiked(to_complex(stretch[1]))
     offsets_hz, power = survey.power_spectrum(samples, rate_hz)
     strongest_hz = offsets_hz[np.convolve(np.sqrt(power), np.hanning(21), "same").argmax()]
-    heard = survey.discriminate(survey.wide_spectrum(samples), rate_hz, strongest_hz)
-    if survey.line_strength(*heard, survey.PILOT_HZ) > PILOT_STRENGTH:
+    return survey.discriminate(survey.wide_spectrum(samples), rate_hz, strongest_hz)
+
+
+def _has_pilot(frequency_hz: np.ndarray, rate_hz: float) -> bool:
+    return survey.line_strength(frequency_hz, rate_hz, survey.PILOT_HZ) > PILOT_STRENGTH
+
+
+def rate_by_pilot_hz(recording: Recording) -> float | None:
+    """The usual rate at which the strongest station's pilot lies at 19 kHz, if the stated one is not."""
+    heard = _strongest_station(recording, GLIMPSE_S)
+    if heard and not _has_pilot(*heard):
+        heard = _strongest_station(recording, LISTEN_S)
+    if heard is None or _has_pilot(*heard):
         return None
+    rate_hz = recording.rate_hz
     # Further off, the line would lie among the programme's own notes.
     rates_hz = USUAL_RATES_HZ[WIDEST_RATIO * rate_hz > USUAL_RATES_HZ]
     strengths = [survey.line_strength(*heard, survey.PILOT_HZ * rate_hz / r) for r in rates_hz]

@@ -18,7 +18,6 @@ NEAR_M = 2e3  # beforehand, each doubling of the distance beyond this is as like
 # Design:
 OWN_SHARE = 0.15  # of a sighting's variance, which its neighbours do not share
 BEARINGS, KEPT_CELLS, DRAWS = 60, 240, 2000
-_NORMALS = np.random.default_rng(0).normal(size=(DRAWS, 2, 1))  # fixed, so that a replay repeats
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,4 +86,5 @@ def draw_places(evidence: Evidence) -> tuple[np.ndarray, float]:
         doubt = max(1.0, doubt * float(abs(chi2.min()) / len(evidence.points_m)) ** 0.5)
     chances = np.cumsum(np.exp(scores - scores.max()))
     cells = np.searchsorted(chances, (np.arange(DRAWS) + 0.5) / DRAWS * chances[-1])
-    return places_m[cells] + (np.linalg.cholesky(covariances_m2)[cells] @ _NORMALS)[:, :, 0], doubt
+    normals = np.random.default_rng(0).normal(size=(DRAWS, 2, 1))  # always the same, so that a replay repeats
+    return places_m[cells] + (np.linalg.cholesky(covariances_m2)[cells] @ normals)[:, :, 0], doubt

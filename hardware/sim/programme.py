@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from ducc0 import fft
 
 from hardware.sim import rds
 from hardware.sim.scenario import Broadcaster
@@ -24,6 +24,7 @@ PAUSED = 0.3  # of the time, in speech
 LOUD_KHZ = 23.0  # the RMS bandwidth of music
 
 _FADE = np.sin(np.pi * (np.arange(PASSAGE) + 0.5) / PASSAGE).astype(np.float32)
+_INTEGRAL = (1 / (1j * BIN_HZ * np.arange(1, 4 * PILOT_BIN))).astype(np.complex64)  # from frequency to phase
 _PILOT = PILOT_PEAK_HZ / 19e3 * np.sin(2 * np.pi * PILOT_BIN * np.arange(HALF) / PASSAGE).astype(np.float32)
 
 
@@ -37,7 +38,7 @@ def _rds_lines(pi: str, name: str, number: int) -> np.ndarray:
     cycle, places = rds.half_symbols(pi, name), np.arange(HALF_SYMBOLS)
     # Faded here and again with the passage, two neighbours add up to the unbroken signal.
     pulses = cycle[(number * HALF_SYMBOLS // 2 + places) % len(cycle)] * np.sin(np.pi * places / HALF_SYMBOLS)
-    return fft.fft(pulses) * np.cos(np.pi / 2 * places / HALF_SYMBOLS) * (RDS_HZ * PASSAGE / HALF_SYMBOLS)
+    return np.fft.fft(pulses) * np.cos(np.pi / 2 * places / HALF_SYMBOLS) * (RDS_HZ * PASSAGE / HALF_SYMBOLS)
 
 
 @lru_cache(maxsize=256)
@@ -65,11 +66,11 @@ def _passage(seed: tuple[int, ...], station: Broadcaster, number: int) -> np.nda
     for carrier, bins, lines in subcarriers:
         spectrum[carrier + bins] = lines * (-1j / np.sqrt(2))
         spectrum[carrier - bins] = lines.conj() * (-1j / np.sqrt(2))
-    top = 4 * PILOT_BIN
-    spectrum[1:top] /= 1j * BIN_HZ * np.arange(1, top)  # phase is the integral of frequency
-    return fft.irfft(spectrum) * _FADE
+    spectrum[1 : len(_INTEGRAL) + 1] *= _INTEGRAL
+    return fft.c2r(spectrum, lastsize=PASSAGE, forward=False, inorm=2) * _FADE
 
 
+@lru_cache(maxsize=256)
 def _table(seed: tuple[int, ...], station: Broadcaster, number: int) -> np.ndarray:
     pilot = _PILOT * np.float32(station.stereo)
     if station.programme == "silence":

@@ -14,7 +14,6 @@ from fmfix.readout.hub import Hub, Readout
 from fmfix.readout.measurements import ObservablesCsv
 from fmfix.readout.nmea import Talker
 from fmfix.readout.output import is_rewritable, open_output
-from fmfix.readout.sockets import NmeaTcp, NmeaUdp, Publisher
 from fmfix.readout.tracks import Gpx, Kml
 from fusion.result import Watcher
 from fusion.site import Site
@@ -133,13 +132,16 @@ def open_readouts(
             hub.readouts += hub.maps
             if site:
                 hub.learn(site, interval_s)
-        for kind, address in ((NmeaTcp, args.nmea_tcp), (NmeaUdp, args.nmea_udp)):
-            if address:
-                add(nmea := kind(address, _talker(args)))
-                hub.guides.append(nmea.show_gps)
-                hub.nmea_ports.append(address[1])
-        if args.publish:
-            add(Publisher(args.publish))
+        if args.nmea_tcp or args.nmea_udp or args.publish:
+            from fmfix.readout.sockets import NmeaTcp, NmeaUdp, Publisher
+
+            for kind, address in ((NmeaTcp, args.nmea_tcp), (NmeaUdp, args.nmea_udp)):
+                if address:
+                    add(nmea := kind(address, _talker(args)))
+                    hub.guides.append(nmea.show_gps)
+                    hub.nmea_ports.append(address[1])
+            if args.publish:
+                add(Publisher(args.publish))
         if sys.stdout.isatty() and (isinstance(form, TextTable) or args.output):
             from fmfix.readout.panel import LivePanel
 
