@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import deque
 from collections.abc import Callable
 
 from fusion.server.peer import Peer
@@ -20,6 +21,7 @@ class Admission:
         self._stations = stations
         self._invited = invited
         self.peers: dict[bytes, Peer] = {}  # by the identity of each connection
+        self._silent: deque[Peer] = deque(maxlen=MOST_PEERS)  # the latest that were dropped for their silence
 
     def admit(self, identity: bytes, key: bytes, hello: wire.Hello, now_s: float) -> Peer:
         """Raises WireError with the reason for a refusal."""
@@ -32,11 +34,8 @@ class Admission:
             )
         if (held := self._holder_of_name(hello)) is not None:
             holder = self.peers[held]
-            if hello.session and (hello.session, key) == (holder.hello.session, holder.key):
-                # It is the same process, on a new connection.
-                self.peers[identity] = self.peers.pop(held)
-                holder.heard_s, holder.pinged_s = now_s, -math.inf
-                return holder
+            if holder.is_process_of(hello, key):
+                return self._resume(identity, self.peers.pop(held), now_s)
             if now_s - holder.heard_s < TAKEOVER_S:
                 remedy = "stop it first" if hello.role == "reference" else "give each mobile its own --name"
                 raise wire.WireError(
@@ -46,9 +45,24 @@ class Admission:
         mobiles = sum(peer.hello.role == "mobile" for peer in self.peers.values())
         if hello.role == "mobile" and mobiles >= MOST_PEERS - 1:
             raise wire.WireError(f"this server has its limit of {MOST_PEERS} receivers; start another")
-        self.peers[identity] = Peer(hello, now_s, key)
         log.info('the %s "%s" has connected', hello.role, hello.receiver)
+        # After an outage the first answers are to pings of long ago, and would put its clock seconds off.
+        # So what was known of that clock is kept.
+        for peer in self._silent:
+            if peer.is_process_of(hello, key):
+                self._silent.remove(peer)
+                return self._resume(identity, peer, now_s)
+        self.peers[identity] = Peer(hello, now_s, key)
         return self.peers[identity]
+
+    def _resume(self, identity: bytes, peer: Peer, now_s: float) -> Peer:
+        peer.heard_s, peer.pinged_s = now_s, -math.inf
+        self.peers[identity] = peer
+        return peer
+
+    def drop_silent(self, identity: bytes) -> None:
+        self._silent.append(self.peers[identity])
+        self.drop(identity, "has fallen silent")
 
     def drop(self, identity: bytes, why: str) -> None:
         if peer := self.peers.pop(identity, None):

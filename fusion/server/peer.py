@@ -13,7 +13,7 @@ STEP_S = 0.02  # a smaller change of the offset is left to the signals, which kn
 QUICK_PINGS, QUICK_S, PING_S = 5, 0.05, 0.5
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Peer:
     hello: Hello
     heard_s: float
@@ -25,8 +25,13 @@ class Peer:
     queued_s: float = 0.0
     computing: bool | None = None  # whether it computes its own fixes, once it has been told
     share: float = 1.0  # of the stations, which its link carries
-    _answered_s: float = math.inf  # when the last ping that it has answered was sent, plus a quick round trip
+    _answered_s: float = -math.inf  # when the last ping that it answered was sent, plus a quick round trip
     _trips: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=ROUND_TRIPS))
+
+    def is_process_of(self, hello: Hello, key: bytes) -> bool:
+        """Whether this greeting comes from the same running receiver, perhaps on a new connection."""
+        own = (self.hello.session, self.hello.role, self.hello.receiver, self.key)
+        return bool(hello.session) and (hello.session, hello.role, hello.receiver, key) == own
 
     def ping_due(self, now_s: float) -> bool:
         return now_s - self.pinged_s >= (QUICK_S if self.pings < QUICK_PINGS else PING_S)

@@ -186,7 +186,7 @@ class Server:
         for identity, peer in list(self._peers.items()):
             # Unread messages mean that the silence is the server's own.
             if now_s - peer.heard_s > GONE_S * (10 if self._socket.poll(0) else 1):
-                self._admission.drop(identity, "has fallen silent")
+                self._admission.drop_silent(identity)
             elif peer.ping_due(now_s):
                 self._ping(identity, peer, now_s)
         hellos = [peer.hello for peer in self._peers.values() if not peer.hello.visiting]

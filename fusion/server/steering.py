@@ -12,8 +12,8 @@ from receiver.coding.frame import CodedVisit
 
 FURTHEST_START_S = 600.0  # two recordings that are stamped further apart are played as if undated
 LATEST_TIME_S = 1e10
-# On an uneven link the round trips mislead by more than a thin link's burst is long, so these are tried in
-# turn.
+# On an uneven link the round trips mislead by more than a thin link's burst is long, so the server tries
+# each of these shifts in turn.
 SWEEP_S = (0, 0.012, -0.012, 0.024, -0.024, 0.036, -0.036, 0.048, -0.048, 0.06, -0.06)
 SWEEP_PINGS = 4  # for each of them
 UNSWEPT_PINGS = 10  # before the sweep begins
