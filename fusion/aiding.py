@@ -28,5 +28,6 @@ class Aiding:
     at_s: float  # the instant of the fix
     ranges_m: Mapping[float, float]  # the tracked ranges at that instant, by station
     least_speed_m_s: float  # the track is sure that the mobile travels at least this fast
+    diffuse: float  # the share of the first paths' power that is no direct ray's
     clock_rate: float  # of the mobile's clock against the reference's
     steady_since_s: float  # the clocks' offset has had no step after this time

@@ -25,12 +25,15 @@ class CarrierPhase:
 
 @dataclass(frozen=True, slots=True)
 class RangeRate:
-    """A Doppler shift as the rate at which a range grows. It includes the clocks' rate and a tuner offset."""
+    """A Doppler shift as the rate at which a range grows. It includes the clocks' rate and a tuner offset.
+
+    The variance is what the run itself shows. Echoes add an error that grows with the mobile's speed.
+    """
 
     at_s: float
     rate_m_s: float
     variance_m2_s2: float
-    scale: float  # the share of the mobile's own Doppler shift that shows; echoes pull it towards zero
+    echo_strength: float  # from 0 without any echoes, to 1 where they make the station fade fully
     phase: CarrierPhase | None = None
 
 
@@ -114,6 +117,6 @@ class Observable:
     measured: MeasuredRange | None = None
     snapshots: EpochSnapshots | None = None
     spread_m: float = 0.0  # the RMS delay spread
-    diffuse: float = 0.0  # from 0 where first paths are steady rays, to 1 where there is no direct ray
+    diffuse: float = 0.0  # the share of the first paths' power that is no direct ray's
     phase_residual_m: float = 0.0  # the lasting error that a curved phase suggests
     reference_echo_m: float = 0.0  # the lasting error that the reference's own echoes suggest

@@ -11,13 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.signals import OUTLIER_SIGMAS
+
 # Physics:
 LEAST_STEP_S = 0.3e-6  # one sample at 2.4 MS/s is longer, and in a quarter second nothing moves this far
 LEAST_HIDDEN_STEP_M = 40.0  # one lost sample is 94 m or more
 STALL_S = 0.003  # a larger step means that a host stalled, and both receivers may have lost much more
-# Tuned on simulations:
-JUMP_SIGMAS = 5.0
-HIDDEN_STEP_SIGMAS = 4.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +28,7 @@ class CommonStep:
 
 def jump_limits_s(sigmas_s: np.ndarray) -> np.ndarray:
     """How far each delay may lie from its prediction without having jumped."""
-    return np.maximum(LEAST_STEP_S, JUMP_SIGMAS * sigmas_s)
+    return np.maximum(LEAST_STEP_S, OUTLIER_SIGMAS * sigmas_s)
 
 
 def common_step(innovations_s: np.ndarray, limits_s: np.ndarray) -> CommonStep | None:
@@ -55,10 +54,7 @@ def hidden_step_m(weighted_innovations: np.ndarray, information: np.ndarray) -> 
     step_sigmas = abs(step_m) * math.sqrt(step_information)
     worst_single_sigmas = np.max(np.abs(weighted_innovations) / np.sqrt(information.diagonal()))
     # With one station the two explanations are the same but for rounding, and the step is preferred.
-    if (
-        step_sigmas > max(HIDDEN_STEP_SIGMAS, 0.99 * worst_single_sigmas)
-        and abs(step_m) > LEAST_HIDDEN_STEP_M
-    ):
+    if step_sigmas > max(OUTLIER_SIGMAS, 0.99 * worst_single_sigmas) and abs(step_m) > LEAST_HIDDEN_STEP_M:
         return step_m
     return None
 

@@ -1,4 +1,4 @@
-"""What the stages must agree on: the bands of a channel, and its series in time."""
+"""What the stages must agree on: a channel's bands, its series in time, and how fast its echoes change."""
 
 from functools import lru_cache
 
@@ -7,6 +7,10 @@ from numpy.polynomial.legendre import legvander
 
 # Physics:
 BURST_S = 0.07  # a shorter run, such as a thin link sends, cannot show how fast a station fades
+COHERENCE_M = 1.5  # half a wave: after this much travel the echoes meet in other phases
+# Tuned on simulations:
+SCATTERERS_M = 200.0  # after this much travel the echoes come from other scatterers
+OUTLIER_SIGMAS = 5.0  # a measurement that is this far from what was expected has a fault
 # Design:
 BANDS = 56  # of 3.2 kHz: the channel's passband
 TINY = 1e-30  # keeps a division of silence by silence finite

@@ -23,7 +23,11 @@ def constant_modulus_instrument(signal: np.ndarray, taper: np.ndarray) -> np.nda
     """
     amplitude = np.abs(signal)
     twice_mean = 2 * amplitude.sum(axis=-1, keepdims=True) / taper.sum()
-    return signal * (twice_mean * taper / (amplitude + np.float32(TINY)) - 1)
+    amplitude += np.float32(TINY)
+    gain = twice_mean * taper
+    gain /= amplitude
+    gain -= 1
+    return signal * gain
 
 
 def m2m4_carrier_share(power: np.ndarray) -> np.ndarray:

@@ -14,8 +14,6 @@ from fusion.signals import TINY, phasor
 OUTLIER_S = 4e-6  # from the median: wider than an echo swings a delay, narrower than a wrong peak
 # Tuned on simulations:
 SLIP_RAD = 1.2  # a larger turn between two windows shows a deep fade, in which a cycle may be lost
-FADE = np.log(0.3)  # an amplitude that is this far below the mean shows one too
-CHANCE_SCATTER = 3.0  # the delays may scatter by this many times their stated variance without any echo
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,15 +59,7 @@ def agreeing(fit: WindowDelays, tolerance_s: float) -> np.ndarray:
 
 def delay_lines(times_s: np.ndarray, fit: WindowDelays, kept: np.ndarray) -> Lines:
     # Weighting by the mobile's own SNR would keep an echo's bias from averaging to zero.
-    weights, variances_s2 = fit.information * kept, fit.variance_s2 * kept
-    lines = fit_lines(times_s, fit.delay_s, weights, variances_s2)
-    # Where echoes swing the delay more than noise does, a quiet passage must count like a loud one.
-    share = weights / (weights.sum(axis=1, keepdims=True) + TINY)
-    excess = lines.value_variance / ((share**2 * variances_s2).sum(axis=1) + TINY) - CHANCE_SCATTER
-    if (excess <= 0).all():
-        return lines
-    even = share / (1 + np.maximum(excess, 0)[:, None] * share * kept.sum(axis=1, keepdims=True))
-    return fit_lines(times_s, fit.delay_s, even, variances_s2)
+    return fit_lines(times_s, fit.delay_s, fit.information * kept, fit.variance_s2 * kept)
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,8 +76,7 @@ def fit_carriers(
 ) -> CarrierFit:
     """A line through the unwrapped phase of `gains`, which like the other arrays is by station and window."""
     rows, columns = np.arange(len(kept))[:, None], np.arange(kept.shape[1])
-    amplitude = np.abs(gains) + TINY
-    units = gains / amplitude * kept
+    units = gains / (np.abs(gains) + TINY) * kept
     turning = np.angle((units[:, 1:] * units[:, :-1].conj()).sum(axis=1))[:, None] * columns
     # A window without a result repeats the last that had one.
     latest = np.maximum(np.maximum.accumulate(columns * kept, axis=1), kept.argmax(axis=1)[:, None])
@@ -95,14 +84,10 @@ def fit_carriers(
     steps = (np.diff(angles, axis=1, prepend=angles[:, :1]) + np.pi) % (2 * np.pi) - np.pi
     cycles = (angles[:, :1] + steps.cumsum(axis=1) + turning) / (2 * np.pi)
 
-    variances, levels = variances * kept, np.log(amplitude)
-    count = kept.sum(axis=1)
-    level = (levels * kept).sum(axis=1) / np.maximum(count, 1)
-    steady = (count >= max(2, kept.shape[1] / 2)) & (np.abs(steps).max(axis=1) < SLIP_RAD)
-    steady &= ((levels - level[:, None]) * kept).min(axis=1) > FADE
-    return CarrierFit(
-        fit_lines(times_s, cycles, kept, variances / (2 * np.pi) ** 2), steady, cycles, kept, times_s
-    )
+    enough = kept.sum(axis=1) >= max(2, kept.shape[1] / 2)
+    steady = enough & (np.abs(steps).max(axis=1) < SLIP_RAD)
+    phase = fit_lines(times_s, cycles, kept, variances * kept / (2 * np.pi) ** 2)
+    return CarrierFit(phase, steady, cycles, kept, times_s)
 
 
 @dataclass(frozen=True, slots=True)

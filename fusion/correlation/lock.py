@@ -25,9 +25,7 @@ LATEST_ECHO_S = 40e-6
 FIRST_RATE_SIGMA = 10e-6  # synthesizer rounding spoils a clock rate that is taken from the carrier this much
 LEAST_SIGMA_S = 3e-9
 # Tuned on simulations:
-ECHO_RATE = 3e-6  # how fast a passing echo can tilt the delays of one run
 ECHO_SWING = 10.0  # a fade can move a window's delay by this many delay spreads
-SPREAD_MEMORY = 0.8  # the share of a station's delay spread that each new run keeps
 # Design:
 FORGET_S = 2.0  # a station that had its turns and was unheard for this long is acquired again
 LONGEST_WAIT_S = 30.0  # without samples, the clocks can be predicted for about this long
@@ -42,10 +40,11 @@ class Channel:
 
     at_s: float  # of its last measurement, or of its match
     carrier_hz: float
-    spread_s2: float = 0.0  # how far echoes throw its delay about
+    spread_s2: float = 0.0  # how far echoes threw its delay about in its last run
     first_s: float = math.inf  # of its first measurement
     failures: int = 0  # turns in a row without a result
     jumps: int = 0  # those of them in which it was heard, but at another delay
+    confirmations: int = 0  # runs that came at the predicted delay, less those that came at a far echo's
     arc: CarrierArc = field(default_factory=CarrierArc)
 
     @property
@@ -186,10 +185,7 @@ class Lock:
             return heard
         delays.advance(float(visit.times_s[heard].mean()))
         for row in np.flatnonzero(heard).tolist():
-            channel, seen_s2 = channels[row], min(max(0.0, visit.snapshots[row].spread_s2), OUTLIER_S**2)
-            channel.spread_s2 += (seen_s2 - channel.spread_s2) * (
-                1 - SPREAD_MEMORY if channel.measured else 1
-            )
+            channels[row].spread_s2 = min(max(0.0, visit.snapshots[row].spread_s2), OUTLIER_S**2)
         # One run may show little of a station's echoes, but all stations meet the same surroundings.
         usual_s2 = fmean(channel.spread_s2 for channel in self.channels.values())
         variances_s2 = (
@@ -206,13 +202,16 @@ class Lock:
         else:
             jumped = known & (np.abs(innovations_s) > limits_s)
             accepted = (known & ~jumped) | (heard & ~known & (np.abs(innovations_s) < MATCH_S))
-            if usual_s2 > LEAST_STEP_S**2:
-                # The near paths may fade and leave a hill's echo the loudest. The snapshots are still good,
-                # so the run is kept, with the predicted delay in place of the echo's.
-                far_echo = jumped & (innovations_s > 0) & (innovations_s < LATEST_ECHO_S)
-                visit.delays_s[far_echo] -= innovations_s[far_echo]
-                variances_s2[far_echo] = innovations_s[far_echo] ** 2
-                accepted |= far_echo
+            # The near paths may fade and leave a hill's echo the loudest. The snapshots are still good, so
+            # the run is kept, with the predicted delay in place of the echo's. But a first run may have been
+            # on a false peak, and then every true one would pass for a far echo. So it takes confirmations.
+            far_echo = jumped & (innovations_s > 0) & (innovations_s < LATEST_ECHO_S)
+            far_echo &= [usual_s2 > LEAST_STEP_S**2 and channel.confirmations > 0 for channel in channels]
+            visit.delays_s[far_echo] -= innovations_s[far_echo]
+            variances_s2[far_echo] = innovations_s[far_echo] ** 2
+            accepted |= far_echo
+            for channel, confirmed, echoed in zip(channels, known & ~jumped, far_echo, strict=True):
+                channel.confirmations += int(confirmed) - int(echoed)
         for row in np.flatnonzero(accepted).tolist():
             delays.update(stations_hz[row], visit.times_s[row], visit.delays_s[row], variances_s2[row])
         return accepted
@@ -248,7 +247,7 @@ def _first_rate(
     line = delay_lines(measured.times_s, measured.fit, kept)
     (run,) = take_snapshots(measured, guess, kept)
     # Echoes tilt the delay's line, and their errors last for many windows.
-    slope_variance = kept.size * float(line.slope_variance[0]) + ECHO_RATE**2
+    slope_variance = kept.size * float(line.slope_variance[0])
     slope_variance += max(0.0, run.spread_s2) * (ECHO_SWING / run.span_s) ** 2
     share = variance / (variance + slope_variance)
     return rate + share * float(line.slope[0]), (1 - share) * variance

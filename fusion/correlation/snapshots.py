@@ -19,9 +19,7 @@ from fusion.signals import BANDS, TINY, legendre, legendre_steps, phasor
 USUAL_TERMS = 10  # they follow a quarter of a second at up to 25 m/s
 MOST_TERMS = 20  # and these at up to 70 m/s, at several times the cost
 WINDOWS_PER_TERM = {USUAL_TERMS: 3, MOST_TERMS: 2}  # at least
-CROWDED = (
-    0.03  # if the last three terms hold this share of the power, the channel changes faster than they do
-)
+CROWDED = 0.03  # with this share of the power in the last three terms, the channel needs more terms
 MISMATCH = 1e-3  # of the amplitude in a band: no two tuners' filters are more alike than this
 SPOILT = 10.0  # a window with this many times the usual noise is spoilt, since a fade adds no noise
 # Tuned on simulations:
@@ -64,7 +62,9 @@ def legendre_fit(cross: np.ndarray, power: np.ndarray, noise: np.ndarray, terms:
     basis = legendre(count, most)
     products = (basis[:, :, None] * basis[:, None, :]).reshape(count, -1)
     normal = (power.transpose(0, 2, 1) @ products).reshape(len(cross), BANDS, most, most)
-    normal += (1e-4 * normal[..., :1, :1] + TINY) * np.diag(np.arange(most) > 0) + TINY * np.eye(most)
+    # A band that is lit in few windows cannot tell the terms apart, so all but the mean are damped a little.
+    orders = np.arange(most)
+    normal[..., orders, orders] += 1e-4 * normal[..., 0, :1] * (orders > 0) + TINY
     # Forward substitution gives what each further term explains, and the inverse's rows with it.
     lower, root = np.linalg.cholesky(normal), np.zeros_like(normal)
     for k in range(most):
@@ -127,8 +127,8 @@ def _unbroken(measured: MeasuredWindows, kept: np.ndarray) -> np.ndarray:
 def _lit(ours: ReferenceSpectra) -> np.ndarray:
     """Where the programme is, by station, window and band.
 
-    The instrument decides. To decide by the noisy signal would make the band's edges seem weaker than they
-    are.
+    The instrument decides this. The noisy signal would pick the moments when noise adds to it, and the
+    channel would then seem weaker at the band's edges than it is.
     """
     image = np.abs((ours.instrument_power - ours.shared.real).mean(axis=1) @ _SMOOTH)[:, None]
     return (ours.instrument_power > SIGNIFICANT * image) & (

@@ -11,11 +11,11 @@ import numpy as np
 from fusion.position.kalman import RESET_M, State, inverse_of
 from fusion.position.measurement_model import Equations
 from fusion.sample_loss import hidden_step_m
+from fusion.signals import OUTLIER_SIGMAS
 
 # Physics:
 SLIP_M = 1.2  # a lost cycle is 3 m, and an echo moves the phase by under 0.75 m
 # Tuned on simulations:
-OUTLIER_SIGMAS = 5.0
 ECHO_OUTLIER_SIGMAS = 3.0  # among echoes errors have long tails, so a run loses weight from here on
 WILDEST_JERK = 3e4  # m²/s⁵
 JERK_ESCALATION = 10.0
@@ -30,7 +30,7 @@ class Correction:
         self._reweighted_sigmas = ECHO_OUTLIER_SIGMAS if among_echoes else OUTLIER_SIGMAS
         self.jerk = jerk  # it is raised until it explains the carriers
         self.outliers: set[int] = set()  # rows of ranges
-        self.stepped = False  # samples were found to be lost
+        self.step_m = 0.0  # in all ranges, if samples were found to be lost
 
     def begin_arc(self, row: int, change_m: float) -> None:
         """Forget the constant of this row's carrier phase, and move it by this much."""
@@ -49,7 +49,7 @@ class Correction:
             )
             information = inverse_of(covariance)
             if faults == MOST_FAULTS or not self._allow_for_a_fault(
-                information, may_step and not self.stepped
+                information, may_step and not self.step_m
             ):
                 break
         state.p += self.jerk * jerk_noise
@@ -91,7 +91,7 @@ class Correction:
         state.p[state.range[:, None], state.range] += (2 * step_m) ** 2
         for row in range(phases.start, phases.stop):
             self.begin_arc(row, 0.0)
-        self.stepped = True
+        self.step_m = step_m
 
 
 def _strained(weighted: np.ndarray, information: np.ndarray) -> bool:

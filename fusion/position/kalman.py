@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fusion.position.lagged import Lagged
+from fusion.signals import COHERENCE_M, SCATTERERS_M
 
 # Physics:
 FIRST_SPEED_SIGMA_M_S = 30.0
@@ -15,9 +16,10 @@ TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
 ACCELERATION_S = 3.0  # how long a turn or a braking lasts
 GAP_JERK = 30.0  # m²/s⁵, over a time that has passed uncounted
-COHERENCE_M = 1.5  # half a wave: after this much travel the echoes meet in other phases
+DIRECT_SHARES = (0.05, 0.9)  # among echoes, a first path is never quite without either kind of ray
 # Tuned on simulations:
-PULL_DISTANCE_M = 100.0  # over which the same scatterers pull a mast's Doppler shift
+USUAL_DIRECT_SHARE = 0.7  # of the first paths' power, until the Doppler shifts show it
+DIRECT_SHARE_SIGMA = 0.2  # of that guess. It also changes by as much in each kilometre of travel
 BEARING_S = 10.0  # over which the error of a tower's bearing adds up
 # Design:
 MOST_TUNINGS = 16
@@ -59,6 +61,8 @@ class State:
     present place. `phase` is its carrier's unknown constant. Each tuning has one state, `offset`, which is
     its frequency offset in hertz. Each mast has one, `pull`, which is the lasting error that its echoes
     give the Doppler shift, in sigmas. These five attributes are arrays of indices into the state.
+
+    The last state, `direct`, is the direct rays' share of the first paths' power.
     """
 
     def __init__(self, at_s: float, waves_m: np.ndarray, masts: np.ndarray) -> None:
@@ -74,12 +78,16 @@ class State:
         self._pulls = slice(self.offset[-1] + 1, self.offset[-1] + 2 + mast_numbers.max())
         self.pull = self._pulls.start + mast_numbers
 
-        self.x = np.zeros(self._pulls.stop)
+        self.direct = self._pulls.stop
+
+        self.x = np.zeros(self.direct + 1)
+        self.x[self.direct] = USUAL_DIRECT_SHARE
         sigmas = np.zeros(len(self.x))
         sigmas[VELOCITY] = FIRST_SPEED_SIGMA_M_S
         sigmas[ACCELERATION] = FIRST_ACCELERATION_SIGMA_M_S2
         sigmas[CLOCK_DRIFT] = FIRST_DRIFT_SIGMA_M_S2
         sigmas[self._pulls] = 1
+        sigmas[self.direct] = DIRECT_SHARE_SIGMA
         self.p = np.diag(sigmas**2)
 
         # What the tracker has said of each station:
@@ -89,6 +97,15 @@ class State:
         self.among_echoes = np.zeros(count, bool)
         self.slots = np.zeros(count, int)  # which of the offsets is its tuning's
         self.lagged: Lagged | None = None
+
+    @property
+    def direct_share(self) -> float:
+        return min(max(float(self.x[self.direct]), DIRECT_SHARES[0]), DIRECT_SHARES[1])
+
+    @property
+    def diffuse_share(self) -> float:
+        """The rest of the first paths' power. It sizes errors, so it is taken one sigma high."""
+        return min(1.0, 1 - self.direct_share + math.sqrt(self.p[self.direct, self.direct]))
 
     def reset(self, index: int, value: float, sigma: float) -> None:
         self.x[index] = value
@@ -104,6 +121,17 @@ class State:
         change[RATES] = self.x[ACCELERATIONS] * gap_s
         change[self.range] = self.toward[:, :2] @ change[MOVED]
         self.p += np.outer(change, change) + GAP_JERK * self.jerk_noise(gap_s)
+
+    def doubt_clock_rate(self, sigma_m_s: float, unheard_s: np.ndarray) -> None:
+        """Allow for a wrong rate of the clocks. `unheard_s` is how long it has acted on each range.
+
+        The Doppler shifts cannot show such an error, because the tunings' offsets take it up.
+        """
+        change = np.zeros(len(self.x))
+        change[CLOCK_RATE] = sigma_m_s
+        change[self.offset[self.slots]] = -sigma_m_s / self.waves_m
+        change[self.range] = sigma_m_s * unheard_s
+        self.p += np.outer(change, change)
 
     def jerk_noise(self, dt_s: float) -> np.ndarray:
         """The process noise that one unit of jerk adds. A bump in the road reaches the crystal too."""
@@ -129,7 +157,7 @@ class State:
         speed_m_s = math.hypot(*self.x[VELOCITY])
         tracked_m = speed_m_s * abs(dt_s)
         echo_kept = math.exp(-travel_m / COHERENCE_M)
-        pull_kept = math.exp(-travel_m / PULL_DISTANCE_M)
+        pull_kept = math.exp(-travel_m / SCATTERERS_M)
         acceleration_kept = math.exp(-abs(dt_s) / ACCELERATION_S) if self.among_echoes.any() else 1.0
 
         def advance(states: np.ndarray) -> None:
@@ -156,6 +184,8 @@ class State:
         )
         self.p[self.echo, self.echo] += (1 - echo_kept**2) * self.echo_m2
         self.p[self.pull, self.pull] += 1 - pull_kept**2
+        self.p[self.direct, self.direct] += DIRECT_SHARE_SIGMA**2 * travel_m / 1e3
+        self.x[self.direct] = self.direct_share
         same_tuning = self.slots[:, None] == self.slots
         self.p[self.phase[:, None], self.phase] += TUNING_NOISE_M2_S * abs(dt_s) * same_tuning
 

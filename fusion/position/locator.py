@@ -11,7 +11,7 @@ from fusion.fix import ELLIPSE_SIGMAS
 from fusion.observable import Observable, Run
 from fusion.position import station_reports
 from fusion.position.integrity import SAME_SIGMAS, Belief, FaultExclusion, Verdict
-from fusion.position.motion import Motion, stated_motion
+from fusion.position.motion import Motion, feigned_share, stated_motion
 from fusion.position.outcome import Outcome
 from fusion.position.protection import Protection, protections
 from fusion.position.ranges import Ranges, Viewpoint, clock_at, first_path_ranges, pools_of
@@ -26,9 +26,9 @@ ROUGH_M_S = 30.0  # how fast it may have left its last place, for the same choic
 TOWER_PLACE_M = 20.0  # the error of a listed tower, without range_floor_m
 FIELD_BIAS_M = 50.0  # a lasting bias as large as field trials saw
 FOLLOWED_M_S = 80.0  # beyond this the echoes change faster than the snapshots of a run can follow
-DOUBTFUL_SNR = 4.0  # at under 6 dB, a rival that only the mobile hears can hide in the noise
 # Tuned on simulations:
 RECKONING_INFLATION = 2.0  # among echoes, errors of the motion last longer than the filter takes them to
+DOUBTFUL_SINR = 6.0  # with less over noise and interference, what is heard may be a rival or a false peak
 # Design:
 UNTIED_M = 1e3  # ranges this loose owe it to the clocks' rate, which can then hide a fault or feign one
 
@@ -108,6 +108,7 @@ class Locator:
             at_s=track.at_s,
             ranges_m=dict(zip(self._geometry.rows, track.ranges_m.tolist(), strict=True)),
             least_speed_m_s=track.least_speed_m_s,
+            diffuse=track.diffuse,
             clock_rate=track.clock_rate,
             steady_since_s=track.steady_since_s,
         )
@@ -187,7 +188,9 @@ class Locator:
         all_masts_m2 = solution.covariance_m2 * verdict.inflation
         try:
             covariance_m2 = self._without_doubtful(all_masts_m2, masts, outcome.observables)
-            belief = self._with_start(solution, Belief(solution.point_m, covariance_m2), track)
+            belief = self._with_start(
+                solution, Belief(solution.point_m, covariance_m2), track, outcome.observables
+            )
             if self._tracking.enabled:
                 outcome.motion = self._follow(belief, track, outcome.observables)
         except _Withheld as objection:
@@ -218,12 +221,16 @@ class Locator:
             covariance_m2 = max(covariance_m2, others_m2, key=radius95_m)
         return covariance_m2
 
-    def _with_start(self, solution: Solution, measured: Belief, track: Track) -> Belief:
+    def _with_start(
+        self, solution: Solution, measured: Belief, track: Track, observables: Sequence[Observable]
+    ) -> Belief:
         """Helped by the way travelled from a known start, if one was given."""
         if (anchor := self._anchor) is None:
             return measured
         inflation = RECKONING_INFLATION**2 if track.among_echoes else 1.0
-        reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + inflation * track.moved_m2)
+        feigned_m = feigned_share(track, observables) * float(np.hypot(*track.moved_m))
+        moved_m2 = inflation * track.moved_m2 + feigned_m**2 * np.eye(2)
+        reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + moved_m2)
         if not _agree(solution, measured, reckoned):
             self._anchor = self._start = None
             raise _Withheld("the signals do not agree with --start; going on without it")
@@ -248,7 +255,9 @@ class Locator:
 
 
 def _is_doubtful(observable: Observable) -> bool:
-    return observable.snr is not None and observable.snr < DOUBTFUL_SNR
+    if observable.snr is None or observable.sir is None:
+        return False
+    return 1 / observable.snr + 1 / observable.sir > 1 / DOUBTFUL_SINR
 
 
 def _agree(solution: Solution, measured: Belief, reckoned: Belief) -> bool:

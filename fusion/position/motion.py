@@ -12,11 +12,11 @@ from fusion.position.track import Track
 # Physics:
 LINE_SIGMAS = 1.96  # hold 95 % in one dimension
 # Tuned on simulations:
-VELOCITY_INFLATION = 1.3  # of the filter's sigma among echoes, where it takes speeds to be independent
-LASTING_M_S = 1.0  # a walker's heading is hard to see, so this much of a speed may point anywhere
+HEADING_ERROR = 0.7  # as a share of the speed, where no direct ray arrives at all
 # Design:
-USEFUL_SPEED_SHARE = 0.85  # a velocity whose bound is a larger share of its speed says nothing,
-USEFUL_M_S = 6.0  # unless the bound is as small as this
+# A velocity is stated if its bound is under this share of its speed, or under this many metres a second.
+USEFUL_SPEED_SHARE = 0.85
+USEFUL_M_S = 6.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,12 +27,20 @@ class Motion:
     velocity95_m_s: float
 
 
+def feigned_share(track: Track, observables: Sequence[Observable]) -> float:
+    """One sigma of the motion that the filter gets wrong without knowing it, as a share of that motion.
+
+    Without a direct ray, the near scatterers feign a heading, which the filter takes for a true one.
+    """
+    if not track.among_echoes:
+        return 0.0
+    return HEADING_ERROR * max(observable.diffuse for observable in observables) ** 2
+
+
 def stated_motion(track: Track, observables: Sequence[Observable]) -> Motion:
-    speed_m_s, covariance = float(np.hypot(*track.velocity_m_s)), track.velocity_m2_s2
-    if track.among_echoes:
-        lasting_m_s = min(LASTING_M_S, speed_m_s)
-        covariance = VELOCITY_INFLATION**2 * covariance + lasting_m_s**2 * np.eye(2)
-    bound_m_s = radius95_m(covariance)
+    speed_m_s = float(np.hypot(*track.velocity_m_s))
+    feigned_m_s = feigned_share(track, observables) * speed_m_s
+    bound_m_s = radius95_m(track.velocity_m2_s2 + feigned_m_s**2 * np.eye(2))
     useful = bound_m_s < max(USEFUL_M_S, USEFUL_SPEED_SHARE * speed_m_s)
 
     # The fading gives a speed that needs no heading. It is the better one while the heading is in doubt.

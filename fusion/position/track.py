@@ -16,6 +16,7 @@ class Track:
     at_s: float
     stations_hz: Sequence[float]  # those whose ranges count
     among_echoes: bool
+    diffuse: float  # the share of the first paths' power that is no direct ray's
     clock_rate: float  # of the mobile's clock against the reference's
     steady_since_s: float  # the clocks' offset has had no step after this time
     stalled_s: float  # when a host last stalled, so that time may have passed uncounted

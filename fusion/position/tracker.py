@@ -19,7 +19,6 @@ from fusion.position.kalman import (
     ACCELERATIONS,
     CLOCK_DRIFT,
     CLOCK_RATE,
-    COHERENCE_M,
     RATES,
     RESET_M,
     VELOCITY,
@@ -29,7 +28,7 @@ from fusion.position.measurement_model import equations_of
 from fusion.position.speed import given_speed
 from fusion.position.track import Track, least_speed_m_s
 from fusion.sample_loss import is_stall
-from fusion.signals import BURST_S
+from fusion.signals import BURST_S, COHERENCE_M
 from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
 
 # Physics:
@@ -39,10 +38,8 @@ SIMULTANEOUS_S = 0.25  # the runs of one visit to a tuning are taken in at once
 # The jerk, in m²/s⁵, is the lowest that explains the carriers, so a user sets no mode. These are its floors.
 CALM_JERK = 0.003  # where three masts' carriers would show any manoeuvre
 UNWATCHED_JERK = 2.0  # where fewer do
-LIVELY_JERK = 30.0  # where no carrier is locked
-ECHO_JERK = 6.0  # among echoes, where no carrier shows a manoeuvre in time; it suits a car
+UNLOCKED_JERK = 5.0  # where no carrier is locked, as among echoes; it suits a car
 RELAXATION_S = 0.25  # over which a raised jerk falls back
-BURST_SNAPSHOTS = 0.35  # the most that a thin link's burst is worth, since it cannot tell a walker from a car
 # Design:
 MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
 LONGEST_GAP_S = 30.0
@@ -61,6 +58,7 @@ class Tracker:
         self._clock: int | None = None
         self._stepped_s = -math.inf  # when the clocks' offset last stepped
         self._stalled_s = -math.inf
+        self._began_s = at_s
         self._slots: dict[tuple[float, float], int] = {}  # each tuning's place among the state's offsets
         self._arcs: dict[int, int] = {}  # by row
         self._outliers: dict[float, int] = {}  # each station's, in a row
@@ -97,6 +95,7 @@ class Tracker:
             at_s=at_s,
             stations_hz=stations_hz,
             among_echoes=self.among_echoes,
+            diffuse=state.diffuse_share,
             clock_rate=float(state.x[CLOCK_RATE]) / RADIO_SPEED_M_S,
             steady_since_s=self._stepped_s,
             stalled_s=self._stalled_s,
@@ -188,8 +187,7 @@ class Tracker:
         """One for each half wave of travel, but the travel between two runs brings at most one."""
         since_m = self._odometer_m - self._odometer_at_run_m.get(run.station_hz, -math.inf)
         self._odometer_at_run_m[run.station_hz] = self._odometer_m
-        between = 1.0 if run.span_s > BURST_S else BURST_SNAPSHOTS
-        return min(since_m / COHERENCE_M, speed_m_s * run.span_s / COHERENCE_M + between)
+        return min(since_m / COHERENCE_M, speed_m_s * run.span_s / COHERENCE_M + 1)
 
     def _rough_innovation_m(self, run: Run) -> float:
         state = self._state
@@ -249,29 +247,41 @@ class Tracker:
     def _correct(self, group: list[Run], dt_s: float) -> set[Run]:
         """Update the state by these runs. Returns the outliers among them."""
         slot = self._slot(group[0].tuning)
-        equations = equations_of(self._state, group, [self._rows[run.station_hz] for run in group], slot)
+        rows = [self._rows[run.station_hz] for run in group]
+        self._state.slots[rows] = slot
+        equations = equations_of(self._state, group, rows, slot)
         locked_rows = equations.stations[equations.phases].tolist()
         relaxed_jerk = self._jerk * math.exp(-abs(dt_s) / RELAXATION_S)
-        jerk = max(self._least_jerk(group[0], locked_rows), relaxed_jerk)
+        jerk = max(self._least_jerk(locked_rows), relaxed_jerk)
         correction = Correction(self._state, equations, jerk, group[0].among_echoes)
         for equation, (row, arc) in enumerate(
             zip(locked_rows, equations.arcs, strict=True), equations.phases.start
         ):
             if self._arcs.get(row) != arc:
-                self._arcs[row], self._state.slots[row] = arc, slot
+                self._arcs[row] = arc
                 correction.begin_arc(equation, float(equations.innovations[equation]))
 
         correction.apply(dt_s, may_step=self._stepped_s <= group[0].at_s)
         self._jerk = correction.jerk
-        if correction.stepped:
-            self._arcs.clear()
-            self._stepped_s = group[0].at_s + SIMULTANEOUS_S / 2
+        if correction.step_m:
+            self._follow_hidden_step(correction.step_m, group[0].at_s)
         return {group[row] for row in correction.outliers}
 
-    def _least_jerk(self, run: Run, locked_rows: list[int]) -> float:
+    def _follow_hidden_step(self, step_m: float, at_s: float) -> None:
+        """A wrong rate of the clocks looks like such a step too, once in each round of the tunings.
+
+        If every round's error were put down to lost samples, the rate would never be put right.
+        """
+        steady_s = max(SIMULTANEOUS_S, at_s - max(self._stepped_s, self._began_s))
+        unheard_s = np.array([at_s - self.heard_s.get(station_hz, at_s) for station_hz in self._rows])
+        self._state.doubt_clock_rate(step_m / steady_s, np.minimum(unheard_s, steady_s))
+        self._arcs.clear()
+        self._stepped_s = at_s + SIMULTANEOUS_S / 2
+
+    def _least_jerk(self, locked_rows: list[int]) -> float:
         if locked_rows:
             return CALM_JERK if len(set(self._masts[locked_rows])) >= LEAST_MASTS else UNWATCHED_JERK
-        return ECHO_JERK if run.among_echoes else LIVELY_JERK
+        return UNLOCKED_JERK
 
     def _take_speed(self, group: list[Run]) -> None:
         """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""
@@ -281,13 +291,7 @@ class Tracker:
         if len(set(self._masts[state.among_echoes])) < LEAST_MASTS:
             return
         velocity_m_s, covariance = state.x[VELOCITY], state.p[VELOCITY, VELOCITY]
-        variance = speed.sigma_m_s**2
-        if speed.speed_m_s:
-            # The error is sized by the expected speed. Otherwise a reading that chanced to be low would count
-            # more.
-            expected_m2_s2 = velocity_m_s @ velocity_m_s + np.trace(covariance)
-            variance *= float(np.clip(expected_m2_s2 / speed.speed_m_s**2, 0.5, 4.0))
-        if revised := given_speed(velocity_m_s, covariance, speed.speed_m_s, variance):
+        if revised := given_speed(velocity_m_s, covariance, speed.speed_m_s, speed.sigma_m_s**2):
             state.revise(VELOCITY, *revised)
 
 

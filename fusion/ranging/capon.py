@@ -15,7 +15,7 @@ from fusion.signals import TINY
 # Tuned on simulations:
 LOADING = 0.3  # diagonal loading, as a share of the noise; the covariance holds the noise once already
 FAINTEST = 0.025  # a rise below this share of the spectrum's top is no path
-EDGE_WIDTHS = 0.76  # the path lies this many widths behind the steepest point of its rise
+EDGE_WIDTHS = 0.85  # the path lies this many widths behind the steepest point of its rise
 
 _STEPS_M = np.gradient(DELAYS_M)
 

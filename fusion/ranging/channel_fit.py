@@ -64,8 +64,7 @@ class ChannelFits:
         powers, axes = np.linalg.eigh(whiteners @ profiles @ whiteners.conj().mT)
         powers = np.maximum(powers, 0).astype(np.float32)
         projections = (axes.conj().mT @ whiteners @ self._fit).astype(np.complex64)
-        # By run, term, axis and band. Summed over the bands, it is each term along each of the profile's
-        # axes.
+        # By run, term, axis and band. The sum over the bands is each term's part along each axis.
         parts = self._terms.astype(np.complex64)[:, :, None, :] * projections[:, None]
 
         found = self._search(parts, powers, near_m - self._origins_m, reach_m)

@@ -10,8 +10,6 @@ from fusion.ranging.places import PLACE_SNAPSHOTS, PlaceAverage
 
 # Physics:
 RECENTRE_M = 700.0  # half of the delays that a spectrum holds
-# Tuned on simulations:
-NOISIER = 3.0  # a run with more noise than this many times the usual counts for less
 # Design:
 MEAN_MEMORY_SNAPSHOTS = 20.0
 
@@ -35,10 +33,14 @@ class PowerDelayProfile:
     def independent(self) -> float:
         return self.sample.independent if self.sample else 0.0
 
-    @property
-    def adrift(self) -> bool:
-        """Whether the echoes have wandered towards the end of the delays that a spectrum holds."""
-        return abs(self.mean_m) > RECENTRE_M and self.independent > 10
+    def is_adrift(self, spread_m: float) -> bool:
+        """Whether the first path may have wandered towards an end of the delays that a spectrum holds.
+
+        It comes before the mean delay, by about the spread. So where hills make the spread wide, the mean
+        may well be late.
+        """
+        too_early, too_late = self.mean_m < -RECENTRE_M, self.mean_m - spread_m > RECENTRE_M
+        return (too_early or too_late) and self.independent > 10
 
     def expected_covariance(self, spread_m: float) -> np.ndarray:
         """The covariance that the next snapshot is expected to have."""
@@ -56,7 +58,7 @@ class PowerDelayProfile:
         # A passage of narrow programme makes a noisy snapshot, which would blur the others.
         self._noise_levels.append(noise_level := run.noise_level)
         usual_level = sorted(self._noise_levels)[len(self._noise_levels) // 4]
-        weighted = run * (1 / (noise_level + NOISIER * usual_level))
+        weighted = run * (1 / (noise_level + usual_level))
         self.runs += 1
 
         share = self._places.add(weighted, independent)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from fusion.measurement import ChannelMeasurement, Snapshots
-from fusion.signals import BURST_S
+from fusion.signals import BURST_S, TINY
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
@@ -22,7 +22,6 @@ WIDEST_M = 1500.0  # a band of 200 kHz shows no wider delay spread
 DRIVING_M_S = 15.0
 # Tuned on simulations:
 MEMORY_WAVES = 16.0  # the memory is counted in wavelengths of travel, so that a stop forgets nothing
-STANDING_WAVES_S = 0.01  # a second of standing counts as this much travel
 SEEN_WAVES = 3.0  # after this much travel the depth of the fading is known
 LATEST_RUNS = 8
 LEAST_RATE_HZ = 0.05  # noise alone fades a station more slowly than this
@@ -73,7 +72,7 @@ class Fading:
 
         waves = run.span_s * speed_m_s / self.wave_m
         self._waves += waves
-        waves = max(waves, run.span_s * STANDING_WAVES_S)
+        waves = max(waves, TINY)  # so that the runs of a mobile that has never moved count alike
         # Only a run that is far noisier than usual, as in a quiet passage, gets less weight. Weighting every
         # run by its noise would leave out the fades, and the fading would then seem shallower than it is.
         usual_noise_s2 = median_low(m.snapshots.noise_s2 for m in self._latest)

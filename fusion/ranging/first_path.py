@@ -15,16 +15,14 @@ from fusion.aiding import Pool
 from fusion.covariance import Basis, SampleCovariance
 from fusion.observable import FirstPath
 from fusion.ranging.capon import Edge, find_edges
-from fusion.ranging.delay_profile import NOISIER
 from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood, posterior_first_path
+from fusion.signals import OUTLIER_SIGMAS
 
 # Tuned on simulations:
 HIDDEN_SPREADS = 1.85  # the noise may hide this many times the least spread that shows
 EDGE_ERROR = 0.2  # an edge errs by this share of its width
 FEW_SNAPSHOTS_ERROR = 3.1  # it also errs by this many spreads over the number of snapshots,
-DIFFUSE_ERROR = 0.4  # and by this share of the spread where no direct ray marks it
-NEAR_WIDTHS = 1.4  # echoes later than this many widths widen the spread, but do not blur the edge
-MISFIT_SIGMAS = 4.0  # a station this far from the others of its mast is on another antenna
+DIFFUSE_ERROR = 0.45  # and by this share of the spread where no direct ray marks it
 OWN_OFFSET_M = 50.0  # the reference's echoes and the filters set the stations of a mast this far apart
 
 
@@ -67,9 +65,10 @@ def blended_first_path(
     by_mean_m = mean_m - spread_m
     by_mean_m2 = spread_m**2 * snapshots**-0.6
 
-    near_spread_m = min(spread_m, NEAR_WIDTHS * edge.width_m)
+    # Echoes that come later than the edge is wide add to the spread, but do not blur the edge.
+    near_spread_m = min(spread_m, edge.width_m)
     edge_m2 = (EDGE_ERROR * edge.width_m) ** 2
-    edge_m2 += near_spread_m**2 * ((FEW_SNAPSHOTS_ERROR / snapshots) ** 2 + diffuse * DIFFUSE_ERROR**2)
+    edge_m2 += near_spread_m**2 * ((FEW_SNAPSHOTS_ERROR / snapshots) ** 2 + (diffuse * DIFFUSE_ERROR) ** 2)
 
     edge_share = by_mean_m2 / (by_mean_m2 + edge_m2)
     return by_mean_m + edge_share * (edge.first_m - by_mean_m), edge_share * edge_m2
@@ -91,7 +90,7 @@ def _misfits_m(
     return {
         station_hz: first_m - middle_m
         for station_hz, first_m in firsts_m.items()
-        if (first_m - middle_m) ** 2 > MISFIT_SIGMAS**2 * (variances_m2[station_hz] + OWN_OFFSET_M**2)
+        if (first_m - middle_m) ** 2 > OUTLIER_SIGMAS**2 * (variances_m2[station_hz] + OWN_OFFSET_M**2)
     }
 
 
@@ -118,13 +117,11 @@ class _Mast:
         samples = []
         for member, shift_m, level in zip(self._members, self._shifts_m, levels, strict=True):
             aligned = member.sample.moved(member.basis.delayed(shift_m))
-            samples.append(aligned.counted(aligned.independent, 1 / (1 + level / (NOISIER * usual_level))))
+            samples.append(aligned.counted(aligned.independent, 1 / (1 + level / usual_level)))
         return sum(samples[1:], samples[0])
 
     def by_likelihood(self) -> dict[float, FirstPath]:
-        return self._shared(
-            *posterior_first_path(self._likelihoods, self._shifts_m, self._spread_m, sum(self._counts))
-        )
+        return self._shared(*posterior_first_path(self._likelihoods, self._shifts_m, self._spread_m))
 
     def by_edge(self, edge: Edge, snapshots: float, diffuse: float) -> dict[float, FirstPath]:
         means_m = [m.mean_m + shift_m for m, shift_m in zip(self._members, self._shifts_m, strict=True)]

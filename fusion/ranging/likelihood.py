@@ -26,8 +26,6 @@ NOISES = 10.0 ** np.arange(4)  # times the stated noise, which knows nothing of 
 # Tuned on simulations:
 FEW_SNAPSHOTS = 6.0  # with more, the edge of Capon's spectrum is the better estimator
 DIRECT_SHARE = 0.35  # of the power
-LOG_SPREAD_SIGMA = 0.9  # of the logarithm of a mast's delay spread, about the one that was measured
-MODEL_SNAPSHOTS = 10.0  # no profile is quite exponential, so a mast's snapshots never count for more
 # Design:
 STALE_RUNS = 8  # a likelihood is costly, so it is worked out again only after this many more runs,
 STALE_GROWTH = 1.4  # or when the number of snapshots has grown by this factor
@@ -99,14 +97,14 @@ class CachedLikelihood:
 
 
 def posterior_first_path(
-    likelihoods: Sequence[np.ndarray], shifts_m: Sequence[float], spread_m: float, snapshots: float
+    likelihoods: Sequence[np.ndarray], shifts_m: Sequence[float], spread_m: float
 ) -> tuple[float, float]:
     """The mean and the variance of a mast's first path. Each station's delays count from its shift."""
     scores = np.zeros((len(SPREADS_M), len(FINE_M)))
     for likelihood, shift_m in zip(likelihoods, shifts_m, strict=True):
         scores += [np.interp(FINE_M - shift_m, FINE_M, row) for row in likelihood]
-    scores /= 1 + (snapshots - 1) / MODEL_SNAPSHOTS
-    scores -= 0.5 * (np.log(SPREADS_M[:, None] / (spread_m + 1)) / LOG_SPREAD_SIGMA) ** 2
+    # The prior of the delay spread is log-normal about the one that was measured.
+    scores -= 0.5 * np.log(SPREADS_M[:, None] / (spread_m + 1)) ** 2
     chances = np.exp(scores - scores.max()).sum(axis=0) * _STEPS_M
     chances /= chances.sum()
     first_m = float(chances @ FINE_M)

@@ -8,15 +8,8 @@ from fusion.ranging.fading import DRIVING_M_S, Fading
 from fusion.site import RADIO_SPEED_M_S
 
 # Tuned on simulations:
-LEAST_DELAY_M = 0.02
-LEAST_PHASE_M = 0.01
 LEAST_DOPPLER_M_S = 0.04
 HIDDEN_NOISES = 9.0  # a burst may hide a squared delay spread of this many times its noise
-ECHO_CORRELATION = 1.5  # an echo's effect on the carrier lasts for this many runs
-# A second transmitter on the frequency curves the cross-spectrum's phase, and it also pulls the carrier.
-# These are the errors of the carrier's phase and of its rate, as shares of that phase residual.
-RESIDUAL_PHASE = 0.01
-RESIDUAL_DOPPLER_PER_S = 0.03
 
 
 def slope_noise_m2(measurement: ChannelMeasurement, longest: ChannelMeasurement, fading: Fading) -> float:
@@ -27,7 +20,7 @@ def slope_noise_m2(measurement: ChannelMeasurement, longest: ChannelMeasurement,
         sigma_s = max(sigma_s, longest.sigma_s * math.sqrt(longest.windows / measurement.windows))
     # Fading that a burst hides is new in each burst, so it counts as noise.
     hidden_s2 = fading.unseen_share * HIDDEN_NOISES * measurement.snapshots.noise_s2
-    return RADIO_SPEED_M_S**2 * (sigma_s**2 + hidden_s2) + LEAST_DELAY_M**2
+    return RADIO_SPEED_M_S**2 * (sigma_s**2 + hidden_s2)
 
 
 def slope_echo_m2(measurement: ChannelMeasurement, fading: Fading, spread_m2: float) -> float:
@@ -38,20 +31,18 @@ def slope_echo_m2(measurement: ChannelMeasurement, fading: Fading, spread_m2: fl
     return spread_m2 / 2 / (1 + swings + 8 * swings**2)
 
 
-def carrier_range_rate(measurement: ChannelMeasurement, fading: Fading) -> RangeRate | None:
+def carrier_range_rate(
+    measurement: ChannelMeasurement, fading: Fading, echo_strength: float
+) -> RangeRate | None:
     carrier, wave_m = measurement.carrier, fading.wave_m
     if carrier is None:
         return None
-    phase_residual_m = RADIO_SPEED_M_S * measurement.phase_residual_s
 
-    phase_m2 = (wave_m * carrier.phase_sigma_cycles) ** 2 + LEAST_PHASE_M**2
-    phase_m2 += (RESIDUAL_PHASE * phase_residual_m) ** 2
-    phase_m2 += ECHO_CORRELATION * (wave_m / (2 * math.pi)) ** 2 * fading.depth
-
-    rate_m2_s2 = (wave_m * carrier.frequency_sigma_hz) ** 2 + LEAST_DOPPLER_M_S**2
-    rate_m2_s2 += (RESIDUAL_DOPPLER_PER_S * phase_residual_m) ** 2
-    rate_m2_s2 += ECHO_CORRELATION * wave_m**2 * fading.fading_rate_hz2
+    # Weak echoes swing the phase, in radians, as far and as fast as they swing the amplitude.
+    phase_m2 = (wave_m * carrier.phase_sigma_cycles) ** 2 + (wave_m / (2 * math.pi)) ** 2 * fading.depth
+    rate_m2_s2 = (wave_m * carrier.frequency_sigma_hz) ** 2 + wave_m**2 * fading.fading_rate_hz2
+    rate_m2_s2 += LEAST_DOPPLER_M_S**2
     rate_m2_s2 += fading.unseen_share * DRIVING_M_S**2
 
     phase = CarrierPhase(-wave_m * carrier.phase_cycles, phase_m2, carrier.arc)
-    return RangeRate(carrier.at_s, -wave_m * carrier.frequency_hz, rate_m2_s2, 1.0, phase)
+    return RangeRate(carrier.at_s, -wave_m * carrier.frequency_hz, rate_m2_s2, echo_strength, phase)

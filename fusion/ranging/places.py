@@ -7,12 +7,11 @@ however long the mobile stays there.
 import math
 
 from fusion.covariance import SampleCovariance
+from fusion.signals import COHERENCE_M, SCATTERERS_M
 
 # Physics:
 PLACE_SNAPSHOTS = 1.5  # after this much travel, in independent snapshots, the mobile is at another place
-# Tuned on simulations:
-MEMORY_SNAPSHOTS = 100.0  # a few hundred metres of road, after which the scatterers are others
-STANDING_MEMORY = 0.8  # the share of the present place's snapshot that each new run keeps
+MEMORY_SNAPSHOTS = SCATTERERS_M / COHERENCE_M
 
 
 class PlaceAverage:
@@ -22,14 +21,14 @@ class PlaceAverage:
         self._past: SampleCovariance | None = None
         self._here: SampleCovariance | None = None
         self._travelled_here = 0.0
-        self._runs_here = 0.0  # which fade as the snapshot of the present place does
+        self._runs_here = 0
 
     def add(self, run: SampleCovariance, independent: float) -> float:
         """Take in one run and the travel since the last. Returns the run's share of the present place."""
         self.travelled += independent
         self._travelled_here += independent
-        self._here = run + self._here * STANDING_MEMORY if self._here else run
-        self._runs_here = 1 + self._runs_here * STANDING_MEMORY
+        self._here = run + self._here if self._here else run
+        self._runs_here += 1
         share = run.weight / self._here.weight
 
         # The very first place is one snapshot even without any travel.
@@ -47,4 +46,4 @@ class PlaceAverage:
         kept = math.exp(-self._travelled_here / memory)
         self.sample = self._past = self._past * kept + here if self._past else here
         self._here = None
-        self._travelled_here = self._runs_here = 0.0
+        self._travelled_here, self._runs_here = 0.0, 0

@@ -17,15 +17,11 @@ from fusion.ranging import line_of_sight
 from fusion.ranging.capon import find_edges
 from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.delay_profile import PowerDelayProfile
-from fusion.ranging.doppler import Doppler
 from fusion.ranging.first_path import FirstPaths, StationEchoes, first_paths
 from fusion.ranging.runs import Estimate, clock_drift_m, matched_estimates, mean_range_m, run_of
 from fusion.ranging.station import RangedStation
 from fusion.ranging.surroundings import Surroundings
 from fusion.site import RADIO_SPEED_M_S
-
-# Tuned on simulations:
-RESIDUAL_SNAPSHOTS = 4.0  # after this many, the error that a late echo gives begins to average away
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +47,6 @@ class Ranger:
     def __init__(self, stations_hz: Sequence[float]) -> None:
         self._stations_hz = stations_hz
         self._surroundings = Surroundings()
-        self._doppler = Doppler()
         self._stations: dict[float, RangedStation] = {}
         self._unplaced = _Unplaced({}, None)
         self._tracked_m_s = 0.0
@@ -64,7 +59,6 @@ class Ranger:
     def observe(self, measurements: Sequence[ChannelMeasurement]) -> list[Observable]:
         """The runs of up to a second, by station. They have no first paths yet."""
         paces = self._surroundings.add(measurements, self._tracked_m_s)
-        self._doppler.richness = self._surroundings.richness
         longest = {m.station_hz: m for m in sorted(measurements, key=lambda m: m.windows)}
         anew = {station_hz for station_hz, m in longest.items() if self._choose_estimator(m)}
 
@@ -92,7 +86,8 @@ class Ranger:
         station = self._stations.get(station_hz)
         profile = station.profile if station else None
         among_echoes = self._surroundings.among_echoes(station_hz, so_far=profile is not None)
-        if station and among_echoes == (profile is not None) and not (profile and profile.adrift):
+        adrift = station and profile and profile.is_adrift(self._spread_m(station))
+        if station and among_echoes == (profile is not None) and not adrift:
             return False
         profile = PowerDelayProfile(basis_of(measurement.snapshots.bands_hz)) if among_echoes else None
         self._stations[station_hz] = RangedStation(station_hz, profile)
@@ -105,15 +100,16 @@ class Ranger:
     def _sloped(self, measurement: ChannelMeasurement, longest: ChannelMeasurement) -> Estimate:
         fading = self._surroundings.fading[measurement.station_hz]
         spread_m2 = self._surroundings.echo_m2(measurement.station_hz)
+        echo_strength = self._surroundings.echo_strength(measurement.station_hz)
         return Estimate(
             RADIO_SPEED_M_S * measurement.delay_s,
             line_of_sight.slope_noise_m2(measurement, longest, fading),
             line_of_sight.slope_echo_m2(measurement, fading, spread_m2),
-            line_of_sight.carrier_range_rate(measurement, fading),
+            line_of_sight.carrier_range_rate(measurement, fading, echo_strength),
         )
 
     def _match(
-        self, measurements: Sequence[ChannelMeasurement], speeds_m_s: Sequence[float | None]
+        self, measurements: Sequence[ChannelMeasurement], stirs_m_s: Sequence[float | None]
     ) -> tuple[ChannelFits | None, list[Estimate]]:
         if not measurements:
             return None, []
@@ -121,7 +117,7 @@ class Ranger:
         expectations = {hz: station.expectation(self._spread_m(station)) for hz, station in stations.items()}
         expected = [expectations[m.station_hz] for m in measurements]
         fits = ChannelFits([m.snapshots for m in measurements])
-        return fits, matched_estimates(measurements, fits, expected, speeds_m_s, self._doppler)
+        return fits, matched_estimates(measurements, fits, expected, stirs_m_s)
 
     def aid(self, aiding: Aiding) -> None:
         """Take the track's word on the last runs.
@@ -139,7 +135,7 @@ class Ranger:
                 station.place(run, placement.range_m, snapshot)
         self._unplaced = _Unplaced({}, None)
 
-        self._first_paths = first_paths(aiding.pools, self._echoes(aiding), self._doppler.diffuse)
+        self._first_paths = first_paths(aiding.pools, self._echoes(aiding), aiding.diffuse)
         for station_hz, path in self._first_paths.paths.items():
             if station_hz in self._stations:
                 self._stations[station_hz].first_m = path.beyond_m
@@ -188,7 +184,7 @@ class Ranger:
         phase_residual_m = 0.0 if fading.dominated else fading.phase_residual_m
         reference_echo_m2 = fading.reference_echo_m2
         if station.profile:
-            phase_residual_m /= max(1.0, station.profile.independent / RESIDUAL_SNAPSHOTS)
+            phase_residual_m /= max(1.0, station.profile.independent)  # travel averages it away
         else:
             # A slope that never fades is no echo at the mobile, so travel will not average it away.
             fixed_slope_m2 = fading.spread_m2 - self._surroundings.echo_m2(station_hz)
@@ -203,7 +199,7 @@ class Ranger:
             measured=station.measured_range(aiding) if first_path else None,
             snapshots=station.close_epoch(aiding, self._spread_m(station)),
             spread_m=fading.spread_m2**0.5,
-            diffuse=self._doppler.diffuse,
+            diffuse=aiding.diffuse,
             phase_residual_m=phase_residual_m,
             reference_echo_m=reference_echo_m2**0.5,
         )

@@ -1,15 +1,18 @@
 """Notice a relay, as in a tunnel that rebroadcasts the band. Its fix would be that of its own aerial.
 
-All stations then come by one cable, so their fading ends at once. A real stop differs in two ways: it takes
-time, and the echoes stay, although they no longer change.
+All stations then come by one cable, so their fading ends at once, and they all get one Doppler shift. A real
+stop differs in two ways: it takes time, and the echoes stay, although they no longer change. A car that comes
+out into the open stops fading too, but each tower keeps a shift of its own.
 """
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from statistics import fmean, median
+
+import numpy as np
 
 from fusion.measurement import ChannelMeasurement
 from fusion.ranging.fading import RAYLEIGH_DEPTH
@@ -21,6 +24,7 @@ from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
 # Physics:
 HARDEST_BRAKING_M_S2 = 10.0
 # Design:
+STILL_M_S = 2 * STANDING_M_S
 WINDOW_S = 0.4  # the runs of two visits are judged together
 MEMORY_S = 2.0  # the travel before the fading ended is looked for this far back
 # Echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance.
@@ -40,6 +44,22 @@ class _Moment:
     depth: float
     speed_m_s: float
     spread_s2: float  # the upper quartile, since a quiet passage or a fade makes single runs wild
+
+
+def _own_shifts_m_s(visit: Sequence[ChannelMeasurement]) -> list[float]:
+    """How far each station's Doppler shift lies from the line that the two crystals give one tuning."""
+    if len({m.station_hz for m in visit}) < 3:
+        return []
+    offsets_hz = np.array([m.station_hz - m.tuning[1] for m in visit])
+    shifts_hz = np.array([m.snapshots.frequency_hz for m in visit])
+    own_hz = shifts_hz - np.polyval(np.polyfit(offsets_hz, shifts_hz, 1), offsets_hz)
+    return np.abs(own_hz * RADIO_SPEED_M_S / visit[0].station_hz).tolist()
+
+
+def _have_one_shift(runs: Iterable[ChannelMeasurement]) -> bool:
+    visits = (list(visit) for _, visit in groupby(runs, lambda m: m.snapshots.at_s))
+    own_m_s = [shift_m_s for visit in visits for shift_m_s in _own_shifts_m_s(visit)]
+    return not own_m_s or median(own_m_s) < STILL_M_S
 
 
 def _moment(runs: Sequence[ChannelMeasurement]) -> _Moment:
@@ -79,11 +99,12 @@ class RelayWatch:
         while self._travelling and not 0 <= now.at_s - self._travelling[0].at_s < MEMORY_S:
             self._travelling.popleft()
         # In a street, a few stations may by chance be steady for one visit, so it takes two in a row.
-        was_still, self._still = self._still, now.speed_m_s < 2 * STANDING_M_S
+        was_still = self._still
+        self._still = bool(self._travelling) and now.speed_m_s < STILL_M_S and _have_one_shift(self._runs)
         if self._began_s is not None:
             if now.speed_m_s > FADING_AGAIN_M_S or not 0 <= now.at_s - self._began_s < LONGEST_S:
                 self._began_s = None
-        elif self._travelling and self._still and was_still:
+        elif self._still and was_still:
             sudden = any(m.speed_m_s > HARDEST_BRAKING_M_S2 * (now.at_s - m.at_s) for m in self._travelling)
             vanished = VANISHED * now.spread_s2 < median(m.spread_s2 for m in self._travelling)
             if sudden or vanished:

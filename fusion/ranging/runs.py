@@ -13,7 +13,7 @@ import numpy as np
 from fusion.measurement import ChannelMeasurement
 from fusion.observable import Observable, RangeRate, Run
 from fusion.ranging.channel_fit import ChannelFits
-from fusion.ranging.doppler import Doppler
+from fusion.ranging.doppler import first_path_range_rates
 from fusion.ranging.surroundings import Pace
 from fusion.site import RADIO_SPEED_M_S
 
@@ -55,8 +55,7 @@ def matched_estimates(
     measurements: Sequence[ChannelMeasurement],
     fits: ChannelFits,
     expected: Sequence[Expectation],
-    speeds_m_s: Sequence[float | None],
-    doppler: Doppler,
+    stirs_m_s: Sequence[float | None],
 ) -> list[Estimate]:
     """Of runs among echoes. Each sequence has one item for each run."""
     covariances = np.array([e.covariance for e in expected])
@@ -68,7 +67,7 @@ def matched_estimates(
     ranges_m = matches.ranges_m + [clock_drift_m(m) for m in measurements]
     noises_m2 = matches.variances_m2 + 1.0
     echoes_m2 = MATCH_INFLATION * matches.variances_m2
-    range_rates = doppler.measure(measurements, rays, speeds_m_s)
+    range_rates = first_path_range_rates(measurements, rays, stirs_m_s)
     rows = zip(ranges_m.tolist(), noises_m2.tolist(), echoes_m2.tolist(), range_rates, strict=True)
     return [Estimate(*row) for row in rows]
 

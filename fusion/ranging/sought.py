@@ -11,7 +11,6 @@ from fusion.covariance import SnapshotSum
 from fusion.measurement import ChannelMeasurement, Epoch
 from fusion.observable import EpochSnapshots, Observable
 from fusion.ranging.channel_fit import ChannelFits
-from fusion.ranging.delay_profile import NOISIER
 from fusion.ranging.roster import NOT_SHARED, TRACKED_S, reason_of
 from fusion.site import RADIO_SPEED_M_S
 
@@ -60,7 +59,7 @@ def _snapshots(runs: Sequence[ChannelMeasurement], aiding: Aiding) -> EpochSnaps
     fits = ChannelFits([m.snapshots for m in runs])
     samples = fits.samples(np.array([origin_m - drift_m_s * (aiding.at_s - m.snapshots.at_s) for m in runs]))
 
-    floor = NOISIER * min(sample.noise_level for sample in samples)
+    floor = min(sample.noise_level for sample in samples)
     sums = [
         SnapshotSum(sample * (1 / (sample.noise_level + floor)), mean_m - origin_m, independent=0.0, runs=1)
         for sample, mean_m in zip(samples, means_m, strict=True)

@@ -10,13 +10,13 @@ import numpy as np
 
 from fusion.measurement import ChannelMeasurement, Snapshots
 from fusion.observable import Speed
-from fusion.ranging.fading import STILL_DOMINATED_DEPTH, Fading
+from fusion.ranging.fading import RAYLEIGH_DEPTH, STILL_DOMINATED_DEPTH, Fading
 from fusion.ranging.travel import TravelWatch
 from fusion.signals import BURST_S
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
-SATURATED_M_S = 55.0  # beyond this the snapshots begin to miss a part of the fading
+SATURATED_M_S = 30.0  # beyond this the snapshots begin to miss a part of the fading
 FILTER_SLOPE_M = 35.0  # near its edge a tuner's filter slopes the band as much as this delay spread does
 # Tuned on simulations:
 ECHO_SPREAD_M = 15.0  # a station with this delay spread is among echoes
@@ -25,7 +25,6 @@ STANDING_M_S = 0.3  # noise alone suggests up to this speed
 SPEED_MEMORY_S = 0.8
 RICH_SPREAD_M = 70.0  # at this delay spread the ground is half way between a street and a town
 SPEED_ERROR = 0.35  # of the speed that the fading shows, as a share
-UNSEEN_SPEEDS = 1.0  # where the fading shows only part of the speed, its error is this many times as much
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +42,7 @@ class Surroundings:
         self._speeds: deque[tuple[float, float]] = deque()  # the latest runs' times and speeds
         self._usual_spread_m2 = 0.0
         self._travel = TravelWatch()
-        self._calm = False  # most stations fade only a little
+        self._usual_depth = 0.0  # of the fading
         self._moving = False
 
     def add(self, measurements: Sequence[ChannelMeasurement], tracked_m_s: float) -> list[Pace]:
@@ -62,7 +61,7 @@ class Surroundings:
             self.fading[m.station_hz].add(m, max(travel_m_s, tracked_m_s))
         # Medians, since a filter's edge or a neighbour can tilt one station, and one may chance not to fade.
         self._usual_spread_m2 = median(fading.spread_m2 for fading in self.fading.values())
-        self._calm = median(fading.depth for fading in self.fading.values()) < STILL_DOMINATED_DEPTH
+        self._usual_depth = median(fading.depth for fading in self.fading.values())
         self._moving = any(stirs_m_s)
         return [
             Pace(stir_m_s, self._speed(m.snapshots, stir_m_s, fastest_m_s[m.snapshots.at_s]))
@@ -75,14 +74,15 @@ class Surroundings:
         return self._usual_spread_m2**2 / (self._usual_spread_m2**2 + RICH_SPREAD_M**4)
 
     def _speed(self, run: Snapshots, stir_m_s: float | None, fastest_m_s: float | None) -> Speed | None:
-        if stir_m_s is None or (stir_m_s and fastest_m_s is None):
+        # Shallow fading may be a lorry's, or that of weak echoes beside a fast mobile. It proves nothing.
+        if stir_m_s is None or (stir_m_s and not fastest_m_s):
             return None
         speed_m_s = min(stir_m_s, fastest_m_s or 0.0)
         # The walls of a street send all rays along it with nearly one Doppler shift, so they fade too slowly
         # and too little for the speed. Bursts that have nothing in common show only the least speed too,
         # and so does a fading that is faster than the snapshots.
         unseen = 1.0 if run.span_s < BURST_S or stir_m_s > SATURATED_M_S else 1 - self.richness
-        sigma_m_s = SPEED_ERROR * speed_m_s + unseen * UNSEEN_SPEEDS * stir_m_s
+        sigma_m_s = SPEED_ERROR * speed_m_s + unseen * stir_m_s
         return Speed(speed_m_s, math.hypot(sigma_m_s, STANDING_M_S))
 
     def _note_speeds(self, measurements: Sequence[ChannelMeasurement]) -> None:
@@ -107,6 +107,14 @@ class Surroundings:
         speeds_m_s = np.where(moving, np.sqrt(near @ noted_m_s**2 / np.maximum(counts, 1)), 0.0)
         return [speed if count else None for speed, count in zip(speeds_m_s.tolist(), counts, strict=True)]
 
+    def echo_strength(self, station_hz: float) -> float:
+        """From 0 without any echoes, to 1 where they make the station fade fully.
+
+        The other stations count too. Where they fade, one that does not may be a lone reflection.
+        """
+        depth = max(self.fading[station_hz].depth, self._usual_depth)
+        return math.sqrt(min(1.0, depth / RAYLEIGH_DEPTH))
+
     def echo_m2(self, station_hz: float) -> float:
         """The square of a station's delay spread, or zero if it never fades and may be a filter's."""
         fading = self.fading[station_hz]
@@ -117,7 +125,9 @@ class Surroundings:
     def among_echoes(self, station_hz: float, so_far: bool) -> bool:
         """Whether no single ray dominates. `so_far` is the last answer."""
         fading = self.fading[station_hz]
-        if fading.dominated and self._calm:
+        if self._usual_depth > STILL_DOMINATED_DEPTH:
+            return True  # however short the echoes are, no carrier can be followed through such fades
+        if fading.dominated:
             return False
         if so_far:
             least_m = LEAST_SPREAD_M

@@ -55,7 +55,9 @@ class TravelWatch:
         earlier.append(run)
         if run.span_s < BURST_S:
             # A burst is one instant, so its change holds the fading that a longer run would show within it.
-            return _Sign(run.at_s, change or 0.0, change and change / 2, math.inf)
+            if change is None:
+                return _Sign(run.at_s, 0.0, None, math.inf)
+            return _Sign(run.at_s, change, change / 2, math.inf)
         # Over a short way the amplitude changes evenly, and its variance is that of a straight line.
         radians = math.sqrt(12 * run.fading_depth / RAYLEIGH_DEPTH)
         fastest_m_s = 2 * radians * RADIO_SPEED_M_S / measurement.station_hz / (2 * math.pi * run.span_s)

@@ -75,8 +75,8 @@ def _decoded_samples(station: CodedStation, count: int, rate_hz: float, seed: in
     cut = Cut.of(count, rate_hz, station.if_hz)
     values, levels = entropy.unpack(station.payload, cut.bins, station.step, station.least_level)
     # The engine takes the reference's noise out by a method that needs as much of it in the amplitude as in
-    # the phase. So where only the phase was sent, the amplitude gets fresh noise: its own, and the
-    # rounding's.
+    # the phase. So where only the phase was sent, the amplitude gets fresh noise. That is as strong as
+    # its own noise and the rounding error together.
     sent, sizes = entropy.sent_groups(levels, station.least_level), entropy.group_sizes(cut.bins)
     filled = sent[PHASE] & ~sent[AMPLITUDE]
     sigmas = np.repeat(station.step * np.sqrt(2.0 ** levels[AMPLITUDE, filled] + 1 / 12), sizes[filled])

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.xdist_group("coverage")  # so that only one worker simu
 TRIPS, SECONDS = 28, 5
 UPLINKS_KBPS = {"full": None, "thin": 1000}
 TYPICAL_ERROR_M = {"full": 22, "thin": 34}
-TYPICAL_RADIUS_M = {"full": 87, "thin": 154}
+TYPICAL_RADIUS_M = {"full": 87, "thin": 114}
 
 
 def short_drive(seed):

@@ -15,7 +15,7 @@ from hardware.sim.scenario import Booster, Tunnel, Vehicle
 from receiver.bandpass import Bandpass
 from receiver.merging import merged_batches
 from testbed.outings import outing
-from testbed.scenes import ring, route, with_mobile, with_station
+from testbed.scenes import ring, route, walls, with_mobile, with_station
 from testbed.scoring import run, velocity_error_m_s
 
 FEW_AND_MANY = pytest.mark.parametrize("per_mast", [1, 3], ids=["few stations", "many"])
@@ -64,6 +64,23 @@ def test_a_weak_mast_that_alone_gives_a_direction_does_not_shrink_the_radius(per
     weak = replace(towers[0], snr_db=4.0)
     last = sound(run(replace(scene, station=(*east, weak))), 1)[-1]
     assert not last.checked and last.radius95_m > 0.8 * others.radius95_m
+
+
+def test_a_strong_mast_that_has_a_rival_and_alone_gives_a_direction_does_not_shrink_the_radius():
+    scene = ring(2, range_floor_m=20)
+    lone, east = scene.station[0], scene.station[2:5]
+    rival = replace(
+        scene.station[1], frequency_mhz=lone.frequency_mhz, snr_db=lone.snr_db - 6.5, listed=False
+    )
+    others = run(replace(scene, station=east))[-1]
+    last = sound(run(replace(scene, station=(*east, lone, rival))), 1)[-1]
+    assert last.stations[3].used and last.radius95_m > 0.8 * others.radius95_m
+
+
+def test_shallow_fading_beside_a_strong_direct_ray_is_not_taken_for_a_stop():
+    scene = ring(3, reflector=walls(np.random.default_rng(0), "ABCDEF"), range_floor_m=5)
+    fixes = sound(run(with_mobile(scene, route=route((0, 12, 108)))), 3)
+    assert all(abs(fix.speed_m_s - 12) < fix.speed95_m_s for fix in fixes)
 
 
 @FEW_AND_MANY

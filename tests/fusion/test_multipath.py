@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from fusion.engine import Settings
+from fusion.position.locator import Start, Tracking
 from testbed.outings import outing
 from testbed.scenes import route, with_mobile, with_station
 from testbed.scoring import run
@@ -32,6 +34,13 @@ def test_a_car_that_stops_keeps_what_it_learned_while_driving():
     scene = outing(8, "houses", "drive", masts=6, tunings=1, seconds=12)
     good = settled(with_mobile(scene, route=route((0, 20, 60), (6, 20, 60), (9, 0, 60))), 70)
     assert good[-1].radius95_m < 1.2 * good[8].radius95_m
+
+
+def test_a_known_start_does_not_keep_the_radius_small_where_the_heading_cannot_be_seen():
+    scene = outing(315, "town", "drive", tunings=3, seconds=7)
+    start = Start(scene.mobile.lat, scene.mobile.lon)
+    fixes = run(scene, Settings(tracking=Tracking(start=start)))
+    assert max(fix.error_m / fix.radius95_m for fix in fixes) < 2
 
 
 def test_stations_on_one_mast_are_pooled_and_one_that_is_elsewhere_is_named():

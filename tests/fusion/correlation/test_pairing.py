@@ -5,10 +5,12 @@ import pytest
 from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of
+from fusion.correlation import lock
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.timing import Timing
 from fusion.engine import Settings
 from fusion.site import RADIO_SPEED_M_S, Geometry
+from testbed.outings import outing
 from testbed.scenes import ring, with_mobile, with_station
 from testbed.scoring import batches_of, epochs_of
 
@@ -43,6 +45,27 @@ def test_a_station_that_was_off_the_air_joins_the_lock_again():
         True,
         True,
     ]
+
+
+def test_a_first_run_on_a_false_peak_does_not_make_the_true_path_pass_for_a_far_echo(monkeypatch):
+    scene = with_mobile(outing(7, "houses", "drive", masts=6, tunings=1, seconds=2), drops=())
+    stations_hz, measure_visit, spoilt = site_of(scene).stations_hz, lock.measure_visit, []
+    batches = list(batches_of(scene, site_of(scene), Settings()))
+
+    def last_delay_s():
+        *_, epoch = Correlator(stations_hz, Timing()).epochs(batches)
+        return [m.delay_s for m in epoch.measurements if m.station_hz == stations_hz[0]][-1]
+
+    def early_at_first(*arguments):
+        visit = measure_visit(*arguments)
+        if visit and not spoilt and stations_hz[0] in visit.guess.stations_hz:
+            spoilt.append(visit)
+            visit.delays_s[visit.guess.stations_hz.index(stations_hz[0])] -= 26e-6
+        return visit
+
+    true_s = last_delay_s()
+    monkeypatch.setattr(lock, "measure_visit", early_at_first)
+    assert last_delay_s() == pytest.approx(true_s, abs=1e-6) and spoilt
 
 
 def test_the_pairing_cuts_even_epochs_and_finds_the_hosts_skew():

@@ -19,6 +19,15 @@ def test_a_speed_with_no_heading_leaves_a_ring():
     assert mean == pytest.approx(0, abs=1e-6) and covariance == pytest.approx(50 * np.eye(2), abs=0.1)
 
 
+def test_a_speed_leaves_each_possible_heading_as_likely_as_it_was():
+    sigmas_m_s = np.array([1.0, 10.0])
+    drawn = np.random.default_rng(0).normal((14, 0), sigmas_m_s, (20_000, 2))
+    expected = 14 * drawn / np.hypot(*drawn.T)[:, None]
+    mean, covariance = given_speed(np.array([14.0, 0]), np.diag(sigmas_m_s**2), 14, 1e-4)
+    assert mean == pytest.approx(expected.mean(axis=0), abs=0.2)
+    assert covariance[1, 1] == pytest.approx(expected[:, 1].var(), rel=0.05)
+
+
 def test_a_speed_along_a_known_heading_is_a_plain_measurement():
     mean, covariance = given_speed(np.array([20.0, 0]), np.eye(2), 22, 1.0)
     assert (mean[0], covariance[0, 0]) == pytest.approx((21, 0.5), abs=0.06)

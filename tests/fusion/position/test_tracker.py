@@ -1,9 +1,11 @@
 """The tracker, on exact runs of four stations to the east, north, west and south."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from fusion.observable import Observable, RangeRate, Run
+from fusion.observable import Observable, RangeRate, Run, Speed
 from fusion.position.tracker import Tracker
 
 STATIONS_HZ = (98e6, 99e6, 100e6, 101e6)
@@ -24,7 +26,7 @@ def observables(at_s, faults_m=(0, 0, 0, 0), clock=1):
             range_m=5000 + rate_m_s * at_s + fault_m,
             noise_m2=1.0,
             echo_m2=0.0,
-            range_rate=RangeRate(at_s, rate_m_s, 0.01, 1.0),
+            range_rate=RangeRate(at_s, rate_m_s, 0.01, echo_strength=0.0),
             shift_hz=0.0,
             stir_m_s=None,
             speed=None,
@@ -68,3 +70,47 @@ def test_a_lost_sample_moves_all_ranges_and_leaves_the_motion(tracker, clock):
     track = tracker.at(3.2, STATIONS_HZ)
     assert_on_course(track, 5000 - 125)
     assert track.steady_since_s >= 3
+
+
+def changed(observable, **changes):
+    return replace(observable, runs=(replace(observable.runs[0], **changes),))
+
+
+def with_shift(observable, scale, **changes):
+    """Its Doppler shift is this share of the true one, and its station fades."""
+    rate = observable.runs[0].range_rate
+    rate = replace(rate, rate_m_s=scale * rate.rate_m_s, echo_strength=1.0)
+    return changed(observable, range_rate=rate, **changes)
+
+
+@pytest.mark.parametrize("direct_share", [0.2, 0.85], ids=["in town", "among houses"])
+def test_the_doppler_shifts_and_the_speed_together_show_the_direct_rays_share(direct_share):
+    tracker, speed_m_s = Tracker(STATIONS_HZ, np.arange(4), 0.0, 0.0, 1e-6), np.hypot(*VELOCITY_M_S)
+    echoes = {"among_echoes": True, "noise_m2": 900.0, "stir_m_s": speed_m_s, "speed": Speed(speed_m_s, 4.0)}
+    for at_s in np.arange(0.125, 20, 0.25):
+        update(tracker, [with_shift(heard, direct_share, **echoes) for heard in observables(at_s)])
+    track = tracker.at(20.0, STATIONS_HZ)
+    assert track.diffuse == pytest.approx(1 - direct_share, abs=0.2)
+    assert track.velocity_m_s == pytest.approx(VELOCITY_M_S, abs=2)
+
+
+def test_a_station_that_comes_by_a_wall_ahead_does_not_pull_the_track_from_the_ranges():
+    tracker = Tracker(STATIONS_HZ, np.arange(4), 0.0, 0.0, 1e-6)
+    for at_s in np.arange(0.125, 10, 0.25):
+        heard = zip(observables(at_s), (0.5, 1, 1, 1), strict=True)
+        update(tracker, [with_shift(observable, scale, noise_m2=100.0) for observable, scale in heard])
+    assert tracker.at(10.0, STATIONS_HZ).ranges_m == pytest.approx(
+        5000 + GRADIENTS @ VELOCITY_M_S * 10, abs=8
+    )
+
+
+def test_a_wrong_clock_rate_is_put_right_and_not_taken_for_a_loss_of_samples_in_every_round():
+    tracker = Tracker(STATIONS_HZ, np.arange(4), 0.0, rate=1e-6, rate_sigma=1e-8)
+    for visit, at_s in enumerate(np.arange(0.125, 20, 0.75)):
+        tuning = visit % 2
+        heard = observables(at_s)[tuning::2]
+        update(
+            tracker, [changed(observable, tuning=(tuning, tuning), noise_m2=400.0) for observable in heard]
+        )
+    track = tracker.at(20.0, STATIONS_HZ)
+    assert track.clock_rate == pytest.approx(0, abs=3e-8) and track.steady_since_s < 10

@@ -9,7 +9,8 @@ from fusion.covariance import SIZE, SampleCovariance, basis_of
 from fusion.measurement import Snapshots
 from fusion.ranging.capon import Edge, capon_spectra, find_edges
 from fusion.ranging.channel_fit import ChannelFits
-from fusion.ranging.doppler import Doppler
+from fusion.ranging.delay_profile import PowerDelayProfile
+from fusion.ranging.doppler import first_path_range_rates
 from fusion.ranging.first_path import blended_first_path
 from fusion.ranging.likelihood import log_likelihood, posterior_first_path
 from fusion.signals import BANDS
@@ -54,6 +55,17 @@ def test_unequal_snapshots_count_as_their_effective_number():
     assert (rays([0], [1]) + rays([0], [1]) * 3).independent == pytest.approx(16 / 10)
 
 
+@pytest.mark.parametrize(
+    ("mean_m", "spread_m", "adrift"),
+    [(0, 100, False), (900, 100, True), (-900, 100, True), (900, 1000, False), (-900, 1000, True)],
+)
+def test_a_profile_is_adrift_by_its_first_path_and_not_by_late_echoes_from_hills(mean_m, spread_m, adrift):
+    profile = PowerDelayProfile(BASIS)
+    for _ in range(12):
+        profile.add(rays([0], [1]), mean_m, independent=2.0)
+    assert profile.is_adrift(spread_m) == adrift
+
+
 @pytest.fixture
 def two_rays_from_1040_m():
     turns = np.outer([40, 340], BANDS_HZ / RADIO_SPEED_M_S)
@@ -96,7 +108,7 @@ def test_one_snapshot_gives_the_first_path_and_not_the_mean_delay_with_an_error_
     rng = np.random.default_rng(0)
     samples, means_m = zip(*(one_snapshot(rng, -200, 300) for _ in range(200)), strict=True)
     firsts_m, variances_m2 = np.transpose(
-        [posterior_first_path([log_likelihood(sample, BASIS)], [0], 300, 1) for sample in samples]
+        [posterior_first_path([log_likelihood(sample, BASIS)], [0], 300) for sample in samples]
     )
     assert np.median(firsts_m) == pytest.approx(-200, abs=30) and np.median(means_m) > -80
     assert 0.88 < np.mean((firsts_m + 200) ** 2 < 4 * variances_m2) < 0.99
@@ -105,7 +117,7 @@ def test_one_snapshot_gives_the_first_path_and_not_the_mean_delay_with_an_error_
 def test_a_masts_stations_each_count_from_their_own_shift_and_narrow_the_error():
     rng, shifts_m = np.random.default_rng(1), [-150, -150, 100, 100, 100, 250]
     each = [log_likelihood(one_snapshot(rng, -100 - shift_m, 300)[0], BASIS) for shift_m in shifts_m]
-    first_m, variance_m2 = posterior_first_path(each, shifts_m, 300, len(each))
+    first_m, variance_m2 = posterior_first_path(each, shifts_m, 300)
     assert first_m == pytest.approx(-100, abs=2 * variance_m2**0.5) and variance_m2 < 60**2
 
 
@@ -116,4 +128,4 @@ def test_a_steady_rays_turning_is_its_range_rate():
         station_hz=RADIO_SPEED_M_S / 3,
     )
     ray = np.exp(2j * np.pi * 3.0 * 0.25 * np.arange(17) / 17)
-    assert Doppler().measure([run], ray[None], [12.0])[0].rate_m_s == pytest.approx(-3.0 * (1 + 3))
+    assert first_path_range_rates([run], ray[None], [12.0])[0].rate_m_s == pytest.approx(-3.0 * (1 + 3))

@@ -1,0 +1,42 @@
+"""A car's stations fade fully for a second, and then stop fading at once."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from fusion.ranging.fading import RAYLEIGH_DEPTH
+from fusion.ranging.relay import RelayWatch
+
+STATIONS_HZ = (99.2e6, 99.6e6, 100.3e6, 100.8e6)
+CRYSTALS_RATE = 20e-6
+
+
+def visit(at_s, depth, dopplers_hz):
+    return [
+        SimpleNamespace(
+            station_hz=station_hz,
+            tuning=(100e6, 100e6),
+            snapshots=SimpleNamespace(
+                at_s=at_s,
+                span_s=0.22,
+                fading_depth=depth,
+                fading_rate_hz2=depth * 4.0**2,
+                spread_s2=depth * 1e-12,
+                frequency_hz=doppler_hz - CRYSTALS_RATE * station_hz,
+            ),
+        )
+        for station_hz, doppler_hz in zip(STATIONS_HZ, dopplers_hz, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("dopplers_hz", "relayed"),
+    [((-4, -4, -4, -4), True), ((3, -4, 1, -2), False)],
+    ids=["all by one cable", "out in the open"],
+)
+def test_only_stations_that_share_one_doppler_shift_have_come_by_a_relay(dopplers_hz, relayed):
+    watch = RelayWatch()
+    for at_s in (0.0, 0.25, 0.5, 0.75):
+        assert not watch.relayed(visit(at_s, RAYLEIGH_DEPTH, (3, -4, 1, -2)))
+    steady = [run for at_s in (1.0, 1.25, 1.5, 1.75) for run in visit(at_s, 1e-6, dopplers_hz)]
+    assert watch.relayed(steady) == relayed
