@@ -1,6 +1,6 @@
 """False alarms in sound driving, and how far a drag gets. Writes its table in docs/gps.md.
 
-Each drive's signals are simulated once, and then replayed beside each GPS. They take 9 GB of the
+Each drive's signals are simulated once, and then replayed beside each GPS. They take 20 GB of the
 temporary folder.
 """
 
@@ -20,7 +20,7 @@ from receiver.frontend import Assignment
 from testbed.drives import drive
 from testbed.scoring import scored
 
-DRIVES, SECONDS = 10, 300  # each takes about five minutes to simulate and score
+DRIVES, SECONDS = 24, 300  # each takes about five minutes to simulate and score
 FIRST_SEED = 7000
 GROUNDS = ("houses", "open", "town", "houses", "street", "hills")
 DRAGS_M_S, DRAG_FROM_S = (1, 3, 10), 40

@@ -30,7 +30,7 @@ from testbed.processes import FMFIX
 from testbed.scenes import random_dongle
 from testbed.scoring import batches_of, live_and_smoothed, scored, speed_error_m_s, velocity_error_m_s
 
-TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(6000, 6060)
+TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(8040, 8100)
 SECONDS = 16
 
 
