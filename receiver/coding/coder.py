@@ -77,11 +77,13 @@ def _decoded_samples(station: CodedStation, count: int, rate_hz: float, seed: in
     # The engine takes the reference's noise out by a method that needs as much of it in the amplitude as in
     # the phase. So where only the phase was sent, the amplitude gets fresh noise. That is as strong as
     # its own noise and the rounding error together.
-    sent, sizes = entropy.sent_groups(levels, station.least_level), entropy.group_sizes(cut.bins)
-    filled = sent[PHASE] & ~sent[AMPLITUDE]
-    sigmas = np.repeat(station.step * np.sqrt(2.0 ** levels[AMPLITUDE, filled] + 1 / 12), sizes[filled])
-    noise = np.random.default_rng([seed, round(station.station_hz)]).standard_normal(len(sigmas), np.float32)
-    values[AMPLITUDE, np.repeat(filled, sizes)] = sigmas * noise
+    sent = entropy.sent_groups(levels, station.least_level)
+    variances = (sent[PHASE] & ~sent[AMPLITUDE]) * station.step**2 * (2.0 ** levels[AMPLITUDE] + 1 / 12)
+    # Uniform values are quick to draw, and the transform sums them into Gaussian noise.
+    noise = np.random.default_rng([seed, round(station.station_hz)]).random(cut.bins, np.float32)
+    noise -= 0.5
+    noise *= np.repeat(np.sqrt(12 * variances).astype(np.float32), entropy.group_sizes(cut.bins))
+    values[AMPLITUDE] += noise
     return synthesize(Coefficients(values, 1.0, station.radians_per_sample), cut)
 
 

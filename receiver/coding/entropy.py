@@ -5,6 +5,7 @@ which distribution each group is coded. The distributions are built by exact ari
 has the same ones. Nothing here may change without a new CODEC, because archives rest on it.
 """
 
+from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
@@ -55,30 +56,46 @@ def _model(level: int) -> stream.model.Categorical:
     return stream.model.Categorical(np.floor(2**24 / (fourth * fourth)) + 1, perfect=False)
 
 
-def _classes(levels: np.ndarray, least_level: int, count: int) -> list[tuple[int, int, np.ndarray]]:
-    """For each level that is sent: the level of its model, its number of low bits, and its places."""
-    levels_sent = np.where(
-        sent_groups(levels, least_level), np.maximum(levels, LEAST_CODED_LEVEL), LOWEST_LEVEL
-    )
-    by_place = np.repeat(levels_sent.astype(np.int8), group_sizes(count), axis=1).ravel()
-    places = np.flatnonzero(by_place > LOWEST_LEVEL)
-    places = places[np.argsort(by_place[places], kind="stable")]
-    found, starts = np.unique(by_place[places], return_index=True)
-    classes = []
-    for level, members in zip(found.tolist(), np.split(places, starts[1:]), strict=False):
-        low_bits = max(0, (level - WIDEST_LEVEL + 1) // 2)
-        classes.append((level - 2 * low_bits, low_bits, members))
-    return classes
+@dataclass(frozen=True, slots=True)
+class _Class:
+    """The values of all groups that have one level."""
+
+    model: stream.model.Categorical  # of their upper bits
+    low_bits: int
+    members: slice  # of the values in their coding order
+
+
+def _coding_order(levels: np.ndarray, least_level: int, count: int) -> tuple[np.ndarray, list[_Class]]:
+    """The places of the values that are sent, sorted by their groups' levels, and the classes they form."""
+    groups = np.flatnonzero(sent_groups(levels, least_level))
+    coded_levels = np.maximum(levels.ravel()[groups], LEAST_CODED_LEVEL)
+    groups = groups[np.argsort(coded_levels, kind="stable")]
+
+    all_sizes = np.tile(group_sizes(count), 2)
+    starts, sizes = (np.cumsum(all_sizes) - all_sizes)[groups], all_sizes[groups]
+    sorted_starts = np.cumsum(sizes) - sizes
+    places = np.repeat(starts - sorted_starts, sizes)
+    places += np.arange(len(places))
+
+    totals = np.bincount(np.sort(coded_levels) - LEAST_CODED_LEVEL, sizes).astype(int)
+    classes, first = [], 0
+    for level, total in enumerate(totals.tolist(), LEAST_CODED_LEVEL):
+        if total:
+            low_bits = max(0, (level - WIDEST_LEVEL + 1) // 2)
+            classes.append(_Class(_model(level - 2 * low_bits), low_bits, slice(first, first + total)))
+            first += total
+    return places, classes
 
 
 def pack(values: np.ndarray, levels: np.ndarray, step: float, least_level: int) -> bytes:
-    rounded = np.rint(values.ravel() / np.float32(step)).astype(np.int32)
+    places, classes = _coding_order(levels, least_level, values.shape[1])
+    rounded = np.rint(values.take(places) / np.float32(step)).astype(np.int32)
     parts = [(np.diff(levels.ravel(), prepend=0).astype(np.int32) + REACH, _model(LEVEL_CHANGES_LEVEL))]
-    for level, low_bits, places in _classes(levels, least_level, values.shape[1]):
-        members = rounded[places]
-        parts.append(((members >> low_bits) + REACH, _model(level)))
+    for kind in classes:
+        whole, low_bits = rounded[kind.members], kind.low_bits
+        parts.append(((whole >> low_bits) + REACH, kind.model))
         if low_bits:
-            parts.append((members & (1 << low_bits) - 1, stream.model.Uniform(1 << low_bits)))
+            parts.append((whole & (1 << low_bits) - 1, stream.model.Uniform(1 << low_bits)))
     coder = stream.stack.AnsCoder()
     for symbols, model in reversed(parts):  # it is a stack, so what goes in last comes out first
         coder.encode_reverse(symbols, model)
@@ -94,12 +111,16 @@ def unpack(payload: bytes, count: int, step: float, least_level: int) -> tuple[n
     levels = np.cumsum(changes).reshape(2, -1)
     if levels.min() < LOWEST_LEVEL or levels.max() > HIGHEST_LEVEL:
         raise DamagedFrame("a station's levels are out of range")
-    values = np.zeros(2 * count, np.float32)
-    for level, low_bits, places in _classes(levels, least_level, count):
-        members = (coder.decode(_model(level), len(places)) - REACH) << low_bits
+    places, classes = _coding_order(levels, least_level, count)
+    rounded = np.empty(len(places), np.float32)
+    for kind in classes:
+        size, low_bits = kind.members.stop - kind.members.start, kind.low_bits
+        whole = coder.decode(kind.model, size) - REACH
         if low_bits:
-            members += coder.decode(stream.model.Uniform(1 << low_bits), len(places))
-        values[places] = members
+            whole = (whole << low_bits) + coder.decode(stream.model.Uniform(1 << low_bits), size)
+        rounded[kind.members] = whole
     if not coder.is_empty():
         raise DamagedFrame("a station's payload does not match its levels")
-    return values.reshape(2, count) * np.float32(step), levels
+    values = np.zeros(2 * count, np.float32)
+    values[places] = rounded * np.float32(step)
+    return values.reshape(2, count), levels

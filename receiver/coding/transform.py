@@ -65,13 +65,16 @@ def analyse(samples: np.ndarray, cut: Cut) -> Coefficients:
 def synthesize(coefficients: Coefficients, cut: Cut) -> np.ndarray:
     """The real IF samples, in single precision."""
     amplitudes, phases = fft.idct(coefficients.values)[:, : cut.valid]
-    # The steady turning is reduced in double precision, because it grows to thousands of cycles.
-    steady_cycles = coefficients.radians_per_sample / (2 * np.pi) * np.arange(cut.valid)
-    phases += (2 * np.pi * (steady_cycles - np.rint(steady_cycles))).astype(np.float32)
-    amplitudes = (1 + amplitudes) * np.float32(coefficients.amplitude)
+    amplitudes += 1
+    amplitudes *= coefficients.amplitude
+    # The steady turning grows to thousands of cycles, which single precision cannot hold. So its whole cycles
+    # are put in afterwards, by moving the spectrum as many bins.
+    whole_cycles, rest_cycles = divmod(coefficients.radians_per_sample / (2 * np.pi) * cut.bins, 1)
+    phases += np.arange(cut.valid, dtype=np.float32) * (2 * np.pi * rest_cycles / cut.bins)
     baseband = np.zeros(cut.bins, np.complex64)
-    baseband.real[: cut.valid] = amplitudes * np.cos(phases)
-    baseband.imag[: cut.valid] = amplitudes * np.sin(phases)
+    np.multiply(amplitudes, np.cos(phases), out=baseband.real[: cut.valid])
+    np.multiply(amplitudes, np.sin(phases), out=baseband.imag[: cut.valid])
     spectrum = np.zeros(cut.padded // 2 + 1, np.complex64)
-    spectrum[cut.first_bin : cut.first_bin + cut.bins] = np.fft.fftshift(fft.fft(baseband))
+    band = np.roll(fft.fft(baseband), cut.bins // 2 + int(whole_cycles))
+    spectrum[cut.first_bin : cut.first_bin + cut.bins] = band
     return fft.irfft(spectrum, cut.padded)[: cut.count]
