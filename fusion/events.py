@@ -37,4 +37,5 @@ def header_of(signal: Signal) -> Header | VisitHeader:
 def end_time_s(signal: Signal) -> float:
     """On the blocks' clock. An undated signal counts from zero."""
     header = header_of(signal)
-    return (header.time_s or 0.0) + header.count / header.rate_hz
+    start_s = header.index / header.rate_hz if header.time_s is None else header.time_s
+    return start_s + header.count / header.rate_hz
