@@ -25,6 +25,8 @@ from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
 HARDEST_BRAKING_M_S2 = 10.0
 # Design:
 STILL_M_S = 2 * STANDING_M_S
+CRAWLING_M_S = 3.0  # a car that brakes spends a quarter of a second or more below this speed
+BRAKING_MOMENTS = 2  # of crawling. One alone may be the visit in which the relay took over
 WINDOW_S = 0.4  # the runs of two visits are judged together
 MEMORY_S = 2.0  # the travel before the fading ended is looked for this far back
 # Echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance.
@@ -80,6 +82,7 @@ class RelayWatch:
         self._travelling: deque[_Moment] = deque()
         self._began_s: float | None = None
         self._still = False
+        self._crawling = 0  # moments in which the mobile has crawled since it last travelled
 
     def relayed(self, measurements: Sequence[ChannelMeasurement]) -> bool:
         """Whether any of these came by a relay. A thin link's bursts show no fading, and so no relay."""
@@ -96,6 +99,9 @@ class RelayWatch:
     def _take(self, now: _Moment) -> None:
         if now.depth > DEEP:
             self._travelling.append(now)
+            self._crawling = 0
+        elif STILL_M_S < now.speed_m_s < CRAWLING_M_S and not _have_one_shift(self._runs):
+            self._crawling += 1
         while self._travelling and not 0 <= now.at_s - self._travelling[0].at_s < MEMORY_S:
             self._travelling.popleft()
         # In a street, a few stations may by chance be steady for one visit, so it takes two in a row.
@@ -106,6 +112,8 @@ class RelayWatch:
                 self._began_s = None
         elif self._still and was_still:
             sudden = any(m.speed_m_s > HARDEST_BRAKING_M_S2 * (now.at_s - m.at_s) for m in self._travelling)
-            vanished = VANISHED * now.spread_s2 < median(m.spread_s2 for m in self._travelling)
-            if sudden or vanished:
+            vanished = VANISHED * now.spread_s2 < min(m.spread_s2 for m in self._travelling)
+            # A street's echoes come and go by themselves, so their loss proves nothing after a braking.
+            braked = self._crawling >= BRAKING_MOMENTS
+            if sudden or (vanished and not braked):
                 self._began_s = now.at_s

@@ -40,3 +40,18 @@ def test_only_stations_that_share_one_doppler_shift_have_come_by_a_relay(doppler
         assert not watch.relayed(visit(at_s, RAYLEIGH_DEPTH, (3, -4, 1, -2)))
     steady = [run for at_s in (1.0, 1.25, 1.5, 1.75) for run in visit(at_s, 1e-6, dopplers_hz)]
     assert watch.relayed(steady) == relayed
+
+
+@pytest.mark.parametrize(
+    ("crawls", "relayed"), [(True, False), (False, True)], ids=["a braking", "a slow drive into a tunnel"]
+)
+def test_echoes_that_vanish_show_a_relay_unless_the_car_was_seen_to_brake(crawls, relayed):
+    """At 7 m/s the fading may end within a second for either reason, so its speed does not tell."""
+    speeds_m_s = (7, 7, 7, 7, 5, 3.5, 2.5, 1.5, 0.5, 0, 0)
+    runs = []
+    for k, speed_m_s in enumerate(speeds_m_s):
+        share = speed_m_s / 12  # of the speed at which `visit` fades fully
+        in_the_street = crawls or speed_m_s == 7
+        dopplers_hz = [share * hz for hz in (3, -4, 4, -3)] if in_the_street else [-2] * 4
+        runs += visit(0.25 * k, max(RAYLEIGH_DEPTH * share**2, 1e-6), dopplers_hz)
+    assert RelayWatch().relayed(runs) == relayed
