@@ -89,11 +89,14 @@ def main():
             np.median(own[2:4], axis=1),
             own[4:].sum(axis=1),
         )
-        means_m = np.exp(np.log(own[2:4]).mean(axis=1))
+        fixed = np.isfinite(own[2:4])
+        # The means are compared, so both are of the same cities.
+        means_m = np.exp(np.log(own[2:4, fixed.all(axis=0)]).mean(axis=1))
         rows.append(
             [
                 title,
                 "{:.0f} / {:.0f}".format(*stations),
+                "{} / {}".format(*fixed.sum(axis=1)),
                 "{:.0f} / {:.0f}".format(*errors_m),
                 "{:.0f} / {:.0f}".format(*means_m),
                 f"{named:.0f} of {wrong * len(SEEDS)}",
@@ -103,6 +106,7 @@ def main():
     header = [
         "The list",
         "Stations, without / with `--scan`",
+        "Cities with fixes",
         "Median error, m",
         "Geometric mean, m",
         "Wrong entries named",
