@@ -8,7 +8,7 @@ import numpy as np
 from fusion.fix import Ellipse, Transmitter
 from fusion.observable import EpochSnapshots
 from fusion.site import Find, Ground
-from fusion.survey.posterior import DRAWS, Evidence, Sighting, draw_places
+from fusion.survey.posterior import DRAWS, Evidence, Sighting, draw_places, straightened
 from fusion.survey.sightings import RoadStretch, Whereabouts
 
 # Physics:
@@ -74,9 +74,9 @@ class Finder:
         self.sightings = thinned(sightings) if len(sightings) > MOST_SIGHTINGS else sightings
         if len(sightings) < LEAST_SIGHTINGS:
             return
-        evidence, blank = Evidence(self.sightings, BIAS_M), self._report
+        evidence = Evidence(straightened(self.sightings, self._fix_m2), BIAS_M)
         places_m, doubt = draw_places(evidence)
-        self._report = Transmitter(name=blank.name, frequency_hz=blank.frequency_hz)
+        self._report = Transmitter(name=self._report.name, frequency_hz=self._report.frequency_hz)
         if doubt > ASTRAY:
             reason = "its delays fit no one place: two transmitters may share the frequency, or it moves"
             self._places_m, self._report = None, replace(self._report, reason=reason)

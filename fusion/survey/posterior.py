@@ -6,7 +6,7 @@ ring, a ray or a pair of mirror images as well as a spot.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,22 @@ class Sighting:
     point_m: np.ndarray
     range_m: float
     variance_m2: float
+
+
+def straightened(sightings: Sequence[Sighting], fix_m2: np.ndarray) -> list[Sighting]:
+    """Without those bends of the road that the errors of the fixes, of covariance `fix_m2`, can explain.
+
+    Only a bend tells a transmitter from its mirror image. A fix's error is in its range too, by way of the
+    clocks' offset, so the bends that it feigns would favour one side more with every sighting.
+    """
+    points_m = np.array([s.point_m for s in sightings])
+    spreads_m2, axes = np.linalg.eigh(np.cov(points_m.T))
+    across, width_m2 = axes[:, 0], float(spreads_m2[0])
+    error_m2 = float(across @ fix_m2 @ across)
+    feigned_share = 1.0 if error_m2 >= width_m2 else error_m2 / width_m2
+    aside_m = (points_m - points_m.mean(axis=0)) @ across
+    points_m = points_m - feigned_share * np.outer(aside_m, across)
+    return [replace(s, point_m=point_m) for s, point_m in zip(sightings, points_m, strict=True)]
 
 
 class Evidence:

@@ -11,8 +11,8 @@ from fmfix.files.truth import distance_m
 from fmfix.simulator.pair import write_pair
 from fusion.site import Find, Geometry, Place
 from fusion.survey.drive import LegMisses
-from fusion.survey.finder import MOST_SIGHTINGS, Finder
-from fusion.survey.posterior import ALIKE_M, Sighting
+from fusion.survey.finder import BIAS_M, MOST_SIGHTINGS, Finder
+from fusion.survey.posterior import ALIKE_M, Evidence, Sighting, draw_places, straightened
 from fusion.survey.towers import misplaced_tower
 from hardware.sim.route import shifted
 from testbed.scenes import ring, route, with_mobile
@@ -50,6 +50,23 @@ def test_a_straight_road_gives_both_bearings_and_says_to_turn():
         "turn north or south" in found.reason or "turn south or north" in found.reason
     )
     assert abs(found.bearing_deg - 270) == pytest.approx(26.6, abs=6) and len(found.region) == 40
+
+
+def share_on_the_true_side(road_m, seed):
+    """Of the likely places, when each fix is some 15 m off and the clocks' offset inherits that error."""
+    rng, place_m = np.random.default_rng(seed), START_M + np.array([700, 300])
+    fix_errors_m, clock_gradient = rng.normal(0, 15, road_m.shape), np.array([0.0, 0.8])
+    ranges_m = np.linalg.norm(road_m - place_m, axis=1) - np.linalg.norm(place_m)
+    ranges_m += fix_errors_m @ clock_gradient + errors_m(rng, road_m, 15)
+    sightings = [Sighting("car", p, r, 30.0**2) for p, r in zip(road_m + fix_errors_m, ranges_m, strict=True)]
+    places_m, _ = draw_places(Evidence(straightened(sightings, 20.0**2 * np.eye(2)), BIAS_M))
+    return np.mean(places_m[:, 1] > START_M[1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_only_a_real_bend_chooses_the_side_of_the_road(seed):
+    assert share_on_the_true_side(STRAIGHT_M, seed) == pytest.approx(0.5, abs=0.15)
+    assert share_on_the_true_side(CORNER_M, seed) > 0.99
 
 
 def test_a_far_transmitter_gives_a_bearing_and_no_place():
