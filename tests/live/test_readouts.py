@@ -9,6 +9,7 @@ import urllib.request
 from contextlib import closing
 
 import pytest
+from msgspec.structs import replace
 from playwright.sync_api import expect
 
 from fmfix.files.scenario import town
@@ -49,9 +50,6 @@ def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     wait_for(lambda: marker() != before, 10)
     expect(page.locator(".hyperbola")).to_have_count(6)
     expect(page.locator("#figures")).to_contain_text("±")
-    # Four masts cannot check each other well enough here, and the page must not promise that they do.
-    expect(page.locator("#unchecked")).to_be_visible()
-    expect(page.locator("#promise")).not_to_contain_text("19 times in 20")
     expect(page.locator("#stations td").first).to_have_text(HOSTILE)
     assert page.locator("img").count() == 0
     assert page.errors == []
@@ -69,6 +67,21 @@ def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     field.start(*command)
     expect(page.locator("#state")).to_have_text("live", timeout=30_000)
     field.processes[-1].stop()
+
+
+def test_the_map_promises_nothing_of_a_fix_that_three_masts_cannot_check(field, page):
+    scene = town(moving=True)
+    field.set_scene(replace(scene, station=scene.station[:3]))
+    port = free_port()
+    demo = field.start(*FMFIX, "demo", "--scenario", field.air, "--web", port, "--seconds", 100).says(
+        "map at"
+    )
+    page.goto(f"http://127.0.0.1:{port}/")
+    expect(page.locator("#state")).to_have_text("live", timeout=30_000)
+    expect(page.locator("#unchecked")).to_be_visible()
+    expect(page.locator("#promise")).to_contain_text("This fix is unchecked")
+    expect(page.locator("#promise")).not_to_contain_text("19 times in 20")
+    demo.stop()
 
 
 def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_path):

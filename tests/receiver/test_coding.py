@@ -83,16 +83,41 @@ def test_the_coded_reference_gives_the_fix_and_the_figures_that_were_measured_be
     assert ours.stations[1].snr_db == pytest.approx(plain.stations[1].snr_db, abs=1.5)
 
 
-def test_damage_anywhere_in_a_frame_is_refused_or_harmless_and_raises_nothing_else(events):
-    visit, rng = visits(events)[1], np.random.default_rng(0)
-    head, body = wire.encode(visit)
-    for at in rng.integers(len(body), size=20):
-        with pytest.raises(wire.WireError, match="checksum"):
-            wire.decode([head, body[:at] + bytes([body[at] ^ 1]) + body[at + 1 :]])
+def test_a_flipped_bit_or_a_cut_anywhere_in_a_frame_fails_its_checksum(events):
+    head, body = wire.encode(visits(events)[1])
+    for at in np.random.default_rng(0).integers(len(body), size=20):
+        flipped = body[:at] + bytes([body[at] ^ 1]) + body[at + 1 :]
+        for damaged in (flipped, body[:at], body[:at] + body[at + 4 :]):
+            with pytest.raises(wire.WireError, match="checksum"):
+                wire.decode([head, damaged])
+
+
+def with_payload(visit, station, payload):
+    return changed(visit, stations=(replace(station, payload=payload),))
+
+
+def test_nonsense_under_a_good_checksum_is_refused(events):
+    visit = visits(events)[1]
     station = visit.stations[2]
-    for payload in (b"", station.payload[:-4], station.payload[8:], rng.bytes(4000), b"\xff" * 400):
+    for payload in (b"", station.payload[:-1], np.random.default_rng(0).bytes(4000), b"\xff" * 400):
         with pytest.raises(DamagedFrame):
-            decode(changed(visit, stations=(replace(station, payload=payload),)))
+            decode(with_payload(visit, station, payload))
+
+
+def test_whole_words_missing_under_a_good_checksum_raise_nothing_else(events):
+    """What is left can be the valid code of other values, so only the checksum is sure to notice."""
+    payloads, refused = 0, 0
+    for visit in visits(events):
+        station = visit.stations[-1]
+        for payload in (station.payload[:-4], station.payload[8:]):
+            payloads += 1
+            try:
+                (block,) = decode(with_payload(visit, station, payload))
+            except DamagedFrame:
+                refused += 1
+            else:
+                assert np.isfinite(block.header.scale) and len(block.samples) == visit.header.count
+    assert refused > payloads / 2
 
 
 @pytest.mark.parametrize(("change", "cause"), [({"codec": 2}, "upgrade"), ({"count": 1 << 18}, "limit")])
@@ -105,6 +130,6 @@ def test_a_later_codec_and_an_oversized_frame_are_refused_before_any_decoding(ev
 
 def test_a_damaged_frame_costs_no_fix(events):
     visit = visits(events)[5]
-    damaged = changed(visit, stations=(replace(visit.stations[2], payload=b"\xff" * 400),))
+    damaged = with_payload(visit, visit.stations[2], b"\xff" * 400)
     fixes = list(fixes_of(Engine(SITE, Settings()), (damaged if e is visit else e for e in events)))
     assert [fix.status for fix in fixes] == ["ok"] * 3
