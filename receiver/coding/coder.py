@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from receiver.block import Batch, Block, Figures, Header, quantize
-from receiver.coding import entropy
-from receiver.coding.frame import CodedStation, CodedVisit, DamagedFrame
+from receiver.coding import ans, entropy
+from receiver.coding.frame import ANS_CODEC, CodedStation, CodedVisit, DamagedFrame, VisitHeader
 from receiver.coding.transform import AMPLITUDE, PHASE, Coefficients, Cut, analyse, synthesize
 
 # Design:
@@ -68,19 +68,20 @@ def encode_station(station: Analysed, coarseness: float) -> CodedStation:
     )
 
 
-def _decoded_samples(station: CodedStation, count: int, rate_hz: float, seed: int) -> np.ndarray:
+def _decoded_samples(station: CodedStation, visit: VisitHeader) -> np.ndarray:
     """With a mean amplitude of one."""
     if not station.amplitude:
-        return np.zeros(count, np.float32)
-    cut = Cut.of(count, rate_hz, station.if_hz)
-    values, levels = entropy.unpack(station.payload, cut.bins, station.step, station.least_level)
+        return np.zeros(visit.count, np.float32)
+    cut = Cut.of(visit.count, visit.rate_hz, station.if_hz)
+    unpack = ans.unpack if visit.codec == ANS_CODEC else entropy.unpack
+    values, levels = unpack(station.payload, cut.bins, station.step, station.least_level)
     # The engine takes the reference's noise out by a method that needs as much of it in the amplitude as in
     # the phase. So where only the phase was sent, the amplitude gets fresh noise. That is as strong as
     # its own noise and the rounding error together.
     sent = entropy.sent_groups(levels, station.least_level)
     variances = (sent[PHASE] & ~sent[AMPLITUDE]) * station.step**2 * (2.0 ** levels[AMPLITUDE] + 1 / 12)
     # Uniform values are quick to draw, and the transform sums them into Gaussian noise.
-    noise = np.random.default_rng([seed, round(station.station_hz)]).random(cut.bins, np.float32)
+    noise = np.random.default_rng([visit.index, round(station.station_hz)]).random(cut.bins, np.float32)
     noise -= 0.5
     noise *= np.repeat(np.sqrt(12 * variances).astype(np.float32), entropy.group_sizes(cut.bins))
     values[AMPLITUDE] += noise
@@ -93,9 +94,7 @@ def decode(visit: CodedVisit) -> Batch:
     Raises DamagedFrame.
     """
     shared = visit.header
-    streams = np.array(
-        [_decoded_samples(s, shared.count, shared.rate_hz, shared.index) for s in visit.stations]
-    )
+    streams = np.array([_decoded_samples(station, shared) for station in visit.stations])
     if not np.isfinite(streams).all():
         raise DamagedFrame("a coded frame decodes to no numbers")
     samples, scales = quantize(streams, 8)

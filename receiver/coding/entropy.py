@@ -1,15 +1,15 @@
-"""Round coefficients to one step, and code them by asymmetric numeral systems (ANS).
+"""Round coefficients to one step, and pack them by the Huffman coder of zlib.
 
-Each group of coefficients has a level: its RMS is 2^(level / 2) steps. The levels are sent first, and say by
-which distribution each group is coded. The distributions are built by exact arithmetic, so that every machine
-has the same ones. Nothing here may change without a new CODEC, because archives rest on it.
+Each group of coefficients has a level: its RMS is 2^(level / 2) steps. The levels are sent first. The values
+follow, sorted by their groups' levels, so that each block of the stream holds like values and has a code of
+its own. Nothing here may change without a new CODEC, because archives rest on it.
 """
 
+import zlib
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
-from constriction import stream
 
 from receiver.coding.frame import DamagedFrame
 from receiver.coding.transform import AMPLITUDE, PHASE
@@ -17,10 +17,12 @@ from receiver.coding.transform import AMPLITUDE, PHASE
 GROUP = 64
 LOWEST_LEVEL, HIGHEST_LEVEL = -16, 46
 LEAST_CODED_LEVEL = -2  # a group whose RMS is under half a step would be nearly all zeros
-WIDEST_LEVEL = 6  # a group above this has its lowest bits sent as they are
-REACH = 127  # of a coded value; no member of a group can be more than ten times the RMS that its level states
 MOST_STEPS = 2.0**22  # that any coefficient may have
-LEVEL_CHANGES_LEVEL = -1  # the level by which the changes from one group's level to the next are coded
+# No member of a group can be more than ten times the RMS that its level states. So below the first of these
+# levels two values fit one byte, and up to the second one value does. Above it, the lowest bits are sent as
+# they are. Pairs matter, because a Huffman code spends at least one bit on each byte.
+UNPAIRED_LEVEL, WIDEST_LEVEL = 0, 6
+BLOCK_LEVELS = (1, 3, 5)  # each begins a new block. With more, the codes' tables cost more than they save
 
 
 @lru_cache(maxsize=64)
@@ -47,80 +49,91 @@ def sent_groups(levels: np.ndarray, least_level: int) -> np.ndarray:
     return sent
 
 
-@cache
-def _model(level: int) -> stream.model.Categorical:
-    """Student's t with 15 degrees of freedom, whose tails forgive a tone among the noise."""
-    base = 1 + np.arange(-REACH, REACH + 1) ** 2 / (13 * 2.0**level + 1)
-    square = base * base
-    fourth = square * square
-    return stream.model.Categorical(np.floor(2**24 / (fourth * fourth)) + 1, perfect=False)
-
-
 @dataclass(frozen=True, slots=True)
-class _Class:
-    """The values of all groups that have one level."""
+class CodingOrder:
+    """The values that are sent, sorted by their groups' levels."""
 
-    model: stream.model.Categorical  # of their upper bits
-    low_bits: int
-    members: slice  # of the values in their coding order
+    places: np.ndarray  # of each, among all the coefficients
+    starts: list[int]  # of each level from LEAST_CODED_LEVEL up, and then the end
 
+    @classmethod
+    def of(cls, levels: np.ndarray, least_level: int, count: int) -> "CodingOrder":
+        if levels.min() < LOWEST_LEVEL or levels.max() > HIGHEST_LEVEL:
+            raise DamagedFrame("a station's levels are out of range")
+        groups = np.flatnonzero(sent_groups(levels, least_level))
+        coded_levels = np.maximum(levels.ravel()[groups], LEAST_CODED_LEVEL)
+        groups = groups[np.argsort(coded_levels, kind="stable")]
 
-def _coding_order(levels: np.ndarray, least_level: int, count: int) -> tuple[np.ndarray, list[_Class]]:
-    """The places of the values that are sent, sorted by their groups' levels, and the classes they form."""
-    groups = np.flatnonzero(sent_groups(levels, least_level))
-    coded_levels = np.maximum(levels.ravel()[groups], LEAST_CODED_LEVEL)
-    groups = groups[np.argsort(coded_levels, kind="stable")]
+        all_sizes = np.tile(group_sizes(count), 2)
+        starts, sizes = (np.cumsum(all_sizes) - all_sizes)[groups], all_sizes[groups]
+        places = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+        places += np.arange(len(places))
+        totals = np.bincount(np.sort(coded_levels) - LEAST_CODED_LEVEL, sizes).astype(int)
+        return cls(places, [0, *np.cumsum(totals).tolist()])
 
-    all_sizes = np.tile(group_sizes(count), 2)
-    starts, sizes = (np.cumsum(all_sizes) - all_sizes)[groups], all_sizes[groups]
-    sorted_starts = np.cumsum(sizes) - sizes
-    places = np.repeat(starts - sorted_starts, sizes)
-    places += np.arange(len(places))
+    def start(self, level: int) -> int:
+        """How many values have a lower level."""
+        return self.starts[min(level - LEAST_CODED_LEVEL, len(self.starts) - 1)]
 
-    totals = np.bincount(np.sort(coded_levels) - LEAST_CODED_LEVEL, sizes).astype(int)
-    classes, first = [], 0
-    for level, total in enumerate(totals.tolist(), LEAST_CODED_LEVEL):
-        if total:
-            low_bits = max(0, (level - WIDEST_LEVEL + 1) // 2)
-            classes.append(_Class(_model(level - 2 * low_bits), low_bits, slice(first, first + total)))
-            first += total
-    return places, classes
+    @property
+    def plane_starts(self) -> list[int]:
+        """For each low bit, the first value that has it sent as it is. Two levels double the RMS."""
+        return self.starts[WIDEST_LEVEL + 1 - LEAST_CODED_LEVEL : -1 : 2]
+
+    def coefficients(self, rounded: np.ndarray, count: int, step: float) -> np.ndarray:
+        """Both rows, with zeros in the groups that were not sent."""
+        values = np.zeros(2 * count, np.float32)
+        values[self.places] = rounded.astype(np.float32) * np.float32(step)
+        return values.reshape(2, count)
 
 
 def pack(values: np.ndarray, levels: np.ndarray, step: float, least_level: int) -> bytes:
-    places, classes = _coding_order(levels, least_level, values.shape[1])
-    rounded = np.rint(values.take(places) / np.float32(step)).astype(np.int32)
-    parts = [(np.diff(levels.ravel(), prepend=0).astype(np.int32) + REACH, _model(LEVEL_CHANGES_LEVEL))]
-    for kind in classes:
-        whole, low_bits = rounded[kind.members], kind.low_bits
-        parts.append(((whole >> low_bits) + REACH, kind.model))
-        if low_bits:
-            parts.append((whole & (1 << low_bits) - 1, stream.model.Uniform(1 << low_bits)))
-    coder = stream.stack.AnsCoder()
-    for symbols, model in reversed(parts):  # it is a stack, so what goes in last comes out first
-        coder.encode_reverse(symbols, model)
-    return coder.get_compressed().astype("<u4").tobytes()
+    """A raw deflate stream of the levels' changes, the pairs and the single values. Then the low bits."""
+    order = CodingOrder.of(levels, least_level, values.shape[1])
+    rounded = np.rint(values.take(order.places) / np.float32(step)).astype(np.int32)
+    planes = [np.zeros(0, np.uint8)]
+    for start in order.plane_starts:
+        planes.append((rounded[start:] & 1).astype(np.uint8))
+        rounded[start:] >>= 1
+
+    small = rounded.astype(np.uint8)
+    paired = order.start(UNPAIRED_LEVEL) // 2 * 2
+    pairs = small[:paired:2] << 4 | small[1:paired:2] & 15
+    blocks = [
+        np.diff(levels.ravel(), prepend=0).astype(np.int8),
+        *np.split(pairs, [order.start(LEAST_CODED_LEVEL + 1) // 2]),
+        *np.split(small[paired:], [order.start(level) - paired for level in BLOCK_LEVELS]),
+    ]
+    coder = zlib.compressobj(wbits=-15, memLevel=9, strategy=zlib.Z_HUFFMAN_ONLY)
+    stream = b"".join(coder.compress(block.tobytes()) + coder.flush(zlib.Z_BLOCK) for block in blocks)
+    return stream + coder.flush() + np.packbits(np.concatenate(planes)).tobytes()
 
 
 def unpack(payload: bytes, count: int, step: float, least_level: int) -> tuple[np.ndarray, np.ndarray]:
-    """The values, with zeros in the groups that were not sent, and the levels."""
-    if len(payload) % 4 or payload[-4:] in (b"", bytes(4)):
+    """The values and the levels. Raises DamagedFrame."""
+    groups, decoder = 2 * len(group_sizes(count)), zlib.decompressobj(wbits=-15)
+    try:
+        stream = np.frombuffer(decoder.decompress(payload, groups + 2 * count + 1), np.int8)
+    except zlib.error:
+        raise DamagedFrame("a station's payload is no deflate stream") from None
+    if not decoder.eof or len(stream) < groups:
         raise DamagedFrame("a station's payload is cut off")
-    coder = stream.stack.AnsCoder(np.frombuffer(payload, "<u4").astype(np.uint32))
-    changes = coder.decode(_model(LEVEL_CHANGES_LEVEL), 2 * len(group_sizes(count))) - REACH
-    levels = np.cumsum(changes).reshape(2, -1)
-    if levels.min() < LOWEST_LEVEL or levels.max() > HIGHEST_LEVEL:
-        raise DamagedFrame("a station's levels are out of range")
-    places, classes = _coding_order(levels, least_level, count)
-    rounded = np.empty(len(places), np.float32)
-    for kind in classes:
-        size, low_bits = kind.members.stop - kind.members.start, kind.low_bits
-        whole = coder.decode(kind.model, size) - REACH
-        if low_bits:
-            whole = (whole << low_bits) + coder.decode(stream.model.Uniform(1 << low_bits), size)
-        rounded[kind.members] = whole
-    if not coder.is_empty():
+    levels = np.cumsum(stream[:groups], dtype=np.int32).reshape(2, -1)
+    order = CodingOrder.of(levels, least_level, count)
+
+    sent, pair_count = len(order.places), order.start(UNPAIRED_LEVEL) // 2
+    low_bits = sum(sent - start for start in order.plane_starts)
+    if len(stream) != groups + sent - pair_count or len(decoder.unused_data) != -(-low_bits // 8):
         raise DamagedFrame("a station's payload does not match its levels")
-    values = np.zeros(2 * count, np.float32)
-    values[places] = rounded * np.float32(step)
-    return values.reshape(2, count), levels
+    pairs = stream[groups : groups + pair_count]
+    rounded = np.empty(sent, np.int32)
+    # A shift to the right keeps the sign.
+    rounded[: 2 * pair_count : 2] = pairs >> 4
+    rounded[1 : 2 * pair_count : 2] = pairs << 4 >> 4
+    rounded[2 * pair_count :] = stream[groups + pair_count :]
+
+    bits = np.unpackbits(np.frombuffer(decoder.unused_data, np.uint8), count=low_bits)
+    for start in reversed(order.plane_starts):
+        bits, plane = np.split(bits, [len(bits) - (sent - start)])
+        rounded[start:] = rounded[start:] << 1 | plane
+    return order.coefficients(rounded, count, step), levels

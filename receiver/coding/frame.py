@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from receiver.block import MAX_SAMPLES, MAX_STATIONS, VERSION, Count, Figures, Hertz, Name, Time
 
-CODEC = 1
+ANS_CODEC, CODEC = 1, 2  # the first is only read
 MOST_SAMPLES = 1 << 23  # of all stations together; it bounds the time that one frame can cost
 
 Level = Annotated[int, Meta(ge=-64, le=64)]
@@ -70,8 +70,8 @@ def frames_of(visit: CodedVisit) -> list[bytes]:
 
 def visit_of(header: VisitHeader, body: bytes) -> CodedVisit:
     """Checks all that can be checked without decoding a sample."""
-    if header.codec != CODEC:
-        raise DamagedFrame(f"the reference is coded by codec {header.codec}, and not {CODEC}; upgrade fmfix")
+    if header.codec not in (ANS_CODEC, CODEC):
+        raise DamagedFrame(f"the reference is coded by the unknown codec {header.codec}; upgrade fmfix")
     if zlib.crc32(body) != header.crc:
         raise DamagedFrame("a coded frame fails its checksum")
     try:

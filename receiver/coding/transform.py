@@ -4,6 +4,7 @@ An FM signal's amplitude hardly changes, and its phase holds a multiplex of unde
 coefficients are small, where the IF samples themselves are all alike in size.
 """
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,12 @@ from receiver import fft
 from receiver.bandpass import CHANNEL_HZ, alias_hz
 
 AMPLITUDE, PHASE = 0, 1
+# The lengths are part of the coded format, so they must not depend on which ones a library finds fast.
+LENGTHS = sorted(2**a * 3**b * 5**c for a in range(33) for b in range(21) for c in range(15))
+
+
+def _length(least: int) -> int:
+    return LENGTHS[bisect_left(LENGTHS, least)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,8 +32,8 @@ class Cut:
 
     @classmethod
     def of(cls, count: int, rate_hz: float, if_hz: float) -> "Cut":
-        padded = 2 * fft.next_fast_len(-(-count // 2), real=True)
-        bins = min(padded // 2, fft.next_fast_len(round(padded * CHANNEL_HZ / rate_hz) or 1, real=True))
+        padded = 2 * _length(-(-count // 2))
+        bins = min(padded // 2, _length(round(padded * CHANNEL_HZ / rate_hz)))
         first_bin = round(abs(alias_hz(if_hz, rate_hz)) / rate_hz * padded - bins / 2)
         return cls(count, padded, min(max(first_bin, 0), padded // 2 - bins), bins)
 
