@@ -19,7 +19,7 @@ from fmfix.files.site import checked_site, read_site
 from fmfix.files.truth import Truth, read_truth
 from fmfix.playback.delay import Tdoa, measure_delay
 from fmfix.playback.diagnosis import NothingHeard
-from fmfix.playback.recorded import Inputs, Logged, RecordedPair, ReplayedGps, replayed, spliced
+from fmfix.playback.recorded import Inputs, Logged, RecordedPair, ReplayedGps, judged_truth, replayed, spliced
 from fmfix.simulator.pair import capture_of, truth_of
 from fusion.correlation.timing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
@@ -120,7 +120,7 @@ def replay(
         check_type("gps", gps, str | PathLike | None, "the path of a GPS log")
         beside = ReplayedGps(None if gps is None else Path(gps))
         offset_s, known = check_number("truth_offset_s", truth_offset_s, -1e9, 1e9), _truth(truth)
-        known = known and known.later(-offset_s)
+        known = known and judged_truth(known.later(-offset_s), "truth", inputs, settings)
         return _named(
             replayed(
                 inputs,
@@ -186,7 +186,7 @@ def simulate(
             raise InputError(f"ground = {ground!r}; use one of {', '.join(get_args(GroundName))}")
         if site is not None and scenario is not None:
             raise InputError("site and scenario are both given; a scenario has its own towers, so give one")
-        towers = None if site is None else _site(site)
+        towers = None if site is None else _site(site).exact()
         scene = read_scenario(Path(scenario)) if scenario else town(moving=False)
         seed = scene.seed if seed is None else int(check_number("seed", seed, 0, 2**53))
         scene = scenario_of(towers, seed, echoes=ground is not None) if towers else scene

@@ -1,16 +1,14 @@
 """Events in, fixes out. The engine reads no clock, so the same input gives the same fixes."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fusion.bias import Biases
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.timing import SILENT_S, Timing
-from fusion.escort import Escort
 from fusion.events import Event, Tick
 from fusion.fix import Fix, ReceiverReport, iso_time
 from fusion.gps import GpsReport, Lessons
@@ -20,8 +18,10 @@ from fusion.position.outcome import Outcome
 from fusion.reporting import located, receiver_report, waiting_for
 from fusion.result import EpochResult, Watcher
 from fusion.site import Geometry, Site
+from fusion.spoofing.monitor import GpsMonitor
 from fusion.stages import Stages
 from fusion.survey.hunt import Hunt
+from fusion.survey.learning import Learner
 from fusion.survey.log_clock import Way
 from fusion.timeline import Timeline
 from receiver.block import Batch
@@ -49,7 +49,8 @@ class Engine:
         smooth: bool = False,
         way: Way | None = None,
         from_peers: bool = False,
-        escort: Escort | None = None,
+        monitor: GpsMonitor | None = None,
+        keep_lessons: Callable[[Lessons], None] | None = None,
     ) -> None:
         """`smooth` keeps what a Retrospect needs. `way` is a GPS log of the mobile, to find transmitters.
 
@@ -63,25 +64,25 @@ class Engine:
         self._from_peers = from_peers
         self._correlator = Correlator(site.channels_hz, settings.timing)
         self._stages: dict[str, Stages] = {}
-        self._biases: dict[str, Biases] = {}  # of the mobiles that have their own
         self._hunt = Hunt(self._geometry, way)
         self._timeline = Timeline()
-        self._escort = escort or Escort()
+        self._monitor = monitor or GpsMonitor()
+        self._monitor.set_site(site)
+        self._learner = Learner(self._geometry, self._monitor, keep_lessons)
 
     def skew_s(self, mobile: str) -> float | None:
         """How much later this mobile stamps a moment than the reference does, once known."""
         pairing = self._correlator.pairings.get(mobile)
         return float(pairing.skew_s) if pairing and (pairing.lock or pairing.skew_s) else None
 
-    def set_biases(self, mobile: str, biases: Biases) -> None:
-        """From its next fix on, this mobile has these in place of the site file's. Nothing restarts."""
-        self._biases[mobile] = biases
-
     def feed(self, event: Event) -> list[Fix]:
         if isinstance(event, Tick):
             return self._take_tick(event)
-        if isinstance(event, GpsReport | Lessons):
-            self._escort.take(event)
+        if isinstance(event, GpsReport):
+            self._monitor.add_report(event)
+            return []
+        if isinstance(event, Lessons):
+            self._learner.recall(event)
             return []
         if isinstance(event, CodedVisit):
             try:
@@ -158,7 +159,9 @@ class Engine:
             mobiles = list(tick.mobiles) or ([] if tick.cars else [DEFAULT_MOBILE])
             paired = correlator.pairings if correlator.running else {}
             fixes += [
-                self._escort.judged(self._waiting(mobile, tick)) for mobile in mobiles if mobile not in paired
+                self._monitor.judged(self._waiting(mobile, tick))
+                for mobile in mobiles
+                if mobile not in paired
             ]
         return fixes
 
@@ -199,13 +202,16 @@ class Engine:
         if mobile not in self._stages:
             self._stages[mobile] = Stages(geometry, self.settings.tracking, self._smooth)
         stages = self._stages[mobile]
-        stages.biases = self._biases.get(mobile, stages.biases)
+        beside_gps = self._monitor.follows(mobile)
+        if beside_gps:
+            stages.calibration = self._learner.calibration
         known = epoch.only(geometry.rows)
         try:
             outcome = stages.locate(known)
         except np.linalg.LinAlgError:
+            log.exception('the track of "%s" has broken down; starting a new one', mobile)
             stages.restart()
-            outcome = Outcome(epoch.to_s, "the measurements contradict each other; starting a new track")
+            outcome = Outcome(epoch.to_s, "a fault in fmfix's own arithmetic; starting a new track")
 
         receivers = self._receivers(mobile, reference_heard=True, mobile_heard=epoch.mobile_heard)
         if timeline.tick and not epoch.mobile_heard:
@@ -220,7 +226,7 @@ class Engine:
         self._hunt.add(mobile, sought, outcome, utc_s)
         transmitters = self._hunt.reports(sought, outcome.point_m)
         fix = replace(located(blank, outcome, geometry.ground), transmitters=transmitters)
-        fix = self._escort.judged(fix)
-        if biases := self._escort.learn(geometry, fix, outcome, stages.crystals):
-            self.set_biases(mobile, biases)
+        fix = self._monitor.judged(fix)
+        if beside_gps:
+            self._learner.add_epoch(fix, outcome, stages.crystals)
         return EpochResult(fix, utc_s, known, outcome, sought, geometry, stages)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
 
-from fusion.bias import Biases
+from fusion.bias import Calibration
 from fusion.fix import Fix
 from fusion.observable import Run
 from fusion.position.outcome import Outcome
@@ -39,6 +39,7 @@ class Observation:
     tower_north_m: float
     tower_up_m: float
     version: int = 1
+    measured_s: float | None = None  # the elapsed time at which it was measured; the same one may serve again
 
 
 def _rounded(value: float | None) -> float | None:
@@ -46,19 +47,24 @@ def _rounded(value: float | None) -> float | None:
 
 
 def observations(
-    geometry: Geometry, fix: Fix, outcome: Outcome, biases: Biases, doppler_hz: Callable[[Run], float | None]
+    geometry: Geometry,
+    fix: Fix,
+    outcome: Outcome,
+    calibration: Calibration,
+    doppler_hz: Callable[[Run], float | None],
 ) -> list[Observation]:
     """`doppler_hz` gives a run's Doppler shift with the crystals' share taken out."""
     rows = []
     for row, (observable, report) in enumerate(zip(outcome.observables, fix.stations, strict=True)):
         station = geometry.site.stations[row]
         east_m, north_m, up_m = geometry.towers_m[row].round(3).tolist()
-        range_m = sigma_m = shift_hz = None
+        range_m = sigma_m = shift_hz = measured_s = None
         if (measured := observable.measured) and observable.first_path:
             range_m = measured.range_m / outcome.scale
             sigma_m = (measured.noise_m2 + observable.first_path.echo_m2) ** 0.5
             shifts_hz = [hz for run in measured.runs if (hz := doppler_hz(run)) is not None]
             shift_hz = fmean(shifts_hz) if shifts_hz else None
+            measured_s = fix.elapsed_s + fmean(run.at_s for run in measured.runs) - outcome.at_s
         rows.append(
             Observation(
                 mobile=fix.mobile,
@@ -74,13 +80,14 @@ def observations(
                 sir_db=report.sir_db,
                 delay_spread_m=report.echo_spread_m,
                 clock_offset_m=_rounded(outcome.clock.offset_m if outcome.clock else None),
-                bias_m=biases[station.frequency_hz].bias_m,
+                bias_m=calibration.biases[station.frequency_hz].bias_m,
                 tower_lat_deg=station.place.lat,
                 tower_lon_deg=station.place.lon,
                 tower_height_m=station.place.height_m,
                 tower_east_m=east_m,
                 tower_north_m=north_m,
                 tower_up_m=up_m,
+                measured_s=_rounded(measured_s),
             )
         )
     return rows

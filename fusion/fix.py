@@ -69,6 +69,7 @@ class Transmitter:
 
 
 GpsState = Literal["agrees", "suspect", "lost", "unchecked"]
+Leader = Literal["gps", "fm"]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -81,11 +82,8 @@ class GpsVerdict:
     lon: float | None = None
     apart_m: float | None = None  # from the FM fix
     radius95_m: float | None = None  # as the GPS states it
-
-    @property
-    def leads(self) -> bool:
-        """Whether NMEA and the map give the GPS's place."""
-        return self.state in ("agrees", "unchecked")
+    # Whose place NMEA, the map and a live track give. "fm" is the fix's own, if it has one. None is neither.
+    leader: Leader | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

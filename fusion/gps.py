@@ -9,6 +9,7 @@ class GpsReport(Struct, frozen=True, kw_only=True, tag="gps"):
     utc_s: float  # by the clock that dates the fixes, since a spoofer sets the receiver's own
     mobile: str = ""  # empty: the first one that is heard
     own_utc_s: float | None = None
+    clock: int = 0  # the clock of `utc_s` has not been set or stopped while this stays the same
     lat: float | None = None  # None: it has no fix, and `trouble` says why
     lon: float | None = None
     trouble: str = ""
@@ -28,9 +29,17 @@ class Lesson(Struct, frozen=True, array_like=True):
     priors_m2: list[float]  # the variance of each bias, by the reference's echoes
 
 
+class SurveyedPlace(Struct, frozen=True):
+    lat: float
+    lon: float
+    radius95_m: float
+
+
 class Lessons(Struct, frozen=True, kw_only=True, tag="lessons"):
     """All that a GPS has taught. As an event, it is what earlier drives taught."""
 
     stations_hz: tuple[float, ...]
-    crystals_ppm: tuple[float, float]  # the reference's and the mobile's, by which the dongles are known
+    crystals_ppm: tuple[float, float]  # the reference's and the mobile's. Their difference marks the dongles
     legs: tuple[Lesson, ...]
+    agreed_m: float | None = None  # a GPS has shown that this installation's fixes are no further off
+    reference: SurveyedPlace | None = None  # where the site file's place is rough

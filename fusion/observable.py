@@ -15,6 +15,15 @@ from fusion.covariance import Basis, SnapshotSum
 
 
 @dataclass(frozen=True, slots=True)
+class Crystals:
+    """How fast each dongle's crystal runs."""
+
+    reference_ppm: float
+    mobile_ppm: float
+    difference_sigma_ppm: float  # each is known to some ppm, but their difference far better
+
+
+@dataclass(frozen=True, slots=True)
 class CarrierPhase:
     """A carrier's phase as a length, up to a constant that holds while `arc` stays the same."""
 

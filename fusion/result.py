@@ -26,7 +26,9 @@ class EpochResult:
     stages: Stages
 
     def observations(self) -> list[Observation]:
-        return observations(self.geometry, self.fix, self.outcome, self.stages.biases, self.stages.doppler_hz)
+        return observations(
+            self.geometry, self.fix, self.outcome, self.stages.calibration, self.stages.doppler_hz
+        )
 
     def delay_spectra(self) -> list[DelaySpectrum]:
         return self.stages.delay_spectra(self.outcome.at_s)

@@ -1,7 +1,7 @@
 """The towers and the reference, and their geometry in metres."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pymap3d
 
 RADIO_SPEED_M_S = 299_792_458.0 / 1.000315  # in air near the ground
 DEFAULT_FLOOR_M = 100.0  # what published FM field trials saw in range
+DEGREE_M = 111_195.0
 MAST_M = 300.0  # antennas closer than this give one bearing and share their reflections
 LEAST_MASTS = 3
 _AXIS_M, _ECCENTRICITY2 = 6_378_137.0, 6.69437999014e-3
@@ -48,10 +49,15 @@ class Site:
     mobile_height_m: float = math.nan  # by default, the reference's
     range_floor_m: float | None = None  # None: size it from the signals
     finds: tuple[Find, ...] = ()
+    reference_rounding_deg: float = 0.0  # if the reference's place is rough, the step to which it was rounded
 
     def __post_init__(self) -> None:
         if self.mobile_height_m is math.nan and isinstance(self.reference, Place):
             object.__setattr__(self, "mobile_height_m", self.reference.height_m)
+
+    def exact(self) -> "Site":
+        """For simulated signals, whose reference stands just where the site says."""
+        return replace(self, reference_rounding_deg=0.0)
 
     @property
     def channels(self) -> tuple[Station | Find, ...]:

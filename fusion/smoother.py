@@ -4,6 +4,7 @@ The filter's ranges are smoothed, each snapshot is moved to its smoothed range, 
 from the places on both sides. The first paths, the position and its checks come from the usual code.
 """
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -18,6 +19,8 @@ from fusion.position.tracker import Tracker
 from fusion.ranging.first_path import StationEchoes, first_paths
 from fusion.ranging.hindsight import TwoSidedProfile
 from fusion.site import Geometry
+
+log = logging.getLogger(__name__)
 
 # Tuned on simulations:
 VELOCITY_INFLATION = 1.35  # among echoes a velocity's errors last, so both sides of an epoch share them
@@ -118,8 +121,9 @@ class Smoother:
             try:
                 yield locator.locate(epoch.track, _with_hindsight(epoch, later, locator.view))
             except np.linalg.LinAlgError:
+                log.exception("an epoch could not be smoothed")
                 yield locator.without_fix(
-                    epoch.track.at_s, "the measurements contradict each other", epoch.observables
+                    epoch.track.at_s, "a fault in fmfix's own arithmetic", epoch.observables
                 )
 
 

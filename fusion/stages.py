@@ -8,16 +8,16 @@ from statistics import fmean
 import numpy as np
 
 from fusion.aiding import Aiding
-from fusion.bias import Biases
+from fusion.bias import Calibration
 from fusion.measurement import ChannelMeasurement, Epoch
-from fusion.observable import Observable, Run
+from fusion.observable import Crystals, Observable, Run
 from fusion.position.locator import Locator, Tracking
 from fusion.position.outcome import Outcome
 from fusion.position.track import Track
 from fusion.position.tracker import Tracker
 from fusion.ranging.ranger import DelaySpectrum, Ranger
 from fusion.ranging.relay import RELAYED, RelayWatch
-from fusion.ranging.roster import CARRY_S, TRACKED_S, Crystals, Roster
+from fusion.ranging.roster import CARRY_S, TRACKED_S, Roster
 from fusion.ranging.runs import rough_observables
 from fusion.ranging.sought import SoughtRanger
 from fusion.ranging.swap import SWAPPED, SwapWatch
@@ -48,12 +48,12 @@ class Stages:
         self.crystals: Crystals | None = None
 
     @property
-    def biases(self) -> Biases:
-        return self._locator.view.biases
+    def calibration(self) -> Calibration:
+        return self._locator.view.calibration
 
-    @biases.setter
-    def biases(self, biases: Biases) -> None:
-        self._locator.view = replace(self._locator.view, biases=biases)
+    @calibration.setter
+    def calibration(self, calibration: Calibration) -> None:
+        self._locator.view = replace(self._locator.view, calibration=calibration)
 
     def locate(self, epoch: Epoch) -> Outcome:
         """`epoch` holds only the site's stations, and none of the transmitters that it seeks."""

@@ -38,7 +38,7 @@ class Timeline:
 
     def report_due(self, interval_s: float) -> bool:
         """True once in each interval of the ticks' time."""
-        if self._now_s - self._reported_s < interval_s:
+        if 0 <= self._now_s - self._reported_s < interval_s:
             return False
         self._reported_s = self._now_s
         return True

@@ -46,6 +46,7 @@ class Options:
     gain_db: float | None = None
     guard_s: float | None = None
     computes: bool = False  # a mobile that would rather compute its own fixes
+    private: bool = False  # such a mobile never sends its samples
 
 
 def _work(plan: wire.Plan | None) -> tuple[object, ...] | None:
@@ -70,6 +71,7 @@ class FixFollower(Protocol):
     """Gets a mobile its fixes: from the server, or from an engine that takes the mobile's own blocks."""
 
     setting_id: int
+    plan: wire.Plan | None  # the last. If the server does not answer at the start, it is an earlier drive's
 
     @property
     def skew_s(self) -> float | None: ...
@@ -99,6 +101,7 @@ class Daemon:
             thin=options.uplink_kbps is not None,
             most_stations=MAX_STATIONS,
             computes=options.computes,
+            private=options.private,
             codes=measure is not None and options.uplink_kbps is None,
         )
         self._plan: wire.Plan | None = None
@@ -122,6 +125,8 @@ class Daemon:
             if link.plan and link.plan is not before and link is self._links[0]:
                 self._share = adapted_share(self._share, link.plan.queued_s)
         plans = [link.plan for link in self._links if link.plan]
+        if self._follower and not (plans or self._plan):
+            self._plan = self._follower.plan
         # The present plan stands while any server wants it, and while none answers.
         self._plan = next(
             (p for p in plans if _work(p) == _work(self._plan)), plans[0] if plans else self._plan
@@ -149,7 +154,7 @@ class Daemon:
         for batch in batches:
             if self._follower:
                 self._follower.take(batch, self._hello.recorded)
-            if not (self._follower and self._plan and self._plan.computing):
+            if not (self._options.private or (self._follower and self._plan and self._plan.computing)):
                 self._outlet.send(batch, self._served)
 
     def _assignment(self, plan: wire.Plan) -> Assignment:

@@ -50,6 +50,7 @@ class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
     session: int = 0  # the same on each connection that one process makes
     setting_id: int | None = None  # a mobile that wants its fixes gives the CRC of the setting that it has
     computes: bool = False  # a mobile that would rather compute its own fixes
+    private: bool = False  # such a mobile never sends its samples
     visiting: bool = False  # a mobile that only asks for the setting and the clock
     skew_s: Time | None = None  # how much later such a mobile stamps a moment than the reference does
     codes: bool = False  # a reference that can send its signal coded

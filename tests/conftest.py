@@ -9,6 +9,8 @@ import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the fmfix command does, before NumPy loads
 
+import numpy as np
+
 from fmfix.cli import main
 from testbed.processes import Field
 
@@ -31,6 +33,22 @@ def pytest_runtest_setup(item):
     """
     if item.path.parent not in REAL_TIME and "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "nice"):
         os.nice(19)
+
+
+@pytest.fixture(autouse=True)
+def own_state_folder(tmp_path_factory, monkeypatch):
+    """No test may read or write the lessons of whoever runs it."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+
+
+@pytest.fixture(autouse=True)
+def no_arithmetic_fault(caplog):
+    """The engine outlives a LinAlgError, which would else pass for a gap in the fixes."""
+    yield
+    faults = [record.exc_info[1] for record in caplog.get_records("call") if record.exc_info]
+    assert not [
+        fault for fault in faults if isinstance(fault, np.linalg.LinAlgError) and fault.args != ("meant",)
+    ]
 
 
 @pytest.fixture

@@ -17,7 +17,8 @@ def link_trouble(link: Link) -> str:
 
 
 class Remote:
-    def __init__(self, show: Callable[[Fix], None], name: str) -> None:
+    def __init__(self, show: Callable[[Fix], None], name: str, utc_s: Callable[[], float]) -> None:
+        self._utc_s = utc_s
         self._show = show
         self._name = name
         self._elapsed_s = 0.0
@@ -30,8 +31,8 @@ class Remote:
             self._due_s, self._elapsed_s = now_s + self.interval_s + LATE_S / 2, fix.elapsed_s
             self._show(fix)
 
-    def report_silence(self, link: Link) -> None:
-        """Where no fix has come, say why, as often as fixes would come."""
+    def report_silence(self, link: Link, reason: str = "") -> None:
+        """Where no fix has come, say why, as often as fixes would come. `reason` is one that is known."""
         now_s = time.perf_counter()
         if now_s < self._due_s:
             return
@@ -40,8 +41,8 @@ class Remote:
         if link.plan is None:
             reason = link_trouble(link)
         elif link.plan.sends_fixes:
-            reason = "the link to the server has stalled"
+            reason = reason or "the link to the server has stalled"
         else:
             reason = "this server sends no fixes back; upgrade its fmfix"
-        when, elapsed_s = iso_time(time.time()), round(self._elapsed_s, 3)
+        when, elapsed_s = iso_time(self._utc_s()), round(self._elapsed_s, 3)
         self._show(Fix(status="no_fix", reason=reason, mobile=self._name, time=when, elapsed_s=elapsed_s))

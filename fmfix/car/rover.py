@@ -11,19 +11,20 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from fmfix.car.engine_thread import EngineThread
+from fmfix.car.last_plan import LastPlan
 from fmfix.car.notes import Setting, packed, unpacked
 from fmfix.car.remote import Remote, link_trouble
 from fmfix.files.block_log import LogWriter, Opening
 from fmfix.files.lessons import LessonsFile
 from fmfix.gps.feed import GpsFeed
 from fmfix.readout.hub import Hub
-from fusion.engine import Engine
-from fusion.escort import Escort
+from fusion.engine import Engine, Settings
 from fusion.events import TICK_S, Tick
 from fusion.fix import Fix, utc_of, withheld
+from fusion.gps import GpsReport
 from fusion.result import Watcher
 from fusion.site import Site
-from hardware.errors import InputError
+from fusion.spoofing.monitor import GpsMonitor
 from receiver import wire
 from receiver.block import Batch, Block
 from receiver.link import Link
@@ -31,16 +32,23 @@ from receiver.link import Link
 log = logging.getLogger(__name__)
 
 OLD_S = 3.0  # a fix that lies this far behind the mobile's newest samples is not where it is now
+ANSWER_S = 2.5  # at the start, the server has this long to answer before the car begins without it
+NOT_SHARED = (
+    "this server gives out no coded reference, and would see where you are if it got your samples;"
+    " ask its owner, or give --no-private"
+)
 
 
 @dataclass(frozen=True, slots=True)
 class RoverOptions:
     name: str
-    private: bool = False  # it sends no fix to the server
+    private: bool = True  # it sends no fix to the server
     log_path: Path | None = None
+    replace_log: bool = False
     watchers: Sequence[Watcher] = ()
     gps: GpsFeed | None = None
     lessons: Callable[[Site], LessonsFile | None] = lambda site: None
+    last_plan: LastPlan | None = None
 
 
 class Rover:
@@ -48,83 +56,135 @@ class Rover:
         self._hub = hub
         self._options = options
         # Without an engine here, the GPS is still checked by the server's fixes, but it teaches nothing.
-        self._escort = Escort(options.name)
-        self._remote = Remote(lambda fix: hub.show(self._escort.judged(fix)), options.name)
+        self._monitor = GpsMonitor(options.name)
+        self._remote = Remote(lambda fix: hub.show(self._monitor.judged(fix)), options.name, self._utc_s)
         self._setting: Setting | None = None
+        self._setting_body = b""
         self._thread: EngineThread | None = None
         self._log: LogWriter | None = None
-        self._plan: wire.Plan | None = None  # the last, which stands while the link is down
         self._outbox: deque[bytes] = deque(maxlen=4)
+        self._alone_from_s: float | None = time.perf_counter() + ANSWER_S  # None once it has begun
+        self._told_plan = False  # the server has given one since the setting last changed
         self._ticked_s = 0.0
         self._newest_s: float | None = None  # the UTC time of the mobile's newest sample
+        self.plan: wire.Plan | None = None  # the last, which stands while the link is down
         self.setting_id = 0
 
     @property
     def skew_s(self) -> float | None:
-        return self._thread.engine.skew_s(self._options.name) if self._thread else None
+        """To a millisecond, because finer digits hold a station's delay, and so the car's place."""
+        skew_s = self._thread.engine.skew_s(self._options.name) if self._thread else None
+        return None if skew_s is None else round(skew_s, 3)
+
+    def _utc_s(self) -> float:
+        """Now, by the clock that dates the GPS's reports."""
+        return self._options.gps.utc_s if self._options.gps else time.time()
 
     def follow(self, link: Link, trouble: str) -> None:
         """Take what the server has sent. `trouble` is why the mobile's own dongle gives nothing."""
         while link.notes:
-            self._take_note(link.notes.popleft())
+            note = link.notes.popleft()
+            if note.kind == "fix":
+                self._remote.take(note)
+            elif note.kind == "setting":
+                self._take_setting(note.body)
         # The server's first plans come before it has timed this host's clock, and an engine needs that.
         if link.plan and (link.plan.clock_s or not link.plan.computing):
             self._take_plan(link.plan)
-        for report in self._options.gps.take() if self._options.gps else ():
-            (self._thread.feed if self._thread else self._escort.take)(report)
-        if self._thread is None:
-            link.visits.clear()
-            self._remote.report_silence(link)
-            return
-        while link.visits:
-            self._thread.feed(link.visits.popleft())
+            self._remember(link.plan)
+        elif link.plan is None and self._alone_from_s and time.perf_counter() > self._alone_from_s:
+            self._begin_alone()
+
+        events: list[GpsReport | Tick] = list(self._options.gps.take() if self._options.gps else ())
         if time.perf_counter() - self._ticked_s >= TICK_S:
             self._ticked_s = time.perf_counter()
-            self._thread.feed(self._tick(link, trouble))
+            events.append(self._tick(link, trouble))
+        if self._thread is None:
+            link.visits.clear()
+            self._follow_without_engine(link, events)
+            return
+        for event in (*link.visits, *events):
+            self._thread.feed(event)
+        link.visits.clear()
         while self._outbox:
             link.send(wire.encode(wire.Note(kind="fix", body=self._outbox.popleft())))
 
+    def _follow_without_engine(self, link: Link, events: Sequence[GpsReport | Tick]) -> None:
+        for event in events:
+            if isinstance(event, GpsReport):
+                self._monitor.add_report(event)
+            if self._log:
+                self._log.write(event)
+        withholding = self._options.private and self.plan and not self.plan.computing
+        self._remote.report_silence(link, NOT_SHARED if withholding else "")
+
     def take(self, batch: Batch, recorded: bool) -> None:
         """The mobile's own blocks. They are put on the server's clock, as the reference's are."""
-        if self._plan is None:
+        if self.plan is None:
             return
         header = batch[0].header
         if header.time_s is not None:
-            time_s = header.time_s + (0.0 if recorded else self._plan.clock_s)
+            time_s = header.time_s + (0.0 if recorded else self.plan.clock_s)
             batch = [Block(replace(block.header, time_s=time_s), block.samples) for block in batch]
-            self._newest_s = time_s + self._plan.utc_lead_s - (self.skew_s or 0.0)
-        if (gps := self._options.gps) and (recorded or self._plan.clock_s):
+            self._newest_s = time_s + self.plan.utc_lead_s - (self.skew_s or 0.0)
+        if (gps := self._options.gps) and (recorded or self.plan.clock_s):
             gps.note_blocks(batch)
-            gps.note_utc_lead(self._plan.utc_lead_s)
+            gps.note_utc_lead(self.plan.utc_lead_s)
         if self._thread:
             self._thread.feed(batch)
 
-    def _take_note(self, note: wire.Note) -> None:
-        if note.kind == "fix":
-            self._remote.take(note)
-        is_new = note.kind == "setting" and zlib.crc32(note.body) != self.setting_id
-        if is_new and (setting := unpacked(note.body, Setting)):
+    def _take_setting(self, body: bytes) -> None:
+        if zlib.crc32(body) != self.setting_id and (setting := unpacked(body, Setting)):
             self._stop_engine()
-            self._setting, self.setting_id = setting, zlib.crc32(note.body)
+            self._setting, self._setting_body, self.setting_id = setting, body, zlib.crc32(body)
+            self._told_plan = False
             self._remote.interval_s = setting.interval_s
+            self._monitor.set_site(setting.site)
             self._hub.learn(setting.site, setting.interval_s)
 
     def _take_plan(self, plan: wire.Plan) -> None:
-        if self._plan is None or self._plan.computing != plan.computing:
+        if self.plan is None or self.plan.computing != plan.computing:
             self._say_the_way(plan)
-        self._plan = plan
+        self.plan, self._alone_from_s = plan, None
         if not plan.computing:
             self._stop_engine()
         elif self._thread is None and (setting := self._setting):
             self._start_engine(setting)
 
+    def _remember(self, plan: wire.Plan) -> None:
+        if self._options.last_plan and plan.computing and self._setting and not self._told_plan:
+            self._told_plan = True
+            self._options.last_plan.write(plan, self._setting_body)
+
+    def _begin_alone(self) -> None:
+        """With the last drive's stations, the log gets the car's samples. An archive can fill in the rest."""
+        self._alone_from_s = None
+        if self._options.last_plan and (told := self._options.last_plan.read()):
+            self._take_setting(told[1])
+            self._take_plan(told[0])
+        else:
+            self._open_log(Opening((), Settings()))
+
+    def _open_log(self, opening: Opening) -> None:
+        """A log has one opening, so another site begins another file."""
+        options, earlier = self._options, self._log
+        if options.log_path and (earlier is None or earlier.opening != opening):
+            if earlier:
+                earlier.close()
+            self._log = LogWriter(options.log_path, opening, options.replace_log and earlier is None)
+
     def _start_engine(self, setting: Setting) -> None:
         options, lessons = self._options, self._options.lessons(setting.site)
         earlier = lessons.read() if lessons else None
-        if options.log_path and self._log is None:
-            self._log = LogWriter(options.log_path, Opening(setting.site.channels_hz, setting.engine))
-        escort = Escort(options.name, taught=lessons.write if lessons else None)
-        engine = Engine(setting.site, setting.engine, options.watchers, from_peers=True, escort=escort)
+        self._open_log(Opening(setting.site.channels_hz, setting.engine))
+        engine = Engine(
+            setting.site,
+            setting.engine,
+            options.watchers,
+            from_peers=True,
+            monitor=self._monitor,
+            keep_lessons=lessons.write if lessons else None,
+        )
         self._thread = EngineThread(engine, self._show, self._log)
         if earlier:
             self._thread.feed(earlier)
@@ -132,24 +192,22 @@ class Rover:
             self._thread.feed(options.gps.latest)
 
     def _say_the_way(self, plan: wire.Plan) -> None:
+        why = plan.why_streaming or "it is of an earlier release"
         if plan.computing:
             log.info("computing the fixes here, from the server's coded reference")
-            return
-        why = plan.why_streaming or "it is of an earlier release"
-        if self._options.private:
-            raise InputError(
-                f"--private: this server must compute the fixes itself, because {why}, and so it would see"
-                " where you are; leave out --private, or ask its owner"
-            )
-        log.info("sending the samples to the server, which computes the fixes, because %s", why)
-        if self._options.log_path or self._options.watchers:
-            log.warning("--log and --observables have no effect while the server computes the fixes")
+        elif self._options.private:
+            log.warning("%s. That is because %s", NOT_SHARED, why)
+        else:
+            log.info("sending the samples to the server, which computes the fixes, because %s", why)
+            if self._options.log_path or self._options.watchers:
+                log.warning("--log and --observables have no effect while the server computes the fixes")
 
     def _tick(self, link: Link, trouble: str) -> Tick:
-        assert self._plan is not None
-        now_s = time.perf_counter() + self._plan.clock_s
+        now_s, lead_s = self._utc_s(), 0.0
+        if self.plan and self.plan.clock_s:
+            now_s, lead_s = time.perf_counter() + self.plan.clock_s, self.plan.utc_lead_s
         reference = link.plan.reference if link.plan else link_trouble(link)
-        return Tick(now_s, now_s + self._plan.utc_lead_s, reference, {self._options.name: trouble})
+        return Tick(now_s, now_s + lead_s, reference, {self._options.name: trouble})
 
     def _show(self, fix: Fix) -> None:
         """This runs in the engine's thread."""

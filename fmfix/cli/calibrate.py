@@ -6,11 +6,13 @@ from argparse import ArgumentParser, Namespace
 from fmfix.cli.groups.engine import add_band, add_search, check_nearby
 from fmfix.cli.groups.pair import add_pair, add_truth_offset, open_inputs, truth_of
 from fmfix.cli.values import lat_lon
-from fmfix.files.site import read_site, write_biases
+from fmfix.files.site import read_site, write_calibration
 from fmfix.files.writing import check_writable
 from fmfix.playback import calibrating
 from fmfix.playback.diagnosis import NothingHeard
 from fmfix.readout.safe import printable
+from fusion.correlation.timing import Timing
+from fusion.engine import Settings
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -31,12 +33,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    site, truth = read_site(args.site), truth_of(args)
+    check_writable(args.site)
+    inputs = open_inputs(args, read_site(args.site))
+    site, search_s = inputs.site, args.search or inputs.settings.timing.search_s
+    truth = truth_of(args, inputs, Settings(Timing(search_s=search_s)))
     place = (truth.lats[0], truth.lons[0]) if truth else args.at or (site.reference.lat, site.reference.lon)
     check_nearby(site, "--truth" if truth else "--at", *place)
-    check_writable(args.site)
-    inputs = open_inputs(args, site)
-    search_s = args.search or inputs.settings.timing.search_s
     inputs.settle_times(search_s, truth)
     drove = truth is not None and truth.times_s is not None
     try:
@@ -44,7 +46,7 @@ def run(args: Namespace) -> int:
             found = calibrating.driving(site, inputs, search_s, truth, args.truth)
         else:
             found = calibrating.standing(site, inputs, search_s, place)
-    except calibrating.MisplacedTower as cause:
+    except calibrating.HarmfulCalibration as cause:
         raise InputError(f"{args.site}: left as it is, since {cause}") from None
     except NothingHeard as cause:
         log.warning("%s", cause)
@@ -56,7 +58,8 @@ def run(args: Namespace) -> int:
             f" {remedy}, and check the towers' places"
         )
     # Standing shows nothing of the reference's own echoes, so it must not narrow later radii.
-    write_biases(args.site, {k: (b.bias_m, b.sigma_m if drove else None) for k, b in found.biases.items()})
+    biases_m = {k: (b.bias_m, b.sigma_m if drove else None) for k, b in found.biases.items()}
+    former = write_calibration(args.site, biases_m, found.reference)
     for k, station in enumerate(site.stations):
         bias = found.biases.get(k)
         result = (
@@ -66,8 +69,9 @@ def run(args: Namespace) -> int:
     for remark in found.remarks:
         print(remark)
     log.info(
-        "wrote %s. The biases hold for these two dongles, in these roles, with this list of stations and this"
-        " place of the reference's antenna",
+        "wrote %s, and kept the former one as %s. The biases hold for these two dongles, in these roles, with"
+        " this list of stations and this place of the reference's antenna",
         args.site,
+        former,
     )
     return 0

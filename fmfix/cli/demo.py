@@ -30,8 +30,8 @@ from fmfix.files.site import read_site, site_text
 from fmfix.readout.hub import Hub
 from fmfix.simulator.gps import simulated_reports
 from fmfix.simulator.pair import truth_of
-from fusion.escort import Escort
 from fusion.fix import Fix, utc_of
+from fusion.spoofing.monitor import GpsMonitor
 from hardware.errors import InputError
 from hardware.sim.scenario import Scenario
 from receiver.block import ROLES
@@ -72,7 +72,7 @@ class _TroubledGps:
 
     def __init__(self, scenario: Scenario, seconds: float, hub: Hub) -> None:
         self._hub = hub
-        self._escort = Escort()
+        self._monitor = GpsMonitor()
         self._zero_s, self._third_s = scenario.start_unix_s, seconds / 3
         self._began_s = math.inf  # when the first signals were measured
         self._reports = simulated_reports(scenario, seconds + 2 * START_S, self._trouble)
@@ -89,9 +89,9 @@ class _TroubledGps:
             self._began_s = min(self._began_s, utc_s - self._zero_s)
         while self._reported_s + 1 <= utc_s and (report := next(self._reports, None)):
             self._reported_s = report.utc_s
-            self._escort.take(report)
+            self._monitor.add_report(report)
             self._hub.show_gps(report)
-        return self._escort.judged(fix)
+        return self._monitor.judged(fix)
 
 
 def run(args: Namespace) -> int:

@@ -40,12 +40,14 @@ def run(args: Namespace) -> int:
         raise InputError(
             f"--from and --to: a piece is at most {LONGEST_S:g} s long; choose the part that matters"
         )
-    inputs, truth = open_inputs(args, site), truth_of(args)
+    inputs = open_inputs(args, site)
+    settings = engine_settings(args, site, inputs.settings)
+    truth = truth_of(args, inputs, settings, window)
     read = [args.site, args.reference, args.mobile, *inputs.paths, Path(args.truth) if truth else None]
     refuse_inputs_as_outputs(read, [args.output])
     if not args.force:
         refuse_to_overwrite(args.output)
-    fixes, epochs = pack(args.output, inputs, engine_settings(args, site, inputs.settings), window, truth)
+    fixes, epochs = pack(args.output, inputs, settings, window, truth)
     size_mb = args.output.stat().st_size / 1e6
     log.info(
         "wrote %s: %.0f MB, with a fix in %d of its %d epochs. %s",

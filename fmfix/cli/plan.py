@@ -1,8 +1,10 @@
 """fmfix plan"""
 
 import logging
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from fmfix.cli.groups.lists import add_list_flags, compared, records_near
 from fmfix.cli.groups.source import add_source, open_ears
 from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.site import site_text
+from fmfix.files.text import rounding_deg
 from fmfix.files.writing import write_whole
 from fmfix.planner import picture, proposal
 from fmfix.planner.band import Band, area_points_m
@@ -25,10 +28,22 @@ from hardware.tuners.rtl2832 import tuning_rate_hz
 
 log = logging.getLogger(__name__)
 
+ROUGH_DEG = 1e-3  # a place with three decimals or fewer may be 50 m off, which would show in the fixes
 GROUNDLESS = (
     "has no ground heights, so each tower's height_m takes its ground to be as high as the reference;"
     " height_m must be above sea level, so correct it from a map for any tower on a hill"
 )
+
+
+class _Near(Action):
+    """Keeps how finely the place was typed, as well as the place."""
+
+    def __call__(self, parser: ArgumentParser, args: Namespace, text: Any, flag: str | None = None) -> None:
+        try:
+            args.near = lat_lon(text)
+        except ArgumentTypeError as error:
+            raise ArgumentError(self, str(error)) from None
+        args.rounding_deg = step_deg if (step_deg := rounding_deg(text)) >= ROUGH_DEG else 0.0
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -42,7 +57,7 @@ def add_flags(parser: ArgumentParser) -> None:
         ),
     )
     add_list_flags(parser)
-    add("--near", type=lat_lon, required=True, metavar="LAT,LON", help="where the reference stands")
+    add("--near", action=_Near, required=True, metavar="LAT,LON", help="where the reference stands")
     add("--height-m", type=between(-500, 2e4), metavar="M", help="the receivers' height above sea level")
     add(
         "--radius-km",
@@ -106,7 +121,8 @@ def run(args: Namespace) -> int:
         log.warning("%s: %s", args.list, fault)
         return 1
 
-    site, chosen, band, centres_hz = plan.site, plan.chosen, plan.band, plan.centres_hz
+    site = replace(plan.site, reference_rounding_deg=args.rounding_deg)
+    chosen, band, centres_hz = plan.chosen, plan.band, plan.centres_hz
     outlook = proposal.expectation(chosen, band, centres_hz, radius_m)
     outlook += f" No fix in {1 - plan.covered:.0%} of that area." * (plan.covered < 1)
     notes = proposal.reasons(chosen, Outlook(chosen, band), centres_hz)
@@ -125,6 +141,11 @@ def run(args: Namespace) -> int:
     for station, note in zip(site.stations, notes, strict=True):
         log.info("%-10s %5.1f MHz  %s", station.name, station.frequency_hz / 1e6, note)
     log.info("%s", outlook)
+    if args.rounding_deg:
+        log.info(
+            "--near is rough, so the fixes are too, until you put the antenna's exact place into the site"
+            " file or a drive with --gps surveys it"
+        )
     if args.plot:
         picture.draw(args.plot, chosen, band, site, radius_m, centres_hz, args.use)
     return 0

@@ -2,13 +2,14 @@
 
 import logging
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
 import zmq
 
+from fmfix.car.last_plan import LastPlan
 from fmfix.car.rover import Rover, RoverOptions
 from fmfix.cli import values
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
@@ -25,10 +26,8 @@ from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import DEFAULT_PORT, between, endpoint
 from fmfix.files.invitation import read_invitation
 from fmfix.files.keys import read_key
-from fmfix.files.writing import check_writable
 from fusion.correlation.figures import measure_figures
 from hardware.captures.recording import Recording
-from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from receiver.block import ROLES
@@ -70,7 +69,11 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="the .key of each server, or one for all",
     )
-    add("--private", action="store_true", help="with --invitation: send no fixes back for the server's map")
+    add(
+        "--private",
+        action=BooleanOptionalAction,
+        help="with --invitation: tell the server nothing of where you are (default), or share that",
+    )
     add("--log", type=Path, metavar="FILE", help="with --invitation: keep both signals, to replay them")
     add_force(parser)
     add_observables(parser)
@@ -134,12 +137,10 @@ def run(args: Namespace) -> int:
     refuse_inputs_as_outputs(
         [args.invitation, args.key, Path(args.source)],
         [args.output, args.log, args.observables, args.lessons],
+        live=True,
     )
-    if args.log:
-        check_writable(args.log)
-        if not args.force:
-            refuse_to_overwrite(args.log)
-    options = Options(args.role, name, args.uplink_kbps, args.gain, guard_s(args), computes)
+    private = computes and args.private is not False
+    options = Options(args.role, name, args.uplink_kbps, args.gain, guard_s(args), computes, private)
     with ExitStack() as stack:
         stop, context, rover = stack.enter_context(stop_signal()), zmq.Context(), None
         stack.callback(context.destroy)
@@ -156,8 +157,9 @@ def run(args: Namespace) -> int:
             )
             watchers = stack.enter_context(open_observables(args, repeatable=False))
             gps = stack.enter_context(open_gps(args, name, hub))
+            memory = LastPlan(keys[0].public) if computes and keys[0] else None
             lessons = partial(lessons_file, args, args.source)
-            wishes = RoverOptions(name, args.private, args.log, watchers, gps, lessons)
+            wishes = RoverOptions(name, private, args.log, args.force, watchers, gps, lessons, memory)
             rover = stack.enter_context(closing(Rover(hub, wishes)))
         measure = measure_figures if args.role == "reference" else None
         daemon = stack.enter_context(closing(Daemon(options, links, stop, rover, measure)))

@@ -127,9 +127,10 @@ def _paced(fixes: Iterable[Fix], speed: float | None, stop: threading.Event) -> 
 
 
 def run(args: Namespace) -> int:
-    site = read_site(args.site)
-    inputs = open_inputs(args, site)
-    settings, truth, window = engine_settings(args, site, inputs.settings), truth_of(args), window_of(args)
+    inputs = open_inputs(args, read_site(args.site))
+    site, window = inputs.site, window_of(args)
+    settings = engine_settings(args, site, inputs.settings)
+    truth = truth_of(args, inputs, settings, window)
     read = [
         args.site,
         args.reference,

@@ -18,6 +18,7 @@ from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.gps import add_gps, lessons_file, open_gps
 from fmfix.cli.groups.readouts import add_observables, add_readouts, open_observables, open_readouts
+from fmfix.cli.groups.source import is_simulated
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.cli.values import between, hertz
 from fmfix.files.archive import ArchiveWriter, Retention
@@ -26,12 +27,11 @@ from fmfix.files.site import read_site, schedule_of
 from fmfix.playback.replaying import fixes_of, preceded
 from fmfix.readout.hub import Hub
 from fusion.engine import DEFAULT_MOBILE, Engine, Settings
-from fusion.escort import Escort
 from fusion.fix import Fix, utc_of
 from fusion.server.router import Server, Service
 from fusion.server.steering import Offer
 from fusion.site import Geometry, Site
-from hardware.captures.sigmf_writer import refuse_to_overwrite
+from fusion.spoofing.monitor import GpsMonitor
 from hardware.errors import InputError
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
@@ -81,7 +81,7 @@ def _offer(args: Namespace, site: Site) -> Offer:
         why_streaming = "the server seeks a transmitter"
     else:
         why_streaming = "" if args.public_address else "the server invites nobody"
-    kbps = args.reference_kbps if args.archive or not why_streaming else 0.0
+    kbps = args.reference_kbps if args.archive or args.public_address else 0.0
     return Offer(kbps, why_streaming, hops_by_utc=bool(args.archive or args.log), needs_blocks=bool(args.log))
 
 
@@ -99,14 +99,17 @@ def _show_cars_fix(hub: Hub, site: Site, mobile: str, body: bytes) -> None:
 
 
 def run(args: Namespace) -> int:
+    simulated = any(is_simulated(source) for source in (args.reference, args.mobile) if source)
     site, band = read_site(args.site), bandpass(args)
+    if simulated:
+        site = site.exact()
     settings = engine_settings(args, site, Settings())
     schedule = schedule_of(args.site, site, tuning_rate_hz(args.rate or DEFAULT_RATE_HZ))
     refuse_inputs_as_outputs(
-        [args.site, args.key, *(args.allow or ())], [args.output, args.log, args.observables, args.lessons]
+        [args.site, args.key, *(args.allow or ())],
+        [args.output, args.log, args.observables, args.lessons],
+        live=True,
     )
-    if args.log and not args.force:
-        refuse_to_overwrite(args.log)
     plan = Plan(
         stations_hz=site.channels_hz,
         centres_hz=schedule.centres_hz,
@@ -122,20 +125,20 @@ def run(args: Namespace) -> int:
             "--gps and --lessons belong to a mobile on this computer; add --mobile SOURCE,"
             " or give them to receive mobile"
         )
-    lessons = lessons_file(args, args.mobile, site)
+    lessons = lessons_file(args, args.mobile, site) if args.mobile else None
     earlier = lessons.read() if lessons else None
     interval_s = settings.timing.interval_s
     with ExitStack() as stack:
         stop, door = stack.enter_context(stop_signal()), stack.enter_context(open_door(args))
         hub = stack.enter_context(open_readouts(args, site, "fmfix", interval_s))
-        hub.mark(simulated=any(str(getattr(args, role)).startswith("sim:") for role in ROLES))
+        hub.mark(simulated=simulated)
         watchers = stack.enter_context(open_observables(args, repeatable=False))
         gps = stack.enter_context(open_gps(args, DEFAULT_MOBILE, hub))
-        escort = Escort(DEFAULT_MOBILE, taught=lessons.write if lessons else None)
-        engine = Engine(site, settings, watchers, from_peers=True, escort=escort)
+        monitor, keep = GpsMonitor(DEFAULT_MOBILE), lessons.write if lessons else None
+        engine = Engine(site, settings, watchers, from_peers=True, monitor=monitor, keep_lessons=keep)
         archive = args.archive and stack.enter_context(closing(ArchiveWriter(args.archive, retention)))
         writer = args.log and stack.enter_context(
-            closing(LogWriter(args.log, Opening(site.channels_hz, settings)))
+            closing(LogWriter(args.log, Opening(site.channels_hz, settings, simulated), args.force))
         )
         log.info("listening on %s", door.socket.getsockopt_string(zmq.LAST_ENDPOINT))
         tuning = [

@@ -47,7 +47,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    site = read_site(args.site) if args.site else None
+    site = read_site(args.site).exact() if args.site else None
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=False)
     if site:
         scenario = scenario_of(site, args.seed or 0, echoes=bool(args.ground or args.list))

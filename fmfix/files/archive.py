@@ -27,7 +27,8 @@ from receiver.coding.frame import CodedVisit
 log = logging.getLogger(__name__)
 
 NAME = b"fmfix-archive "
-MAGIC = NAME + b"1\n"
+MAGIC = NAME + b"2\n"
+MAGICS = (NAME + b"1\n", MAGIC)  # version 1 is the same, but its visits have codec 1
 SUFFIX = ".fmfix-archive"
 NAME_FORM = "%Y-%m-%dT%H%M%SZ"
 MARK = b"\xf7FMV"
@@ -144,6 +145,7 @@ class ArchiveReader:
         """`path` is the archive's folder, or one of its files."""
         self.path = path
         self._hours = _hours(path) if path.is_dir() else [(math.nan, path)]
+        self._warned: set[Path] = set()
         if not self._hours:
             raise InputError(
                 f"{path}: holds no {SUFFIX} files; name a recording, or the folder of serve --archive"
@@ -156,11 +158,21 @@ class ArchiveReader:
                 continue
             with path.open("rb") as file:
                 magic = file.read(len(MAGIC))
-                if magic == MAGIC:
+                if magic not in MAGICS and not MAGIC.startswith(
+                    magic
+                ):  # as an empty file on a full disk does
+                    self._complain(path, "upgrade fmfix" if magic.startswith(NAME) else "copy it again")
+                if magic in MAGICS or not magic.startswith(NAME):
                     yield from _visits(file, path, from_s, to_s)
-                elif not MAGIC.startswith(magic):  # which an empty file on a full disk does
-                    remedy = "upgrade fmfix" if magic.startswith(NAME) else "copy it again"
-                    raise InputError(f"{path}: is not an archive of this fmfix; {remedy}")
+
+    def _complain(self, path: Path, remedy: str) -> None:
+        """One bad file of a folder costs only its own hour."""
+        fault = f"{path}: is damaged, or no archive of this fmfix; {remedy}"
+        if path == self.path:
+            raise InputError(fault)
+        if path not in self._warned:
+            self._warned.add(path)
+            log.warning("%s. Going on with what can be read", fault)
 
     def describe(self) -> str:
         if not self.path.is_dir():

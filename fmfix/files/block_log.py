@@ -6,6 +6,7 @@ MessagePack of a GPS's report or of its lessons.
 """
 
 import logging
+import os
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from typing import BinaryIO
 
 import msgspec
 
+from fmfix.files.writing import set_aside
 from fusion.engine import Settings
 from fusion.events import Event, Tick
 from fusion.gps import GpsReport, Lessons
@@ -27,8 +29,9 @@ from receiver.coding.frame import CodedVisit
 log = logging.getLogger(__name__)
 
 NAME = b"fmfix-log "
-MAGIC = NAME + b"2\n"
-MAGICS = (NAME + b"1\n", MAGIC)  # version 1 is the same, but holds no coded reference and no GPS
+MAGIC = NAME + b"3\n"
+# Version 1 is the same, but holds no coded reference and no GPS. The visits of version 2 have codec 1.
+MAGICS = (NAME + b"1\n", NAME + b"2\n", MAGIC)
 LONGEST_RECORD = (MAX_STATIONS + 1) * wire.MAX_FRAME_BYTES
 _RECORDS = msgspec.msgpack.Decoder(Tick | list[bytes] | bytes)
 _GPS_EVENTS = msgspec.msgpack.Decoder(GpsReport | Lessons)
@@ -36,40 +39,58 @@ _GPS_EVENTS = msgspec.msgpack.Decoder(GpsReport | Lessons)
 
 @dataclass(frozen=True, slots=True)
 class Opening:
-    stations_hz: tuple[float, ...]
+    stations_hz: tuple[float, ...]  # none, if the car has never reached its server
     settings: Settings
     simulated: bool = False
 
 
+def _write_record(file: FileIO, content: object) -> None:
+    data = msgspec.msgpack.encode(content)
+    write_all(file, len(data).to_bytes(4, "little") + data)
+
+
+def write_opening(file: FileIO, opening: Opening) -> None:
+    write_all(file, MAGIC)
+    _write_record(file, opening)
+
+
+def write_event(file: FileIO, event: Event) -> None:
+    if isinstance(event, GpsReport | Lessons):
+        _write_record(file, msgspec.msgpack.encode(event))
+    else:
+        _write_record(file, event if isinstance(event, Tick) else wire.encode(event))
+
+
 class LogWriter:
-    """A full disk ends the log, and not the fixes."""
+    """The log of a live run. An earlier one is kept under a dated name, and a full disk ends only the log."""
 
-    def __init__(self, path: Path, opening: Opening) -> None:
-        self._path, self._file = path, FileIO(path, "w")
+    def __init__(self, path: Path, opening: Opening, replace: bool = False) -> None:
+        self.opening = opening
+        self._path = path
+        self._file: FileIO | None = None
         try:
-            write_all(self._file, MAGIC)
-            self._record(opening)
+            if not replace and (aside := set_aside(path)):
+                log.info("%s: the earlier log is kept as %s", path, aside)
+            self._file = FileIO(path, "w")
+            write_opening(self._file, opening)
         except OSError as error:
-            raise InputError.of_file(error, path) from None
-
-    def _record(self, content: object) -> None:
-        data = msgspec.msgpack.encode(content)
-        write_all(self._file, len(data).to_bytes(4, "little") + data)
+            self._give_up(error)
 
     def write(self, event: Event) -> None:
-        if self._file.closed:
-            return
         try:
-            if isinstance(event, GpsReport | Lessons):
-                self._record(msgspec.msgpack.encode(event))
-            else:
-                self._record(event if isinstance(event, Tick) else wire.encode(event))
+            if self._file:
+                write_event(self._file, event)
         except OSError as error:
-            log.warning("%s. Going on without a log", InputError.of_file(error, self._path))
-            self.close()
+            self._give_up(error)
+
+    def _give_up(self, error: OSError) -> None:
+        log.warning("%s. Going on without a log", InputError.of_file(error, self._path))
+        self.close()
 
     def close(self) -> None:
-        self._file.close()
+        if self._file:
+            self._file.close()
+        self._file = None
 
 
 def logged(events: Generator[Event, None, None], writer: LogWriter | None) -> Generator[Event, None, None]:
@@ -117,18 +138,25 @@ class LogReader:
                 self.opening = msgspec.msgpack.decode(_record(file), type=Opening)
             except (ValueError, msgspec.DecodeError):
                 raise InputError(f"{path}: the log is cut off at its start; copy it again") from None
-            self._start = file.tell()
 
     def events(self) -> Generator[Event, None, None]:
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
-            file.seek(self._start)
-            while (at := file.tell()) < size:
-                self.share = at / size
-                try:
-                    event = _decoded(_record(file))
-                except (ValueError, msgspec.DecodeError):
-                    log.warning("%s: cut off or damaged at byte %d; using what comes before", self.path, at)
-                    return
-                if isinstance(event, Tick | CodedVisit | GpsReport | Lessons | list):
-                    yield event
+            for event in read_events(file, self.path):
+                self.share = file.tell() / size
+                yield event
+
+
+def read_events(file: BinaryIO, path: Path) -> Generator[Event, None, None]:
+    """Of a log whose opening is sound."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(len(MAGIC))
+    _record(file)
+    while (at := file.tell()) < size:
+        try:
+            event = _decoded(_record(file))
+        except (ValueError, msgspec.DecodeError):
+            log.warning("%s: cut off or damaged at byte %d; using what comes before", path, at)
+            return
+        if isinstance(event, Tick | CodedVisit | GpsReport | Lessons | list):
+            yield event

@@ -9,7 +9,6 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from fmfix.files.leaps import without_leaps
 from fmfix.files.nmea_log import SENTENCE, Point, is_undated, nmea_points
 from fmfix.files.table import cells_of, squashed
 from fmfix.files.text import degrees, number, read_bytes, text_of
@@ -123,5 +122,5 @@ def read_points(path: Path) -> list[Point]:
 
 
 def read_track(path: Path) -> list[Point]:
-    """In the order of time, with one point for each instant, and without the places to which it leapt."""
-    return without_leaps(path, sorted({point[0]: point for point in read_points(path)}.values()))
+    """In the order of time, with one point for each instant."""
+    return sorted({point[0]: point for point in read_points(path)}.values())

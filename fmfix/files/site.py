@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fmfix.files.text import degrees, number, pi_code, read_text
+from fmfix.files.text import degrees, number, pi_code, read_bytes, read_text
 from fmfix.files.toml import LIMIT_MB, read_toml, tidy
-from fmfix.files.writing import write_whole
+from fmfix.files.writing import dated_name, write_whole
 from fusion.site import LEAST_MASTS, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from receiver.block import MAX_STATIONS, MAX_TUNINGS
@@ -23,6 +23,7 @@ VERSION = 1
 BAND_MHZ = (64.0, 108.1)  # the OIRT, Japanese and usual FM bands
 FURTHEST_TOWER_M = 400e3  # beyond any radio horizon
 PLACE_KEYS = ("lat", "lon", "height_m")
+ROUGH_KEYS = ("rough_lat", "rough_lon", "rough_deg")
 
 
 class _Table:
@@ -71,6 +72,13 @@ class _Table:
         except ValueError as error:
             self.fail(f"has a wrong coordinate: {error}")
         return Place(lat, lon, self.height_m(0.0))
+
+    def rounding_deg(self) -> float:
+        """Of a reference whose place is still the rough one that `plan` was given, and else zero."""
+        if not self.content.keys() & set(ROUGH_KEYS):
+            return 0.0
+        place, rough = self.place(), (self.number("rough_lat", -90, 90), self.number("rough_lon", -180, 180))
+        return self.number("rough_deg", 0, 1) if math.dist((place.lat, place.lon), rough) < 2e-8 else 0.0
 
 
 def _station(path: Path, position: int, content: object) -> Station:
@@ -159,7 +167,7 @@ def checked_site(site: Site) -> Site:
                     f'site: "{channel.name}" has frequency_hz = {channel.frequency_hz:g}; give it in hertz,'
                     " such as 98.1e6"
                 )
-        _site(Path("site"), tomllib.loads(site_text(site, "")))
+        as_written(site)
     except InputError:
         raise
     except (TypeError, AttributeError, ValueError):
@@ -170,13 +178,19 @@ def checked_site(site: Site) -> Site:
     return site
 
 
+def as_written(site: Site) -> Site:
+    """With the digits that its file would have."""
+    return _site(Path("site"), tomllib.loads(site_text(site, "")))
+
+
 def _site(path: Path, content: dict[str, Any]) -> Site:
     if str(content.get("version", VERSION)) not in ("1", "1.0"):
         raise InputError(f"{path}: is a site file of version {content['version']}; upgrade fmfix")
     top = _Table(
         path, "the file", content, ("version", "range_floor_m", "reference", "mobile", "station", "find")
     )
-    reference = _Table(path, "[reference]", content.get("reference"), PLACE_KEYS).place()
+    home = _Table(path, "[reference]", content.get("reference"), PLACE_KEYS + ROUGH_KEYS)
+    reference = home.place()
     mobile = _Table(path, "[mobile]", content.get("mobile", {}), ("height_m",))
     for key in ("station", "find"):
         if not isinstance(content.get(key, []), list):
@@ -188,6 +202,7 @@ def _site(path: Path, content: dict[str, Any]) -> Site:
         mobile.height_m(reference.height_m),
         top.number("range_floor_m", 0, 1e4) if "range_floor_m" in content else None,
         tuple(_find(path, k, find) for k, find in enumerate(content.get("find", []), 1)),
+        home.rounding_deg(),
     )
     check_site(path, site)
     return site
@@ -208,6 +223,13 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
     if site.range_floor_m is not None:
         lines += [f"range_floor_m = {site.range_floor_m:g}  # 1 sigma per station of what no signal shows"]
     lines += ["", "[reference]", *place(site.reference)]
+    if site.reference_rounding_deg:
+        lines += [
+            "# The place counts as rough until you correct lat or lon above. A drive with a GPS surveys it.",
+            f"rough_lat = {site.reference.lat:.8f}",
+            f"rough_lon = {site.reference.lon:.8f}",
+            f"rough_deg = {site.reference_rounding_deg:g}",
+        ]
     if not math.isclose(site.mobile_height_m, site.reference.height_m):
         lines += ["", "[mobile]", f"height_m = {site.mobile_height_m:g}"]
     for k, station in enumerate(site.stations):
@@ -227,15 +249,24 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
     return "\n".join(lines) + "\n"
 
 
-def write_biases(path: Path, biases_m: Mapping[int, tuple[float, float | None]]) -> None:
-    """Set bias_m and bias_sigma_m of the stations with these numbers, and leave the rest as it is."""
+def write_calibration(
+    path: Path, biases_m: Mapping[int, tuple[float, float | None]], reference: tuple[float, float] | None
+) -> Path:
+    """Set bias_m and bias_sigma_m of the stations with these numbers, and perhaps the reference's place.
+
+    The rest stays as it is. Returns the name under which the former file is kept.
+    """
     import tomlkit
 
     document: Any = tomlkit.parse(tidy(read_text(path, LIMIT_MB)))
+    if reference:
+        document["reference"]["lat"], document["reference"]["lon"] = (round(deg, 7) for deg in reference)
     for k, (bias_m, sigma_m) in biases_m.items():
         document["station"][k]["bias_m"] = round(bias_m, 2)
         if sigma_m is None:
             document["station"][k].pop("bias_sigma_m", None)
         else:
             document["station"][k]["bias_sigma_m"] = round(sigma_m, 2)
-    write_whole({path: tomlkit.dumps(document)})
+    former = dated_name(path)
+    write_whole({path: tomlkit.dumps(document), former: read_bytes(path, LIMIT_MB)})
+    return former

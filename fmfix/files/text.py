@@ -109,11 +109,25 @@ def degrees(text: str, axis: str) -> float:
     return value
 
 
-def place(text: str) -> tuple[float, float]:
+def _coordinates(text: str) -> list[str]:
     for separator in (";", ", ", ",", None):
         if len(parts := text.split(separator)) == 2:
-            return degrees(parts[0], "lat"), degrees(parts[1], "lon")
+            return parts
     raise ValueError(f"{text!r} is not LAT,LON; write it like 42.05,-87.68")
+
+
+def place(text: str) -> tuple[float, float]:
+    lat, lon = _coordinates(text)
+    return degrees(lat, "lat"), degrees(lon, "lon")
+
+
+def rounding_deg(text: str) -> float:
+    """What the last digit of a typed place is worth. The finer half counts: the other may end in zeros."""
+    steps_deg = []
+    for coordinate in _coordinates(text):
+        parts = re.findall(r"\d+(?:[.,](\d*))?", coordinate)  # the decimals of degrees, minutes and seconds
+        steps_deg.append(1 / 60 ** (len(parts) - 1) / 10 ** len(parts[-1]))
+    return min(steps_deg)
 
 
 def pi_code(text: str) -> str | None:

@@ -9,11 +9,11 @@ import numpy as np
 import pymap3d
 
 from fmfix.files.gps_log import read_track
-from fmfix.files.nmea_log import DAY_S, is_undated
+from fmfix.files.nmea_log import DAY_S, Point, is_undated
 from fmfix.files.text import place
 from fusion.fix import Fix, iso_time
 from fusion.site import Ground
-from fusion.survey.gps_trail import ROLLOVER_S
+from fusion.spoofing.trail import ROLLOVER_S
 from fusion.survey.log_clock import Way
 from hardware.captures.times import FURTHEST_ZONE_S, ZONE_STEP_S, parse_time_s
 from hardware.errors import InputError
@@ -51,6 +51,18 @@ class Truth:
             raise InputError(f"Truth: has {sizes}; give one of each for every point, and at least one point")
         for name, column in zip(names, columns, strict=True):
             object.__setattr__(self, name, column)
+
+    @classmethod
+    def of_points(cls, points: Sequence[Point]) -> "Truth":
+        times_s, lats, lons = np.array(points).T
+        return cls(times_s, lats, np.unwrap(lons, period=360))
+
+    @property
+    def points(self) -> list[Point]:
+        """None, if it stood still."""
+        if self.times_s is None:
+            return []
+        return list(zip(self.times_s.tolist(), self.lats.tolist(), self.lons.tolist(), strict=True))
 
     @property
     def span_s(self) -> tuple[float, float] | None:
@@ -146,5 +158,4 @@ def read_truth(given: str) -> Truth:
             return Truth(None, *np.array([place(given)]).T)
         except ValueError as error:
             raise InputError(f"--truth: no such file, and {error}") from None
-    times_s, lats, lons = np.array(read_track(path)).T
-    return Truth(times_s, lats, np.unwrap(lons, period=360))
+    return Truth.of_points(read_track(path))

@@ -1,13 +1,18 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and keep the one that was there."""
 
+import errno
 import os
 import stat
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
+from itertools import count
 from pathlib import Path
 
 from hardware.errors import InputError
+
+DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)  # no mistake of the user's
 
 
 def _is_device(path: Path) -> bool:
@@ -22,7 +27,7 @@ def draft_of(path: Path, secret: bool = False) -> Iterator[Path]:
         if _is_device(path):
             yield path
             return
-        handle, name = tempfile.mkstemp(target.suffix, ".fmfix-", target.parent)
+        handle, name = tempfile.mkstemp(target.suffix, f"{target.stem[:100]}.draft-", target.parent)
         os.close(handle)
         yield (draft := Path(name))
         if not secret:
@@ -50,8 +55,23 @@ def write_whole(contents: Mapping[Path, str | bytes], secret: bool = False) -> N
             )
 
 
-def check_writable(path: Path) -> None:
-    """So that no work is done for an output that cannot be kept."""
+def dated_name(path: Path) -> Path:
+    """A free name beside this file, with the time at which it was last written."""
+    written = datetime.fromtimestamp(path.stat().st_mtime, UTC)
+    stem = f"{path.stem}.{written:%Y-%m-%dT%H%M%SZ}"
+    names = (f"{stem}{path.suffix}" if k == 1 else f"{stem}_{k}{path.suffix}" for k in count(1))
+    return next(path.with_name(name) for name in names if not path.with_name(name).exists())
+
+
+def set_aside(path: Path) -> Path | None:
+    """Give this file a dated name, if it holds anything. Returns that name."""
+    if not path.is_file() or not path.stat().st_size:
+        return None
+    return path.resolve().rename(dated_name(path.resolve()))
+
+
+def check_writable(path: Path, live: bool = False) -> None:
+    """So that no work is done for an output that cannot be kept. A `live` run can do without a disk."""
     if _is_device(path):
         return
     if path.is_dir() or not path.resolve().parent.is_dir():
@@ -62,4 +82,5 @@ def check_writable(path: Path) -> None:
         with tempfile.TemporaryFile(dir=path.resolve().parent, buffering=0) as probe:
             probe.write(b"\n")
     except OSError as error:
-        raise InputError.of_file(OSError(error.errno, error.strerror, path), kept=True) from None
+        if not (live and error.errno in DISK_FAULTS):
+            raise InputError.of_file(OSError(error.errno, error.strerror, path), kept=True) from None

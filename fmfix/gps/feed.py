@@ -1,6 +1,7 @@
 """Read a live GPS in a thread of its own, and take it up again whenever it returns."""
 
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -9,6 +10,7 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
+from fmfix.gps.clocks import ClockOffset
 from fmfix.gps.lines import LineReader
 from fmfix.gps.ports import GpsSource, Port, open_port
 from fusion.events import Event, Tick, end_time_s
@@ -20,7 +22,8 @@ log = logging.getLogger(__name__)
 RETRY_S = 0.5
 SENSELESS_S = 2.5  # after this long without a sound line, the port is opened anew
 LONGEST_LINE = 1 << 14
-BATCHES = 40  # a few seconds of them
+STALE_S = 1.5  # a report that has waited for longer is judged, but is not where the mobile is now
+STEP_S = 1.0  # a clock that moves by more against the steady one has been set
 
 
 class GpsFeed:
@@ -37,25 +40,34 @@ class GpsFeed:
         self._at_once = at_once
         self._own_ports = own_ports
         self._reports: deque[GpsReport] = deque(maxlen=1000)
-        self._leads_s: deque[float] = deque(maxlen=BATCHES)
-        self._lead_s: float | None = None  # of the blocks' clock over this host's
-        self._utc_lead_s = 0.0  # and of UTC over the blocks' clock
+        self._blocks_clock, self._gps_clock = ClockOffset(), ClockOffset()
+        self._utc_lead_s = 0.0  # of UTC over the blocks' clock
+        self._leads_s = self._leads_now_s()
+        self._clock = 0  # how often one of those has stepped
         self._trouble = ""
         self._failure: BaseException | None = None
         self._stop = threading.Event()
-        self._report(GpsReport(utc_s=self._utc_s(), trouble=f"{source} has not spoken yet"))
+        self._report(GpsReport(utc_s=0.0, trouble=f"{source} has not spoken yet"))
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
-    def _utc_s(self) -> float:
-        """Now, by the clock that dates the mobile's samples."""
-        return time.time() if self._lead_s is None else time.perf_counter() + self._lead_s + self._utc_lead_s
+    def _leads_now_s(self) -> tuple[float, float]:
+        """Over the steady clock: of the clock that dates the fixes, and of this host's wall clock.
+
+        The second steps when a laptop has slept, since the steady clock stood still meanwhile.
+        """
+        wall_s, blocks_s = time.time() - time.perf_counter(), self._blocks_clock.offset_s
+        return wall_s if blocks_s is None else blocks_s + self._utc_lead_s, wall_s
+
+    @property
+    def utc_s(self) -> float:
+        """Now, by the clock that dates the fixes."""
+        return time.perf_counter() + self._leads_now_s()[0]
 
     def note_blocks(self, batch: Batch) -> None:
-        """The mobile's own, which have just been made. Those that were quickest show their clock best."""
+        """The mobile's own, which have just been made."""
         if batch[0].header.time_s is not None:
-            self._leads_s.append(end_time_s(batch) - time.perf_counter())
-            self._lead_s = max(self._leads_s)
+            self._blocks_clock.add(end_time_s(batch), time.perf_counter())
 
     def note_utc_lead(self, utc_lead_s: float) -> None:
         self._utc_lead_s = utc_lead_s
@@ -78,16 +90,23 @@ class GpsFeed:
                 yield event
 
     def _report(self, report: GpsReport) -> None:
-        report = replace(report, mobile=self._mobile, utc_s=round(report.utc_s, 3))
-        self.latest = report
-        self._reports.append(report)
-        self._at_once(report)
+        """Date it by the fixes' clock, and hand it on."""
+        now_s, leads_s = time.perf_counter(), self._leads_now_s()
+        if math.dist(leads_s, self._leads_s) > STEP_S:
+            self._clock += 1
+        self._leads_s = leads_s
+        waited_s = 0.0 if report.own_utc_s is None else self._gps_clock.add(report.own_utc_s, now_s)
+        utc_s = round(now_s - waited_s + leads_s[0], 3)
+        self.latest = replace(report, mobile=self._mobile, utc_s=utc_s, clock=self._clock)
+        self._reports.append(self.latest)
+        if waited_s < STALE_S:
+            self._at_once(self.latest)
 
     def _lose(self, trouble: str) -> None:
         if trouble != self._trouble:
             log.warning("--gps: %s. Waiting for it", trouble)
             self._trouble = trouble
-        self._report(GpsReport(utc_s=self._utc_s(), trouble=trouble))
+        self._report(GpsReport(utc_s=0.0, trouble=trouble))
 
     def _run(self) -> None:
         attempt = 0
@@ -106,6 +125,7 @@ class GpsFeed:
         """Until it has made no sense for a while. Returns whether it ever did."""
         reader, pending, heard = LineReader(self._own_ports), b"", False
         sensible_s, ever = time.perf_counter(), False
+        zero_s = time.time() - sensible_s  # the reader needs a clock that never steps, and is near UTC
         while not self._stop.is_set():
             if time.perf_counter() - sensible_s > SENSELESS_S:
                 garbled = "sends no sound NMEA; check its baud rate and its checksums"
@@ -115,7 +135,7 @@ class GpsFeed:
             *lines, pending = (pending[-LONGEST_LINE:] + data).replace(b"\r", b"\n").split(b"\n")
             heard |= bool(data)
             for line in lines:
-                utc_s = self._utc_s()
+                utc_s = time.perf_counter() + zero_s
                 report = reader.report(line.decode("latin-1").strip(), utc_s)
                 if reader.understood_s == utc_s:
                     sensible_s, heard, ever = time.perf_counter(), False, True

@@ -11,7 +11,7 @@ from fmfix.files.leaps import between_m
 from fmfix.files.nmea_log import Point
 from fmfix.files.truth import missing_s
 from fusion.gps import GpsReport
-from fusion.survey.gps_trail import CLOCK_SLACK_S, FASTEST_M_S, apart_m
+from fusion.spoofing.trail import CLOCK_SLACK_S, FASTEST_M_S, apart_m
 
 MOVING_M_S = 3.0
 

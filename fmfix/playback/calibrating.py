@@ -1,6 +1,5 @@
 """Calibrate from recordings or a log: along a drive, or standing at a known place."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -15,29 +14,30 @@ from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
 from fusion.fix import iso_time
 from fusion.position.locator import Tracking
+from fusion.position.solver import radius95_m
 from fusion.result import EpochResult
 from fusion.site import Geometry, Site
 from fusion.survey import drive, log_clock
 from fusion.survey.legs import LEG_M, LEG_S, Leg, LegBuilder
+from fusion.survey.reference import from_place, survey_reference
 from fusion.survey.standing import measure_biases
 from fusion.survey.towers import misplaced_tower
 from hardware.errors import InputError
-
-log = logging.getLogger(__name__)
 
 LEAST_DRIVE_M = 200.0
 PLAIN_OFFSET_S = 1.0
 SPLITTER_SPREAD_M = 5.0  # two receivers on one antenna show less echo spread than this
 
 
-class MisplacedTower(Exception):
-    """Its error would pass into every station's bias. The message says where it seems to be."""
+class HarmfulCalibration(Exception):
+    """Its biases would make the fixes worse. The message says why."""
 
 
 @dataclass(frozen=True, slots=True)
-class Calibration:
+class Findings:
     biases: dict[int, Bias]
     remarks: tuple[str, ...] = ()
+    reference: tuple[float, float] | None = None  # its lat and lon, if the site had only a rough place
 
 
 def _results(site: Site, inputs: Inputs, settings: Settings) -> Iterator[EpochResult]:
@@ -57,7 +57,7 @@ def _results(site: Site, inputs: Inputs, settings: Settings) -> Iterator[EpochRe
         raise NothingHeard(inputs.explain_no_match(settings))
 
 
-def standing(site: Site, inputs: Inputs, search_s: float, place: tuple[float, float]) -> Calibration:
+def standing(site: Site, inputs: Inputs, search_s: float, place: tuple[float, float]) -> Findings:
     geometry, legs, spreads_m = Geometry(site), [], []
     for result in _results(site, inputs, Settings(Timing(1.0, search_s), Tracking(enabled=False))):
         observables, builder = result.outcome.observables, LegBuilder(site.stations_hz)
@@ -67,14 +67,11 @@ def standing(site: Site, inputs: Inputs, search_s: float, place: tuple[float, fl
     if not (biases := measure_biases(geometry, geometry.ground.point_m(*place), legs)):
         raise NothingHeard(f"{inputs.paths[0]}: too little was heard; record for ten seconds or more")
     if (spread_m := float(np.median(spreads_m))) > SPLITTER_SPREAD_M:
-        log.warning(
-            "%s: the two receivers hear different echoes (a spread of %.0f m), which cannot be told"
-            " from their filters' delay and may make fixes worse; feed both from one antenna, or"
-            " calibrate by a drive with --truth",
-            inputs.paths[-1],
-            spread_m,
+        raise HarmfulCalibration(
+            f"the two receivers hear different echoes (a spread of {spread_m:.0f} m), which cannot be told"
+            " from their filters' delay; feed both from one antenna, or calibrate by a drive with --truth"
         )
-    return Calibration(biases)
+    return Findings(biases)
 
 
 @dataclass(slots=True)
@@ -102,7 +99,7 @@ def _drive(results: Iterator[EpochResult], stations_hz: tuple[float, ...], way: 
     return found
 
 
-def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name: str) -> Calibration:
+def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name: str) -> Findings:
     geometry = Geometry(site)
     way = truth.way(geometry.ground)
     assert way is not None
@@ -126,6 +123,15 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
             f" give {len(found)} of the 2 legs needed, each of {LEG_S:.0f} s and {LEG_M:.0f} m;"
             " drive for some minutes"
         )
+    reference, remarks = None, []
+    if site.reference_rounding_deg:
+        if (place := survey_reference(geometry, found, offset)) is None:
+            raise HarmfulCalibration(
+                "the reference's place is rough, and this drive does not show it; correct it"
+            )
+        found, reference = from_place(geometry, found, place.point_m), geometry.ground.lat_lon(place.point_m)
+        radius_m = radius95_m(place.covariance_m2)
+        remarks.append(f"surveyed the reference at {reference[0]:.5f}, {reference[1]:.5f} ± {radius_m:.0f} m")
     if not (biases := drive.fit_biases(geometry, found, offset)):
         raise InputError(
             f"{inputs.paths[-1]}: the stations were hardly heard on this drive; run fmfix doctor"
@@ -133,7 +139,7 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
     if tower := misplaced_tower(geometry, found):
         names = ", ".join(f'"{site.stations[k].name}"' for k in tower.stations)
         lat, lon = geometry.ground.lat_lon(tower.point_m)
-        raise MisplacedTower(
+        raise HarmfulCalibration(
             f"the tower of {names} is not where it is listed; it seems to be {tower.off_m:.0f} m away, at"
             f" {lat:.5f}, {lon:.5f} ± {tower.radius95_m:.0f} m. Correct its place or leave it out, and"
             " calibrate again"
@@ -146,4 +152,4 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
         f"median error on each of {len(found)} legs, left out of the fit in turn: {before_m:.0f} m"
         f" before, {after_m:.0f} m after"
     )
-    return Calibration(biases, (clock, errors))
+    return Findings(biases, (*remarks, clock, errors), reference)

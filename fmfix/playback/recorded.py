@@ -10,6 +10,7 @@ from pathlib import Path
 
 from fmfix.files.archive import is_archive
 from fmfix.files.block_log import LogReader, is_log
+from fmfix.files.leaps import stretches_of, true_points
 from fmfix.files.lessons import LessonsFile
 from fmfix.files.truth import Truth
 from fmfix.gps.logged import logged_reports
@@ -21,13 +22,13 @@ from fmfix.playback.window import Window, within
 from fmfix.playback.zones import comparable_times
 from fusion.correlation.timing import Timing
 from fusion.engine import Engine, Settings
-from fusion.escort import Escort
 from fusion.events import Event, Tick
-from fusion.fix import Fix, iso_time
+from fusion.fix import Fix, iso_time, utc_of
 from fusion.gps import GpsReport, Lessons
 from fusion.result import Watcher
 from fusion.retrospect import Retrospect
 from fusion.site import Geometry, Site
+from fusion.spoofing.monitor import GpsMonitor
 from hardware.captures.recording import Recording
 from hardware.captures.sigmf_writer import sigmf_paths
 from hardware.errors import InputError
@@ -51,6 +52,8 @@ class RecordedPair:
 
     def __post_init__(self) -> None:
         replaying.check_site_recorded(self.site, (self.reference, self.mobile))
+        if self.simulated:
+            self.site = self.site.exact()
 
     @property
     def simulated(self) -> bool:
@@ -101,11 +104,12 @@ class Logged:
             )
         if sigmf_paths(path)[0].is_file():
             raise InputError(f"{path}: is one recording, and MOBILE is missing; name the mobile's after it")
-        self.site, self._reader, self.paths = site, LogReader(path), [path]
-        self.simulated = self._reader.opening.simulated
-        self.settings = self._reader.opening.settings
+        self._reader, self.paths = LogReader(path), [path]
+        opening = self._reader.opening
+        self.simulated, self.settings = opening.simulated, opening.settings
+        self.site = site.exact() if self.simulated else site
         for station in site.channels:
-            if station.frequency_hz not in self._reader.opening.stations_hz:
+            if opening.stations_hz and station.frequency_hz not in opening.stations_hz:
                 raise InputError(
                     f'{path}: station "{station.name}" is not in the log; leave it out of the site file'
                 )
@@ -201,7 +205,6 @@ def replayed(
     gps = gps or ReplayedGps()
     first = _gps_events(inputs, gps)
     replaced = (GpsReport,) * bool(gps.log_path) + (Lessons,) * bool(gps.lessons)
-    escort = Escort(heard=gps.heard, taught=gps.lessons.write if gps.lessons else None)
 
     def fixes() -> Generator[Fix, None, None]:
         everyone = [*watchers, retrospect.watch] if smooth else [*watchers]
@@ -213,7 +216,8 @@ def replayed(
             smooth=smooth,
             way=way,
             from_peers=inputs.from_peers,
-            escort=escort,
+            monitor=GpsMonitor(heard=gps.heard),
+            keep_lessons=gps.lessons.write if gps.lessons else None,
         )
         with closing(within(stretch, inputs.events(settings.timing, stretch.from_s))) as recorded:
             events = (event for event in recorded if not isinstance(event, replaced))
@@ -225,3 +229,19 @@ def replayed(
             remark(text)
 
     return fixes()
+
+
+def judged_truth(
+    truth: Truth, name: str, inputs: Inputs, settings: Settings, window: Window | None = None
+) -> Truth:
+    """Without the false sides of its leaps. If it has any, the signals are replayed once to find them."""
+    if truth.times_s is None or len(stretches := stretches_of(truth.points)) == 1:
+        return truth
+    inputs.settle_times(settings.timing.search_s, truth)
+    witnesses = []
+    for fix in replayed(inputs, settings, window=window):
+        if fix.lat is not None and fix.lon is not None and (utc_s := utc_of(fix)) is not None:
+            witnesses.append(((float(truth.in_its_time(utc_s)), fix.lat, fix.lon), fix.radius95_m or 0.0))
+    if not (points := true_points(name, stretches, witnesses)):
+        raise InputError(f"{name}: leaps, and no part of it lies near the FM fixes; give a sound GPS's log")
+    return Truth.of_points(points)

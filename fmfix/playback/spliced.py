@@ -59,13 +59,13 @@ class Spliced:
     from_peers = True
 
     def __init__(self, site: Site, reference: Path, mobile: Recording | Path) -> None:
-        self.site = site
         self._reference = ArchiveReader(reference) if is_archive(reference) else LogReader(reference)
         self._mobile = LogReader(mobile) if isinstance(mobile, Path) else mobile
         self.paths = [reference, self._mobile.path]
         self.settings = Settings()
         self.share = 0.0
         self.simulated = isinstance(mobile, Recording) and mobile.simulated
+        self.site = site.exact() if self.simulated else site
         if isinstance(mobile, Recording):
             replaying.check_site_recorded(site, [mobile])
             if mobile.role == "reference":

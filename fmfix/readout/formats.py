@@ -19,7 +19,7 @@ COLUMNS = (
     "velocity_east_m_s", "velocity_north_m_s", "hdop", "error_m", "reason", "version",
     "checked", "speed_m_s", "speed95_m_s",
 )  # fmt: skip
-GPS_COLUMNS = ("state", "reason", "lat", "lon", "apart_m")
+GPS_COLUMNS = ("state", "reason", "lat", "lon", "apart_m", "leader")
 
 
 def json_text(value: object) -> str:
@@ -55,7 +55,7 @@ class Jsonl(Format):
 class TextTable(Format):
     def __init__(self, truth: bool) -> None:
         self._truth, self._said = truth, dict[str, object]()
-        self._gps_state = ""
+        self._gps_said: tuple[str, str | None] | None = None
         self.opening = "elapsed_s mobile           lat          lon radius95_m   m/s heading  used"
         self.opening += " error\n" if truth else "\n"
 
@@ -74,10 +74,10 @@ class TextTable(Format):
         return line + "\n" + self._gps_news(fix) + self._news(fix)
 
     def _gps_news(self, fix: Fix) -> str:
-        if fix.gps is None or fix.gps.state == self._gps_state:
+        if fix.gps is None or (fix.gps.state, fix.gps.leader) == self._gps_said:
             return ""
-        self._gps_state = fix.gps.state
-        return f"{'':9} GPS {fix.gps.state}: {printable(fix.gps.reason)}\n"
+        self._gps_said = fix.gps.state, fix.gps.leader
+        return f"{'':9} GPS {fix.gps.state}: {printable(fix.gps.reason)} ({leader_text(fix)})\n"
 
     def _news(self, fix: Fix) -> str:
         """Of each transmitter, when its place or the kind of its reason has changed."""
@@ -108,6 +108,13 @@ def transmitter_text(found: Transmitter) -> str:
     if found.lat is None or found.lon is None or found.radius95_m is None:
         return f"no place yet: {found.reason}"
     return place_text(found.lat, found.lon, found.radius95_m) + ", with the GPS log" * found.gps_log
+
+
+def leader_text(fix: Fix) -> str:
+    leader = fix.gps.leader if fix.gps else "fm"
+    if leader == "gps":
+        return "GPS leads"
+    return "FM leads" if leader == "fm" and fix.status == "ok" else "no position"
 
 
 def course_text(fix: Fix) -> tuple[str, str]:

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from fmfix.files.nmea_log import KNOT_M_S, M_PER_HDOP, checksum
-from fmfix.readout.handover import Handover
-from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, iso_time
+from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, iso_time, utc_of
 from fusion.gps import GpsReport
+from fusion.spoofing.selection import SourceSelector
 
+# Programs take the error to be a multiple of the HDOP: 5 m in Android's apps, and 19 m in gpsd. With the
+# least of these, no program shows too small a radius.
+LEAST_M_PER_HDOP = 5.0
 AXIS_SIGMAS = 1.96  # gpsd passes GBS on as it is, and promises 95 %
 USUAL_SATELLITES = 8  # where the GPS does not say. Some programs ignore a fix from fewer than four
 
@@ -20,7 +23,7 @@ class _Position:
     lat: float
     lon: float
     height_m: float
-    radius95_m: float
+    hdop: float
     ellipse: Ellipse
     speed_m_s: float | None
     course_deg: float | None
@@ -29,7 +32,7 @@ class _Position:
     checked: bool
 
 
-def _of_fix(fix: Fix) -> _Position | None:
+def _of_fix(fix: Fix, m_per_hdop: float) -> _Position | None:
     if fix.lat is None or fix.lon is None or fix.ellipse is None:
         return None
     speed_m_s, course_deg = fix.course or (None, None)
@@ -38,7 +41,7 @@ def _of_fix(fix: Fix) -> _Position | None:
         lat=fix.lat,
         lon=fix.lon,
         height_m=fix.height_m or 0.0,
-        radius95_m=fix.radius95_m or 0.0,
+        hdop=math.ceil(100 * (fix.radius95_m or 0.0) / m_per_hdop) / 100,
         ellipse=fix.ellipse,
         speed_m_s=speed_m_s if fix.speed_m_s is None else fix.speed_m_s,
         course_deg=course_deg,
@@ -54,7 +57,7 @@ def _of_report(report: GpsReport, height_m: float, checked: bool) -> _Position:
         lat=report.lat,
         lon=report.lon,
         height_m=height_m if report.height_m is None else report.height_m,
-        radius95_m=report.radius95_m,
+        hdop=report.radius95_m / M_PER_HDOP,  # which gives the receiver's own again
         ellipse=Ellipse(semi_major_m=report.radius95_m, semi_minor_m=report.radius95_m, bearing_deg=0.0),
         speed_m_s=report.speed_m_s,
         course_deg=report.course_deg,
@@ -70,7 +73,7 @@ def _angle(degrees: float, width: int, sides: str) -> str:
     return f"{whole:0{width}d}{millionths / 1e6:09.6f},{sides[degrees < 0]}"
 
 
-def _bodies(clock: str, day: str, p: _Position, m_per_hdop: float) -> list[str]:
+def _bodies(clock: str, day: str, p: _Position) -> list[str]:
     place = f"{_angle(p.lat, 2, 'NS')},{_angle(p.lon, 3, 'EW')}"
     knots = "" if p.speed_m_s is None else f"{p.speed_m_s / KNOT_M_S:.2f}"
     course = "" if p.course_deg is None else f"{round(p.course_deg, 1) % 360:.1f}"
@@ -80,29 +83,24 @@ def _bodies(clock: str, day: str, p: _Position, m_per_hdop: float) -> list[str]:
     cos, sin = (f(math.radians(p.ellipse.bearing_deg)) for f in (math.cos, math.sin))
     north_m, east_m = math.hypot(major_m * cos, minor_m * sin), math.hypot(major_m * sin, minor_m * cos)
     axes = f"{major_m:.2f},{minor_m:.2f},{p.ellipse.bearing_deg:.1f}"
-    hdop = max(0.01, p.radius95_m / m_per_hdop)
     return [
-        f"GPGGA,{clock},{place},1,{p.sources:02d},{hdop:.2f},{p.height_m:.1f},M,0.0,M,,",
+        f"GPGGA,{clock},{place},1,{p.sources:02d},{max(0.01, p.hdop):.2f},{p.height_m:.1f},M,0.0,M,,",
         f"GPRMC,{clock},A,{place},{knots},{course},{day},,,A{status}",
         f"GPGST,{clock},{p.rms_m:.2f},{axes},{north_m:.2f},{east_m:.2f},",
         f"GPGBS,{clock},{AXIS_SIGMAS * north_m:.2f},{AXIS_SIGMAS * east_m:.2f},,,,,",
     ]
 
 
-def _sentences(time: str | None, position: _Position | None, m_per_hdop: float) -> str:
+def _sentences(utc_s: float | None, position: _Position | None) -> str:
     """GGA, RMC, GST and GBS. Without a position they say so, and carry none."""
-    moment = datetime.fromisoformat(time) if time else None
+    moment = datetime.fromisoformat(time) if (time := iso_time(utc_s)) else None
     clock = f"{moment:%H%M%S}.{moment.microsecond // 1000:03d}" if moment else ""
     day = f"{moment:%d%m%y}" if moment else ""
     if position is None:
         bodies = [f"GPGGA,{clock},,,,,0,00,,,M,,M,,", f"GPRMC,{clock},V,,,,,,,{day},,,N"]
     else:
-        bodies = _bodies(clock, day, position, m_per_hdop)
+        bodies = _bodies(clock, day, position)
     return "".join(f"${body}*{checksum(body)}\r\n" for body in bodies)
-
-
-def sentences(fix: Fix, m_per_hdop: float = M_PER_HDOP) -> str:
-    return _sentences(fix.time, _of_fix(fix), m_per_hdop)
 
 
 class Talker:
@@ -111,11 +109,11 @@ class Talker:
     That is the named one, or else the one beside the GPS, or else the first with a fix.
     """
 
-    def __init__(self, mobile: str | None = None, m_per_hdop: float = M_PER_HDOP) -> None:
+    def __init__(self, mobile: str | None = None, m_per_hdop: float = LEAST_M_PER_HDOP) -> None:
         self._mobile = mobile
         self._named = mobile is not None
         self._m_per_hdop = m_per_hdop
-        self._handover = Handover()
+        self._selector = SourceSelector()
         self._height_m = 0.0
 
     def of_fix(self, fix: Fix) -> str:
@@ -124,10 +122,13 @@ class Talker:
         if self._mobile not in (None, fix.mobile):
             return ""
         self._height_m = fix.height_m or self._height_m
-        return sentences(fix, self._m_per_hdop) if self._handover.passes_fix(fix) else ""
+        if (stated := self._selector.to_state(fix)) is None:
+            return ""
+        position, utc_s = _of_fix(stated, self._m_per_hdop), utc_of(stated)
+        return _sentences(None if utc_s is None else utc_s + self._selector.clock_error_s, position)
 
     def of_report(self, report: GpsReport) -> str:
-        if not self._handover.passes_report(report):
+        if not self._selector.passes_report(report):
             return ""
-        position = _of_report(report, self._height_m, self._handover.checked)
-        return _sentences(iso_time(report.utc_s), position, self._m_per_hdop)
+        position = _of_report(report, self._height_m, self._selector.checked)
+        return _sentences(report.utc_s + self._selector.clock_error_s, position)

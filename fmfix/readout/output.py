@@ -1,5 +1,6 @@
 """Write a format to standard output or to a file."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -7,10 +8,12 @@ from io import FileIO
 from pathlib import Path
 from typing import Any
 
-from fmfix.files.writing import draft_of, write_whole
+from fmfix.files.writing import draft_of, set_aside, write_whole
 from fmfix.readout.formats import Format
 from hardware.captures.sigmf_writer import write_all, write_before_closing
 from hardware.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 def is_rewritable(path: Path | None) -> bool:
@@ -56,10 +59,43 @@ class Output:
             write_whole({self._path: text})
 
 
+class LiveOutput:
+    """A trip cannot be made again, so an earlier one is kept. A full disk ends only this output."""
+
+    def __init__(self, form: Format, path: Path | None) -> None:
+        self._path = path
+        self._output: Output | None = None
+        with self._outlasting_the_disk():
+            if path and (aside := set_aside(path)):
+                log.info("%s: the earlier file is kept as %s", path, aside)
+            self._output = Output(form, path)
+
+    @contextmanager
+    def _outlasting_the_disk(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, OSError) as error:
+            if isinstance(error, BrokenPipeError) and self._path is None:
+                raise
+            fault = error if isinstance(error, InputError) else InputError.of_file(error, self._path)
+            log.warning("%s. Going on without this output", fault)
+            self._output = None
+
+    def show(self, fix: Any) -> None:
+        with self._outlasting_the_disk():
+            if self._output:
+                self._output.show(fix)
+
+    def close(self) -> None:
+        with self._outlasting_the_disk():
+            if self._output:
+                self._output.close()
+
+
 @contextmanager
-def open_output(form: Format, path: Path | None, repeatable: bool) -> Iterator[Output]:
+def open_output(form: Format, path: Path | None, repeatable: bool) -> Iterator[Output | LiveOutput]:
     """A `repeatable` run, such as a replay, leaves an older file in place until it has ended well."""
     with ExitStack() as stack:
         if path and repeatable and path.is_file():
             path = stack.enter_context(draft_of(path))
-        yield stack.enter_context(closing(Output(form, path)))
+        yield stack.enter_context(closing(Output(form, path) if repeatable else LiveOutput(form, path)))

@@ -10,7 +10,7 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from fmfix.readout.formats import course_text, length_text, place_text, transmitter_text
+from fmfix.readout.formats import course_text, leader_text, length_text, place_text, transmitter_text
 from fmfix.readout.safe import printable
 from fusion.fix import Fix, StationReport
 
@@ -18,6 +18,7 @@ DETAILED = 2  # mobiles; a larger fleet gets a line each
 FRAME_ROWS, MOBILE_ROWS = 3, 6  # of the terminal, which the border and a mobile's other lines take
 MOST_MOBILES = 128
 GPS_ROWS = 2
+TROUBLES = ("lost", "suspect")
 GPS_STYLES = {
     "agrees": "black on green",
     "unchecked": "black on white",
@@ -48,10 +49,8 @@ def _headline(fix: Fix, age_s: float | None) -> Text:
 
 def _gps_line(fix: Fix) -> Text:
     assert fix.gps is not None
-    leader = "GPS leads" if fix.gps.leads else "FM leads" if fix.status == "ok" else "no position"
-    badge = (
-        f" GPS {fix.gps.state.upper()}: {leader} " if not fix.gps.leads else f" {leader}, {fix.gps.state} "
-    )
+    state, leader = fix.gps.state, leader_text(fix)
+    badge = f" GPS {state.upper()}: {leader} " if state in TROUBLES else f" {leader}, {state} "
     return Text.assemble((badge, GPS_STYLES[fix.gps.state]), " ", _text(fix.gps.reason))
 
 
@@ -104,7 +103,8 @@ def _stations(fix: Fix, most: int) -> RenderableType:
         ]
     for title, members in rows:
         shown = [s for s in members if s.used] or members
-        shown *= len({s.mast for s in members}) == 1
+        if len({s.mast for s in members}) > 1:
+            shown = []  # a mean over several masts says nothing
         figures = (
             _number(_mean(getattr(s, name) for s in shown), f"z.{count}f") for name, count in forms.items()
         )
@@ -144,7 +144,7 @@ class LivePanel:
     def show(self, fix: Fix) -> None:
         fixed_s = time.monotonic() if fix.status == "ok" else self._latest.get(fix.mobile, (None, None))[1]
         before = self._latest.get(fix.mobile, (fix, None))[0].gps
-        if before and fix.gps and not fix.gps.leads and fix.gps.state != before.state:
+        if before and fix.gps and fix.gps.state in TROUBLES and fix.gps.state != before.state:
             self._console.bell()
         # A new dict, since another thread draws the old one.
         others = {name: shown for name, shown in self._latest.items() if not _is_unmet(*shown)}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.fix import Fix
-from fusion.survey.gps_trail import apart_m
+from fusion.spoofing.trail import apart_m
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -1,13 +1,28 @@
 """GPX and KML: one track for each mobile, and a mark for each transmitter that has a place."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 from fmfix.readout.formats import Format
 from fmfix.readout.safe import markup_text
-from fusion.fix import Fix, Transmitter
+from fusion.fix import Fix, StationReport, Transmitter, withheld
 
 XML = '<?xml version="1.0" encoding="UTF-8"?>\n'
 GPX_OPENING = XML + '<gpx version="1.1" creator="fmfix" xmlns="http://www.topografix.com/GPX/1/1">\n'
+
+
+def _by_gps(fix: Fix) -> Fix:
+    """The same epoch with the GPS's place."""
+    assert fix.gps is not None
+    return replace(
+        withheld(fix, ""),
+        status="ok",
+        lat=fix.gps.lat,
+        lon=fix.gps.lon,
+        radius95_m=fix.gps.radius95_m,
+        checked=fix.gps.state == "agrees",
+        stations=(StationReport(name="GPS", used=True),),
+    )
 
 
 class Tracks(Format):
@@ -22,7 +37,9 @@ class Tracks(Format):
     gap: str
     track_end: str
 
-    def __init__(self, rewritable: bool) -> None:
+    def __init__(self, rewritable: bool, live: bool = False) -> None:
+        """A `live` track holds whichever place leads, and any other one the FM fixes."""
+        self._live = live
         self._rewritable, self.closing = rewritable, self.ending
         self._tracks: dict[str, list[str]] = {}
         self._gaps: set[str] = set()
@@ -37,7 +54,10 @@ class Tracks(Format):
 
     def entry(self, fix: Fix) -> str:
         self._placed = [found for found in fix.transmitters if found.lat is not None]
-        if fix.status != "ok":
+        leader = fix.gps.leader if self._live and fix.gps else "fm"
+        if leader == "gps":
+            fix = _by_gps(fix)
+        if fix.status != "ok" or leader is None:
             self._gaps |= {fix.mobile} & self._tracks.keys()
             return ""
         points, gap = self._tracks.setdefault(fix.mobile, []), fix.mobile in self._gaps
@@ -74,10 +94,12 @@ class Gpx(Tracks):
         names = markup_text(", ".join(s.name for s in fix.stations if s.used))
         remark = "" if fix.checked else ", unchecked"
         time = f"<time>{fix.time}</time>" if fix.time else ""
+        height = "" if fix.height_m is None else f"<ele>{fix.height_m}</ele>"
+        hdop = "" if fix.hdop is None else f"<hdop>{fix.hdop}</hdop>"
         return (
-            f'<trkpt lat="{fix.lat:.9f}" lon="{fix.lon:.9f}"><ele>{fix.height_m}</ele>{time}'
+            f'<trkpt lat="{fix.lat:.9f}" lon="{fix.lon:.9f}">{height}{time}'
             f"<desc>radius95_m {fix.radius95_m}{remark}</desc><src>{names}</src><fix>2d</fix>"
-            f"<hdop>{fix.hdop}</hdop></trkpt>\n"
+            f"{hdop}</trkpt>\n"
         )
 
     def mark(self, found: Transmitter) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
+from fmfix.files.leaps import stretches_of, without_strays
 from fmfix.files.truth import Truth
 from fusion.site import Ground, Place
 from hardware.errors import InputError
@@ -18,6 +19,10 @@ def following(scenario: Scenario, log: Truth, name: str) -> Scenario:
     """The log's way is set down at the mobile's starting place, and begins at time zero."""
     if log.times_s is None or not 2 * STEP_S <= np.ptp(log.times_s) <= LONGEST_S:
         raise InputError(f"{name}: is no track of between 2 s and a day; give --route a GPS log of a journey")
+    # With no FM fixes to say which side of a leap is true, the way ends at the first one.
+    log = Truth.of_points(stretches_of(without_strays(name, stretches_of(log.points)))[0])
+    if log.times_s is None or np.ptp(log.times_s) < 2 * STEP_S:
+        raise InputError(f"{name}: leaps at its start; cut that part out of the log")
     track_m = Ground(Place(log.lats[0], log.lons[0]), 0.0).point_m(log.lats, log.lons)
     times_s = np.arange(0, np.ptp(log.times_s) + 1e-3, STEP_S)
     east_m_s, north_m_s = (

@@ -30,10 +30,14 @@ PRIOR_FREEDOM = 3  # the stated variances are trusted as much as this many spare
 
 @dataclass(frozen=True, slots=True)
 class Belief:
-    """Where the mobile is thought to be."""
+    """Where a receiver is thought to be."""
 
     point_m: np.ndarray
     covariance_m2: np.ndarray
+
+    def combined(self, other: "Belief") -> "Belief":
+        gain = self.covariance_m2 @ np.linalg.inv(self.covariance_m2 + other.covariance_m2)
+        return Belief(self.point_m + gain @ (other.point_m - self.point_m), gain @ other.covariance_m2)
 
 
 @dataclass(frozen=True, slots=True)

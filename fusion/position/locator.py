@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusion.aiding import Aiding, Placement
-from fusion.bias import biases_of
+from fusion.bias import Calibration
 from fusion.fix import ELLIPSE_SIGMAS
 from fusion.observable import Observable, Run
 from fusion.position import station_reports
@@ -66,7 +66,7 @@ class Locator:
             self._start = Belief(geometry.ground.point_m(start.lat, start.lon), covariance_m2)
         self._anchor = self._start if tracking.enabled else None  # where the present track began
         guess_m = self._start.point_m if self._start else np.zeros(2)
-        self.view = Viewpoint(geometry, guess_m, biases_of(geometry.site), scale=1.0)
+        self.view = Viewpoint(geometry, guess_m, Calibration.of(geometry.site), scale=1.0)
 
     def lose_track(self) -> None:
         self._anchor = self._last = None
@@ -80,6 +80,7 @@ class Locator:
         differences_m, gradients = self._geometry.differences_m(self.view.point_m)
         floor_m = self._geometry.site.range_floor_m
         aside_m = np.full(len(gradients), TOWER_PLACE_M if floor_m is None else floor_m)
+        aside_m = np.hypot(aside_m, np.sqrt(np.trace(self.view.calibration.reference_m2) / 2))
         for row, off_m in self._suspects_m.items():
             aside_m[row] += 2 * off_m
         return gradients, np.minimum(1.0, aside_m / (differences_m + self._geometry.reference_ranges_m))
@@ -234,7 +235,7 @@ class Locator:
         if not _agree(solution, measured, reckoned):
             self._anchor = self._start = None
             raise _Withheld("the signals do not agree with --start; going on without it")
-        return _combined(measured, reckoned)
+        return measured.combined(reckoned)
 
     def _follow(self, belief: Belief, track: Track, observables: Sequence[Observable]) -> Motion:
         """Take this as the mobile's latest place, if it can have got there."""
@@ -266,8 +267,3 @@ def _agree(solution: Solution, measured: Belief, reckoned: Belief) -> bool:
         measured.covariance_m2 + reckoned.covariance_m2 + (FIELD_BIAS_M * solution.hdop) ** 2 * np.eye(2)
     )
     return sigmas_apart(solution, reckoned.point_m, slack_m2) < SAME_SIGMAS
-
-
-def _combined(a: Belief, b: Belief) -> Belief:
-    gain = a.covariance_m2 @ np.linalg.inv(a.covariance_m2 + b.covariance_m2)
-    return Belief(a.point_m + gain @ (b.point_m - a.point_m), gain @ b.covariance_m2)

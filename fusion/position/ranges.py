@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusion.aiding import Pool
-from fusion.bias import Biases, in_site_order_m
+from fusion.bias import Calibration
 from fusion.observable import Observable
 from fusion.position.track import Track
 from fusion.site import Geometry
@@ -28,14 +28,12 @@ class Viewpoint:
 
     geometry: Geometry
     point_m: np.ndarray  # the best guess of the mobile's place
-    biases: Biases
+    calibration: Calibration
     scale: float  # a measured delay over the true one: 50 ppm of 20 km is a metre
 
     def unexplained_m(self, track: Track) -> np.ndarray:
         """Each tracked range, less what the guess and the station's bias would give."""
-        explained_m = self.geometry.differences_m(self.point_m)[0] + in_site_order_m(
-            self.geometry.site, self.biases
-        )
+        explained_m = self.geometry.differences_m(self.point_m)[0] + self.calibration.biases_m
         return track.ranges_m / self.scale - explained_m
 
 
@@ -104,10 +102,24 @@ def lasting_m2(view: Viewpoint, observables: Sequence[Observable]) -> np.ndarray
     geometry, floor_m = view.geometry, view.geometry.site.range_floor_m
     mast_m2, own_m2 = _unmeasured_m2(floor_m, observables)
     for row, observable in enumerate(observables):
-        if (sigma_m := view.biases[observable.station_hz].sigma_m) is not None:
+        if (sigma_m := view.calibration.biases[observable.station_hz].sigma_m) is not None:
             own_m2[row] = sigma_m**2 if floor_m is None else min(own_m2[row], sigma_m**2)
         own_m2[row] += observable.phase_residual_m**2 + LEAST_BIAS_M**2
-    return mast_m2 * (geometry.masts[:, None] == geometry.masts) + np.diag(own_m2)
+    same_mast = geometry.masts[:, None] == geometry.masts
+    return mast_m2 * same_mast + np.diag(own_m2) + _misplaced_m2(geometry, view.calibration.reference_m2)
+
+
+def _misplaced_m2(geometry: Geometry, reference_m2: np.ndarray) -> np.ndarray:
+    """What an error d of the reference's place, with this covariance, adds to the ranges.
+
+    A tower at the distance r in the direction u gains u·d − (d across u)² / 2r. The second term matters only
+    for a rough place, and it is never larger than d itself.
+    """
+    towards = geometry.towers_m[:, :2] / geometry.reference_ranges_m[:, None]
+    variance_m2 = np.trace(reference_m2) / 2
+    curved_m = np.minimum(variance_m2 / geometry.reference_ranges_m, np.sqrt(variance_m2))
+    same_mast = geometry.masts[:, None] == geometry.masts
+    return towards @ reference_m2 @ towards.T + same_mast * np.outer(curved_m, curved_m)
 
 
 def first_path_ranges(view: Viewpoint, track: Track, observables: Sequence[Observable]) -> Ranges:

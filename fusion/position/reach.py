@@ -37,7 +37,7 @@ class ReachGate:
             # A relay's fix stands still. Waiting must not bring it within reach, unless the mobile travels.
             until_s = fix.at_s if travelling or self._leapt_s is None else self._leapt_s
             apart_m = float(np.hypot(*(fix.point_m - last.point_m)))
-            allowed_m = _reach_m(last, abs(until_s - last.at_s)) + SLACK_RADII * (
+            allowed_m = reach_m(last.fastest_m_s, abs(until_s - last.at_s)) + SLACK_RADII * (
                 last.radius_m + fix.radius_m
             )
             if apart_m > allowed_m:
@@ -52,6 +52,7 @@ class ReachGate:
         return ""
 
 
-def _reach_m(last: Waypost, seconds: float) -> float:
-    accelerating_m = last.fastest_m_s * seconds + HARDEST_ACCELERATION_M_S2 * seconds**2 / 2
-    return min(accelerating_m, max(FASTEST_M_S, last.fastest_m_s) * seconds)
+def reach_m(speed_m_s: float, seconds: float) -> float:
+    """The furthest that a vehicle gets in this time, from at most this speed."""
+    accelerating_m = speed_m_s * seconds + HARDEST_ACCELERATION_M_S2 * seconds**2 / 2
+    return min(accelerating_m, max(FASTEST_M_S, speed_m_s) * seconds)

@@ -63,7 +63,7 @@ def measured(
                 f"{abs(residual_m):.0f} m off the others: a misplaced tower, an echo or another transmitter"
             )
         for row in members:
-            bias_m = view.biases[observables[row].station_hz].bias_m
+            bias_m = view.calibration.biases[observables[row].station_hz].bias_m
             reports[row] = replace(
                 reports[row],
                 used=reason is None,

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import median
 
 from fusion.measurement import ChannelMeasurement, Epoch, Unfit
-from fusion.observable import Observable
+from fusion.observable import Crystals, Observable
 from fusion.ranging.late_copy import LATE_COPY, LateCopies
 
 # Physics:
@@ -21,14 +21,6 @@ _REASONS = {
     "overload": "overload: a much stronger station fills the {}'s dongle",
 }
 NOT_SHARED = "not received by both at once"
-
-
-@dataclass(frozen=True, slots=True)
-class Crystals:
-    """How fast each dongle's crystal runs."""
-
-    reference_ppm: float
-    mobile_ppm: float
 
 
 def reason_of(unfit: Unfit) -> str:
@@ -66,7 +58,8 @@ class Roster:
         if not self._recent:
             return None
         reference_ppm = median(-1e6 * m.offset_hz / m.station_hz for m in self._recent)
-        return Crystals(reference_ppm, reference_ppm + 1e6 * self._recent[-1].rate)
+        latest = self._recent[-1]
+        return Crystals(reference_ppm, reference_ppm + 1e6 * latest.rate, 1e6 * latest.rate_sigma)
 
     def observables(self, epoch: Epoch) -> list[Observable]:
         """One for every station, which says only how it is heard."""

@@ -24,7 +24,7 @@ class Offer:
     """What a server does with the coded reference."""
 
     kbps: float = 0.0  # zero if it has no use for it
-    why_streaming: str = "it gives out no coded reference"  # or empty, if mobiles may compute their own fixes
+    why_streaming: str = "it gives out no coded reference"  # or empty. A private mobile computes all the same
     hops_by_utc: bool = False  # as recorders do, so that their recordings can be paired with an archive
     needs_blocks: bool = True  # even while no mobile streams
 
@@ -48,7 +48,7 @@ class Steering:
             return "it has no invitation, has --uplink-kbps, or is of an earlier release"
         if any(peer.hello.role == "reference" and not peer.hello.codes for peer in self._peers):
             return "the reference has --uplink-kbps, or is of an earlier release"
-        return self._offer.why_streaming
+        return "" if mobile.hello.private else self._offer.why_streaming
 
     def plan_for(self, peer: Peer, now_s: float, utc_lead_s: float) -> wire.Plan:
         timed = [other for other in self._peers if other.offset_s is not None and not other.hello.visiting]

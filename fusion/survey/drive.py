@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.bias import Bias, biases_of, in_site_order_m
+from fusion.bias import Bias, Calibration
 from fusion.position.solver import RangeProblem, refine
 from fusion.site import LEAST_MASTS, Geometry
 from fusion.survey.legs import Leg
@@ -60,7 +60,7 @@ def leg_misses(geometry: Geometry, leg: Leg, way: Way, offset: Offset) -> LegMis
 
 
 def stated_biases_m(geometry: Geometry) -> np.ndarray:
-    return in_site_order_m(geometry.site, biases_of(geometry.site))
+    return Calibration.of(geometry.site).biases_m
 
 
 def _robust_means_m(misses_m: np.ndarray, stated: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -92,6 +92,33 @@ def _spread_m2(found_m: np.ndarray, variances_m2: np.ndarray, priors_m2: np.ndar
     return factor * priors_m2
 
 
+@dataclass(frozen=True, slots=True)
+class MeanMisses:
+    """Of the stations that were heard in enough legs, beyond their stated biases and a common offset."""
+
+    rows: np.ndarray
+    misses_m: np.ndarray
+    variances_m2: np.ndarray
+    priors_m2: np.ndarray
+
+
+def mean_misses(
+    geometry: Geometry, legs: Sequence[LegMisses], offset: Offset, least_legs: int = LEAST_LEGS
+) -> MeanMisses | None:
+    heard = np.isfinite([leg.variances_m2 for leg in legs]).sum(axis=0)
+    rows = np.flatnonzero(heard >= max(least_legs, HEARD_SHARE * len(legs)))
+    legs = [leg for leg in legs if np.isfinite(leg.variances_m2[rows]).any()]
+    if len(rows) < 2:
+        return None
+    misses_m = np.array([leg.misses_m[rows] for leg in legs]) - stated_biases_m(geometry)[rows]
+    weights = 1 / np.array([leg.variances_m2[rows] for leg in legs])
+    found_m, weights, scatter = _robust_means_m(misses_m, weights)
+    variances_m2 = scatter / weights.sum(axis=0) * (1 + LASTING_SHARE**2 * (len(legs) - 1))
+    rates_m_s = np.average([leg.rates_m_s[rows] for leg in legs], axis=0, weights=weights)
+    variances_m2 += (offset.sigma_s * rates_m_s) ** 2
+    return MeanMisses(rows, found_m, variances_m2, np.median([leg.priors_m2[rows] for leg in legs], axis=0))
+
+
 def fit_biases(
     geometry: Geometry, legs: Sequence[LegMisses], offset: Offset, least_legs: int = LEAST_LEGS
 ) -> dict[int, Bias]:
@@ -99,22 +126,13 @@ def fit_biases(
 
     What all stations share is the clock's, so their weighted mean keeps its old value.
     """
-    heard = np.isfinite([leg.variances_m2 for leg in legs]).sum(axis=0)
-    rows = np.flatnonzero(heard >= max(least_legs, HEARD_SHARE * len(legs)))
-    legs = [leg for leg in legs if np.isfinite(leg.variances_m2[rows]).any()]
-    if len(rows) < 2:
+    if (means := mean_misses(geometry, legs, offset, least_legs)) is None:
         return {}
-    stated_m = stated_biases_m(geometry)[rows]
-    misses_m = np.array([leg.misses_m[rows] for leg in legs]) - stated_m
-    weights = 1 / np.array([leg.variances_m2[rows] for leg in legs])
-    found_m, weights, scatter = _robust_means_m(misses_m, weights)
-    variances_m2 = scatter / weights.sum(axis=0) * (1 + LASTING_SHARE**2 * (len(legs) - 1))
-    rates_m_s = np.average([leg.rates_m_s[rows] for leg in legs], axis=0, weights=weights)
-    variances_m2 += (offset.sigma_s * rates_m_s) ** 2
+    rows, variances_m2, stated_m = means.rows, means.variances_m2, stated_biases_m(geometry)[means.rows]
 
     # A change that is no larger than its own error would do harm, so each is believed only so far.
-    found_m -= np.average(found_m, weights=1 / variances_m2)
-    spread_m2 = _spread_m2(found_m, variances_m2, np.median([leg.priors_m2[rows] for leg in legs], axis=0))
+    found_m = means.misses_m - np.average(means.misses_m, weights=1 / variances_m2)
+    spread_m2 = _spread_m2(found_m, variances_m2, means.priors_m2)
     shares = spread_m2 / (spread_m2 + variances_m2)
     changes_m = shares * found_m
     biases_m, sigmas_m = stated_m + changes_m, np.sqrt(shares * variances_m2)

@@ -28,7 +28,9 @@ def array_samples(name: Path, array: np.ndarray, form: str | None, segments: tup
     real = is_real(name, array) and not (form or "").startswith("c")
     said = Description(start_s=segments[0].time_s if segments else None)
     values = array.reshape(-1).view(array.real.dtype)
-    return Samples(name, values.dtype, real, [(0, values.nbytes)], said, segments, held=values)
+    # Only the simulator gives segments.
+    whole = [(0, values.nbytes)]
+    return Samples(name, values.dtype, real, whole, said, segments, held=values, simulated=bool(segments))
 
 
 def gathered(chunks: Iterable[Chunk]) -> tuple[np.ndarray, tuple[Segment, ...]]:

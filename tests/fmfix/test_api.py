@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,9 @@ import pytest
 from pymap3d import geodetic2enu
 
 import fmfix
+from fmfix.files.scenario import site_of
 from fmfix.files.site import read_site
+from testbed.outings import outing
 
 ROOT = Path(__file__).parents[2]
 ANCHORS = [("A", 0, 0), ("B", 10, 0), ("C", 10, 10), ("D", 0, 10)]
@@ -151,3 +154,16 @@ def test_the_tutorial_and_the_readme_run_from_a_wheel(tmp_path):
     assert str(tmp_path / "lib") in said[0] and (tmp_path / "errors.png").stat().st_size > 10_000
     rows = list(csv.DictReader((tmp_path / "comparison.csv").read_text().splitlines()))
     assert len(rows) >= 7 and all(float(row["apart_m"]) < float(row["radius95_m"]) for row in rows)
+
+
+def test_an_observable_that_serves_again_keeps_the_time_of_its_measurement(pair):
+    rows = [row for row in fmfix.observables(*pair, interval_s=0.1) if row.measured_s is not None]
+    assert rows and all(-0.01 < row.elapsed_s - row.measured_s < 0.1 for row in rows)
+    site, *hopping, _ = fmfix.simulate(site_of(outing(1, "open", "stand", tunings=3)), seconds=3)
+    rows = [
+        row
+        for row in fmfix.observables(site, *hopping, interval_s=0.1)
+        if row.station == "S0" and row.measured_s
+    ]
+    again = [(a, b) for a, b in pairwise(rows) if b.elapsed_s - b.measured_s > 0.2]
+    assert len(again) > 5 and all(b.measured_s == pytest.approx(a.measured_s, abs=0.002) for a, b in again)

@@ -1,18 +1,25 @@
+import time
 from collections import deque
 from contextlib import closing
 from types import SimpleNamespace
 
+import pytest
 from msgspec.structs import replace
 
+from fmfix.car.last_plan import LastPlan
 from fmfix.car.notes import Setting, packed
 from fmfix.car.rover import Rover, RoverOptions
+from fmfix.files.block_log import LogReader
 from fmfix.files.site import read_site
 from fmfix.readout.hub import Hub
+from fusion.gps import GpsReport
 from receiver import wire
+from testbed.processes import wait_for
 
 
-def test_the_engine_waits_until_the_server_has_timed_the_cars_clock(pair, tmp_path):
-    """Its log is opened when it starts."""
+@pytest.fixture
+def link(pair):
+    """To a server that offers the coded reference."""
     note = wire.Note(kind="setting", body=packed(Setting(site := read_site(pair[0]), 1.0)))
     work = {
         "stations_hz": site.stations_hz,
@@ -21,11 +28,44 @@ def test_the_engine_waits_until_the_server_has_timed_the_cars_clock(pair, tmp_pa
         "if_hz": 10.7e6,
         "rate_hz": 4e5,
     }
-    plan = wire.Plan(**work, sent_s=0.0, computing=True)
-    link = SimpleNamespace(notes=deque([note]), visits=deque(), plan=plan)
-    with closing(Rover(Hub(), RoverOptions("car", private=True, log_path=tmp_path / "log"))) as rover:
+    plan = wire.Plan(**work, sent_s=0.0, computing=True, clock_s=1.7e9)
+    return SimpleNamespace(notes=deque([note]), visits=deque(), plan=plan, remark="")
+
+
+def test_the_engine_waits_until_the_server_has_timed_the_cars_clock(link, tmp_path):
+    """Its log is opened when it starts."""
+    link.plan = replace(link.plan, clock_s=0.0)
+    with closing(Rover(Hub(), RoverOptions("car", log_path=tmp_path / "log"))) as rover:
         rover.follow(link, "")
         assert not (tmp_path / "log").exists()
-        link.plan = replace(plan, clock_s=1.7e9)
+        link.plan = replace(link.plan, clock_s=1.7e9)
         rover.follow(link, "")
         assert (tmp_path / "log").exists()
+
+
+def test_a_log_begins_without_a_link_and_with_the_last_drives_stations_if_there_was_one(
+    link, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("fmfix.car.rover.ANSWER_S", -1.0)
+    options = RoverOptions("car", log_path=tmp_path / "log", last_plan=LastPlan(b"key"))
+    down, stations = SimpleNamespace(notes=deque(), visits=deque(), plan=None, remark=""), []
+    for drive in (down, link, down):
+        with closing(Rover(Hub(), options)) as rover:
+            rover.follow(drive, "")
+        stations.append(LogReader(tmp_path / "log").opening.stations_hz)
+    assert stations == [(), link.plan.stations_hz, link.plan.stations_hz]
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_a_suspicion_outlasts_a_restart_of_the_engine(link, pair):
+    now_s, shown, reports = time.perf_counter() + link.plan.clock_s, [], []
+    leaping = [GpsReport(utc_s=now_s + k - 4, lat=52.0 + 0.02 * (k > 2), lon=-2.0) for k in range(5)]
+    gps = SimpleNamespace(latest=leaping[0], take=lambda: [reports.pop(0) for _ in reports[:]], utc_s=now_s)
+    hub = SimpleNamespace(show=shown.append, learn=lambda *site: None)
+    with closing(Rover(hub, RoverOptions("car", gps=gps))) as rover:
+        reports += leaping
+        wait_for(lambda: rover.follow(link, "") or shown)
+        gps.latest = replace(leaping[-1], utc_s=now_s + 1)
+        link.notes.append(wire.Note(kind="setting", body=packed(Setting(read_site(pair[0]), 1.001))))
+        wait_for(lambda: rover.follow(link, "") or len(shown) > 1)
+    assert [(fix.gps.state, fix.gps.leader) for fix in shown] == [("suspect", "fm")] * 2

@@ -8,14 +8,14 @@ from msgspec import structs
 
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
-from fusion.bias import Bias, biases_of
 from fusion.engine import Engine, Settings
 from fusion.events import Tick
+from fusion.gps import Lesson, Lessons
 from fusion.stages import Stages
 from testbed.scenes import ring, route, with_mobile, with_station
 from testbed.scoring import batches_of, scored
 
-SCENE = with_station(ring(3, range_floor_m=50), 0, delay_bias_m=100)
+SCENE = with_station(ring(3, range_floor_m=50), 0, delay_bias_m=60)
 SITE = site_of(SCENE)
 
 
@@ -25,12 +25,25 @@ def batches():
 
 
 def test_a_bias_that_is_given_while_the_engine_runs_corrects_the_next_fix(batches):
+    leg = Lesson([60.0, 0, 0, 0, 0, 0], [0.01] * 6, [0.0] * 6, [2500.0] * 6)
+
     def teach(result):
-        engine.set_biases("mobile", biases_of(SITE) | {SITE.stations_hz[0]: Bias(100.0)})
+        if result.fix.elapsed_s < 1.5:
+            crystals_ppm = (SCENE.reference.crystal_ppm, SCENE.mobile.crystal_ppm)
+            engine.feed(Lessons(stations_hz=SITE.stations_hz, crystals_ppm=crystals_ppm, legs=(leg, leg)))
 
     engine = Engine(SITE, Settings(), [teach])
-    first, second, _ = (scored(SCENE, fix) for fix in fixes_of(engine, (batch for batch in batches)))
-    assert first.error_m > 20 and second.error_m < 1
+    first, _, third = (scored(SCENE, fix) for fix in fixes_of(engine, (batch for batch in batches)))
+    assert first.error_m > 12 and third.error_m < 1
+
+
+def test_a_fault_of_the_arithmetic_is_logged_and_not_blamed_on_the_measurements(batches, monkeypatch, caplog):
+    def broken(*arguments):
+        raise np.linalg.LinAlgError("meant")
+
+    monkeypatch.setattr(Stages, "locate", broken)
+    fixes = list(fixes_of(Engine(SITE, Settings()), (batch for batch in batches)))
+    assert "fmfix's own arithmetic" in fixes[0].reason and "LinAlgError: meant" in caplog.text
 
 
 def test_the_order_of_the_sites_stations_does_not_matter(batches):

@@ -8,6 +8,7 @@ import socket
 import time
 import urllib.error
 import urllib.request
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -116,7 +117,9 @@ def start_car(field, *flags, name="car"):
 
 def test_a_stall_costs_only_its_epochs_and_the_archive_fills_the_gap_of_the_cars_log(field, home, cli):
     server = home("--reference", f"sim:{field.air}", "--archive", "archive")
-    car = start_car(field, "--log", "car.log", "--observables", "rows.csv").says("computing the fixes here")
+    car = start_car(field, "--log", "car.log", "--observables", "rows.csv", "--no-private").says(
+        "computing the fixes here"
+    )
     before = field.await_fixes(car, 4)
     server.says("computes its own fixes")
     assert field.await_fixes(server, mobile="car")[-1] in field.fixes(car)
@@ -146,7 +149,7 @@ def test_a_private_car_and_one_that_streams_share_a_server_and_each_says_its_way
 ):
     server = home("--reference", f"sim:{field.air}")
     assert cli("invite", field.site, "bike").code == 0
-    car, bike = start_car(field, "--private"), start_car(field, "--uplink-kbps", 1000, name="bike")
+    car, bike = start_car(field), start_car(field, "--uplink-kbps", 1000, name="bike")
     bike.says("sending the samples to the server")
     assert_right(field.await_fixes(car, 3))
     field.await_fixes(bike, 2)
@@ -159,13 +162,20 @@ def test_a_private_car_and_one_that_streams_share_a_server_and_each_says_its_way
     server.says('refused the revoked invitation of "car"')
 
 
-def test_a_server_that_wants_the_samples_gets_them_and_starts_a_terminated_reference_again(field, home):
+def test_a_server_that_wants_samples_gets_only_those_that_are_shared_and_starts_a_terminated_reference_again(
+    field, home
+):
     server = home("--reference", f"sim:{field.air}", "--observables", "rows.csv")
-    car = start_car(field).says("because the server has --log or --observables")
+    private = start_car(field)
+    field.await_fixes(private, 2)
+    assert (
+        private.stop() == 0
+        and not field.fixes(server)
+        and len(Path("rows.csv").read_text().splitlines()) == 1
+    )
+    car = start_car(field, "--no-private").says("because the server has --log or --observables")
     field.await_fixes(car)
     assert car.stop() == 0
-    private = start_car(field, "--private")
-    assert private.wait() == 2 and "it would see where you are" in private.text
     pid = server.popen.pid
     os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[0]), signal.SIGTERM)
     server.says("--reference: has died")
@@ -198,3 +208,20 @@ def test_a_server_with_a_name_listens_on_ipv6_too(field, monkeypatch):
     field.start(*FMFIX, "serve", field.site, "--public-address", f"home.test:{port}").says("listening")
     for host in ("::1", "127.0.0.1"):
         socket.create_connection((host, port), 5).close()
+
+
+def test_the_same_command_keeps_each_trip_and_outlasts_a_full_disk(field, home, program):
+    home("--reference", f"sim:{field.air}")
+    port, flags = free_port(), ("--output", "trip.jsonl", "--log", "trip.log")
+    car = start_car(field, *flags)
+    wait_for(lambda: Path("trip.jsonl").exists() and '"ok"' in Path("trip.jsonl").read_text())
+    assert car.stop() == 0
+    first = {Path(name).read_bytes() for name in ("trip.jsonl", "trip.log")}
+
+    joining = "receive", "mobile", "--invitation", "car.invitation", "--source", f"sim:{field.air}"
+    car = field.start(program("prlimit"), "--fsize=600", *FMFIX, *joining, *flags, "--nmea-tcp", port)
+    car.says("Going on without this output").says("Going on without a log")
+    with socket.create_connection(("127.0.0.1", port), 10) as plotter:
+        assert any(line.startswith("$GPRMC") and ",A," in line for line in islice(plotter.makefile(), 60))
+    assert car.stop() == 0
+    assert {path.read_bytes() for path in Path().glob("trip.*Z.*")} == first

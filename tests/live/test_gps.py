@@ -20,7 +20,6 @@ from testbed.processes import free_port, wait_for
 @pytest.fixture
 def stack(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     with ExitStack() as made:
         yield made
 

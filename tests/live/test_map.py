@@ -189,7 +189,7 @@ def test_several_mobiles_and_a_long_trail(serve, page):
 def test_a_sound_gps_leads_and_a_suspect_one_raises_the_alarm(serve, page):
     lat, lon = shifted(*HOME, 0, 30)
     verdict = GpsVerdict(
-        state="agrees", reason="it is 30 m from the FM fix", lat=lat, lon=lon, radius95_m=9.0
+        leader="gps", state="agrees", reason="it is 30 m from the FM fix", lat=lat, lon=lon, radius95_m=9.0
     )
     web = serve(fix_at(0, gps=verdict))
     expect(page.locator("#gps-state")).to_have_text("GPS leads, agrees")
@@ -198,10 +198,18 @@ def test_a_sound_gps_leads_and_a_suspect_one_raises_the_alarm(serve, page):
         "window.tones = 0; OscillatorNode.prototype.start = OscillatorNode.prototype.stop = () => tones++; 0"
     )
     page.click("#follow")
-    web.show(fix_at(0, gps=replace(verdict, state="suspect", reason="<b>it leapt</b>", lat=lat + 0.02)))
+    web.show(
+        fix_at(
+            0, gps=replace(verdict, leader="fm", state="suspect", reason="<b>it leapt</b>", lat=lat + 0.02)
+        )
+    )
     expect(page.locator("#gps.suspect")).to_contain_text("GPS suspect: FM leads <b>it leapt</b>")
     expect(page.locator("#position")).to_contain_text("52.0000")
     expect(page.locator(".false-gps")).to_have_count(1)
     assert page.evaluate("tones") > 0
     page.locator("#streets").scroll_into_view_if_needed()
     expect(page.locator("#gps")).to_be_in_viewport()
+
+    web.show(fix_at(0, gps=replace(verdict, state="suspect", reason="the two disagree")))
+    expect(page.locator("#gps.suspect")).to_contain_text("GPS suspect: GPS leads")
+    expect(page.locator(".false-gps")).to_have_count(0)

@@ -123,7 +123,7 @@ def test_gpsd_takes_fmfix_for_a_gps_receiver(field, program, lat, lon):
         "ellipse": Ellipse(semi_major_m=480.0, semi_minor_m=240.0, bearing_deg=90.0),
         "stations": (StationReport(name="A", used=True),) * 4,
     }
-    with closing(NmeaTcp(("127.0.0.1", nmea_port), Talker())) as nmea:
+    with closing(NmeaTcp(("127.0.0.1", nmea_port), Talker(m_per_hdop=19))) as nmea:
         field.start(
             program("gpsd"), "-N", "-n", "-b", "-D", 3, "-S", gpsd_port, f"tcp://127.0.0.1:{nmea_port}"
         ).says("running with effective user")

@@ -104,23 +104,15 @@ def test_nonsense_under_a_good_checksum_is_refused(events):
             decode(with_payload(visit, station, payload))
 
 
-def test_whole_words_missing_under_a_good_checksum_raise_nothing_else(events):
-    """What is left can be the valid code of other values, so only the checksum is sure to notice."""
-    payloads, refused = 0, 0
+def test_a_payload_that_lacks_its_start_or_its_end_is_refused_under_a_good_checksum(events):
     for visit in visits(events):
         station = visit.stations[-1]
         for payload in (station.payload[:-4], station.payload[8:]):
-            payloads += 1
-            try:
-                (block,) = decode(with_payload(visit, station, payload))
-            except DamagedFrame:
-                refused += 1
-            else:
-                assert np.isfinite(block.header.scale) and len(block.samples) == visit.header.count
-    assert refused > payloads / 2
+            with pytest.raises(DamagedFrame):
+                decode(with_payload(visit, station, payload))
 
 
-@pytest.mark.parametrize(("change", "cause"), [({"codec": 2}, "upgrade"), ({"count": 1 << 18}, "limit")])
+@pytest.mark.parametrize(("change", "cause"), [({"codec": 3}, "upgrade"), ({"count": 1 << 18}, "limit")])
 def test_a_later_codec_and_an_oversized_frame_are_refused_before_any_decoding(events, change, cause):
     visit = visits(events)[1]
     stations = tuple(replace(visit.stations[0], station_hz=9e7 + 1e5 * k) for k in range(64))

@@ -2,6 +2,8 @@
 
 import json
 import re
+import zipfile
+import zlib
 from pathlib import Path
 
 import msgspec
@@ -10,19 +12,25 @@ import pandas
 import pytest
 import zmq
 
+import fmfix
+from fmfix.files.archive import ArchiveReader
 from fmfix.files.invitation import Keyring, read_invitation
 from fmfix.files.keys import read_key
+from fmfix.files.lessons import LessonsFile
 from fmfix.files.scenario import read_scenario, site_of
 from fmfix.files.site import read_site
 from hardware.captures.description import Description
 from hardware.captures.opening import open_capture
 from receiver import wire
+from receiver.coding import ans
+from receiver.coding.transform import Cut
 from testbed.scoring import run
 from tests.release.promises import KINDS
 
 OLD = Path(__file__).with_name("aae2146")
 LATER = OLD.with_name("28b6c35")
 THIRD = OLD.with_name("446852b")
+FOURTH = OLD.with_name("e514fc4")
 MOBILE = "30.324855,-91.084080"
 
 
@@ -124,3 +132,33 @@ def test_a_log_gives_observables_and_profiles_in_the_forms_that_it_gave(cli, tmp
         assert {name: new[name].shape for name in old} == {name: old[name].shape for name in old}
         # Processors differ in the last bit of a sinh.
         assert np.allclose(new["delay_m"], old["delay_m"], rtol=1e-14) and new["version"] == 1
+
+
+def test_the_archive_decodes_to_the_very_coefficients_that_it_did():
+    """coefficients.json has each station's three lengths, and a CRC of its values in steps."""
+    found = []
+    for visit in ArchiveReader(FOURTH / "archive").visits(0, 4e9):
+        for station in (station for station in visit.stations if station.amplitude):
+            cut = Cut.of(visit.header.count, visit.header.rate_hz, station.if_hz)
+            values, _ = ans.unpack(station.payload, cut.bins, 1.0, station.least_level)
+            found.append([cut.count, cut.padded, cut.bins, zlib.crc32(values.astype("<i4").tobytes())])
+    assert found == json.loads((FOURTH / "coefficients.json").read_text())
+
+
+def test_the_cars_log_the_archive_and_the_pack_replay_to_the_place_that_they_gave(tmp_path):
+    with zipfile.ZipFile(FOURTH / "piece.zip") as piece:
+        piece.extractall(tmp_path)
+    old = json.loads((tmp_path / "fixes.jsonl").read_text())
+    for files in (
+        (FOURTH / "site.toml", FOURTH / "car.log"),
+        (FOURTH / "site.toml", FOURTH / "archive", FOURTH / "car.log"),
+        (tmp_path / "site.toml", tmp_path / "signals.log"),
+    ):
+        (fix,) = fmfix.replay(*files, truth=(old["lat"], old["lon"]))
+        assert fix.time == old["time"] and fix.error_m < old["radius95_m"] / 2
+    assert next(fmfix.replay(FOURTH / "site.toml", FOURTH / "car.log")).gps.state == "agrees"
+
+
+def test_the_lessons_open_with_all_their_legs():
+    lessons = LessonsFile(FOURTH / "lessons.json", read_site(FOURTH / "site.toml"), "rtlsdr").read()
+    assert (len(lessons.legs), lessons.crystals_ppm, lessons.legs[0].misses_m[0]) == (4, (41.2, -16.0), 34.42)

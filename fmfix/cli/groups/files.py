@@ -35,11 +35,13 @@ def add_plot(parser: ArgumentParser, text: str, name: str) -> None:
     )
 
 
-def refuse_inputs_as_outputs(inputs: list[Path | None], outputs: list[Path | None]) -> None:
+def refuse_inputs_as_outputs(
+    inputs: list[Path | None], outputs: list[Path | None], live: bool = False
+) -> None:
     """Also refuses an output that could not be written, before any work is done."""
     taken = [split_channel(path)[0].resolve() for path in inputs if path]
     for path in filter(None, outputs):
         if path.resolve() in taken:
             raise InputError(f"{path}: is used twice, and writing would destroy it; choose another name")
-        check_writable(path)
+        check_writable(path, live)
         taken.append(path.resolve())

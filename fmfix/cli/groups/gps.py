@@ -49,11 +49,10 @@ def add_gps(parser: ArgumentParser) -> None:
     )
 
 
-def lessons_file(args: Namespace, dongle: str, site: Site) -> LessonsFile | None:
-    """What a GPS has taught also serves a drive without one, if the flag names it."""
-    if not (args.gps or args.lessons):
-        return None
-    return LessonsFile(args.lessons or usual_path(site), site, dongle)
+def lessons_file(args: Namespace, source: str, site: Site) -> LessonsFile:
+    """What a GPS has taught also serves a drive without one."""
+    is_tuner = source.startswith(("rtlsdr", "rtl_tcp://"))
+    return LessonsFile(args.lessons or usual_path(site), site, source if is_tuner else None)
 
 
 @contextmanager

@@ -8,8 +8,9 @@ from fmfix.cli.groups.captures import add_captures, capture
 from fmfix.cli.groups.engine import bandpass
 from fmfix.cli.values import between
 from fmfix.files.truth import Truth, read_truth
-from fmfix.playback.recorded import Inputs, Logged, RecordedPair, spliced
+from fmfix.playback.recorded import Inputs, Logged, RecordedPair, judged_truth, spliced
 from fmfix.playback.window import Window
+from fusion.engine import Settings
 from fusion.site import Site
 from hardware.errors import InputError
 
@@ -58,5 +59,11 @@ def add_truth_offset(parser: ArgumentParser) -> None:
     parser.add_argument("--truth-offset", type=between(-1e9, 1e9), default=0.0, metavar="S", help=text)
 
 
-def truth_of(args: Namespace) -> Truth | None:
-    return read_truth(args.truth).later(-args.truth_offset) if args.truth else None
+def truth_of(
+    args: Namespace, inputs: Inputs, settings: Settings, window: Window | None = None
+) -> Truth | None:
+    if not args.truth:
+        return None
+    return judged_truth(
+        read_truth(args.truth).later(-args.truth_offset), args.truth, inputs, settings, window
+    )

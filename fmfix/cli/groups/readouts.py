@@ -8,11 +8,10 @@ from pathlib import Path
 
 from fmfix.cli import values
 from fmfix.cli.groups.files import chosen_format
-from fmfix.files.nmea_log import M_PER_HDOP
 from fmfix.readout.formats import Csv, Format, GeoJson, Jsonl, Nmea, TextTable
 from fmfix.readout.hub import Hub, Readout
 from fmfix.readout.measurements import ObservablesCsv
-from fmfix.readout.nmea import Talker
+from fmfix.readout.nmea import LEAST_M_PER_HDOP, Talker
 from fmfix.readout.output import is_rewritable, open_output
 from fmfix.readout.tracks import Gpx, Kml
 from fusion.result import Watcher
@@ -59,10 +58,10 @@ def add_readouts(parser: ArgumentParser) -> None:
     add(
         "--nmea-hdop-m",
         type=values.between(1, 100),
-        default=M_PER_HDOP,
+        default=LEAST_M_PER_HDOP,
         metavar="M",
-        help="the metres that the reader of the NMEA takes an HDOP of 1 for (default 19, as gpsd;"
-        " Android apps take 5)",
+        help="the metres that the reader of the NMEA takes an HDOP of 1 for (default 5, as Android's"
+        " apps; gpsd takes 19)",
     )
     add("--nmea-mobile", metavar="NAME", help="the mobile that NMEA follows (default: the first)")
     add("--publish", type=values.endpoint, metavar="ADDRESS", help="send each fix on a ZeroMQ PUB socket")
@@ -73,13 +72,14 @@ def _talker(args: Namespace) -> Talker:
 
 
 def make_format(args: Namespace, truth: bool) -> Format:
+    live = args.command != "replay"
     formats: dict[str, Format] = {
         "table": TextTable(truth),
         "jsonl": Jsonl(),
         "csv": Csv(),
         "nmea": Nmea(_talker(args)),
-        "gpx": Gpx(is_rewritable(args.output)),
-        "kml": Kml(is_rewritable(args.output)),
+        "gpx": Gpx(is_rewritable(args.output), live),
+        "kml": Kml(is_rewritable(args.output), live),
         "geojson": GeoJson(),
     }
     return formats[chosen_format(args, FORMATS)]

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from fmfix.cli.groups.captures import add_captures, capture, description
 from fmfix.cli.values import between
 from fmfix.planner.ears import Ears
 from fmfix.readout.progress import progress_bar
+from hardware.captures.opening import open_capture
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
@@ -45,6 +46,14 @@ def add_source(parser: ArgumentParser, piped: bool = False) -> None:
 
 def is_dongle(source: str) -> bool:
     return source.partition(":")[0] == "rtlsdr"
+
+
+def is_simulated(source: str) -> bool:
+    """Only a SigMF recording can say so of itself, and that needs no flags to open."""
+    if not is_dongle(source) and not source.startswith(("sim:", "rtl_tcp://")):
+        with suppress(InputError):
+            return open_capture(Path(source)).simulated
+    return source.startswith("sim:")
 
 
 def open_source(args: Namespace, source: str, role: str = "reference") -> Recording | Callable[[], Tuner]:

@@ -1,7 +1,7 @@
 // Ask the server for news, and show it.
 import { findLines, findPlaces } from "./finds.js";
 import { headingDeg } from "./geo.js";
-import { gpsLeads, showGps } from "./gps.js";
+import { showGps } from "./gps.js";
 import { MapView } from "./map.js";
 import { showReceivers, showStations } from "./tables.js";
 import { $, element, fixed, placeText, rough, setText } from "./text.js";
@@ -17,7 +17,7 @@ let trails = new Map();
 
 const map = new MapView($("map"), $("tiles"), (panned) => setMode(panned || mode !== "follow" ? "free" : mode));
 
-// `lead` is the place to go by: the GPS's while it is sound, and else the last FM fix.
+// `lead` is the place to go by: the GPS's, or the last FM fix, or none where neither is trusted.
 function mobilesNow() {
   return state.mobiles.map((mobile) => {
     const sinceS = state.ended ? 0 : (performance.now() - heardMs) / 1000;
@@ -25,7 +25,7 @@ function mobilesNow() {
     const silent = !connected || mobile.silent_s + sinceS > longestS;
     const stale = silent || mobile.latest.status !== "ok";
     const gps = silent ? null : mobile.latest.gps;
-    const lead = gpsLeads(gps) ? gps : mobile.good;
+    const lead = gps?.leader === "gps" ? gps : gps && !gps.leader ? null : mobile.good;
     return { ...mobile, ageS: mobile.age_s + sinceS, silent, stale, gps, lead, trail: trails.get(mobile.latest.mobile) };
   });
 }

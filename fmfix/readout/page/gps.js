@@ -4,8 +4,6 @@ import { $, setText } from "./text.js";
 let audio = null; // a browser lets a page sound only after a touch
 let lastState = null;
 
-export const gpsLeads = (gps) => gps?.state === "agrees" || gps?.state === "unchecked";
-
 function beep(count) {
   navigator.userActivation?.hasBeenActive && navigator.vibrate?.(Array(2 * count - 1).fill(200));
   if (!audio || !$("sound").checked) return;
@@ -21,10 +19,11 @@ export function showGps(gps, hasFix) {
   $("gps").hidden = $("sound").parentNode.hidden = !gps;
   $("gps").className = gps?.state ?? "";
   if (gps) {
-    const headline = gpsLeads(gps) ? `GPS leads, ${gps.state}` : `GPS ${gps.state}: ${hasFix ? "FM leads" : "no position"}`;
-    setText($("gps-state"), headline);
+    const troubled = gps.state === "lost" || gps.state === "suspect";
+    const leader = gps.leader === "gps" ? "GPS leads" : gps.leader === "fm" && hasFix ? "FM leads" : "no position";
+    setText($("gps-state"), troubled ? `GPS ${gps.state}: ${leader}` : `${leader}, ${gps.state}`);
     setText($("gps-reason"), `${gps.reason[0]?.toUpperCase() ?? ""}${gps.reason.slice(1)}.`);
-    if (!gpsLeads(gps) && lastState && gps.state !== lastState) beep(gps.state === "suspect" ? 4 : 1);
+    if (troubled && lastState && gps.state !== lastState) beep(gps.state === "suspect" ? 4 : 1);
   }
   lastState = gps?.state;
 }

@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from fmfix import packing
 from testbed.processes import FMFIX
 
 COMMANDS = {
@@ -14,6 +15,7 @@ COMMANDS = {
     "profiles": "replay SITE REFERENCE MOBILE --profiles old.npz",
     "plot": "tdoa REFERENCE MOBILE --frequency 100.7 --plot old.png",
     "calibrate": "calibrate site.toml REFERENCE MOBILE --at 30.32489,-91.08403",
+    "pack": "pack SITE REFERENCE MOBILE --output old.zip --force",
     "keygen": "keygen new",
     "plan": "plan example --near 35,-100 --stations 4 --output site.toml --force",
     "network": "network --demo --output old.csv --rejected new.csv",
@@ -21,7 +23,16 @@ COMMANDS = {
     "simulate anew": "simulate new/pair --seconds 0.2",
     "record": "record SITE mobile --source MOBILE --force",
 }
-OLD = "old.html", "old.gpx", "old.csv", "old.npz", "old.png", "mobile.sigmf-meta", "mobile.sigmf-data"
+OLD = (
+    "old.html",
+    "old.gpx",
+    "old.csv",
+    "old.npz",
+    "old.png",
+    "old.zip",
+    "mobile.sigmf-meta",
+    "mobile.sigmf-data",
+)
 # The mount ends with its namespace, so the files are carried to it and back.
 ON_A_FULL_TMPFS = """
 here=$PWD && mount -t tmpfs -o size=128k full "$0" && mv ./* "$0" && cd "$0" || exit 99
@@ -64,3 +75,12 @@ def test_old_files_stay_whole_and_none_is_left_behind(name, disk, request, pair,
     )
     assert done.returncode == 2 and "nothing was changed" in done.stderr.splitlines()[-1], done.stderr
     assert {path: path.is_file() and path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_pack_has_no_file_with_a_name_while_it_works(cli, pair, tmp_path, monkeypatch):
+    """So a kill leaves none behind."""
+    seen, texts = [], packing._texts
+    monkeypatch.setattr(
+        packing, "_texts", lambda *given: seen.append(list(tmp_path.iterdir())) or texts(*given)
+    )
+    assert cli("pack", *pair, "--output", tmp_path / "piece.zip").code == 0 and seen == [[]]

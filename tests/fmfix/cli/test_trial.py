@@ -15,7 +15,7 @@ from fmfix.files.scenario import on_ground, read_scenario, town
 from fmfix.files.truth import read_truth
 from fmfix.planner import monitor
 from fmfix.simulator.pair import write_pair
-from fusion.survey.gps_trail import apart_m
+from fusion.spoofing.trail import apart_m
 from hardware.sim.route import Route
 from testbed.scenes import route, with_mobile
 

@@ -116,3 +116,9 @@ def test_a_full_disk_pauses_the_archive_with_one_warning(visits, tmp_path, monke
         writer.write(visits[3])
     assert read(tmp_path) == [visits[0].stations, visits[3].stations]
     assert caplog.text.count("no space left") == 1
+
+
+def test_a_file_of_zeros_costs_only_its_own_hour(visits, tmp_path, caplog):
+    write(tmp_path, visits)
+    (tmp_path / "2026-01-01T110000Z.fmfix-archive").write_bytes(bytes(100_000))
+    assert len(read(tmp_path)) == len(visits) and caplog.text.count("110000Z") == 1

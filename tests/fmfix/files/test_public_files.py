@@ -157,17 +157,6 @@ def test_nmea_without_a_sound_date_takes_the_recordings_across_midnight(saved, s
     assert "taking the recording's" in said.text
 
 
-@pytest.mark.parametrize("false", [range(20, 45), range(12, 48), range(40, 60)])
-def test_a_spoofed_stretch_gives_no_error(saved, said, false):
-    truth = read_truth(
-        str(saved(table((at_s, lat + 0.2 * (k in false), lon) for k, (at_s, lat, lon) in enumerate(POINTS))))
-    )
-    assert place_at(truth, ZERO_S + 42) is None and place_at(truth, ZERO_S + 5) == pytest.approx(
-        POINTS[5][1:]
-    )
-    assert "leaps 22.3 km" in said.text
-
-
 def test_local_time_that_is_marked_utc_is_named(saved):
     truth = read_truth(str(saved(table((at_s + 19_800, lat, lon) for at_s, lat, lon in POINTS))))
     assert "time zone UTC+5.5" in truth.why_not([iso_time(ZERO_S + 10)])

@@ -13,6 +13,7 @@ import pytest
 
 import fmfix
 from fmfix.files.gps_log import read_track
+from fmfix.files.leaps import stretches_of, without_strays
 from fmfix.files.station_list import read_list
 from fmfix.files.truth import read_truth
 from fmfix.planner.reception import on_air
@@ -135,7 +136,12 @@ LOGS = {
 
 @pytest.mark.parametrize("kind", LOGS)
 def test_every_form_of_log_gives_the_same_track(tmp_path, kind):
-    assert np.abs(np.array(read_track(saved(tmp_path, LOGS[kind]))) - TRACK).max() < 1e-6
+    assert (
+        np.abs(
+            np.array(without_strays("log", stretches_of(read_track(saved(tmp_path, LOGS[kind]))))) - TRACK
+        ).max()
+        < 1e-6
+    )
 
 
 def test_a_log_that_is_1024_weeks_early_is_the_truth_all_the_same(tmp_path):

@@ -15,11 +15,11 @@ import fmfix
 from fmfix.cli.groups.readouts import make_format
 from fmfix.files.truth import read_truth
 from fmfix.readout.formats import Csv, Nmea, TextTable
-from fmfix.readout.nmea import Talker, sentences
+from fmfix.readout.nmea import Talker
 from fmfix.readout.output import Output
 from fmfix.readout.panel import LivePanel
-from fmfix.readout.tracks import Gpx
-from fusion.fix import Ellipse, Fix
+from fmfix.readout.tracks import Gpx, Kml
+from fusion.fix import Ellipse, Fix, GpsVerdict, withheld
 
 HOSTILE = "<img src=x onerror=alert(1)>[red]\x1b[2J&"
 
@@ -37,7 +37,10 @@ def fixes(pair):
 def unclosed(name, fixes, folder):
     """The file as a kill would leave it."""
     output = Output(
-        make_format(Namespace(format=name, output=folder / name, nmea_mobile=None, nmea_hdop_m=19), False),
+        make_format(
+            Namespace(command="serve", format=name, output=folder / name, nmea_mobile=None, nmea_hdop_m=19),
+            False,
+        ),
         folder / name,
     )
     for fix in fixes:
@@ -78,7 +81,8 @@ def test_csv_keeps_a_formula_as_text_and_a_negative_number_as_a_number(fixes, tm
 @pytest.mark.parametrize(("lat", "lon"), [(-33.5, 151.25), (0.9999999999, -179.9999999999), (51.0, -0.001)])
 def test_nmea_reads_back(fixes, lat, lon):
     gga, rmc, gst, gbs = (
-        pynmea2.parse(line, check=True) for line in sentences(replace(fixes[0], lat=lat, lon=lon)).split()
+        pynmea2.parse(line, check=True)
+        for line in Talker().of_fix(replace(fixes[0], lat=lat, lon=lon)).split()
     )
     assert (gga.latitude, gga.longitude, rmc.latitude, rmc.longitude) == pytest.approx(
         (lat, lon) * 2, abs=2e-8
@@ -90,7 +94,7 @@ def test_nmea_reads_back(fixes, lat, lon):
 
 
 def test_no_fix_is_an_invalid_nmea_fix_without_a_position(fixes):
-    gga, rmc = (pynmea2.parse(line, check=True) for line in sentences(fixes[1]).split())
+    gga, rmc = (pynmea2.parse(line, check=True) for line in Talker().of_fix(fixes[1]).split())
     assert (gga.is_valid, rmc.is_valid, gga.lat, rmc.lat) == (False, False, "", "")
 
 
@@ -140,7 +144,10 @@ def test_the_panel_fits_80_by_24_with_50_stations_and_forgets_a_mobile_that_neve
 def test_each_mobile_is_one_track(fixes, tmp_path, capsys, name, track, to_file):
     path = tmp_path / name if to_file else None
     output = Output(
-        make_format(Namespace(format=name, output=path, nmea_mobile=None, nmea_hdop_m=19), False), path
+        make_format(
+            Namespace(command="serve", format=name, output=path, nmea_mobile=None, nmea_hdop_m=19), False
+        ),
+        path,
     )
     for k, mobile in enumerate(["car", HOSTILE] * 3):
         output.show(replace(fixes[0], mobile=mobile, lat=k + 0.5))
@@ -173,3 +180,17 @@ def test_an_unchecked_fix_says_so_and_a_speed_needs_no_heading():
         dict(zip(*csv.reader((Csv.opening + Csv().entry(fix)).splitlines()), strict=True))["checked"]
         == "False"
     )
+
+
+@pytest.mark.parametrize("kind", [Gpx, Kml])
+def test_a_live_track_holds_whichever_place_leads(kind):
+    fm = Fix(status="ok", mobile="car", time=None, elapsed_s=0, lat=10.0, lon=20.0)
+    gps = GpsVerdict(state="unchecked", reason="", lat=30.0, lon=40.0, leader="gps")
+    epochs = [replace(withheld(fm, "no link"), gps=gps)]
+    epochs += [replace(fm, gps=replace(gps, leader=leader)) for leader in ("gps", "fm", None)]
+
+    def latitudes(form):
+        return [re.findall(r"\b([13]0)\.0{9}", form.entry(fix))[:1] for fix in epochs]
+
+    assert latitudes(kind(True, live=True)) == [["30"], ["30"], ["10"], []]
+    assert latitudes(kind(True)) == [[], ["10"], ["10"], ["10"]]
