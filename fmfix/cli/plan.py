@@ -1,19 +1,17 @@
 """fmfix plan"""
 
 import logging
-from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fmfix.cli.groups.files import add_force, add_plot, refuse_inputs_as_outputs
 from fmfix.cli.groups.lists import add_list_flags, compared, records_near
 from fmfix.cli.groups.source import add_source, open_ears
-from fmfix.cli.values import between, lat_lon, whole
+from fmfix.cli.values import RoundedPlace, between, whole
 from fmfix.files.site import site_text
-from fmfix.files.text import rounding_deg
 from fmfix.files.writing import write_whole
 from fmfix.planner import picture, proposal
 from fmfix.planner.band import Band, area_points_m
@@ -35,17 +33,6 @@ GROUNDLESS = (
 )
 
 
-class _Near(Action):
-    """Keeps how finely the place was typed, as well as the place."""
-
-    def __call__(self, parser: ArgumentParser, args: Namespace, text: Any, flag: str | None = None) -> None:
-        try:
-            args.near = lat_lon(text)
-        except ArgumentTypeError as error:
-            raise ArgumentError(self, str(error)) from None
-        args.rounding_deg = step_deg if (step_deg := rounding_deg(text)) >= ROUGH_DEG else 0.0
-
-
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -57,7 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
         ),
     )
     add_list_flags(parser)
-    add("--near", action=_Near, required=True, metavar="LAT,LON", help="where the reference stands")
+    add("--near", action=RoundedPlace, required=True, metavar="LAT,LON", help="where the reference stands")
     add("--height-m", type=between(-500, 2e4), metavar="M", help="the receivers' height above sea level")
     add(
         "--radius-km",
@@ -121,7 +108,8 @@ def run(args: Namespace) -> int:
         log.warning("%s: %s", args.list, fault)
         return 1
 
-    site = replace(plan.site, reference_rounding_deg=args.rounding_deg)
+    is_rough = args.near_rounding_deg >= ROUGH_DEG
+    site = replace(plan.site, reference_rounding_deg=args.near_rounding_deg if is_rough else 0.0)
     chosen, band, centres_hz = plan.chosen, plan.band, plan.centres_hz
     outlook = proposal.expectation(chosen, band, centres_hz, radius_m)
     outlook += f" No fix in {1 - plan.covered:.0%} of that area." * (plan.covered < 1)
@@ -141,7 +129,7 @@ def run(args: Namespace) -> int:
     for station, note in zip(site.stations, notes, strict=True):
         log.info("%-10s %5.1f MHz  %s", station.name, station.frequency_hz / 1e6, note)
     log.info("%s", outlook)
-    if args.rounding_deg:
+    if is_rough:
         log.info(
             "--near is rough, so the fixes are too, until you put the antenna's exact place into the site"
             " file or a drive with --gps surveys it"

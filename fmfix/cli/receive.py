@@ -131,8 +131,8 @@ def run(args: Namespace) -> int:
         )
     source = open_stream(args, args.role)
     if isinstance(source, Recording) and source.role not in ("", args.role):
-        log.warning(
-            "%s: was recorded by the %s; swapped roles give a mirrored position", source.path, source.role
+        raise InputError(
+            f"{source.path}: is of the {source.role}, so its fixes would be mirrored; name the other"
         )
     refuse_inputs_as_outputs(
         [args.invitation, args.key, Path(args.source)],

@@ -1,11 +1,12 @@
 """Values typed on the command line."""
 
 import re
-from argparse import ArgumentTypeError
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
+from typing import Any
 
 from fmfix.files.list_columns import NAMEABLE
-from fmfix.files.text import number, place
+from fmfix.files.text import number, place, rounding_deg
 from hardware.captures.times import parse_time_s
 
 DEFAULT_PORT = 5555
@@ -59,6 +60,17 @@ def lat_lon(text: str) -> tuple[float, float]:
         return place(text)
     except ValueError as error:
         raise ArgumentTypeError(str(error)) from None
+
+
+class RoundedPlace(Action):
+    """Keeps a place, and as NAME_rounding_deg how finely it was typed."""
+
+    def __call__(self, parser: ArgumentParser, args: Namespace, text: Any, flag: str | None = None) -> None:
+        try:
+            setattr(args, self.dest, place(text))
+        except ValueError as error:
+            raise ArgumentError(self, str(error)) from None
+        setattr(args, f"{self.dest}_rounding_deg", rounding_deg(text))
 
 
 def columns(text: str) -> list[tuple[str, str]]:

@@ -1,15 +1,16 @@
 """Flags that set up the fusion engine."""
 
+import math
 from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from fmfix.cli.values import between, hertz, lat_lon
+from fmfix.cli.values import RoundedPlace, between, hertz
 from fusion.correlation.timing import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
 from fusion.position.locator import Start, Tracking
 from fusion.position.solver import FURTHEST_M
-from fusion.site import Geometry, Place, Site
+from fusion.site import DEGREE_M, Geometry, Place, Site
 from hardware.errors import InputError
 from receiver.bandpass import Bandpass
 
@@ -51,13 +52,12 @@ def add_engine(parser: ArgumentParser) -> None:
         help="seconds from one fix to the next (default 1)",
     )
     add_search(parser)
-    add("--start", type=lat_lon, metavar="LAT,LON", help="the known place where the mobile starts")
+    add("--start", action=RoundedPlace, metavar="LAT,LON", help="the known place where the mobile starts")
     add(
         "--start-radius",
         type=between(0.01, 1e5),
-        default=1.0,
         metavar="M",
-        help="the 95 %% radius of that place (default 1)",
+        help="the 95 %% radius of that place (default 1, or what its last digit is worth)",
     )
     add("--no-track", action="store_true", help="compute each fix by itself, with no help from earlier ones")
     add_band(parser)
@@ -79,9 +79,13 @@ def check_nearby(site: Site, flag: str, lat: float, lon: float) -> None:
 
 def engine_settings(args: Namespace, site: Site, otherwise: Settings) -> Settings:
     timing, tracking = otherwise.timing, otherwise.tracking
+    start = tracking.start
     if args.start:
         check_nearby(site, "--start", *args.start)
-    start = Start(args.start[0], args.start[1], args.start_radius) if args.start else tracking.start
+        rounding_m = (
+            math.sqrt(0.5) * args.start_rounding_deg * DEGREE_M
+        )  # half a step to the east and the north
+        start = Start(args.start[0], args.start[1], args.start_radius or max(1.0, rounding_m))
     return Settings(
         Timing(args.interval or timing.interval_s, args.search or timing.search_s),
         Tracking(tracking.enabled and not args.no_track, start),

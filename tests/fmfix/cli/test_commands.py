@@ -115,3 +115,8 @@ def test_tdoa_finds_a_fraction_of_a_sample_despite_a_spur(cli, pair, tmp_path):
     assert abs(result["delay_ns"] - 13_370) < 3 * result["sigma_ns"] < 25
     assert abs(result["clock_rate_ppm"]) < 0.05 and result["coherence"] > 0.7
     assert (tmp_path / "fit.png").stat().st_size > 10_000
+
+
+def test_a_receiver_refuses_a_recording_of_the_other_role(cli, refused, tmp_path):
+    cli("simulate", tmp_path, "--seconds", 0.2)
+    assert "mirrored" in refused("receive", "mobile", "--source", tmp_path / "reference.sigmf-meta")

@@ -1,5 +1,7 @@
 """A place that `plan` got with few digits is rough, until someone corrects it."""
 
+import json
+
 import pytest
 
 import fmfix
@@ -36,3 +38,10 @@ def test_only_an_uncorrected_place_with_three_decimals_or_fewer_is_rough(cli, tm
     _, *pair, _ = fmfix.simulate(rough, seconds=1.5)
     radii_m = [list(fmfix.replay(site, *pair))[-1].radius95_m for site in (rough, corrected)]
     assert radii_m[0] == pytest.approx(radii_m[1], rel=0.01)
+
+
+def test_a_start_is_believed_no_further_than_its_last_digit(cli, pair, tmp_path):
+    (site := tmp_path / "site.toml").write_text(pair[0].read_text().replace("floor_m = 0", "floor_m = 100"))
+    flags = "--start", "30.325,-91.084", "--truth", pair[0].with_name("truth.gpx"), "--format", "jsonl"
+    fix = json.loads(cli("replay", site, *pair[1:], *flags).out.splitlines()[0])
+    assert 5 < fix["error_m"] < fix["radius95_m"] < 80
