@@ -128,9 +128,9 @@ class Truth:
                     f" UTC; if they are, give --truth-offset {ahead_s:.0f}"
                 )
             return (
-                f"runs from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])}, but the"
-                f" signals are of"
-                f" {next(filter(None, times))}; take the log of that day, or correct --start-time"
+                f"has sound points only from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])},"
+                f" but the signals are of {next(filter(None, times))}; take a log of that time, or correct"
+                " --start-time"
             )
         after = np.searchsorted(self.times_s, times_s).clip(1, max(1, len(self.times_s) - 1))
         if (gap_s := float(np.median(np.diff(self.times_s, append=0)[after - 1]))) > LONGEST_GAP_S:
