@@ -3,8 +3,7 @@
 Bad input raises InputError at the call.
 """
 
-import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fmfix.arguments import File, check_number, check_place, check_type, python_names
+from fmfix.arguments import File, check_number, check_place, check_type
 from fmfix.capture import Capture, opened
 from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, site_of, town, with_rds
 from fmfix.files.site import checked_site, read_site
@@ -32,8 +31,6 @@ from hardware.errors import InputError
 from hardware.sim.scenario import GroundName
 from receiver.bandpass import Bandpass
 from receiver.block import ROLES
-
-log = logging.getLogger(__name__)
 
 LONGEST_SIMULATION_S = 120.0  # each second takes 10 MB
 
@@ -86,11 +83,6 @@ def _settings(logged: Settings, interval_s: Any, search_s: Any, track: bool, sta
     )
 
 
-def _named(fixes: Iterator[Fix]) -> Generator[Fix, None, None]:
-    with python_names():
-        yield from fixes
-
-
 def replay(
     site: Site | File,
     reference: Capture | File,
@@ -114,24 +106,13 @@ def replay(
     log to check and to learn from, and gives each fix its `gps`. `truth_offset_s` is how far the
     clock of the `truth` is ahead of the recording's.
     """
-    with python_names():
-        inputs = _inputs(_site(site), reference, mobile)
-        settings = _settings(inputs.settings, interval_s, search_s, track, start)
-        check_type("gps", gps, str | PathLike | None, "the path of a GPS log")
-        beside = ReplayedGps(None if gps is None else Path(gps))
-        offset_s, known = check_number("truth_offset_s", truth_offset_s, -1e9, 1e9), _truth(truth)
-        known = known and judged_truth(known.later(-offset_s), "truth", inputs, settings)
-        return _named(
-            replayed(
-                inputs,
-                settings,
-                known,
-                smooth=bool(smooth),
-                gps=beside,
-                truth_offset_s=offset_s,
-                remark=lambda text: log.warning("%s", text.replace("--truth-offset ", "truth_offset_s=")),
-            )
-        )
+    inputs = _inputs(_site(site), reference, mobile)
+    settings = _settings(inputs.settings, interval_s, search_s, track, start)
+    check_type("gps", gps, str | PathLike | None, "the path of a GPS log")
+    beside = ReplayedGps(None if gps is None else Path(gps))
+    offset_s, known = check_number("truth_offset_s", truth_offset_s, -1e9, 1e9), _truth(truth)
+    known = known and judged_truth(known.later(-offset_s), "truth", inputs, settings)
+    return replayed(inputs, settings, known, smooth=bool(smooth), gps=beside, truth_offset_s=offset_s)
 
 
 def observables(
@@ -145,11 +126,10 @@ def observables(
 ) -> list[Observation]:
     """One row for each epoch, mobile and station, as `replay --observables` writes them."""
     rows: list[Observation] = []
-    with python_names():
-        inputs = _inputs(_site(site), reference, mobile)
-        settings = _settings(inputs.settings, interval_s, search_s, track, None)
-        for _ in replayed(inputs, settings, watchers=[lambda result: rows.extend(result.observations())]):
-            pass
+    inputs = _inputs(_site(site), reference, mobile)
+    settings = _settings(inputs.settings, interval_s, search_s, track, None)
+    for _ in replayed(inputs, settings, watchers=[lambda result: rows.extend(result.observations())]):
+        pass
     return rows
 
 
@@ -157,13 +137,12 @@ def tdoa(
     a: Capture | File, b: Capture | File, frequency_hz: float | None = None, *, search_s: float = 2.0
 ) -> Tdoa:
     """The delay of one station in `b` against `a`. A capture of one channel needs no `frequency_hz`."""
-    with python_names():
-        station_hz = None if frequency_hz is None else check_number("frequency_hz", frequency_hz, 1e4, 1e10)
-        search_s = check_number("search_s", search_s, *SEARCHES_S)
-        try:
-            return measure_delay(opened("a", a), opened("b", b), station_hz, search_s)[0]
-        except NothingHeard as cause:
-            raise InputError(str(cause)) from None
+    station_hz = None if frequency_hz is None else check_number("frequency_hz", frequency_hz, 1e4, 1e10)
+    search_s = check_number("search_s", search_s, *SEARCHES_S)
+    try:
+        return measure_delay(opened("a", a), opened("b", b), station_hz, search_s)[0]
+    except NothingHeard as cause:
+        raise InputError(str(cause)) from None
 
 
 def simulate(
@@ -179,23 +158,22 @@ def simulate(
 
     `ground` names the mobile's surroundings, such as "houses". With `drive` it circles at 12 m/s.
     """
-    with python_names():
-        check_type("seed", seed, int | np.integer | None, "a whole number")
-        check_type("scenario", scenario, str | PathLike | None, "the path of a scenario file")
-        if ground not in (None, *get_args(GroundName)):
-            raise InputError(f"ground = {ground!r}; use one of {', '.join(get_args(GroundName))}")
-        if site is not None and scenario is not None:
-            raise InputError("site and scenario are both given; a scenario has its own towers, so give one")
-        towers = None if site is None else _site(site).exact()
-        scene = read_scenario(Path(scenario)) if scenario else town(moving=False)
-        seed = scene.seed if seed is None else int(check_number("seed", seed, 0, 2**53))
-        scene = scenario_of(towers, seed, echoes=ground is not None) if towers else scene
-        scene = on_ground(scene, ground) if ground else scene
-        seconds = check_number(
-            "seconds", scene.seconds if seconds is None else seconds, 0.1, LONGEST_SIMULATION_S
-        )
-        scene = scene if scenario else with_rds(scene)
-        scene = replace(driving(scene) if drive else scene, seed=seed, seconds=seconds)
+    check_type("seed", seed, int | np.integer | None, "a whole number")
+    check_type("scenario", scenario, str | PathLike | None, "the path of a scenario file")
+    if ground not in (None, *get_args(GroundName)):
+        raise InputError(f"ground = {ground!r}; use one of {', '.join(get_args(GroundName))}")
+    if site is not None and scenario is not None:
+        raise InputError("site and scenario are both given; a scenario has its own towers, so give one")
+    towers = None if site is None else _site(site).exact()
+    scene = read_scenario(Path(scenario)) if scenario else town(moving=False)
+    seed = scene.seed if seed is None else int(check_number("seed", seed, 0, 2**53))
+    scene = scenario_of(towers, seed, echoes=ground is not None) if towers else scene
+    scene = on_ground(scene, ground) if ground else scene
+    seconds = check_number(
+        "seconds", scene.seconds if seconds is None else seconds, 0.1, LONGEST_SIMULATION_S
+    )
+    scene = scene if scenario else with_rds(scene)
+    scene = replace(driving(scene) if drive else scene, seed=seed, seconds=seconds)
     captures = []
     for role in ROLES:
         iq, segments = gathered(capture_of(scene, role).chunks())

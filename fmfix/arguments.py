@@ -1,8 +1,5 @@
 """Checks of what a program passes to the public functions. Their errors name the Python argument."""
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -10,31 +7,6 @@ from typing import Any
 from hardware.errors import InputError
 
 File = str | PathLike[str]
-WORDS = {
-    "--rate, such as 2.4M": "rate_hz, such as 2.4e6",
-    "--centre, in MHz": "centre_hz",
-    "--capture-if, in MHz": "if_hz",
-    "--frequency, in MHz": "frequency_hz",
-    "--capture-if": "if_hz",
-    "--rate": "rate_hz",
-    "--centre": "centre_hz",
-    "--search": "search_s",
-    "--height": "height_m",
-    "--no-track": "track=False",
-}
-
-
-@contextmanager
-def python_names() -> Iterator[None]:
-    """The commands and the functions share their messages, which speak of flags."""
-    try:
-        yield
-    except InputError as error:
-        text = re.sub(r"(?<=\s)--(reference|mobile|a|b)-", "--", str(error))
-        for flag, name in WORDS.items():
-            text = text.replace(flag, name)
-        text = re.sub(r"(?<![\w/.-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), text)
-        raise InputError(text) from None
 
 
 def check_type(name: str, value: object, kinds: Any, wanted: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fmfix.arguments import File, check_type, python_names
+from fmfix.arguments import File, check_type
 from fmfix.files.network import LONGEST_M, Given, Survey, read_survey
 from fmfix.files.rows import table_text
 from fusion.network.cleaning.distortion import Distortion
@@ -19,7 +19,7 @@ from fusion.network.moving.history import History, Progress, place_all
 from fusion.network.plane import side_of
 from fusion.network.standing.drgd import MOST_NODES
 from fusion.network.standing.placing import Method
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 
 log = logging.getLogger(__name__)
 
@@ -136,10 +136,12 @@ def solve_survey(survey: Survey, choices: Choices, progress: Progress = lambda _
         if not choices.side:
             log.warning(
                 "the anchors lie in or near a plane, so the nodes are placed below it unless the ranges show"
-                " otherwise; --side above or --height changes that"
+                f" otherwise; {option('side')} above or {option('height')} changes that"
             )
     elif choices.side:
-        log.warning("the anchors do not lie in a plane with an underside, so --side changes nothing")
+        log.warning(
+            f"the anchors do not lie in a plane with an underside, so {option('side')} changes nothing"
+        )
     method = Method(choices.method == "drgd", choices.robust, survey.stated, side)
     rng = np.random.default_rng(choices.seed)
     history = place_all(links, survey.steps, survey.moments_s, anchors_m, method, rng, progress)
@@ -147,7 +149,7 @@ def solve_survey(survey: Survey, choices: Choices, progress: Progress = lambda _
         history.points_m = np.insert(history.points_m, 2, choices.height_m, axis=2)
     if history.strained and not choices.robust:
         log.warning(
-            "some ranges miss by more than the noise explains, so radii are wide; --robust finds"
+            f"some ranges miss by more than the noise explains, so radii are wide; {option('robust')} finds"
             " links that lie"
         )
     if history.distortion != Distortion():
@@ -156,8 +158,10 @@ def solve_survey(survey: Survey, choices: Choices, progress: Progress = lambda _
 
 
 def _in_words(distortion: Distortion) -> str:
-    terms = [f"an offset of {distortion.offset_m:+.3g} m"] * bool(distortion.offset_m)
-    return " and ".join(terms + [f"a scale error of {distortion.scale - 1:+.2%}"] * (distortion.scale != 1))
+    terms = [f"an offset of {distortion.offset_m:+.3g} m"] if distortion.offset_m else []
+    if distortion.scale != 1:
+        terms.append(f"a scale error of {distortion.scale - 1:+.2%}")
+    return " and ".join(terms)
 
 
 def _table(name: str, table: File | Rows, order: tuple[str, ...]) -> Path | Given:
@@ -184,13 +188,12 @@ def locate_network(
     """
     choices = Choices(method=method, robust=robust, seed=seed, side=side, height_m=height_m)
     choices.check()
-    with python_names():
-        tables = (
-            _table("anchors", anchors, ("name", "x", "y", "z")),
-            _table("ranges", ranges, ("a", "b", "range_m", "sigma_m", "time")),
-        )
-        survey = read_survey(*tables, in_plan=height_m is not None)
-        history = solve_survey(survey, choices)
+    tables = (
+        _table("anchors", anchors, ("name", "x", "y", "z")),
+        _table("ranges", ranges, ("a", "b", "range_m", "sigma_m", "time")),
+    )
+    survey = read_survey(*tables, in_plan=height_m is not None)
+    history = solve_survey(survey, choices)
     return NetworkResult(
         nodes=tuple(each_node(survey, history)),
         rejected=rejected_links(survey, history),

@@ -1,32 +1,33 @@
 """Events in, fixes out. The engine reads no clock, so the same input gives the same fixes."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fusion.bias import Calibration
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.timing import SILENT_S, Timing
-from fusion.events import Event, Tick
+from fusion.events import Tick
 from fusion.fix import Fix, ReceiverReport, iso_time
 from fusion.gps import GpsReport, Lessons
 from fusion.measurement import Epoch
 from fusion.position.locator import Tracking
 from fusion.position.outcome import Outcome
+from fusion.ranging.sought import EmitterSignal
 from fusion.reporting import located, receiver_report, waiting_for
 from fusion.result import EpochResult, Watcher
 from fusion.site import Geometry, Site
+from fusion.smoother import Smoother
 from fusion.spoofing.monitor import GpsMonitor
 from fusion.stages import Stages
-from fusion.survey.hunt import Hunt
+from fusion.survey.hunt import EmitterLocator
 from fusion.survey.learning import Learner
 from fusion.survey.log_clock import Way
 from fusion.timeline import Timeline
 from receiver.block import Batch
-from receiver.coding.coder import decode
-from receiver.coding.frame import CodedVisit, DamagedFrame
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ class Engine:
         monitor: GpsMonitor | None = None,
         keep_lessons: Callable[[Lessons], None] | None = None,
     ) -> None:
-        """`smooth` keeps what a Retrospect needs. `way` is a GPS log of the mobile, to find transmitters.
+        """`smooth` keeps what `smoothed` needs. `way` is a GPS log of the mobile, to find transmitters.
 
         `from_peers` says that the blocks come from other hosts. Whatever one of them sends must not stop the
         rest, so an exception then resets only the mobile whose work raised it.
@@ -64,7 +65,10 @@ class Engine:
         self._from_peers = from_peers
         self._correlator = Correlator(site.channels_hz, settings.timing)
         self._stages: dict[str, Stages] = {}
-        self._hunt = Hunt(self._geometry, way)
+        self._way = way
+        self._emitters = EmitterLocator(self._geometry, way)
+        # By each fix's mobile and elapsed time: its smoother, its UTC time, and the transmitters' signals.
+        self._to_smooth: dict[tuple[str, float], tuple[Smoother, float | None, Sequence[EmitterSignal]]] = {}
         self._timeline = Timeline()
         self._monitor = monitor or GpsMonitor()
         self._monitor.set_site(site)
@@ -75,22 +79,16 @@ class Engine:
         pairing = self._correlator.pairings.get(mobile)
         return float(pairing.skew_s) if pairing and (pairing.lock or pairing.skew_s) else None
 
-    def feed(self, event: Event) -> list[Fix]:
+    def feed(self, event: Batch | Tick | GpsReport | Lessons) -> list[Fix]:
         if isinstance(event, Tick):
-            return self._take_tick(event)
+            return self._add_tick(event)
         if isinstance(event, GpsReport):
             self._monitor.add_report(event)
             return []
         if isinstance(event, Lessons):
             self._learner.recall(event)
             return []
-        if isinstance(event, CodedVisit):
-            try:
-                event = decode(event)
-            except DamagedFrame as damage:
-                log.warning("left out a part of the reference: %s", damage)
-                return []
-        return self._take_batch(event)
+        return self._add_batch(event)
 
     def finish(self) -> list[Fix]:
         """The fixes of whatever is still open. The locks and the tracks stay, should the reference go on."""
@@ -102,7 +100,7 @@ class Engine:
         self._correlator.running = False
         return fixes
 
-    def _take_batch(self, batch: Batch) -> list[Fix]:
+    def _add_batch(self, batch: Batch) -> list[Fix]:
         fixes, header = [], batch[0].header
         if self._correlator.restarts(batch):
             fixes = self.finish()
@@ -114,7 +112,7 @@ class Engine:
             self._timeline.hear_reference()
         mobiles = []
         with self._isolating(header.receiver):
-            mobiles = self._correlator.take(batch)
+            mobiles = self._correlator.add_batch(batch)
         return fixes + [fix for mobile in mobiles for fix in self._advance(mobile)]
 
     def _advance(self, mobile: str, final: bool = False) -> list[Fix]:
@@ -146,9 +144,9 @@ class Engine:
         self._correlator.forget(mobile)
         self._stages.pop(mobile, None)
 
-    def _take_tick(self, tick: Tick) -> list[Fix]:
+    def _add_tick(self, tick: Tick) -> list[Fix]:
         correlator, timeline = self._correlator, self._timeline
-        timeline.take(tick)
+        timeline.add_tick(tick)
         for mobile in (correlator.mobiles.keys() | self._stages.keys()) - tick.mobiles.keys():
             self._forget(mobile)
         fixes = []
@@ -178,7 +176,7 @@ class Engine:
             time=iso_time(tick.utc_s),
             elapsed_s=self._timeline.elapsed_now_s,
             receivers=receivers,
-            transmitters=self._hunt.reports((), None),
+            transmitters=self._emitters.reports((), None),
         )
 
     def _receivers(
@@ -203,11 +201,10 @@ class Engine:
             self._stages[mobile] = Stages(geometry, self.settings.tracking, self._smooth)
         stages = self._stages[mobile]
         beside_gps = self._monitor.follows(mobile)
-        if beside_gps:
-            stages.calibration = self._learner.calibration
+        calibration = self._learner.calibration if beside_gps else Calibration.of(geometry.site)
         known = epoch.only(geometry.rows)
         try:
-            outcome = stages.locate(known)
+            outcome = stages.locate(known, calibration)
         except np.linalg.LinAlgError:
             log.exception('the track of "%s" has broken down; starting a new one', mobile)
             stages.restart()
@@ -222,11 +219,30 @@ class Engine:
             status="no_fix", mobile=mobile, time=iso_time(utc_s), elapsed_s=elapsed_s, receivers=receivers
         )
 
-        sought = stages.sought(epoch)
-        self._hunt.add(mobile, sought, outcome, utc_s)
-        transmitters = self._hunt.reports(sought, outcome.point_m)
+        signals = stages.emitter_signals(epoch)
+        self._emitters.add(mobile, signals, outcome, utc_s)
+        transmitters = self._emitters.reports(signals, outcome.point_m)
         fix = replace(located(blank, outcome, geometry.ground), transmitters=transmitters)
         fix = self._monitor.judged(fix)
         if beside_gps:
             self._learner.add_epoch(fix, outcome, stages.crystals)
-        return EpochResult(fix, utc_s, known, outcome, sought, geometry, stages)
+        if stages.smoother and outcome.track:
+            self._to_smooth[mobile, elapsed_s] = stages.smoother, utc_s, signals
+        return EpochResult(fix, utc_s, known, outcome, calibration, geometry, stages)
+
+    def smoothed(self, fixes: Iterable[Fix]) -> Iterator[Fix]:
+        """Each fix again, in the light of the others. `fixes` are this engine's, from its first one on."""
+        emitters = EmitterLocator(self._geometry, self._way)
+        outcomes: dict[Smoother, Iterator[Outcome]] = {}
+        again: list[tuple[Fix, Sequence[EmitterSignal], np.ndarray | None]] = []
+        for fix in list(fixes):
+            if (kept := self._to_smooth.pop((fix.mobile, fix.elapsed_s), None)) is None:
+                again.append((fix, (), None))
+                continue
+            smoother, utc_s, signals = kept
+            outcome = next(outcomes.setdefault(smoother, smoother.outcomes()))
+            emitters.add(fix.mobile, signals, outcome, utc_s)
+            again.append((located(fix, outcome, self._geometry.ground), signals, outcome.point_m))
+        # The transmitters are reported last, so that every fix has the result of the whole drive.
+        for fix, heard, point_m in again:
+            yield replace(fix, transmitters=emitters.reports(heard, point_m))

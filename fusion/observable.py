@@ -9,9 +9,51 @@ Its errors are split by how long they last:
 Every range includes the offset between the two receivers' clocks, which all stations share.
 """
 
+import math
 from dataclasses import dataclass
 
 from fusion.covariance import Basis, SnapshotSum
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Propagation:
+    """What the stages do differently where one ray dominates and among echoes. The ranger chooses which."""
+
+    # The range is then that of a fixed point of the delay profile, and the Doppler shift is the first path's.
+    scattered: bool
+    reweighted_sigmas: float  # a run that misses by more loses weight
+    acceleration_s: float  # how long a turn or a braking is expected to last
+    unwatched_jerk: float  # the least, in m²/s⁵, for the time between the last run and the fix
+    fade_s: float  # a station that has its turn and gives nothing still counts for this long
+    fastest_m_s: float  # beyond this the channel changes faster than the snapshots of a run can follow
+    heading_error: float  # as a share of the speed, where no direct ray arrives at all
+    reckoning_inflation: float  # of the way travelled, whose errors last longer than the filter assumes
+    smoothed_inflation: float  # of a smoothed velocity, since both sides of an epoch share its errors
+
+
+LINE_OF_SIGHT = Propagation(
+    scattered=False,
+    reweighted_sigmas=5.0,
+    acceleration_s=math.inf,
+    unwatched_jerk=2.0,
+    fade_s=0.0,
+    fastest_m_s=math.inf,
+    heading_error=0.0,
+    reckoning_inflation=1.0,
+    smoothed_inflation=1.0,
+)
+# The sigmas, the heading's error and the two inflations were tuned on simulations.
+AMONG_ECHOES = Propagation(
+    scattered=True,
+    reweighted_sigmas=3.0,
+    acceleration_s=3.0,
+    unwatched_jerk=0.0,
+    fade_s=3.0,
+    fastest_m_s=80.0,
+    heading_error=0.7,
+    reckoning_inflation=2.0,
+    smoothed_inflation=1.35,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +101,7 @@ class Run:
     """What up to a quarter of a second of one station measured."""
 
     station_hz: float
-    at_s: float  # for which the range is stated
+    at_s: float  # the instant for which the range is stated
     middle_s: float
     span_s: float
     clock: int  # the clocks' offset is continuous while this stays the same
@@ -71,7 +113,7 @@ class Run:
     shift_hz: float  # the mean frequency of all paths together, as measured
     stir_m_s: float | None  # how fast the echoes change, whether the mobile moves or things around it do
     speed: Speed | None  # where the fading proves travel, or proves that there is none
-    among_echoes: bool
+    propagation: Propagation
     anew: bool  # it cannot be compared with the station's earlier runs
 
 
@@ -79,7 +121,7 @@ class Run:
 class FirstPath:
     """Where a station's first path lies. Stations of one mast pool their snapshots, and share its error."""
 
-    beyond_m: float  # the tracked range
+    beyond_m: float  # how far it lies beyond the tracked range
     echo_m2: float
     pool_hz: float  # the first station of the pool
     share: float  # this station's weight in the pool
@@ -96,15 +138,24 @@ class MeasuredRange:
 
 @dataclass(frozen=True, slots=True)
 class EpochSnapshots:
-    """The snapshots that one epoch took of a station among echoes, for those who add them up anew."""
+    """The snapshots that one epoch took of a station among echoes, for the smoother and the surveys."""
 
     total: SnapshotSum
     basis: Basis
     origin_m: float  # the range at the fix's instant, from which their delays count
     profile: int  # the origin follows one point of the delay profile while this stays the same
     spread_m: float
-    seconds: float  # of signal
+    seconds: float  # how much signal they hold
     ago_s: float  # from their mean time to the fix's instant
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelStatus:
+    """How well a station is heard."""
+
+    trouble: str = ""  # why it is unused, should it get no first path
+    snr: float | None = None
+    sir: float | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -112,14 +163,8 @@ class Observable:
     """One station in one epoch."""
 
     station_hz: float
+    status: ChannelStatus
     runs: tuple[Run, ...] = ()
-
-    # Set by the roster:
-    snr: float | None = None
-    sir: float | None = None
-    trouble: str = ""  # why the station is unused, should it get no first path
-
-    # Set by the ranger, once the aiding has placed the runs:
     tracked_m: float | None = None  # the range at the fix's instant, from which its other delays count
     first_path: FirstPath | None = None
     misfit_m: float | None = None  # how far it stands apart from the other stations of its mast, if it does

@@ -1,12 +1,12 @@
 """All that the engine made of one epoch, for those who want more than the fix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from fusion.bias import Calibration
 from fusion.export import Observation, observations
 from fusion.fix import Fix
 from fusion.measurement import Epoch
-from fusion.observable import Observable
 from fusion.position.outcome import Outcome
 from fusion.ranging.ranger import DelaySpectrum
 from fusion.site import Geometry
@@ -21,14 +21,12 @@ class EpochResult:
     utc_s: float | None  # of the fix
     epoch: Epoch  # with the site's stations only
     outcome: Outcome
-    sought: Sequence[Observable]
+    calibration: Calibration
     geometry: Geometry
     stages: Stages
 
     def observations(self) -> list[Observation]:
-        return observations(
-            self.geometry, self.fix, self.outcome, self.stages.calibration, self.stages.doppler_hz
-        )
+        return observations(self.geometry, self.fix, self.outcome, self.calibration, self.stages.doppler_hz)
 
     def delay_spectra(self) -> list[DelaySpectrum]:
         return self.stages.delay_spectra(self.outcome.at_s)

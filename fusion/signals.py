@@ -6,7 +6,9 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 # Physics:
-BURST_S = 0.07  # a shorter run, such as a thin link sends, cannot show how fast a station fades
+SHORT_RUN_S = (
+    0.07  # a shorter run, as at the end of a visit to a tuning, cannot show how fast a station fades
+)
 COHERENCE_M = 1.5  # half a wave: after this much travel the echoes meet in other phases
 # Tuned on simulations:
 SCATTERERS_M = 200.0  # after this much travel the echoes come from other scatterers

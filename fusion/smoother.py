@@ -22,11 +22,9 @@ from fusion.site import Geometry
 
 log = logging.getLogger(__name__)
 
-# Tuned on simulations:
-VELOCITY_INFLATION = 1.35  # among echoes a velocity's errors last, so both sides of an epoch share them
 # Design:
-LAG = 24  # epochs; later runs tell no more of a range, though they still do of its first path
-AHEAD = 8  # epochs, after which the figures of the surroundings have settled
+LAG = 24  # epochs of the fixed-lag smoother. Later runs no longer improve a range
+AHEAD = 8  # an epoch takes its lasting errors from so many epochs later, when they are better known
 
 
 @dataclass(slots=True)
@@ -62,8 +60,7 @@ class Smoother:
         while self._tracker and len(self._epochs) - self._settled > lag:
             epoch = self._epochs[self._settled]
             filtered, epoch.track = epoch.track, self._tracker.release(epoch.track)
-            if filtered.among_echoes:
-                epoch.track.covariance[-2:, -2:] *= VELOCITY_INFLATION**2
+            epoch.track.covariance[-2:, -2:] *= filtered.propagation.smoothed_inflation**2
             self._align(epoch, filtered, young=self._opens_a_track(self._settled))
             # Only what `outcomes` reads is kept, since a day has many epochs.
             epoch.observables = [
@@ -99,7 +96,7 @@ class Smoother:
         if snapshots and snapshots.profile != serial:
             profile = TwoSidedProfile(snapshots.basis)
             self._profiles[station_hz] = snapshots.profile, profile
-        elif observable.runs and not observable.runs[-1].among_echoes:
+        elif observable.runs and not observable.runs[-1].propagation.scattered:
             self._profiles.pop(station_hz, None)
             return None
         return profile
@@ -111,20 +108,18 @@ class Smoother:
         for number, epoch in enumerate(self._epochs):
             ahead = self._epochs[number : number + AHEAD + 1]
             later = [other for other in ahead if other.track_number == epoch.track_number][-1]
-            guess_m = locator.view.point_m
             if epoch.track_number != track_number:
                 if track_number is not None:
                     locator.lose_track()
                     locator.lose_time()
-                track_number, guess_m = epoch.track_number, later.view.point_m
-            locator.view = replace(epoch.view, point_m=guess_m)
+                track_number = epoch.track_number
+                locator.guess(later.view.point_m)
+            locator.calibrate(epoch.view.calibration, epoch.view.scale)
             try:
                 yield locator.locate(epoch.track, _with_hindsight(epoch, later, locator.view))
             except np.linalg.LinAlgError:
                 log.exception("an epoch could not be smoothed")
-                yield locator.without_fix(
-                    epoch.track.at_s, "a fault in fmfix's own arithmetic", epoch.observables
-                )
+                yield Outcome(epoch.track.at_s, "a fault in fmfix's own arithmetic")
 
 
 def _with_hindsight(epoch: _KeptEpoch, later: _KeptEpoch, view: Viewpoint) -> list[Observable]:
@@ -142,9 +137,7 @@ def _with_hindsight(epoch: _KeptEpoch, later: _KeptEpoch, view: Viewpoint) -> li
     return [
         replace(
             settled,
-            snr=own.snr,
-            sir=own.sir,
-            trouble=own.trouble,
+            status=own.status,
             first_path=found.paths.get(own.station_hz),
             misfit_m=found.misfits_m.get(own.station_hz),
         )

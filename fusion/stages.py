@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
@@ -10,16 +9,16 @@ import numpy as np
 from fusion.aiding import Aiding
 from fusion.bias import Calibration
 from fusion.measurement import ChannelMeasurement, Epoch
-from fusion.observable import Crystals, Observable, Run
+from fusion.observable import Crystals, Run
 from fusion.position.locator import Locator, Tracking
 from fusion.position.outcome import Outcome
 from fusion.position.track import Track
 from fusion.position.tracker import Tracker
 from fusion.ranging.ranger import DelaySpectrum, Ranger
 from fusion.ranging.relay import RELAYED, RelayWatch
-from fusion.ranging.roster import CARRY_S, TRACKED_S, Roster
-from fusion.ranging.runs import rough_observables
-from fusion.ranging.sought import SoughtRanger
+from fusion.ranging.roster import TRACKED_S, ChannelMonitor
+from fusion.ranging.runs import rough_ranges_m
+from fusion.ranging.sought import EmitterRanger, EmitterSignal
 from fusion.ranging.swap import SWAPPED, SwapWatch
 from fusion.site import LEAST_MASTS, Geometry
 from fusion.smoother import Smoother
@@ -35,9 +34,9 @@ class Stages:
         self._geometry = geometry
         self._tracking = tracking
         self._stations_hz = geometry.site.stations_hz
-        self._roster = Roster(self._stations_hz)
-        self._ranger = Ranger(self._stations_hz)
-        self._sought_ranger = SoughtRanger([find.frequency_hz for find in geometry.site.finds])
+        self._channels = ChannelMonitor(self._stations_hz)
+        self._ranger = Ranger()
+        self._emitter_ranger = EmitterRanger([find.frequency_hz for find in geometry.site.finds])
         self._swap_watch = SwapWatch()
         self._relay_watch = RelayWatch()
         self._tracker: Tracker | None = None
@@ -47,41 +46,35 @@ class Stages:
         self.smoother = Smoother(geometry, tracking) if smooth else None
         self.crystals: Crystals | None = None
 
-    @property
-    def calibration(self) -> Calibration:
-        return self._locator.view.calibration
-
-    @calibration.setter
-    def calibration(self, calibration: Calibration) -> None:
-        self._locator.view = replace(self._locator.view, calibration=calibration)
-
-    def locate(self, epoch: Epoch) -> Outcome:
+    def locate(self, epoch: Epoch, calibration: Calibration) -> Outcome:
         """`epoch` holds only the site's stations, and none of the transmitters that it seeks."""
         self._aiding = None
         self._drop_void_track(epoch)
-        epoch = self._roster.add(epoch)
+        epoch = self._channels.add(epoch)
         measurements = self._gather(epoch)
-        heard = self._roster.observables(epoch)
+        self.crystals = self._channels.crystals() or self.crystals
+        self._locator.calibrate(calibration, 1 + 1e-6 * self.crystals.mobile_ppm if self.crystals else 1.0)
+        statuses = self._channels.statuses(epoch)
         if reason := self._obstacle(epoch, measurements):
-            return self._locator.without_fix(epoch.to_s, reason, heard)
+            return self._locator.without_fix(epoch.to_s, reason, statuses)
         tracker = self._tracker or self._begin_track(measurements)
 
         for part in self._parts(measurements):
-            observables = self._ranger.observe(part)
-            placements = tracker.update(observables, *self._locator.bearings())
+            runs = self._ranger.measure(part)
+            placements = tracker.update(runs, *self._locator.bearings())
             track = self._track(tracker, epoch, part)
             aiding = self._aiding = self._locator.aiding(track, placements)
             self._ranger.aid(aiding)
-        observables = self._ranger.close_epoch(heard, aiding)
+        observables = self._ranger.close_epoch(statuses, aiding)
 
         outcome = self._locator.locate(track, observables)
         if self.smoother:
             self.smoother.add(tracker, track, observables, self._locator.view)
         return outcome
 
-    def sought(self, epoch: Epoch) -> list[Observable]:
-        """Those of the transmitters that the site seeks, in the epoch that was just located."""
-        return self._sought_ranger.observe(epoch, self._aiding)
+    def emitter_signals(self, epoch: Epoch) -> list[EmitterSignal]:
+        """Of the transmitters that the site seeks, in the epoch that was just located."""
+        return self._emitter_ranger.measure(epoch, self._aiding)
 
     def restart(self) -> None:
         """Begin a new track, as when the reference's count of time has begun again."""
@@ -92,7 +85,7 @@ class Stages:
         if self._tracker:
             self._locator.lose_track()
         self._tracker = self._began_s = None
-        self._roster.clear()
+        self._channels.clear()
 
     def doppler_hz(self, run: Run) -> float | None:
         return self._tracker.doppler_hz(run) if self._tracker else None
@@ -111,19 +104,15 @@ class Stages:
         """The measurements to take in. A new track also takes those that came before it."""
         if self._began_s is None and epoch.mobile_heard:
             self._began_s = epoch.from_s
-        if crystals := self._roster.crystals():
-            self.crystals = crystals
-            self._locator.view = replace(self._locator.view, scale=1 + 1e-6 * crystals.mobile_ppm)
-
         if self._tracker and self._tracking.enabled:
             for station_hz in epoch.doubted:
                 self._tracker.forget(station_hz)
                 self._ranger.forget(station_hz)
             return epoch.measurements
-        self._tracker, self._ranger = None, Ranger(self._stations_hz)
+        self._tracker, self._ranger = None, Ranger()
         if self._tracking.enabled:
-            return self._roster.since(epoch.to_s - TRACKED_S)
-        return self._roster.latest(epoch)
+            return self._channels.since(epoch.to_s - TRACKED_S)
+        return self._channels.latest(epoch)
 
     def _obstacle(self, epoch: Epoch, measurements: Sequence[ChannelMeasurement]) -> str:
         """Why this epoch cannot be tracked, or an empty string."""
@@ -141,7 +130,7 @@ class Stages:
 
     def _begin_track(self, measurements: Sequence[ChannelMeasurement]) -> Tracker:
         """The filter needs the towers' bearings, and so a rough position first."""
-        self._locator.aim(rough_observables(measurements))
+        self._locator.aim(rough_ranges_m(measurements))
         from_s, last = measurements[0].at_s, measurements[-1]
         if self._tracking.enabled and self._tracking.start and self._began_s is not None:
             from_s = self._began_s  # the way travelled must count from the known start
@@ -164,13 +153,11 @@ class Stages:
             at_s = min(epoch.to_s, part[-1].at_s + PREDICT_S)
         else:
             at_s = fmean(m.at_s for m in epoch.measurements)
-        # A station that had its turn and gave nothing may be in a fade, but only among echoes.
         silent_hz = epoch.shared - {m.station_hz for m in epoch.measurements}
-        silent_s = CARRY_S if tracker.among_echoes else 0.0
         counting_hz = [
             station_hz
             for station_hz, heard_s in tracker.heard_s.items()
-            if heard_s > epoch.from_s - (silent_s if station_hz in silent_hz else TRACKED_S)
+            if heard_s > epoch.from_s - (tracker.propagation.fade_s if station_hz in silent_hz else TRACKED_S)
         ]
         return tracker.at(at_s, counting_hz)
 

@@ -17,7 +17,7 @@ class Timeline:
     def _now_s(self) -> float:
         return self.tick.monotonic_s if self.tick else 0.0
 
-    def take(self, tick: Tick) -> None:
+    def add_tick(self, tick: Tick) -> None:
         if self.tick is None:
             self._reported_s = tick.monotonic_s
         self.tick = tick

@@ -3,6 +3,7 @@
 import errno
 import importlib.util
 import sys
+from contextvars import ContextVar
 from pathlib import Path
 
 REMEDIES = {
@@ -11,6 +12,17 @@ REMEDIES = {
     errno.EACCES: "check its permissions",
     errno.ENOSPC: "free some space; what was written so far is whole",
     errno.EFBIG: "use another disk; what was written so far is whole",
+}
+AS_FLAGS = ContextVar("as_flags", default=False)  # the command line sets it
+PYTHON_NAMES = {
+    "capture-if": "if_hz",
+    "centre": "centre_hz",
+    "frequency": "frequency_hz",
+    "height": "height_m",
+    "no-track": "track=False",
+    "rate": "rate_hz",
+    "search": "search_s",
+    "truth-offset": "truth_offset_s",
 }
 
 
@@ -41,3 +53,10 @@ class InputError(ValueError):
 
 class DeviceError(InputError):
     """A dongle is missing or has stopped. It may come back."""
+
+
+def option(flag: str, receiver: str = "") -> str:
+    """An option as the reader of a message gives it: as a flag of a command, or an argument in Python."""
+    if AS_FLAGS.get():
+        return f"--{receiver}-{flag}" if receiver else f"--{flag}"
+    return PYTHON_NAMES.get(flag, flag.replace("-", "_"))

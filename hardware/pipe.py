@@ -45,7 +45,10 @@ class Pipe:
             said.centre_hz, said.rate_hz, said.if_hz if form[0] == "r" else None, self._swapped
         )
         self.centres_hz = (centre_hz,)
-        self.span_hz = (-self.rate_hz / 2 * (self._side <= 0), self.rate_hz / 2 * (self._side >= 0))
+        self.span_hz = (
+            -self.rate_hz / 2 if self._side <= 0 else 0.0,
+            self.rate_hz / 2 if self._side >= 0 else 0.0,
+        )
         self._queue: queue.Queue[tuple[bytes | None, float]] = queue.Queue(QUEUE)
         self._sample_bytes = self.dtype.itemsize * (1 if self._side else 2)
         threading.Thread(target=self._read, args=(descriptor,), daemon=True).start()

@@ -1,7 +1,7 @@
 """What every source of samples looks like to the rest of fmfix."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -23,10 +23,6 @@ class Chunk:
     settled: bool = True  # False within the guard after a retune
     lost: int = 0  # samples known or reckoned to be lost since the start
     gain_db: float = 0.0  # of the tuner, from any fixed level
-
-    def cut(self, start: int, stop: int, rate_hz: float) -> "Chunk":
-        time_s = None if self.time_s is None else self.time_s + start / rate_hz
-        return replace(self, iq=self.iq[start:stop], index=self.index + start, time_s=time_s)
 
 
 class Source(Protocol):

@@ -8,7 +8,6 @@ from msgspec import Meta, Struct
 
 VERSION = 1
 MAX_STATIONS, MAX_TUNINGS = 64, 16
-FIRST_MAX_STATIONS = 16  # what a receiver takes that does not state its limit
 MAX_SAMPLES = 1 << 18
 OVERLOADED = 0.01  # of the samples clipped; their splatter is then some 25 dB down
 
@@ -34,7 +33,7 @@ class Header(Struct, frozen=True, kw_only=True, tag="block"):
     time_s: Time | None  # of the first sample: the host's clock on the wire, UTC in the engine
     tuning: Count
     scale: Annotated[float, Meta(ge=0, le=1e15)]
-    bits: Literal[2, 4, 8]
+    bits: Literal[2, 4, 8]  # of each sample. Receivers send 8, and some stored logs hold fewer
     lost: Count = 0  # of the source's samples, since the run began
     clipped: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of the source's samples at the rails
     total_rms: Annotated[float, Meta(ge=0, le=1e18)] = 0.0  # of the whole tuning, where it has eight bits
@@ -67,17 +66,9 @@ class Block:
 
 Batch = list[Block]  # the stations of one stretch of one tuning
 
-GAUSSIAN_STEP = {2: 1.0, 4: 0.335}  # of the RMS: the uniform quantizers that distort noise least
 
-
-def quantize(streams: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray]:
-    """Integer samples and the scale of each row."""
-    peak = np.maximum(np.maximum(streams.max(axis=1), -streams.min(axis=1)), np.float32(1e-30))
-    if bits == 8:
-        scale = peak / 127
-        scaled = streams * (1 / scale)[:, None]
-        return np.rint(scaled, out=scaled).astype(np.int8), scale
-    half = 1 << (bits - 1)
-    step = np.clip(GAUSSIAN_STEP[bits] * streams.std(axis=1), 1e-30, np.maximum(peak / half, 1e-30))
-    levels = np.clip(np.floor(streams / step[:, None]), -half, half - 1)
-    return (2 * levels + 1).astype(np.int8), step / 2
+def quantize(streams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Samples of eight bits, and the scale of each row."""
+    scale = np.maximum(np.maximum(streams.max(axis=1), -streams.min(axis=1)), np.float32(1e-30)) / 127
+    scaled = streams * (1 / scale)[:, None]
+    return np.rint(scaled, out=scaled).astype(np.int8), scale

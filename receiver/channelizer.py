@@ -91,7 +91,7 @@ class Channelizer:
         buffer = np.empty((max(filled, (frames - 1) * self._hop + self._size), 2), np.float32)
         at = 0
         for part in (self._held, *parts):
-            zero = np.float32(BYTE_ZERO * (part.dtype == np.uint8))
+            zero = np.float32(BYTE_ZERO if part.dtype == np.uint8 else 0)
             np.subtract(part, zero, out=buffer[at : at + len(part)])
             at += len(part)
         buffer[filled:] = 0

@@ -15,10 +15,10 @@ from msgspec.structs import replace
 from hardware.captures.recording import Recording
 from hardware.errors import DeviceError, InputError
 from hardware.pipe import Pipe
-from hardware.source import Chunk, Tuner
+from hardware.source import Tuner
 from receiver import wire
 from receiver.bandpass import Bandpass
-from receiver.block import MAX_STATIONS, Batch, Role
+from receiver.block import Batch, Role
 from receiver.coding.visits import Measure
 from receiver.frontend import Assignment, FrontEnd
 from receiver.hopping import Hopper
@@ -26,13 +26,10 @@ from receiver.link import Link
 from receiver.outlet import Outlet
 from receiver.sample_clock import dated
 from receiver.schedule import Schedule, any_covers
-from receiver.uplink import adapted_share
 
 log = logging.getLogger(__name__)
 
 REOPEN_S = 0.5
-# For a mobile that may not compute. It is mostly on a data plan, and this is 450 MB an hour.
-STREAMING_KBPS = 1000.0
 ENDED = "has ended"
 LINGER_MS = 2000
 LAST_FIX_S = 1.0  # for which a mobile waits at the end of a recording
@@ -45,17 +42,12 @@ class Options:
     uplink_kbps: float | None = None
     gain_db: float | None = None
     guard_s: float | None = None
-    computes: bool = False  # a mobile that would rather compute its own fixes
-    private: bool = False  # such a mobile never sends its samples
+    computes: bool = False  # a mobile that computes its own fixes, and never sends its samples
 
 
 def _work(plan: wire.Plan | None) -> tuple[object, ...] | None:
     """The part of a plan that a running front end cannot follow if it changes."""
-    return (
-        (plan.stations_hz, plan.centres_hz, plan.dwell_s, plan.if_hz, plan.rate_hz, plan.computing)
-        if plan
-        else None
-    )
+    return (plan.stations_hz, plan.centres_hz, plan.dwell_s, plan.if_hz, plan.rate_hz) if plan else None
 
 
 def _check_covered(recording: Recording | Pipe, plan: wire.Plan) -> None:
@@ -78,7 +70,7 @@ class FixFollower(Protocol):
 
     def follow(self, link: Link, trouble: str) -> None: ...
 
-    def take(self, batch: Batch, recorded: bool) -> None: ...
+    def add_batch(self, batch: Batch, recorded: bool) -> None: ...
 
 
 class Daemon:
@@ -98,32 +90,22 @@ class Daemon:
             role=options.role,
             receiver=options.name,
             host_s=0.0,
-            thin=options.uplink_kbps is not None,
-            most_stations=MAX_STATIONS,
             computes=options.computes,
-            private=options.private,
-            codes=measure is not None and options.uplink_kbps is None,
+            uplink_kbps=options.uplink_kbps and options.uplink_kbps / len(links),
         )
         self._plan: wire.Plan | None = None
-        self._share = 1.0
 
     def _exchange(self) -> None:
         plan = self._plan
         if self._options.role == "reference":
             self._hello = replace(self._hello, shift_s=plan.shift_s if plan else 0.0)
         if follower := self._follower:
-            thin = self._uplink_kbps(plan) is not None
-            self._hello = replace(
-                self._hello, setting_id=follower.setting_id, skew_s=follower.skew_s, thin=thin
-            )
+            self._hello = replace(self._hello, setting_id=follower.setting_id, skew_s=follower.skew_s)
         for link in self._links:
-            before = link.plan
             other = link.plan and self._plan and _work(link.plan) != _work(self._plan)
             link.exchange(
                 replace(self._hello, trouble="it serves another server's stations") if other else self._hello
             )
-            if link.plan and link.plan is not before and link is self._links[0]:
-                self._share = adapted_share(self._share, link.plan.queued_s)
         plans = [link.plan for link in self._links if link.plan]
         if self._follower and not (plans or self._plan):
             self._plan = self._follower.plan
@@ -133,11 +115,6 @@ class Daemon:
         )
         if self._follower:
             self._follower.follow(self._links[0], self._hello.trouble)
-
-    def _uplink_kbps(self, plan: wire.Plan | None) -> float | None:
-        if self._options.computes and plan and not plan.computing:
-            return STREAMING_KBPS
-        return self._options.uplink_kbps
 
     @property
     def _served(self) -> list[Link]:
@@ -153,8 +130,8 @@ class Daemon:
     def _send(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
             if self._follower:
-                self._follower.take(batch, self._hello.recorded)
-            if not (self._options.private or (self._follower and self._plan and self._plan.computing)):
+                self._follower.add_batch(batch, self._hello.recorded)
+            if not self._options.computes:
                 self._outlet.send(batch, self._served)
 
     def _assignment(self, plan: wire.Plan) -> Assignment:
@@ -162,16 +139,8 @@ class Daemon:
             band = Bandpass(plan.if_hz, plan.rate_hz)
         except ValueError as error:
             raise InputError(f"the server's plan: {error}") from None
-        o = self._options
-        kbps = self._uplink_kbps(plan)
         return Assignment(
-            o.role,
-            o.name,
-            plan.stations_hz,
-            band,
-            secrets.randbits(47),
-            kbps and kbps / len(self._links),
-            plan.dwell_s,
+            self._options.role, self._options.name, plan.stations_hz, band, secrets.randbits(47)
         )
 
     def listen(self, open_tuner: Callable[[], Tuner]) -> None:
@@ -208,7 +177,7 @@ class Daemon:
         while self._plan and _work(self._plan) == _work(plan) and not self._stop.is_set():
             hopper.shift_s = self._plan.shift_s
             for chunk in hopper.step():
-                self._forward(front, chunk)
+                self._send(front.push(chunk))
             self._exchange()
 
     def play(self, recording: Recording | Pipe) -> None:
@@ -227,7 +196,7 @@ class Daemon:
             self._wait(began_s + (chunk.index + len(chunk.iq)) / recording.rate_hz - time.perf_counter())
             if self._stop.is_set():
                 return
-            self._forward(front, chunk)
+            self._send(front.push(chunk))
         self._send(front.flush())
         self._outlet.flush(self._served)
         self._wait(LAST_FIX_S if self._follower else 0)
@@ -244,13 +213,8 @@ class Daemon:
                 if front is None or _work(plan) != work:
                     _check_covered(pipe, plan)
                     front, work = FrontEnd(pipe, self._assignment(plan)), _work(plan)
-                self._forward(front, chunk)
+                self._send(front.push(chunk))
         log.info("%s: %s", pipe.path, ENDED)
-
-    def _forward(self, front: FrontEnd, chunk: Chunk) -> None:
-        if plan := self._plan:
-            front.uplink_share, front.in_turns = self._share, plan.in_turns
-            self._send(front.push(chunk, plan.shift_s))
 
     def close(self) -> None:
         for link in self._links:

@@ -8,9 +8,8 @@ from hardware.source import Chunk, Source
 from receiver.bandpass import Bandpass
 from receiver.block import MAX_TUNINGS, Batch, Block, Header, Role, quantize
 from receiver.channelizer import Channelizer
-from receiver.schedule import DWELL_S, stations_of
+from receiver.schedule import stations_of
 from receiver.survey import converter_load
-from receiver.uplink import Bursts, plan_bursts
 
 BLOCK_S = 0.05  # long enough to batch the FFTs, short enough not to delay a fix
 
@@ -24,68 +23,39 @@ class Assignment:
     stations_hz: tuple[float, ...]
     band: Bandpass
     run: int = 0
-    uplink_kbps: float | None = None
-    dwell_s: float = DWELL_S
 
 
 class FrontEnd:
     def __init__(self, source: Source, job: Assignment) -> None:
-        self._rate_hz, self._span_hz, self._job = source.rate_hz, source.span_hz, job
+        self._rate_hz, self._job = source.rate_hz, job
         self._channelizer: Channelizer | None = None
         self._stations_hz: Sequence[float] = ()
         self._waiting: list[Chunk] = []
         self._latest: Chunk | None = None
-        self._bits = 8
-        self.uplink_share, self.in_turns = 1.0, True
-        self._centres_hz = source.centres_hz
         self._stations_at = lru_cache(MAX_TUNINGS)(
-            lambda centre_hz: stations_of(centre_hz, self._centres_hz, self._span_hz, job.stations_hz)
+            lambda centre_hz: stations_of(centre_hz, source.centres_hz, source.span_hz, job.stations_hz)
         )
 
-    def push(self, chunk: Chunk, shift_s: float = 0.0) -> Iterator[Batch]:
-        """`shift_s` takes the chunk's time to the schedule's."""
-        stations_hz = self._stations_at(chunk.centre_hz)
+    def push(self, chunk: Chunk) -> Iterator[Batch]:
+        stations_hz, latest = self._stations_at(chunk.centre_hz), self._latest
         if not chunk.settled or not stations_hz:
             yield from self.flush()
-        elif bursts := self._bursts(len(stations_hz)):
-            time_s = chunk.index / self._rate_hz if chunk.time_s is None else chunk.time_s
-            for part, slot, ends in bursts.select(chunk, self._rate_hz, time_s + shift_s):
-                yield from self._take(part, bursts.share(stations_hz, slot), bursts.bits)
-                if ends:
-                    yield from self.flush()
-        else:
-            yield from self._take(chunk, stations_hz, 8)
-
-    def flush(self) -> Iterator[Batch]:
-        """Send what is left of the present stretch."""
-        yield from self._emit(last=True)
-        self._channelizer = None
-
-    def _bursts(self, stations: int) -> Bursts | None:
-        job = self._job
-        if job.uplink_kbps is None:
-            return None
-        return plan_bursts(
-            job.uplink_kbps * self.uplink_share,
-            stations,
-            job.band.rate_hz,
-            job.dwell_s,
-            len(self._centres_hz),
-            self.in_turns,
-        )
-
-    def _take(self, chunk: Chunk, stations_hz: Sequence[float], bits: int) -> Iterator[Batch]:
-        latest = self._latest
+            return
         if latest and (chunk.tuning, chunk.index) != (latest.tuning, latest.index + len(latest.iq)):
             yield from self.flush()
         if self._channelizer is None:
             offsets_hz = [f - chunk.centre_hz for f in stations_hz]
             self._channelizer = Channelizer(self._rate_hz, offsets_hz, self._job.band, chunk.index)
-            self._stations_hz, self._bits = stations_hz, bits
+            self._stations_hz = stations_hz
         self._latest = chunk
         self._waiting.append(chunk)
         if sum(len(c.iq) for c in self._waiting) >= BLOCK_S * self._rate_hz:
             yield from self._emit(last=False)
+
+    def flush(self) -> Iterator[Batch]:
+        """Send what is left of the present stretch."""
+        yield from self._emit(last=True)
+        self._channelizer = None
 
     def _emit(self, last: bool) -> Iterator[Batch]:
         channelizer, latest, job = self._channelizer, self._latest, self._job
@@ -100,7 +70,7 @@ class FrontEnd:
         if time_s is not None:
             time_s += index / channelizer.rate_hz - latest.index / self._rate_hz
         loss = 10 ** (-latest.gain_db / 20)  # so that a change of gain does not look like a fade
-        samples, scales = quantize(streams, self._bits)
+        samples, scales = quantize(streams)
         yield [
             Block(
                 Header(
@@ -116,7 +86,7 @@ class FrontEnd:
                     time_s=time_s,
                     tuning=latest.tuning,
                     scale=float(scale) * loss,
-                    bits=self._bits,  # type: ignore[arg-type]
+                    bits=8,
                     lost=latest.lost,
                     clipped=clipped,
                     total_rms=total_rms * loss,

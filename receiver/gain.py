@@ -51,7 +51,7 @@ class GainControl:
         """At the start, within a visit. Says whether the gain has changed."""
         room_db, clipped = self._room_db()
         changed = (clipped or abs(room_db) > FIRST_TOLERANCE_DB) and self._change(room_db)
-        self.trials = (self.trials - 1) * changed
+        self.trials = self.trials - 1 if changed else 0
         return changed
 
     def decide(self, now_s: float) -> bool:
@@ -61,7 +61,7 @@ class GainControl:
         room_db, clipped = self._room_db()
         if clipped or room_db < -LOUD_DB:
             return self._change(room_db)
-        self._quiet = [*self._quiet, (now_s, room_db)] * (room_db > QUIET_DB)
+        self._quiet = [*self._quiet, (now_s, room_db)] if room_db > QUIET_DB else []
         if len(self._quiet) >= RELEASE_VISITS and now_s - self._quiet[0][0] >= RELEASE_S:
             return self._change(min(room_db for _, room_db in self._quiet))
         return False

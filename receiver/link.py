@@ -69,7 +69,7 @@ class Link:
         if self._tries:
             self._keep_the_first_to_answer()
         while self.socket.poll(0):
-            self._take(hello)
+            self._read_message(hello)
         now_s = time.perf_counter()
         if now_s > self._retry_s:
             self._try_again(now_s)
@@ -109,7 +109,7 @@ class Link:
         hello = replace(hello, host_s=time.perf_counter(), echo_s=echo_s, session=self._session)
         return connection.send(wire.encode(hello))
 
-    def _take(self, hello: wire.Hello) -> None:
+    def _read_message(self, hello: wire.Hello) -> None:
         self._heard_s = time.perf_counter()
         self._retry_s, self._is_refused = self._heard_s + RETRY_S, False
         try:

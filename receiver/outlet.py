@@ -48,5 +48,5 @@ class Outlet:
             if not link.send(frames) and not self._warned:
                 self._warned = True
                 log.warning(
-                    "%s: blocks are being dropped; if the link is thin, give --uplink-kbps", link.address
+                    "%s: blocks are being dropped; if the link is slow, give --uplink-kbps", link.address
                 )

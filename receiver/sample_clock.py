@@ -45,7 +45,7 @@ class SampleClock:
             self._steady = arrived_s, self.lag_s
         # Buffers that waited come in a rush. Late ones that come at the radio's pace follow a loss.
         if self.lag_s < STALL_S or arrived_s - self._steady[0] > PACED_S:
-            self._lost_s = self.lag_s * (self.lag_s >= STALL_S)
+            self._lost_s = self.lag_s if self.lag_s >= STALL_S else 0.0
         self._lost_s = min(self._lost_s, self.lag_s)
         return round(risen_s * self._rate_hz) if risen_s > LOSS_S else 0
 

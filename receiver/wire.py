@@ -7,20 +7,10 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from receiver.block import (
-    FIRST_MAX_STATIONS,
-    MAX_STATIONS,
-    VERSION,
-    Batch,
-    Block,
-    Header,
-    Hertz,
-    Name,
-    Role,
-    Time,
-)
+from receiver.block import MAX_STATIONS, VERSION, Batch, Block, Header, Hertz, Name, Role, Time
 from receiver.coding.frame import CodedVisit, DamagedFrame, VisitHeader, frames_of, visit_of
 
+PROTOCOL = 2  # the version of Hello and Plan. The other messages have that of the blocks, which files hold
 MAX_FRAME_BYTES = 1 << 19
 MAX_HEADER_BYTES = 2048
 MOST_CODED_KBPS = 10_000.0  # at which a visit still fits one frame
@@ -36,31 +26,30 @@ class WireError(ValueError):
 class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
     """A receiver's greeting, and its answer to every Plan."""
 
-    version: int = VERSION
+    version: int = PROTOCOL
     role: Role
     receiver: Name
     host_s: Time
     echo_s: Time | None = None  # the sent_s of the Plan that it answers
     recorded: bool = False  # its blocks carry a file's times, not its host's
     start_s: Time | None = None  # of that file
-    thin: bool = False  # it sends bursts
     trouble: Remark = ""  # why it sends nothing
     driver: Remark = ""  # its dongle's library and chip
-    most_stations: int = FIRST_MAX_STATIONS
     session: int = 0  # the same on each connection that one process makes
     setting_id: int | None = None  # a mobile that wants its fixes gives the CRC of the setting that it has
-    computes: bool = False  # a mobile that would rather compute its own fixes
-    private: bool = False  # such a mobile never sends its samples
-    visiting: bool = False  # a mobile that only asks for the setting and the clock
+    computes: bool = (
+        False  # a mobile that computes its own fixes from the coded reference, and sends no samples
+    )
     skew_s: Time | None = None  # how much later such a mobile stamps a moment than the reference does
-    codes: bool = False  # a reference that can send its signal coded
-    shift_s: Time | None = None  # by which a reference's hops are shifted now
+    visiting: bool = False  # a mobile that only asks for the setting and the clock
+    uplink_kbps: Annotated[float, Meta(gt=0)] | None = None  # the most that a reference may send
+    shift_s: Time = 0.0  # by which a reference's hops are shifted now
 
 
 class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
     """What to listen to and when. Each one also times a round trip."""
 
-    version: int = VERSION
+    version: int = PROTOCOL
     stations_hz: Frequencies
     centres_hz: Frequencies
     dwell_s: Annotated[float, Meta(ge=0.05, le=10)]
@@ -68,18 +57,13 @@ class Plan(Struct, frozen=True, kw_only=True, tag="plan"):
     rate_hz: Hertz
     sent_s: Time
     shift_s: Time = 0.0  # add to the receiver's times to get the reference's
-    queued_s: Time = 0.0  # how much longer than the quickest its last round trip took
-    in_turns: bool = False  # every thin receiver can send its stations in turns
     play: bool = False  # both receivers are there
     play_from_s: Time | None = None  # the earlier start of two recordings
-    sends_fixes: bool = False
     # To a reference:
     wants_blocks: bool = True
     code_kbps: Annotated[float, Meta(ge=0, le=MOST_CODED_KBPS)] = 0.0  # it is to send its signal coded, too
     masts: Annotated[tuple[int, ...], Meta(max_length=MAX_STATIONS)] = ()  # a number for each station's
     # To a mobile:
-    computing: bool = False  # it gets the coded reference, and computes its own fixes
-    why_streaming: Remark = ""  # if it does not
     reference: Remark | None = None  # the reference's trouble, or None if it is not connected
     clock_s: Time = 0.0  # add it to the receiver's clock to get that of the blocks' times
     utc_lead_s: Time = 0.0  # and add this as well to get UTC
@@ -115,29 +99,15 @@ _HEADS = msgspec.msgpack.Decoder(Head)
 _VERSIONS = msgspec.msgpack.Decoder(_Versioned)
 
 
-def _levels(bits: int) -> np.ndarray:
-    """For each byte, the samples in it, lowest bits first."""
-    codes = np.arange(256)[:, None] >> np.arange(0, 8, bits) & (1 << bits) - 1
-    return (2 * codes - ((1 << bits) - 1)).astype(np.int8)
-
-
-_LEVELS = {bits: _levels(bits) for bits in (2, 4)}
-
-
-def _pack(samples: np.ndarray, bits: int) -> bytes:
-    if bits == 8:
-        return samples.tobytes()
-    codes = ((samples + ((1 << bits) - 1)) // 2).astype(np.uint8)
-    codes = np.pad(codes, (0, -len(codes) % (8 // bits))).reshape(-1, 8 // bits)
-    return np.bitwise_or.reduce(codes << np.arange(0, 8, bits, dtype=np.uint8), axis=1).tobytes()
-
-
 def _unpack(header: Header, frame: bytes) -> np.ndarray:
+    if len(frame) == header.count:
+        return np.frombuffer(frame, np.int8)
     if len(frame) != -(-header.count * header.bits // 8):
         raise WireError(f"{len(frame)} bytes are not {header.count} samples of {header.bits} bits")
-    if header.bits == 8:
-        return np.frombuffer(frame, np.int8)
-    return _LEVELS[header.bits].take(np.frombuffer(frame, np.uint8), axis=0).ravel()[: header.count]
+    # A stored log may hold several samples in each byte, lowest bits first.
+    highest = (1 << header.bits) - 1
+    codes = np.frombuffer(frame, np.uint8)[:, None] >> np.arange(0, 8, header.bits) & highest
+    return (2 * codes - highest).astype(np.int8).ravel()[: header.count]
 
 
 def encode(message: Message) -> list[bytes]:
@@ -147,7 +117,7 @@ def encode(message: Message) -> list[bytes]:
         return [msgspec.msgpack.encode(msgspec.structs.replace(message, body=b"")), message.body]
     if not isinstance(message, list):
         return [msgspec.msgpack.encode(message)]
-    pairs = ((msgspec.msgpack.encode(b.header), _pack(b.samples, b.header.bits)) for b in message)
+    pairs = ((msgspec.msgpack.encode(b.header), b.samples.tobytes()) for b in message)
     return [frame for pair in pairs for frame in pair]
 
 
@@ -156,11 +126,11 @@ def _head(frame: bytes) -> Head:
         raise WireError(f"a header of {len(frame)} bytes is over the limit of {MAX_HEADER_BYTES}")
     try:
         version = _VERSIONS.decode(frame).version
-        head = _HEADS.decode(frame) if version == VERSION else None
+        head = _HEADS.decode(frame) if version in (VERSION, PROTOCOL) else None
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise WireError(f"not an fmfix message ({str(error)[:100]})") from None
-    if head is None:
-        raise WireError(f"wire version {version} is not {VERSION}; run the same fmfix at both ends")
+    if head is None or version != (PROTOCOL if isinstance(head, Hello | Plan) else VERSION):
+        raise WireError("the receiver and the server run different releases of fmfix; upgrade the older one")
     return head
 
 

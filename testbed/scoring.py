@@ -1,6 +1,6 @@
 """Run a scene through the engine, and score its fixes against the truth."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable
 from dataclasses import replace as changed
 from functools import lru_cache
 
@@ -9,14 +9,12 @@ import numpy as np
 from fmfix.files.scenario import site_of
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.pair import capture_of
 from fusion.correlation.correlator import Correlator
 from fusion.correlation.figures import measure_figures
 from fusion.engine import Engine, Settings
-from fusion.events import Event, end_time_s
+from fusion.events import Event
 from fusion.fix import Fix
 from fusion.measurement import Epoch
-from fusion.retrospect import Retrospect
 from fusion.site import Geometry, Site
 from hardware.sim.air import Air
 from hardware.sim.route import Route
@@ -26,7 +24,6 @@ from receiver.bandpass import Bandpass
 from receiver.block import ROLES, Batch
 from receiver.coding.budget import Budget
 from receiver.coding.visits import VisitCoder
-from receiver.frontend import Assignment, FrontEnd, batches
 from receiver.merging import merged_batches
 from receiver.schedule import DWELL_S, plan_schedule
 
@@ -86,25 +83,10 @@ def run(scenario: Scenario, settings: Settings | None = None, site: Site | None 
     ]
 
 
-def run_on_links(scenario: Scenario, uplinks_kbps: Sequence[float | None]) -> list[list[Fix]]:
-    """The fixes for each rate of the mobile's uplink, where None is no limit. The air is simulated once."""
-    site = site_of(scenario)
-    reference, mobile = (capture_of(scenario, role) for role in ROLES)
-    home = list(batches(reference, Assignment("reference", "reference", site.channels_hz, Bandpass())))
-    chunks = list(mobile.chunks())
-    runs = []
-    for kbps in uplinks_kbps:
-        front = FrontEnd(mobile, Assignment("mobile", "mobile", site.channels_hz, Bandpass(), 0, kbps))
-        sent = [batch for chunk in chunks for batch in front.push(chunk)] + list(front.flush())
-        arrivals = (batch for batch in sorted(home + sent, key=end_time_s))
-        runs.append([scored(scenario, fix) for fix in fixes_of(Engine(site, Settings()), arrivals)])
-    return runs
-
-
 def live_and_smoothed(site: Site, events: Generator[Event, None, None]) -> tuple[list[Fix], list[Fix]]:
-    retrospect = Retrospect(Geometry(site))
-    live = list(fixes_of(Engine(site, Settings(), [retrospect.watch], smooth=True), events))
-    return live, list(retrospect.smoothed(live))
+    engine = Engine(site, Settings(), smooth=True)
+    live = list(fixes_of(engine, events))
+    return live, list(engine.smoothed(live))
 
 
 def coded(batches: Iterable[Batch], site: Site, kbps: float) -> Generator[Event, None, None]:

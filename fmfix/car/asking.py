@@ -12,7 +12,6 @@ from fmfix.files.site import read_site
 from fusion.site import Site
 from hardware.errors import InputError
 from receiver import wire
-from receiver.block import MAX_STATIONS
 from receiver.link import Link
 from receiver.schedule import Schedule
 
@@ -46,9 +45,7 @@ def site_or_invitation(path: Path) -> SiteAnswer:
 
 
 def _ask(link: Link, name: str) -> SiteAnswer | None:
-    hello = wire.Hello(
-        role="mobile", receiver=name, host_s=0.0, most_stations=MAX_STATIONS, setting_id=0, visiting=True
-    )
+    hello = wire.Hello(role="mobile", receiver=name, host_s=0.0, setting_id=0, visiting=True)
     setting, plans, until_s = None, set(), time.monotonic() + PATIENCE_S
     while time.monotonic() < until_s and not link.remark.startswith("refused"):
         link.socket.poll(20)
@@ -57,10 +54,7 @@ def _ask(link: Link, name: str) -> SiteAnswer | None:
             setting = unpacked(note.body, Setting) if note.kind == "setting" else setting
         if plan := link.plan:
             plans.add(plan.sent_s)
-            if setting and len(plans) >= PLANS:
-                # A server of an earlier release does not tell its clock.
-                shift_s = (
-                    plan.clock_s + plan.utc_lead_s if plan.clock_s else time.time() - time.perf_counter()
-                )
+            if setting and len(plans) >= PLANS and plan.clock_s:
+                shift_s = plan.clock_s + plan.utc_lead_s
                 return SiteAnswer(setting.site, shift_s, Schedule(plan.centres_hz, plan.dwell_s))
     return None

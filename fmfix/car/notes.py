@@ -9,7 +9,7 @@ from typing import TypeVar
 import msgspec
 
 from fusion.engine import Settings
-from fusion.fix import Fix
+from fusion.fix import Fix, Transmitter
 from fusion.site import Site
 
 LARGEST_BYTES = 1 << 20
@@ -39,9 +39,21 @@ def unpacked(body: bytes, kind: type[Body]) -> Body | None:
         return None
 
 
-def is_whole(fix: Fix, stations: int) -> bool:
+def _is_on_earth(lat: float | None, lon: float | None) -> bool:
+    return lat is not None and lon is not None and abs(lat) <= 90 and abs(lon) <= 180
+
+
+def _is_whole_transmitter(found: Transmitter) -> bool:
+    if found.lat is None:
+        return all(_is_on_earth(*place) for place in found.region)
+    return _is_on_earth(found.lat, found.lon) and 0 < (found.radius95_m or 0.0) < 1e8
+
+
+def is_whole(fix: Fix, site: Site) -> bool:
     """Whether a fix from another host has all that the readouts take for granted."""
-    if len(fix.stations) not in (0, stations) or fix.transmitters:
+    if len(fix.stations) not in (0, len(site.stations)) or len(fix.transmitters) not in (0, len(site.finds)):
+        return False
+    if not all(map(_is_whole_transmitter, fix.transmitters)):
         return False
     if fix.time is not None and not re.fullmatch(r"[12]\d{3}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z", fix.time):
         return False
@@ -49,16 +61,10 @@ def is_whole(fix: Fix, stations: int) -> bool:
         datetime.fromisoformat(fix.time or "2000-01-01")
     except ValueError:
         return False
-    if fix.gps and not (abs(fix.gps.lat or 0.0) <= 90 and abs(fix.gps.lon or 0.0) <= 180):
+    if fix.gps and not _is_on_earth(fix.gps.lat or 0.0, fix.gps.lon or 0.0):
         return False
     if fix.status != "ok":
         return fix.lat is None and fix.lon is None
-    if fix.lat is None or fix.lon is None or fix.radius95_m is None or None in (fix.height_m, fix.ellipse):
+    if not _is_on_earth(fix.lat, fix.lon) or None in (fix.height_m, fix.ellipse):
         return False
-    residuals_m = [abs(station.residual_m or 0.0) for station in fix.stations]
-    return (
-        abs(fix.lat) <= 90
-        and abs(fix.lon) <= 180
-        and 0 < fix.radius95_m < 1e8
-        and max(residuals_m, default=0) < 1e8
-    )
+    return 0 < (fix.radius95_m or 0.0) < 1e8 and all(abs(s.residual_m or 0.0) < 1e8 for s in fix.stations)

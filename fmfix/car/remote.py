@@ -25,24 +25,19 @@ class Remote:
         self._due_s = time.perf_counter() + LATE_S
         self.interval_s = 1.0
 
-    def take(self, note: Note) -> None:
+    def add_fix(self, note: Note) -> None:
         now_s = time.perf_counter()
         if now_s - note.host_s < LATE_S and (fix := unpacked(note.body, Fix)):
             self._due_s, self._elapsed_s = now_s + self.interval_s + LATE_S / 2, fix.elapsed_s
             self._show(fix)
 
-    def report_silence(self, link: Link, reason: str = "") -> None:
-        """Where no fix has come, say why, as often as fixes would come. `reason` is one that is known."""
+    def report_silence(self, link: Link) -> None:
+        """Where no fix has come, say why, as often as fixes would come."""
         now_s = time.perf_counter()
         if now_s < self._due_s:
             return
         self._due_s = now_s + self.interval_s
         self._elapsed_s += self.interval_s
-        if link.plan is None:
-            reason = link_trouble(link)
-        elif link.plan.sends_fixes:
-            reason = reason or "the link to the server has stalled"
-        else:
-            reason = "this server sends no fixes back; upgrade its fmfix"
+        reason = "the link to the server has stalled" if link.plan else link_trouble(link)
         when, elapsed_s = iso_time(self._utc_s()), round(self._elapsed_s, 3)
         self._show(Fix(status="no_fix", reason=reason, mobile=self._name, time=when, elapsed_s=elapsed_s))

@@ -1,4 +1,4 @@
-"""A mobile that wants its fixes. Where its server offers the coded reference, it computes them itself."""
+"""A mobile that wants its fixes. It computes them from the coded reference, or else shows the server's."""
 
 import logging
 import time
@@ -33,15 +33,12 @@ log = logging.getLogger(__name__)
 
 OLD_S = 3.0  # a fix that lies this far behind the mobile's newest samples is not where it is now
 ANSWER_S = 2.5  # at the start, the server has this long to answer before the car begins without it
-NOT_SHARED = (
-    "this server gives out no coded reference, and would see where you are if it got your samples;"
-    " ask its owner, or give --no-private"
-)
 
 
 @dataclass(frozen=True, slots=True)
 class RoverOptions:
     name: str
+    computes: bool = True
     private: bool = True  # it sends no fix to the server
     log_path: Path | None = None
     replace_log: bool = False
@@ -85,17 +82,17 @@ class Rover:
         while link.notes:
             note = link.notes.popleft()
             if note.kind == "fix":
-                self._remote.take(note)
+                self._remote.add_fix(note)
             elif note.kind == "setting":
-                self._take_setting(note.body)
+                self._follow_setting(note.body)
         # The server's first plans come before it has timed this host's clock, and an engine needs that.
-        if link.plan and (link.plan.clock_s or not link.plan.computing):
-            self._take_plan(link.plan)
+        if link.plan and (link.plan.clock_s or not self._options.computes):
+            self._follow_plan(link.plan)
             self._remember(link.plan)
         elif link.plan is None and self._alone_from_s and time.perf_counter() > self._alone_from_s:
             self._begin_alone()
 
-        events: list[GpsReport | Tick] = list(self._options.gps.take() if self._options.gps else ())
+        events: list[GpsReport | Tick] = list(self._options.gps.new_reports() if self._options.gps else ())
         if time.perf_counter() - self._ticked_s >= TICK_S:
             self._ticked_s = time.perf_counter()
             events.append(self._tick(link, trouble))
@@ -115,10 +112,9 @@ class Rover:
                 self._monitor.add_report(event)
             if self._log:
                 self._log.write(event)
-        withholding = self._options.private and self.plan and not self.plan.computing
-        self._remote.report_silence(link, NOT_SHARED if withholding else "")
+        self._remote.report_silence(link)
 
-    def take(self, batch: Batch, recorded: bool) -> None:
+    def add_batch(self, batch: Batch, recorded: bool) -> None:
         """The mobile's own blocks. They are put on the server's clock, as the reference's are."""
         if self.plan is None:
             return
@@ -133,7 +129,7 @@ class Rover:
         if self._thread:
             self._thread.feed(batch)
 
-    def _take_setting(self, body: bytes) -> None:
+    def _follow_setting(self, body: bytes) -> None:
         if zlib.crc32(body) != self.setting_id and (setting := unpacked(body, Setting)):
             self._stop_engine()
             self._setting, self._setting_body, self.setting_id = setting, body, zlib.crc32(body)
@@ -142,17 +138,14 @@ class Rover:
             self._monitor.set_site(setting.site)
             self._hub.learn(setting.site, setting.interval_s)
 
-    def _take_plan(self, plan: wire.Plan) -> None:
-        if self.plan is None or self.plan.computing != plan.computing:
-            self._say_the_way(plan)
+    def _follow_plan(self, plan: wire.Plan) -> None:
         self.plan, self._alone_from_s = plan, None
-        if not plan.computing:
-            self._stop_engine()
-        elif self._thread is None and (setting := self._setting):
+        if self._options.computes and self._thread is None and (setting := self._setting):
+            log.info("computing the fixes here, from the server's coded reference")
             self._start_engine(setting)
 
     def _remember(self, plan: wire.Plan) -> None:
-        if self._options.last_plan and plan.computing and self._setting and not self._told_plan:
+        if self._options.last_plan and self._setting and not self._told_plan:
             self._told_plan = True
             self._options.last_plan.write(plan, self._setting_body)
 
@@ -160,8 +153,8 @@ class Rover:
         """With the last drive's stations, the log gets the car's samples. An archive can fill in the rest."""
         self._alone_from_s = None
         if self._options.last_plan and (told := self._options.last_plan.read()):
-            self._take_setting(told[1])
-            self._take_plan(told[0])
+            self._follow_setting(told[1])
+            self._follow_plan(told[0])
         else:
             self._open_log(Opening((), Settings()))
 
@@ -190,17 +183,6 @@ class Rover:
             self._thread.feed(earlier)
         if options.gps:  # so that even the engine's first fix has a verdict
             self._thread.feed(options.gps.latest)
-
-    def _say_the_way(self, plan: wire.Plan) -> None:
-        why = plan.why_streaming or "it is of an earlier release"
-        if plan.computing:
-            log.info("computing the fixes here, from the server's coded reference")
-        elif self._options.private:
-            log.warning("%s. That is because %s", NOT_SHARED, why)
-        else:
-            log.info("sending the samples to the server, which computes the fixes, because %s", why)
-            if self._options.log_path or self._options.watchers:
-                log.warning("--log and --observables have no effect while the server computes the fixes")
 
     def _tick(self, link: Link, trouble: str) -> Tick:
         now_s, lead_s = self._utc_s(), 0.0

@@ -14,7 +14,7 @@ from importlib import import_module
 
 from fmfix.cli.parser import make_parser
 from fmfix.readout.safe import printable
-from hardware.errors import InputError
+from hardware.errors import AS_FLAGS, InputError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
@@ -49,6 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logging.getLogger(package).handlers = [handler]
         logging.getLogger(package).setLevel(logging.DEBUG if getattr(args, "debug", False) else logging.INFO)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    spoken = AS_FLAGS.set(True)
     try:
         return args.run(args)
     except KeyboardInterrupt:
@@ -63,4 +64,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return BAD_INPUT
     finally:
+        AS_FLAGS.reset(spoken)
         signal.signal(signal.SIGTERM, previous)

@@ -155,7 +155,7 @@ def _station(station: Station, h: Hearing | None, crystal_ppm: float) -> Finding
         return "note", station.name, f"{text}: {FAULTS[h.fault]}"
     if abs(h.crystal_ppm - crystal_ppm) > WORST_PPM:
         return "FAIL", station.name, f"{text}: off frequency; check its frequency_mhz"
-    return "ok", station.name, text + f", PI {pi}" * bool(pi)
+    return "ok", station.name, f"{text}, PI {pi}" if pi else text
 
 
 def _stations(args: Namespace, site: Site) -> Iterator[Finding]:

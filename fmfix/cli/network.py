@@ -58,14 +58,16 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     plane("--height", type=between(-1e8, 1e8), metavar="M", help="the z of all nodes, if you know it")
     add("--seed", type=whole(0, 2**62), default=0, help="fixes the random steps (default 0)")
-    add("--format", choices=FORMATS, help="default: csv")
+    add("--format", choices=FORMATS, help="default: csv, or what the ending of --output says")
     add("--output", type=Path, metavar="FILE", help="write there in place of standard output")
     add_plot(parser, "draw nodes, links and tracks", "network.png")
 
 
 def _demo(seed: int, robust: bool) -> tuple[Survey, np.ndarray]:
     """A simulated survey, and where its nodes are."""
-    made = localizable(6, 33, 100.0, 40.0, 0.02, np.random.default_rng(seed), liars=3 * robust, least_links=5)
+    made = localizable(
+        6, 33, 100.0, 40.0, 0.02, np.random.default_rng(seed), liars=3 if robust else 0, least_links=5
+    )
     names = [f"{'N' if free else 'A'}{k + 1}" for k, free in enumerate(made.free)]
     steps = np.zeros(len(made.lying), int)
     return Survey(
@@ -79,9 +81,7 @@ def run(args: Namespace) -> int:
     refuse_inputs_as_outputs([args.anchors, args.ranges], [args.output, args.rejected, args.plot])
     if args.plot:
         plots.require("--plot", args.plot)
-    # Programs rely on CSV under any name, so here an ending does not choose the format.
-    if (named := chosen_format(args, FORMATS)) != (form := args.format or FORMATS[0]):
-        log.warning("%s: will hold CSV; give --format %s for what its ending says", args.output, named)
+    form = chosen_format(args, FORMATS)
     robust, truth_m = args.robust or bool(args.rejected), None
     choices = Choices(method=args.method, robust=robust, seed=args.seed, side=args.side, height_m=args.height)
     with progress_bar("locating") as progress:
@@ -110,7 +110,7 @@ def run(args: Namespace) -> int:
 
     counts = Counter({"anchor": len(survey.anchors_m) * len(survey.times)}) + Counter(history.statuses.flat)
     summary = ", ".join(f"{count} {status}" for status, count in counts.items())
-    log.info("%s%s", summary, f"; {len(history.liars)} links rejected" * robust)
+    log.info("%s%s", summary, f"; {len(history.liars)} links rejected" if robust else "")
     if args.method == "drgd":
         log.info("%d rounds, %d messages", history.traffic.rounds, history.traffic.messages)
     if truth_m is not None:

@@ -112,7 +112,8 @@ def run(args: Namespace) -> int:
     site = replace(plan.site, reference_rounding_deg=args.near_rounding_deg if is_rough else 0.0)
     chosen, band, centres_hz = plan.chosen, plan.band, plan.centres_hz
     outlook = proposal.expectation(chosen, band, centres_hz, radius_m)
-    outlook += f" No fix in {1 - plan.covered:.0%} of that area." * (plan.covered < 1)
+    if plan.covered < 1:
+        outlook += f" No fix in {1 - plan.covered:.0%} of that area."
     notes = proposal.reasons(chosen, Outlook(chosen, band), centres_hz)
     heading = (
         f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"

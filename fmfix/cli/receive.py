@@ -26,6 +26,7 @@ from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import DEFAULT_PORT, between, endpoint
 from fmfix.files.invitation import read_invitation
 from fmfix.files.keys import read_key
+from fmfix.readout.hub import Hub
 from fusion.correlation.figures import measure_figures
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
@@ -59,7 +60,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--uplink-kbps",
         type=between(100, 1e7),
         metavar="KBPS",
-        help="send the samples to the server, at no more than this many kilobits a second",
+        help="send at most so many kilobits a second: a mobile computes its own fixes, a reference codes",
     )
     add("--key", type=Path, metavar="FILE", help="this receiver's .key_secret")
     add(
@@ -72,9 +73,9 @@ def add_flags(parser: ArgumentParser) -> None:
     add(
         "--private",
         action=BooleanOptionalAction,
-        help="with --invitation: tell the server nothing of where you are (default), or share that",
+        help="tell the server nothing of where you are (default with --invitation), or share that",
     )
-    add("--log", type=Path, metavar="FILE", help="with --invitation: keep both signals, to replay them")
+    add("--log", type=Path, metavar="FILE", help="keep both signals, to replay them")
     add_force(parser)
     add_observables(parser)
     add_source(parser, piped=True)
@@ -123,11 +124,11 @@ def run(args: Namespace) -> int:
         )
     if args.role == "reference" and (args.gps or args.lessons):
         raise InputError("--gps and --lessons belong to a mobile; the reference's place is in the site file")
-    computes = bool(args.invitation and not args.uplink_kbps)
+    computes = args.role == "mobile" and bool(args.invitation or args.uplink_kbps)
     if not computes and (args.private or args.log or args.observables):
         raise InputError(
             "--private, --log and --observables are for a mobile that computes its own fixes; give it"
-            " --invitation, and no --uplink-kbps"
+            " --invitation or --uplink-kbps"
         )
     source = open_stream(args, args.role)
     if isinstance(source, Recording) and source.role not in ("", args.role):
@@ -139,17 +140,16 @@ def run(args: Namespace) -> int:
         [args.output, args.log, args.observables, args.lessons],
         live=True,
     )
-    private = computes and args.private is not False
-    options = Options(args.role, name, args.uplink_kbps, args.gain, guard_s(args), computes, private)
+    private = bool(args.invitation) if args.private is None else args.private
+    options = Options(args.role, name, args.uplink_kbps, args.gain, guard_s(args), computes)
     with ExitStack() as stack:
         stop, context, rover = stack.enter_context(stop_signal()), zmq.Context(), None
         stack.callback(context.destroy)
         links = [Link(context, address, key) for address, key in zip(servers, keys, strict=True)]
         # Unasked, it writes nothing into a pipe, which nobody may be reading.
-        if args.role == "mobile" and (
-            args.invitation or args.gps or asks_for_readouts(args) or sys.stdout.isatty()
-        ):
-            hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0))
+        shows = args.invitation or args.gps or asks_for_readouts(args) or sys.stdout.isatty()
+        if args.role == "mobile" and (shows or computes):
+            hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0)) if shows else Hub()
             recorded = isinstance(source, Recording)
             hub.mark(
                 replay=recorded,
@@ -159,7 +159,9 @@ def run(args: Namespace) -> int:
             gps = stack.enter_context(open_gps(args, name, hub))
             memory = LastPlan(keys[0].public) if computes and keys[0] else None
             lessons = partial(lessons_file, args, args.source)
-            wishes = RoverOptions(name, private, args.log, args.force, watchers, gps, lessons, memory)
+            wishes = RoverOptions(
+                name, computes, private, args.log, args.force, watchers, gps, lessons, memory
+            )
             rover = stack.enter_context(closing(Rover(hub, wishes)))
         measure = measure_figures if args.role == "reference" else None
         daemon = stack.enter_context(closing(Daemon(options, links, stop, rover, measure)))

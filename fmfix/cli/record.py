@@ -16,7 +16,7 @@ from fmfix.cli.groups.source import add_source, guard_s, open_stream
 from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.files.site import schedule_of
 from fmfix.files.writing import draft_of
-from fmfix.planner.monitor import Monitor, clock_trouble, duration_text
+from fmfix.planner.monitor import RecordingMonitor, clock_trouble, duration_text
 from fmfix.playback.replaying import check_site_recorded
 from fmfix.readout.progress import status_line
 from hardware.captures.recording import Recording
@@ -84,7 +84,7 @@ def run(args: Namespace) -> int:
             check_site_recorded(site, [source])
             refuse_inputs_as_outputs([source.path], list(paths))
             rate_hz, chunks, driver = source.rate_hz, source.chunks(), source.driver
-            about = f"A copy of {source.path.name}" + ". SYNTHETIC: simulated" * source.simulated
+            about = f"A copy of {source.path.name}" + (". SYNTHETIC: simulated" if source.simulated else "")
             datatype = datatype_for(source.storage.dtype, bool(source.real_side))
         elif isinstance(source, Pipe):
             check_site_recorded(site, [source])
@@ -109,7 +109,7 @@ def run(args: Namespace) -> int:
             about = "SYNTHETIC: simulated by fmfix" if args.source.startswith("sim:") else "FM broadcasts"
         bytes_s = 2 * rate_hz * np.dtype(DATATYPES[datatype]).itemsize
         span_hz = source.span_hz if isinstance(source, Recording | Pipe) else hopper.span_hz
-        monitor = Monitor(site, paths[1], rate_hz, span_hz, bytes_s)
+        monitor = RecordingMonitor(site, paths[1], rate_hz, span_hz, bytes_s)
         monitor.check_room(args.seconds or 0.0)
         # An older recording stays until this one has ended well.
         meta, data = (stack.enter_context(draft_of(p)) for p in paths) if paths[1].is_file() else paths
@@ -126,7 +126,7 @@ def run(args: Namespace) -> int:
                 )
                 for chunk in chunks:
                     writer.write(chunk)
-                    monitor.take(chunk)
+                    monitor.add_chunk(chunk)
                     show_status()
                     if stop.is_set() or writer.count >= (args.seconds or math.inf) * rate_hz:
                         break

@@ -199,11 +199,12 @@ def run(args: Namespace) -> int:
             details.profiles.write(args.profiles)
         if report:
             log.info("drawing %s", args.report)
-            cut_short = [
-                f"this replay was stopped after {inputs.share:.0%} of the signals,"
-                " so the report is not complete"
-            ]
-            report.write(args.report, show_progress, remarks + cut_short * stop.is_set())
+            if stop.is_set():
+                remarks.append(
+                    f"this replay was stopped after {inputs.share:.0%} of the signals,"
+                    " so the report is not complete"
+                )
+            report.write(args.report, show_progress, remarks)
         show_progress(1.0)
         if hub.maps and not stop.is_set():
             log.info("the recording has ended; the map stays up until Ctrl-C")

@@ -17,6 +17,7 @@ from fmfix.planner.listening import Hearing, Visit
 from fmfix.planner.scanning import scan
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
+from fmfix.readout.safe import counted
 from hardware.errors import InputError
 from hardware.source import to_complex
 from receiver import survey
@@ -105,7 +106,7 @@ def run(args: Namespace) -> int:
     for frequency_hz, hearing in heard.items():
         print(_line(frequency_hz, hearing, args.format))
     fit = [h for h in heard.values() if not h.fault]
-    summary = f"{len(heard)} station{'s' * (len(heard) != 1)} heard, {len(fit)} fit for ranging."
+    summary = f"{counted(len(heard), 'station')} heard, {len(fit)} fit for ranging."
     summary += f" The crystal is {median(h.crystal_ppm for h in fit):+.0f} ppm off." if fit else ""
     log.info("%s%s", summary, "" if heard else " Check the antenna, and put it near a window.")
     if (clipped := max((survey.clipped_share(visit.iq) for visit in visits), default=0)) > OVERLOADED:

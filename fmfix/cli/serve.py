@@ -74,17 +74,6 @@ def add_flags(parser: ArgumentParser) -> None:
     add_readouts(parser)
 
 
-def _offer(args: Namespace, site: Site) -> Offer:
-    if args.log or args.observables:
-        why_streaming = "the server has --log or --observables"
-    elif site.finds:
-        why_streaming = "the server seeks a transmitter"
-    else:
-        why_streaming = "" if args.public_address else "the server invites nobody"
-    kbps = args.reference_kbps if args.archive or args.public_address else 0.0
-    return Offer(kbps, why_streaming, hops_by_utc=bool(args.archive or args.log), needs_blocks=bool(args.log))
-
-
 def _retention(args: Namespace) -> Retention:
     if (args.archive_gb or args.archive_days) and not args.archive:
         raise InputError("--archive-gb and --archive-days limit an archive; name its folder with --archive")
@@ -94,7 +83,7 @@ def _retention(args: Namespace) -> Retention:
 def _show_cars_fix(hub: Hub, site: Site, mobile: str, body: bytes) -> None:
     """A car speaks only for itself, and what is no whole fix of this site would break the readouts."""
     fix = unpacked(body, Fix)
-    if fix and is_whole(fix, len(site.stations)):
+    if fix and is_whole(fix, site):
         hub.show(replace(fix, mobile=mobile))
 
 
@@ -120,6 +109,12 @@ def run(args: Namespace) -> int:
         masts=tuple(Geometry(site).masts.tolist()),
     )
     retention = _retention(args)
+    offer = Offer(
+        args.reference_kbps,
+        always_coded=bool(args.archive or args.public_address),
+        hops_by_utc=bool(args.archive or args.log),
+        logs=bool(args.log),
+    )
     if (args.gps or args.lessons) and not args.mobile:
         raise InputError(
             "--gps and --lessons belong to a mobile on this computer; add --mobile SOURCE,"
@@ -151,12 +146,12 @@ def run(args: Namespace) -> int:
         until_s = time.monotonic() + (args.seconds or math.inf)
         service = Service(
             plan=plan,
-            offer=_offer(args, site),
+            offer=offer,
             setting=packed(Setting(site, interval_s, settings)),
             invited=door.invited,
             skew_s=engine.skew_s,
-            take_visit=archive.write if archive else lambda visit: None,
-            take_fix=partial(_show_cars_fix, hub, site),
+            archive_visit=archive.write if archive else lambda visit: None,
+            show_fix=partial(_show_cars_fix, hub, site),
         )
         server = Server(door.socket, service)
         events = server.events(lambda: stop.is_set() or time.monotonic() > until_s)

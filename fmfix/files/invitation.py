@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from fmfix.files.keys import Z85_KEY, is_key, key_paths, public_text, read_key, write_keys
-from fmfix.files.toml import read_toml
+from fmfix.files.text import read_toml
 from fmfix.files.writing import draft_of, write_whole
 from hardware.errors import InputError
 from receiver.block import Name

@@ -51,10 +51,8 @@ def read_key(path: Path, kind: str) -> bytes:
     found = re.search(rf"{kind}-key\s*=\s*[\"']({Z85_KEY})[\"']", read_text(path, 1))
     if found and is_key(found[1]):
         return found[1].encode()
-    raise InputError(
-        f"{path}: holds no {kind} key; name the .key{'_secret' * (kind == 'secret')} file that fmfix keygen"
-        " wrote"
-    )
+    ending = ".key_secret" if kind == "secret" else ".key"
+    raise InputError(f"{path}: holds no {kind} key; name the {ending} file that fmfix keygen wrote")
 
 
 def allowed_keys(paths: list[Path]) -> set[bytes]:

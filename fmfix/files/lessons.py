@@ -2,11 +2,11 @@
 
 import hashlib
 import logging
-import os
 from contextlib import suppress
 from pathlib import Path
 
 import msgspec
+from platformdirs import user_state_path
 
 from fmfix.files.text import read_bytes
 from fmfix.files.writing import set_aside, write_whole
@@ -37,10 +37,7 @@ def _digest(*parts: object) -> str:
 
 def state_path(kind: str, key: object) -> Path:
     """A file of this kind in the user's folder for programs' state."""
-    folder = (
-        os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".local" / "state"
-    )
-    return Path(folder) / "fmfix" / f"{kind}-{_digest(key)}.json"
+    return user_state_path("fmfix", appauthor=False) / f"{kind}-{_digest(key)}.json"
 
 
 def usual_path(site: Site) -> Path:

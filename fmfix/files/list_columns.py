@@ -75,17 +75,6 @@ POWER_PATTERNS = (
 )
 
 
-def legacy_encoding(raw: bytes) -> str:
-    """Polish and Czech lists that are not Unicode are in a Central European code page."""
-    if not re.search(rb"geogr|Kmito|Nazwa|Zem.pisn", raw[:8192]):
-        return "Windows-1252"
-    return (
-        "Windows-1250"
-        if re.search(rb"[\x8a-\x9f]", raw) or not re.search(rb"[\xa6\xb1\xb6\xb9]", raw)
-        else "ISO-8859-2"
-    )
-
-
 def _plain(heading: str) -> str:
     heading = re.sub(r"^\s*(\d+)[.,]0+\s*$", r"\1", heading)  # a spreadsheet may save a bearing as 10.0
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", heading.lower().replace("ł", "l")))
@@ -102,7 +91,7 @@ def list_columns(cells: list[str], named: Mapping[str, str]) -> list[str | None]
             if not found[k] and (match := re.fullmatch(pattern, text))
         ]
 
-    def take(column: str, *patterns: str) -> None:
+    def claim(column: str, *patterns: str) -> None:
         if column not in (*found, *named) and (matches := next(filter(None, map(free, patterns)), None)):
             found[matches[0][0]] = column
 
@@ -111,15 +100,15 @@ def list_columns(cells: list[str], named: Mapping[str, str]) -> list[str | None]
         if places:
             found[places[0]] = column
     for column, patterns in PATTERNS.items():
-        take(column, *patterns)
+        claim(column, *patterns)
     # ACMA's antenna height is above the ground, as is any that stands beside the ground's own.
     above_ground = "ground_m" in found or bool({"areaserved", "maximumerpw"} & set(headings))
-    take("mast_m" if above_ground else "height_m", f"antennaheight{_METRES}")
+    claim("mast_m" if above_ground else "height_m", f"antennaheight{_METRES}")
     for pattern, usual in POWER_PATTERNS:
         if not set(found) & set(POWERS):
             for second, (k, match) in enumerate(free(pattern)[: 2 if "[hv]" in pattern else 1]):
                 unit = next(filter(None, match.groups()), usual).replace("watts", "w")
-                found[k] = f"erp_{unit}" + "_2" * second
+                found[k] = f"erp_{unit}_2" if second else f"erp_{unit}"
     for column, (k, _) in zip(LICENSED, free(f"licensederp{_SIDE}"), strict=False):
         found[k] = column
     # An antenna's pattern is a run of columns headed 0 to 350, with one run for each power before it.

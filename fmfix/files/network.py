@@ -186,7 +186,8 @@ def _columns(
         for name in (table.text(row, "a"), table.text(row, "b")):
             if name not in spelt:
                 spelt[name] = numbers.setdefault(_key(name), len(names))
-                names += [name] * (len(numbers) - len(names))
+                if len(numbers) > len(names):
+                    names.append(name)
                 if len(names) > MOST_NODES:
                     table.fail(row, f"passes the limit of {MOST_NODES} nodes; split the network")
             values.append(spelt[name])

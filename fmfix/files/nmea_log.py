@@ -71,7 +71,7 @@ class Sentence:
         f = self.fields
         with suppress(ValueError, IndexError, OverflowError):
             if self.kind == "ZDA":
-                year = int(f[4]) + 2000 * (len(f[4]) == 2)
+                year = int(f[4]) + (2000 if len(f[4]) == 2 else 0)
                 return datetime(year, int(f[3]), int(f[2]), tzinfo=UTC).timestamp() + _clock_s(f[1])
             if self.kind == "UBX,04" or (self.kind == "RMC" and f[2] == "A"):
                 clock, day = (f[1], f[9]) if self.kind == "RMC" else f[2:4]

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fmfix.files.site import check_site
-from fmfix.files.toml import read_toml
+from fmfix.files.text import read_toml
 from fusion.site import DEFAULT_FLOOR_M, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
 from hardware.sim.rds import usual_pi
@@ -118,7 +118,8 @@ def scenario_of(site: Site, seed: int, echoes: bool = False) -> Scenario:
 
     Where it has none, a usual one stands in, unless `echoes` are simulated. What it seeks is hidden nearby.
     """
-    floor_m = DEFAULT_FLOOR_M * (not echoes) if site.range_floor_m is None else site.range_floor_m
+    usual_m = 0.0 if echoes else DEFAULT_FLOOR_M
+    floor_m = usual_m if site.range_floor_m is None else site.range_floor_m
     covariance_m2 = Geometry(site).floor_covariance(floor_m)
     biases_m = np.random.default_rng(seed).multivariate_normal(
         [s.bias_m for s in site.stations], covariance_m2

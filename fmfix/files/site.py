@@ -11,8 +11,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fmfix.files.text import degrees, number, pi_code, read_bytes, read_text
-from fmfix.files.toml import LIMIT_MB, read_toml, tidy
+from fmfix.files.text import TOML_LIMIT_MB, degrees, number, pi_code, read_bytes, read_text, read_toml
 from fmfix.files.writing import dated_name, write_whole
 from fusion.site import LEAST_MASTS, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
@@ -35,7 +34,7 @@ class _Table:
             self.fail("is missing or not a table; write it as in docs/files.md")
         self.content: dict[str, Any] = content
         for key in sorted(content.keys() - set(keys)):
-            near = [k for k in keys if key.startswith(k[:3])] or difflib.get_close_matches(key, keys)
+            near = [k for k in keys if key.lower().startswith(k[:3])] or difflib.get_close_matches(key, keys)
             self.fail(
                 f"has the unknown key {key}; "
                 + (f"did you mean {near[0]}?" if near else f"use {', '.join(keys)}")
@@ -113,8 +112,9 @@ def _find(path: Path, position: int, content: object) -> Find:
 def check_site(path: Path, site: Site) -> None:
     stations, channels = site.stations, site.channels
     if not LEAST_MASTS <= len(stations) <= len(channels) <= MAX_STATIONS:
+        finds = f" and {len(site.finds)} to find" if site.finds else ""
         raise InputError(
-            f"{path}: has {len(stations)} stations{f' and {len(site.finds)} to find' * bool(site.finds)};"
+            f"{path}: has {len(stations)} stations{finds};"
             f" list {LEAST_MASTS} to {MAX_STATIONS}, each under [[station]]"
         )
     for k, channel in enumerate(channels):
@@ -258,7 +258,7 @@ def write_calibration(
     """
     import tomlkit
 
-    document: Any = tomlkit.parse(tidy(read_text(path, LIMIT_MB)))
+    document: Any = tomlkit.parse(read_text(path, TOML_LIMIT_MB))
     if reference:
         document["reference"]["lat"], document["reference"]["lon"] = (round(deg, 7) for deg in reference)
     for k, (bias_m, sigma_m) in biases_m.items():
@@ -268,5 +268,5 @@ def write_calibration(
         else:
             document["station"][k]["bias_sigma_m"] = round(sigma_m, 2)
     former = dated_name(path)
-    write_whole({path: tomlkit.dumps(document), former: read_bytes(path, LIMIT_MB)})
+    write_whole({path: tomlkit.dumps(document), former: read_bytes(path, TOML_LIMIT_MB)})
     return former

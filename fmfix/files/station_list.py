@@ -5,19 +5,20 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from datetime import datetime, timedelta
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TypeVar
 
+from dateutil import parser as dates
+
 from fmfix.files.datums import in_wgs84
-from fmfix.files.dbase import dbase_as_csv, is_dbase
-from fmfix.files.list_columns import ALL, BEARINGS, HEIGHTS, LICENSED, POWERS, legacy_encoding, list_columns
-from fmfix.files.list_dates import date_number, month_comes_first
+from fmfix.files.list_columns import ALL, BEARINGS, HEIGHTS, LICENSED, POWERS, list_columns
 from fmfix.files.list_statuses import is_licensed, warn_of_unknown
 from fmfix.files.site import BAND_MHZ
 from fmfix.files.table import Row, Table, cells_of, read_table
 from fmfix.files.text import degrees, number, pi_code, read_bytes, text_of
-from fmfix.files.workbook import is_zip, tables_in
+from fmfix.files.workbook import dbase_as_csv, is_dbase, is_zip, tables_in
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -127,7 +128,28 @@ def _radiated(table: Table, row: Row) -> tuple[float | None, tuple[float, ...]]:
             loss_db = min(abs(_optional(table, row, f"loss_{listed}_{bearing}", "db") or 0.0), 99)
             shares[k] += kw / total_kw * 10 ** (-loss_db / 10)
     pattern_db = tuple(round(-10 * math.log10(max(share, 1e-9)), 2) for share in shares)
-    return total_kw, pattern_db * any(pattern_db)
+    return total_kw, pattern_db if any(pattern_db) else ()
+
+
+@lru_cache(maxsize=1 << 14)
+def date_number(text: str, month_first: bool = False) -> int:
+    """A permit's date as a number that sorts. Zero if it is no date."""
+    if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):  # a spreadsheet's count of days
+        return (datetime(1899, 12, 30) + timedelta(int(text[:5]))).toordinal()
+    try:
+        day_first = not (month_first or text[:4].isdecimal())
+        return 0 if text.isdecimal() else dates.parse(text, dayfirst=day_first, ignoretz=True).toordinal()
+    except (ValueError, OverflowError):
+        return 0
+
+
+def _month_comes_first(table: Table) -> bool | None:
+    """Whether dates such as 03/01/2021 begin with the month. None if no date of the table shows it."""
+    for _, cells in table.rows:
+        found = re.match(r"(\d\d?)([-/.])(\d\d?)\2\d\d", cells.get("issued", ""))
+        if found and (found[2] == "." or max(int(found[1]), int(found[3])) > 12):
+            return int(found[3]) > 12
+    return None
 
 
 def _current(records: list[Record]) -> list[Record]:
@@ -230,7 +252,7 @@ def read_list(path: Path, named: Mapping[str, str] | None = None, datum: str = "
 
 
 def _records(path: Path, raw: bytes, named: Mapping[str, str] | None, datum: str) -> list[Record]:
-    text = dbase_as_csv(path, raw) if is_dbase(raw) else text_of(path, raw, legacy_encoding(raw))
+    text = dbase_as_csv(path, raw) if is_dbase(raw) else text_of(path, raw)
     if found := re.match(r"\s*(?:(<\?xml|<\w[^>]*>)|[\[{]\s*[\[{\"])", text):
         raise InputError(
             f"{path}: is {'XML' if found[1] else 'JSON'}, which plan does not read; convert it {ONE_TABLE}"
@@ -257,7 +279,7 @@ def _records(path: Path, raw: bytes, named: Mapping[str, str] | None, datum: str
     table = read_table(path, text, partial(list_columns, named=named), needs, numeric, remedy)
     taken = (f'{c.removesuffix("_2")} from "{table.columns[c]}"' for c in ALL if c in table.columns)
     log.info("%s: took %s", path, ", ".join(taken))
-    datums, serials, month_first = [], [], month_comes_first(table)
+    datums, serials, month_first = [], [], _month_comes_first(table)
 
     def parse(row: Row) -> Record:
         record = _csv_record(table, row, bool(month_first))

@@ -1,48 +1,23 @@
 """Text and numbers, however an editor or a spreadsheet saved them."""
 
-import codecs
-import logging
 import math
 import re
+import tomllib
 import unicodedata
 from pathlib import Path
+from typing import Any
+
+from charset_normalizer import from_bytes
 
 from hardware.errors import InputError
 
-log = logging.getLogger(__name__)
-
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Unicode, and the code pages of the regulators' lists. Short files would pass for many others too.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1250", "iso8859_2"]
+TOML_LIMIT_MB = 1
 _FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # NFKC would turn º into a letter
 _DIGITS = str.maketrans(
     {"−": "-", "–": "-", " ": "", "\xa0": "", "\u202f": "", "\u2009": "", "'": "", "’": ""}
 )
-
-
-def _decode(path: Path, raw: bytes, legacy: str) -> str:
-    for mark, encoding in MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, "replace")
-    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
-    if abs(even - odd) > len(raw[:400]) / 4:
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le", "replace")
-    if b"\0" in raw[:4096].rstrip(b"\0") or raw.startswith(b"PK\3\4"):
-        raise InputError(
-            f"{path}: is not a text file; check the order of the files, or save it as text or CSV"
-        )
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        text = raw.decode(errors="replace")
-        if 2 * text.count("\ufffd") < len(re.findall(r"[^\0-\x7f]", text)):
-            log.warning("%s: has bytes that are not UTF-8; if names look wrong, save it again", path)
-            return text
-        log.warning("%s: not UTF-8, so read as %s; if names look wrong, save it as UTF-8", path, legacy)
-        return raw.decode(legacy, "replace")
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:
@@ -62,12 +37,23 @@ def read_text(path: Path, limit_mb: int) -> str:
     return text_of(path, read_bytes(path, limit_mb))
 
 
-def text_of(path: Path, raw: bytes, legacy: str = "Windows-1252") -> str:
-    """With plain line ends. `legacy` is the encoding to assume where it is not Unicode."""
-    text = re.sub(r"\r+\n?", "\n", _decode(path, raw, legacy)).replace("\ufeff", "").rstrip("\0\x1a")
+def text_of(path: Path, raw: bytes) -> str:
+    """With plain line ends."""
+    if (found := from_bytes(raw, cp_isolation=ENCODINGS).best()) is None:
+        raise InputError(f"{path}: is not a text file; check the order of the files, or save it as UTF-8")
+    text = re.sub(r"\r+\n?", "\n", str(found)).replace("\ufeff", "").rstrip("\0\x1a")
     if not text.strip():
         raise InputError(f"{path}: is empty; copy or save it again")
     return text
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, TOML_LIMIT_MB))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f'{path}: not valid TOML: {error}; write lat = 30.46 or name = "WXYZ", and # before a remark'
+        ) from None
 
 
 def number(text: str, decimal_comma: bool | None = None) -> float:

@@ -138,7 +138,7 @@ def rtklib_points(text: str, heading: re.Match[str]) -> list[Point]:
             "is RTKLIB's, but not in latitude and longitude; choose Lat/Lon/Height in its options"
         )
     ahead_s = {"GPST": LEAP_S, "UTC": 0.0, "JST": 9 * 3600.0}[heading[1]]
-    width = 1 + 2 * ("(d'" in heading[2])
+    width = 3 if "(d'" in heading[2] else 1
     points = []
     for line in text[heading.end() :].splitlines():
         with suppress(ValueError, IndexError, OverflowError):
@@ -147,7 +147,8 @@ def rtklib_points(text: str, heading: re.Match[str]) -> list[Point]:
             at_s = GPS_ZERO_S + WEEK_S * int(day) + float(clock) if weeks else _moment_s(f"{day} {clock}Z")
             lat = degrees(" ".join(rest[:width]), "lat")
             lon = degrees(" ".join(rest[width : 2 * width]), "lon")
-            points += [(at_s - ahead_s, lat, lon)] * (len(rest) > 2 * width)
+            if len(rest) > 2 * width:
+                points.append((at_s - ahead_s, lat, lon))
     if not points:
         raise ValueError("is RTKLIB's, with no solution in it; process the observations again")
     return points

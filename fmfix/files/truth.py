@@ -16,7 +16,7 @@ from fusion.site import Ground
 from fusion.spoofing.trail import ROLLOVER_S
 from fusion.survey.log_clock import Way
 from hardware.captures.times import FURTHEST_ZONE_S, ZONE_STEP_S, parse_time_s
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 
 LONGEST_GAP_S = 5.0  # a straight line over more is no truth
 EDGE_S = 0.05
@@ -116,7 +116,7 @@ class Truth:
         """Why it covers none, or too few, of these times."""
         times_s = [self.in_its_time(parse_time_s(time)) for time in times if time]
         if not times_s or self.times_s is None:
-            return "cannot be matched to recordings that have no date; give --start-time"
+            return f"cannot be matched to recordings that have no date; give {option('start-time')}"
         if times_s[-1] < self.times_s[0] or times_s[0] > self.times_s[-1]:
             ahead_s = ZONE_STEP_S * round(
                 ((self.times_s[0] + self.times_s[-1]) / 2 - times_s[0]) / ZONE_STEP_S
@@ -125,12 +125,12 @@ class Truth:
                 return (
                     f"would fit the signals if its times were in the time zone UTC{ahead_s / 3600:+g},"
                     " though it says"
-                    f" UTC; if they are, give --truth-offset {ahead_s:.0f}"
+                    f" UTC; if they are, give {option('truth-offset')} {ahead_s:.0f}"
                 )
             return (
                 f"has sound points only from {iso_time(self.times_s[0])} to {iso_time(self.times_s[-1])},"
                 f" but the signals are of {next(filter(None, times))}; take a log of that time, or correct"
-                " --start-time"
+                f" {option('start-time')}"
             )
         after = np.searchsorted(self.times_s, times_s).clip(1, max(1, len(self.times_s) - 1))
         if (gap_s := float(np.median(np.diff(self.times_s, append=0)[after - 1]))) > LONGEST_GAP_S:
@@ -157,5 +157,5 @@ def read_truth(given: str) -> Truth:
         try:
             return Truth(None, *np.array([place(given)]).T)
         except ValueError as error:
-            raise InputError(f"--truth: no such file, and {error}") from None
+            raise InputError(f"{option('truth')}: no such file, and {error}") from None
     return Truth.of_points(read_track(path))

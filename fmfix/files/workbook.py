@@ -1,11 +1,14 @@
-"""The tables in an Excel workbook or a zip file, each as the text that a CSV file of it would have."""
+"""The tables in an Excel workbook, a zip or a dBase file, each as the text of a CSV file."""
 
 import csv
 import io
+import struct
+import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
@@ -17,6 +20,25 @@ TABLES = (".xlsx", ".xlsm", ".csv", ".txt", ".tsv", ".dbf", ".dat")
 
 def is_zip(raw: bytes) -> bool:
     return raw.startswith(b"PK\3\4")
+
+
+def is_dbase(raw: bytes) -> bool:
+    """Such a file opens with its version, and the year, month and day of its last change."""
+    return len(raw) > 64 and raw[0] in (0x03, 0x83, 0x30) and 1 <= raw[2] <= 12 and 1 <= raw[3] <= 31
+
+
+def dbase_as_csv(path: Path, raw: bytes) -> str:
+    """Canada's ISED publishes its list in this form."""
+    from dbfread import DBF
+
+    with tempfile.TemporaryDirectory() as folder, suppress(ValueError, struct.error):
+        (copy := Path(folder) / "table.dbf").write_bytes(raw)  # the original may lie in a zip
+        table = DBF(copy, "latin-1", raw=True, ignore_missing_memofile=True)
+        if len(raw) >= table.header.headerlen + table.header.numrecords * table.header.recordlen:
+            rows = ([cell.decode("latin-1").strip(" \0") for cell in row.values()] for row in table)
+            csv.writer(text := io.StringIO(), lineterminator="\n").writerows([table.field_names, *rows])
+            return text.getvalue()
+    raise InputError(f"{path}: is a dBase table that is cut off or damaged; download it again")
 
 
 def _sheets(raw: bytes) -> Iterator[tuple[str, bytes]]:

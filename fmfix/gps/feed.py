@@ -72,7 +72,7 @@ class GpsFeed:
     def note_utc_lead(self, utc_lead_s: float) -> None:
         self._utc_lead_s = utc_lead_s
 
-    def take(self) -> list[GpsReport]:
+    def new_reports(self) -> list[GpsReport]:
         """The reports since the last call. Raises what `at_once` has raised, such as a full disk's error."""
         if self._failure:
             raise self._failure
@@ -86,7 +86,7 @@ class GpsFeed:
                     self.note_utc_lead(event.utc_lead_s)
                 elif isinstance(event, list) and event[0].header.receiver == self._mobile:
                     self.note_blocks(event)
-                yield from self.take()
+                yield from self.new_reports()
                 yield event
 
     def _report(self, report: GpsReport) -> None:

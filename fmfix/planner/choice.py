@@ -41,7 +41,7 @@ class _Search:
         # The mean, so that a choice which fails in one draw of ten pays for it.
         standing_m, driving_m = self.outlook.errors_m(list(chosen), centres_hz).mean(axis=1).tolist()
         masts = len(set(self.outlook.masts[list(chosen)].tolist()))
-        driving_m *= HOPPING_COST ** (tunings > 1)
+        driving_m *= HOPPING_COST if tunings > 1 else 1.0
         cost = standing_m**self._standing * driving_m ** (1 - self._standing)
         return cost * TUNING_COST**tunings * STATION_COST ** len(chosen) * MASTS_COST.get(masts, 1.0)
 

@@ -116,6 +116,8 @@ def compare(band: Band, scan: Scan) -> Comparison:
         if _is_unlisted(band, frequency_hz, terrain, scan):
             near = np.flatnonzero(np.abs(band.frequencies_hz - frequency_hz) < 1.5 * STEP_HZ).tolist()
             wrong |= dict.fromkeys(near, "another station")
-            about = f"{hearing.level_db:.0f} dB" + f", {_named(hearing.identity)}" * bool(hearing.identity.pi)
+            about = f"{hearing.level_db:.0f} dB" + (
+                f", {_named(hearing.identity)}" if hearing.identity.pi else ""
+            )
             remarks[frequency_hz] = f"{frequency_hz / 1e6:g} MHz is on the air ({about}), but not listed"
     return Comparison(heard, terrain, wrong, [remark for _, remark in sorted(remarks.items())])

@@ -45,7 +45,7 @@ def duration_text(seconds: float) -> str:
     )
 
 
-class Monitor:
+class RecordingMonitor:
     def __init__(
         self, site: Site, path: Path, rate_hz: float, span_hz: tuple[float, float], bytes_s: float
     ) -> None:
@@ -84,7 +84,7 @@ class Monitor:
                 "disk", f"{need}, so it will end after {duration_text(left_s)}; free some, or record less"
             )
 
-    def take(self, chunk: Chunk) -> None:
+    def add_chunk(self, chunk: Chunk) -> None:
         if chunk.lost > self.lost:
             self._warn(
                 "lost", "samples are being lost; use a USB port without a hub, and close other programs"

@@ -9,6 +9,7 @@ from fmfix.planner.band import Band
 from fmfix.planner.outlook import DRIVING, STANDING, errors_at_m
 from fmfix.planner.reception import Candidate
 from fmfix.readout import plots
+from fmfix.readout.safe import mast_label
 from fusion.site import Geometry, Site
 
 GRID = 31  # points across
@@ -54,9 +55,7 @@ def draw(
     axes.plot(edge_km.real, edge_km.imag, "k--", [0], [0], "ks", *towers_km.T, "k^", linewidth=1)
     plots.label(axes, "reference", (0, 0), 7)
     for first, *others in Geometry(site).by_mast:
-        plots.label(
-            axes, site.stations[first].name[:14] + f" +{len(others)}" * bool(others), towers_km[first], 7
-        )
+        plots.label(axes, mast_label(site.stations[first].name[:14], 1 + len(others)), towers_km[first], 7)
     axes.use_sticky_edges = False
     axes.margins(0.1)
     axes.set(xlabel="east, km", ylabel="north, km", aspect="equal")

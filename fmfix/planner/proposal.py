@@ -9,7 +9,7 @@ from fmfix.planner.band import Band, area_points_m
 from fmfix.planner.outlook import DRIVING, STANDING, Outlook, errors_at_m
 from fmfix.planner.propagation import USUAL_HAAT_M
 from fmfix.planner.reception import Candidate
-from fmfix.readout.safe import printable
+from fmfix.readout.safe import counted, printable
 from fusion.position.integrity import FaultExclusion
 from fusion.position.solver import RangeProblem
 from fusion.site import DEFAULT_FLOOR_M, Geometry, Place, Site, Station
@@ -59,8 +59,7 @@ def expectation(chosen: Sequence[Candidate], band: Band, centres_hz: Sequence[fl
         for pace, (error_m, radius95_m) in zip(("standing", "driving"), typical_m, strict=True)
     ]
     text = (
-        f"{len(everyone)} stations on {outlook.masts.max() + 1} masts in {tunings}"
-        f" tuning{'s' * (tunings > 1)}."
+        f"{len(everyone)} stations on {outlook.masts.max() + 1} masts in {counted(tunings, 'tuning')}."
         f" Expected error among houses within {radius_m / 1e3:g} km: {'; '.join(figures)}."
     )
     best_m, worst_m = np.quantile(errors_at_m(chosen, band, centres_hz, band.points_m)[DRIVING], (0.1, 0.9))
@@ -83,7 +82,6 @@ def reasons(chosen: Sequence[Candidate], outlook: Outlook, centres_hz: Sequence[
         f"{math.hypot(*c.point_m) / 1e3:.0f} km away, bearing"
         f" {math.degrees(math.atan2(*c.point_m)) % 360:.0f}, about {c.snr_db:.0f} dB in a car; without it"
         f" the standing error is {max(0.0, factor - 1):.0%} larger"
-        + c.contested
-        * "; in places a rival or a neighbour may drown it"
+        + ("; in places a rival or a neighbour may drown it" if c.contested else "")
         for c, factor in zip(chosen, growth, strict=True)
     ]

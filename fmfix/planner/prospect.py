@@ -9,6 +9,7 @@ from fmfix.planner import proposal
 from fmfix.planner.band import REFERENCE, Band, area_points_m
 from fmfix.planner.outlook import Outlook
 from fmfix.planner.reception import candidate
+from fmfix.readout.safe import counted
 from fusion.site import LEAST_MASTS, Geometry, Site
 from hardware.source import DEFAULT_RATE_HZ
 from receiver.schedule import plan_schedule
@@ -21,7 +22,7 @@ def prospect(site: Site, levels_db: Mapping[float, float]) -> tuple[bool, str]:
     usable = tuple(station for station in site.stations if station.frequency_hz in levels_db)
     geometry = Geometry(site)
     masts = geometry.count_masts(np.array([geometry.rows[hz] for hz in levels_db], int))
-    heard = f"{len(usable)} of {len(site.stations)} stations are usable, on {masts} mast{'s' * (masts != 1)}"
+    heard = f"{len(usable)} of {len(site.stations)} stations are usable, on {counted(masts, 'mast')}"
     if masts < LEAST_MASTS:
         return (
             False,
@@ -43,4 +44,4 @@ def prospect(site: Site, levels_db: Mapping[float, float]) -> tuple[bool, str]:
         f"this site will give a fix: {heard}. Among houses nearby,"
         f" expect about {driving_m:.0f} m driving and {standing_m:.0f} m standing"
     )
-    return True, text + ". Nothing will check it; add a mast" * (masts == LEAST_MASTS)
+    return True, f"{text}. Nothing will check it; add a mast" if masts == LEAST_MASTS else text

@@ -102,7 +102,7 @@ def _fault(band: Band, number: int, scan: Comparison | None, by_ear: bool) -> st
         return f"{scan.wrong[number]} in the scan"
     if (hearing := scan.heard.get(number)) is None:
         shadowed = band.frequencies_hz[number] in band.frequencies_hz[list(scan.heard)]
-        return by_list or "on a shared frequency" * shadowed
+        return by_list or ("on a shared frequency" if shadowed else "")
     if not by_ear:
         return by_list
     # A weak hearing proves little, because the scan's tuning may have held a giant that the plan's will not.

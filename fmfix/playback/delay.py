@@ -15,7 +15,7 @@ from fusion.correlation.line_fits import PASSBAND
 from fusion.correlation.timing import Timing
 from fusion.measurement import ChannelMeasurement
 from hardware.captures.recording import Recording
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ def measure_delay(
     narrow = min(a, b, key=lambda recording: recording.rate_hz)
     if station_hz is None and (narrow.rate_hz > NARROW_HZ or narrow.real_side):
         raise InputError(
-            f"{narrow.path}: is wide enough for several stations; name one with --frequency, in MHz"
+            f"{narrow.path}: is wide enough for several stations; name one with {option('frequency')}"
         )
     station_hz = station_hz or narrow.segments[0].centre_hz
     check_recorded([("the station", station_hz)], (a, b))

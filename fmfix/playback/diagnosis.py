@@ -10,6 +10,7 @@ from fusion.correlation.correlator import Correlator
 from fusion.correlation.timing import Timing
 from fusion.measurement import Epoch
 from hardware.captures.recording import Recording
+from hardware.errors import option
 from receiver.bandpass import Bandpass
 
 ENOUGH_S = 0.3  # to acquire, and then to measure
@@ -35,21 +36,21 @@ def why_no_match(
         if rate_hz := rate_by_pilot_hz(recording):
             return (
                 f"{recording.path}: nothing matches, and its stereo pilot shows a wrong rate: "
-                f"{rate_hz:.0f} S/s, not {recording.rate_hz:.0f}; give --{flag}-rate {rate_hz:.0f}"
+                f"{rate_hz:.0f} S/s, not {recording.rate_hz:.0f}; give {option('rate', flag)} {rate_hz:.0f}"
                 + channels_hint(rate_hz, recording.rate_hz)
             )
     if (shorter := min(pair, key=lambda recording: recording.seconds)).seconds < ENOUGH_S:
         return (
             f"{shorter.path}: nothing matches in only {shorter.seconds:.2f} s; record at least {ENOUGH_S:g} s"
         )
-    for swaps, flag in (((False, True), f"{flags[1]}-"), ((True, False), f"{flags[0]}-"), ((True, True), "")):
+    for swaps, flag in (((False, True), flags[1]), ((True, False), flags[0]), ((True, True), "")):
         ours, theirs = (
             replace(r, swapped=r.swapped != swap, count=min(r.count, round((search_s + 1) * r.rate_hz)))
             for r, swap in zip(pair, swaps, strict=True)
         )
         if any(epoch.measurements for epoch in epochs_of(stations_hz, ours, theirs, Timing(0.5, search_s))):
             names = " and ".join(str(r.path) for r, swap in zip(pair, swaps, strict=True) if swap)
-            return f"{names}: matches only with I and Q swapped; change --{flag}swap-iq"
+            return f"{names}: matches only with I and Q swapped; change {option('swap-iq', flag)}"
     if min(len(reference.segments), len(mobile.segments)) > 3 and (tunings := len(mobile.centres_hz)) > 1:
         return (
             f"{reference.path} and {mobile.path}: nothing matches."
@@ -60,8 +61,8 @@ def why_no_match(
         )
     return (
         f"{reference.path} and {mobile.path}: nothing matches, and neither swapped I and Q nor a wrong rate"
-        f" shows. Most likely they have no common moment within {search_s:g} s; widen --search, or check"
-        " --start-time and --centre"
+        f" shows. Most likely they have no common moment within {search_s:g} s; widen {option('search')},"
+        f" or check {option('start-time')} and {option('centre')}"
     )
 
 

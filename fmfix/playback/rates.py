@@ -11,6 +11,7 @@ from hardware.captures.description import Description, Samples
 from hardware.captures.names import from_name
 from hardware.captures.opening import TWO_FREQ_RATES_HZ, open_capture
 from hardware.captures.recording import Recording
+from hardware.errors import option
 from hardware.source import Chunk, to_complex
 from receiver import survey
 
@@ -80,7 +81,9 @@ def channels_hint(found_hz: float, stated_hz: float) -> str:
     count = round(found_hz / stated_hz)
     if count < 2 or abs(found_hz / stated_hz - count) > 0.01:
         return ""
-    return f". Or it holds {count} tuners' samples in turn; then give --channels {count}, and FILE#1"
+    return (
+        f". Or it holds {count} tuners' samples in turn; then give {option('channels')} {count}, and FILE#1"
+    )
 
 
 def open_checked(source: Path | Samples, given: Description) -> Recording:
@@ -92,10 +95,11 @@ def open_checked(source: Path | Samples, given: Description) -> Recording:
         return open_capture(source, replace(given, rate_hz=rate_hz))
     if rate_hz:
         log.warning(
-            "%s: its stereo pilot shows a rate of %.0f S/s, not %.0f; correct it with --rate%s",
+            "%s: its stereo pilot shows a rate of %.0f S/s, not %.0f; correct it with %s%s",
             path,
             rate_hz,
             recording.rate_hz,
+            option("rate"),
             channels_hint(rate_hz, recording.rate_hz),
         )
     return recording

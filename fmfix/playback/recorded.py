@@ -26,12 +26,11 @@ from fusion.events import Event, Tick
 from fusion.fix import Fix, iso_time, utc_of
 from fusion.gps import GpsReport, Lessons
 from fusion.result import Watcher
-from fusion.retrospect import Retrospect
 from fusion.site import Geometry, Site
 from fusion.spoofing.monitor import GpsMonitor
 from hardware.captures.recording import Recording
 from hardware.captures.sigmf_writer import sigmf_paths
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
 
@@ -164,7 +163,7 @@ def _gps_events(inputs: Inputs, gps: ReplayedGps) -> list[Event]:
         return events
     if (start_s := inputs.start_s) is None:
         raise InputError(
-            f"{gps.log_path}: cannot be matched to recordings that have no date; give --start-time"
+            f"{gps.log_path}: cannot be matched to recordings that have no date; give {option('start-time')}"
         )
     reports = logged_reports(gps.log_path, start_s)
     if not reports[-1].utc_s - start_s >= 0 or reports[0].utc_s - start_s > 3600:
@@ -195,20 +194,18 @@ def replayed(
     `truth_offset_s` has been taken off `truth` already, and `remark` is told if its clock is still off.
     """
     if smooth and not settings.tracking.enabled:
-        raise InputError("--smooth needs a track, which --no-track turns off; give one of the two")
+        raise InputError(f"{option('smooth')} needs a track, which {option('no-track')} turns off; give one")
     inputs.settle_times(settings.timing.search_s, truth)
     geometry = Geometry(inputs.site)
     way = truth.way(geometry.ground) if truth else None
-    retrospect = Retrospect(geometry, way)
     truth_clock = TruthClock(geometry, way) if way else None
     stretch = window or Window()
     gps = gps or ReplayedGps()
     first = _gps_events(inputs, gps)
-    replaced = (GpsReport,) * bool(gps.log_path) + (Lessons,) * bool(gps.lessons)
+    replaced = tuple(kind for kind, given in ((GpsReport, gps.log_path), (Lessons, gps.lessons)) if given)
 
     def fixes() -> Generator[Fix, None, None]:
-        everyone = [*watchers, retrospect.watch] if smooth else [*watchers]
-        everyone += [truth_clock.watch] if truth_clock else []
+        everyone = [*watchers, truth_clock.watch] if truth_clock else watchers
         engine = Engine(
             inputs.site,
             settings,
@@ -223,7 +220,7 @@ def replayed(
             events = (event for event in recorded if not isinstance(event, replaced))
             made = replaying.fixes_of(engine, replaying.preceded(first, events))
             forward = takewhile(lambda _: go_on(), made)
-            for fix in retrospect.smoothed(forward) if smooth else forward:
+            for fix in engine.smoothed(forward) if smooth else forward:
                 yield truth.scored(fix) if truth else fix
         if truth_clock and (text := truth_clock.remark(truth_offset_s)):
             remark(text)

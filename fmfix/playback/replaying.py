@@ -11,10 +11,12 @@ from fusion.fix import Fix
 from fusion.server.peer import unlike_drivers
 from fusion.site import Site
 from hardware.captures.recording import Recording
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 from hardware.pipe import Pipe
 from receiver.bandpass import Bandpass
 from receiver.block import Batch
+from receiver.coding.coder import decode
+from receiver.coding.frame import CodedVisit, DamagedFrame
 from receiver.merging import merged_batches
 from receiver.schedule import any_covers
 
@@ -33,7 +35,7 @@ def check_recorded(stations: Iterable[tuple[str, float]], recordings: Sequence[R
                 )
                 raise InputError(
                     f"{recording.path}: {title} at {frequency_hz / 1e6:g} MHz is outside what was recorded "
-                    f"({spans} MHz); leave it out, or correct --centre or --rate"
+                    f"({spans} MHz); leave it out, or correct {option('centre')} or {option('rate')}"
                 )
 
 
@@ -67,8 +69,11 @@ def preceded(first: Iterable[Event], events: Generator[Event, None, None]) -> Ge
 
 
 def fixes_of(engine: Engine, events: Generator[Event, None, None]) -> Generator[Fix, None, None]:
-    """The one path of live and replay."""
+    """The one path of live and replay. It decodes the coded reference, so the engine sees only blocks."""
     with closing(events):
         for event in events:
-            yield from engine.feed(event)
+            try:
+                yield from engine.feed(decode(event) if isinstance(event, CodedVisit) else event)
+            except DamagedFrame as damage:
+                log.warning("left out a part of the reference: %s", damage)
     yield from engine.finish()

@@ -19,7 +19,7 @@ from fusion.fix import iso_time
 from fusion.gps import GpsReport, Lessons
 from fusion.site import Site
 from hardware.captures.recording import Recording
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 from receiver.bandpass import Bandpass
 from receiver.block import Block
 from receiver.coding.frame import CodedVisit
@@ -76,7 +76,7 @@ class Spliced:
         if isinstance(mobile := self._mobile, Recording):
             if mobile.start_s is None:
                 raise InputError(
-                    f"{mobile.path}: has no date, by which its reference is found; give --start-time"
+                    f"{mobile.path}: has no date to find its reference by; give {option('start-time')}"
                 )
             # A recorder may have written local time.
             shifts_s = [0.0, mobile.doubt.other_s] if mobile.doubt and mobile.doubt.other_s else [0.0]
@@ -90,7 +90,7 @@ class Spliced:
         held = self._reference.describe() if isinstance(self._reference, ArchiveReader) else "another time"
         raise InputError(
             f"{self.paths[0]}: holds {held}, and nothing of {self.paths[1]}, which begins at"
-            f" {iso_time(self._span_s()[0])}; take the reference of that day, or correct --start-time"
+            f" {iso_time(self._span_s()[0])}; take that day's reference, or correct {option('start-time')}"
         )
 
     @property

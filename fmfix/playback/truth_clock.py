@@ -5,6 +5,7 @@ import numpy as np
 from fusion.result import EpochResult
 from fusion.site import Geometry
 from fusion.survey import log_clock
+from hardware.errors import option
 
 LEAST_OFFSET_S = 0.4
 PLAIN_SIGMAS = 2.5
@@ -33,5 +34,5 @@ class TruthClock:
         return (
             f"the GPS log's clock is {found.offset_s:+.1f} ± {found.sigma_s:.1f} s from the recording's,"
             " which adds to"
-            f" every error; apply that with --truth-offset {applied_s + found.offset_s:.1f}"
+            f" every error; apply that with {option('truth-offset')} {applied_s + found.offset_s:.1f}"
         )

@@ -5,6 +5,7 @@ from itertools import product
 
 from hardware.captures.recording import Recording
 from hardware.captures.times import FURTHEST_ZONE_S, ZONE_STEP_S
+from hardware.errors import option
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +20,11 @@ def _say(recording: Recording, shift_s: float, matched: str) -> None:
     reading = "local time" if doubt.local != bool(shift_s) else "UTC"
     if shift_s not in (0, doubt.other_s):
         reading = f"another zone's, by moving it {shift_s / 3600:+g} h"
-    how = f"which matches {matched}" if matched else "which is assumed; if that is wrong, give --start-time"
+    how = (
+        f"which matches {matched}"
+        if matched
+        else f"which is assumed; if that is wrong, give {option('start-time')}"
+    )
     log.info("%s: its time was read as %s, %s", recording.path, reading, how)
 
 

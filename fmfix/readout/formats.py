@@ -107,7 +107,9 @@ def place_text(lat: float, lon: float, radius95_m: float) -> str:
 def transmitter_text(found: Transmitter) -> str:
     if found.lat is None or found.lon is None or found.radius95_m is None:
         return f"no place yet: {found.reason}"
-    return place_text(found.lat, found.lon, found.radius95_m) + ", with the GPS log" * found.gps_log
+    return place_text(found.lat, found.lon, found.radius95_m) + (
+        ", with the GPS log" if found.gps_log else ""
+    )
 
 
 def leader_text(fix: Fix) -> str:

@@ -41,7 +41,7 @@ def write_nodes(
                 "geometry": None if row["radius95_m"] is None else point,
                 "properties": row,
             }
-            file.write("," * bool(k) + json_text(feature))
+            file.write(f",{json_text(feature)}" if k else json_text(feature))
         file.write("]}\n")
 
 

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fmfix.readout.formats import course_text, leader_text, length_text, place_text, transmitter_text
-from fmfix.readout.safe import printable
+from fmfix.readout.safe import mast_label, printable
 from fusion.fix import Fix, StationReport
 
 DETAILED = 2  # mobiles; a larger fleet gets a line each
@@ -68,14 +68,14 @@ def _rows(fix: Fix, most: int) -> list[tuple[str, list[StationReport]]]:
         return [
             (s.name if s.name == mast else f" + {s.name}", [s]) for mast, all_ in masts.items() for s in all_
         ]
-    return [(f"{mast} +{len(all_) - 1}" if all_[1:] else mast, all_) for mast, all_ in masts.items()]
+    return [(mast_label(mast, len(all_)), all_) for mast, all_ in masts.items()]
 
 
 def _state(stations: list[StationReport]) -> Text:
     unused = [s for s in stations if not s.used]
     if len(stations) == 1 or len(unused) == len(stations):
         return _text(stations[0].reason or "used", "yellow" if unused else "green")
-    missing = f"; not {', '.join(s.name for s in unused)}" * bool(unused)
+    missing = f"; not {', '.join(s.name for s in unused)}" if unused else ""
     return _text(
         f"{len(stations) - len(unused)} of {len(stations)} used{missing}", "yellow" if unused else "green"
     )

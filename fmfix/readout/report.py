@@ -16,7 +16,7 @@ from fmfix.files.writing import write_whole
 from fmfix.readout import plots
 from fmfix.readout import report_plots as draw
 from fmfix.readout.formats import length_text, transmitter_text
-from fmfix.readout.safe import markup_text, printable
+from fmfix.readout.safe import counted, markup_text, printable
 from fmfix.readout.summary import figures_of, summarize
 from fusion.engine import Settings
 from fusion.fix import Fix
@@ -120,13 +120,10 @@ class Report:
         times = sorted(fix.time for fixes in shown.values() for fix in fixes if fix.time)
         about = self._about | {"Signals": f"{times[0]} to {times[-1]}" if times else "undated"}
         rows = "".join(f"<tr><th>{key}</th><td>{markup_text(text)}</td></tr>" for key, text in about.items())
-        title = f"fmfix {markup_text(self._title)}{' (simulated)' * self._simulated}"
-        warnings = ["these signals are simulated. This is not a field recording"] * self._simulated + [
-            *remarks
-        ]
-        label = "".join(
-            f"<p><mark>{markup_text(text[0].upper() + text[1:])}.</mark></p>" for text in warnings
-        )
+        title = f"fmfix {markup_text(self._title)}{' (simulated)' if self._simulated else ''}"
+        if self._simulated:
+            remarks = ["these signals are simulated. This is not a field recording", *remarks]
+        label = "".join(f"<p><mark>{markup_text(text[0].upper() + text[1:])}.</mark></p>" for text in remarks)
         page = (
             '<!doctype html><html lang="en"><meta charset="utf-8"><link rel="icon" href="data:,">'
             f'<meta name="viewport" content="width=device-width"><title>{title}</title><style>{STYLE}</style>'
@@ -179,7 +176,7 @@ class Report:
 
     def _mast(self, mobile: str, numbers: list[int], fixes: list[Fix]) -> str:
         stations = self._site.stations
-        count = f"{len(numbers)} station{'s' * (len(numbers) > 1)}"
+        count = counted(len(numbers), "station")
         parts = [f"<h3>Mast of {markup_text(stations[numbers[0]].name)} <small>{count}</small></h3>"]
         folded = len(stations) > UNFOLDED
         names = [printable(stations[k].name) for k in numbers]

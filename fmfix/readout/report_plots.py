@@ -8,6 +8,7 @@ import numpy as np
 from fmfix.files.truth import Truth
 from fmfix.readout import plots
 from fmfix.readout.plots import BLUE, GREY, ORANGE
+from fmfix.readout.safe import mast_label
 from fusion.fix import Fix
 from fusion.measurement import MeanSpectrum
 from fusion.site import Geometry, Ground, Place, Site
@@ -48,7 +49,7 @@ def _map(axes: Any, site: Site, fixes: Sequence[Fix], masts: list[list[int]], ti
     labelled_km = list[np.ndarray]()
     for (first, *rest), point_km in sorted(zip(masts, masts_km, strict=True), key=lambda mast: -len(mast[0])):
         if all((np.abs(point_km - other_km) > apart_km).any() for other_km in labelled_km):
-            plots.label(axes, site.stations[first].name[:14] + f" +{len(rest)}" * bool(rest), point_km, 7)
+            plots.label(axes, mast_label(site.stations[first].name[:14], 1 + len(rest)), point_km, 7)
             labelled_km.append(point_km)
     axes.plot(*masts_km.T, "^", color=ORANGE, label="mast")
     axes.plot(0, 0, "s", color=GREY, label="reference")

@@ -19,3 +19,12 @@ def cell(value: object) -> object:
         return value
     text = printable(value)
     return "'" + text if text.lstrip()[:1] in tuple("=+-@") else text
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def mast_label(name: str, stations: int) -> str:
+    """By the name of its first station."""
+    return f"{name} +{stations - 1}" if stations > 1 else name

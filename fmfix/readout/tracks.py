@@ -61,15 +61,19 @@ class Tracks(Format):
             self._gaps |= {fix.mobile} & self._tracks.keys()
             return ""
         points, gap = self._tracks.setdefault(fix.mobile, []), fix.mobile in self._gaps
-        points.append(self.gap * gap + self.point(fix, gap or not points))
+        points.append((self.gap if gap else "") + self.point(fix, gap or not points))
         self._gaps.discard(fix.mobile)
         if fix.mobile == self._open:
             return points[-1]
         if not self._rewritable and (self._open is not None or fix.transmitters):
             return ""
-        text = self.track_end * (self._open is not None) + self.track_start.format(markup_text(fix.mobile))
+        text = self._end_of_open + self.track_start.format(markup_text(fix.mobile))
         self._open, self.closing = fix.mobile, self.track_end + self.ending
         return text + self.point(fix, True)
+
+    @property
+    def _end_of_open(self) -> str:
+        return "" if self._open is None else self.track_end
 
     def _joined(self, but: str | None) -> str:
         tracks = (
@@ -80,7 +84,7 @@ class Tracks(Format):
         return "".join([*map(self.mark, self._placed), *tracks, self.ending])
 
     def last_words(self) -> str:
-        return self.track_end * (self._open is not None) + self._joined(self._open)
+        return self._end_of_open + self._joined(self._open)
 
     def in_order(self) -> str | None:
         return self.opening + self._joined(None) if len(self._tracks) > 1 or self._placed else None
@@ -116,7 +120,7 @@ class Kml(Tracks):
     track_end = "</coordinates></LineString></MultiGeometry></Placemark>\n"
 
     def point(self, fix: Fix, first: bool) -> str:
-        return f"{fix.lon:.9f},{fix.lat:.9f}\n" * (1 + first)  # a line needs two points
+        return f"{fix.lon:.9f},{fix.lat:.9f}\n" * (2 if first else 1)  # a line needs two points
 
     def mark(self, found: Transmitter) -> str:
         return (

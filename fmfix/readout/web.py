@@ -130,7 +130,7 @@ def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
         def do_GET(self) -> None:
             url = urlsplit(self.path)
             host = urlsplit("//" + self.headers.get("Host", "localhost")).hostname or ""
-            prefix = f"/{web.token}" * bool(web.token)
+            prefix = f"/{web.token}" if web.token else ""
             given, route = url.path[: len(prefix) + 1], url.path[len(prefix) :]
             name = route[1:] or "index.html"
             if web.token and not secrets.compare_digest(given.encode(), f"{prefix}/".encode()):

@@ -38,6 +38,6 @@ def simulated_reports(
         if (led_m := trouble(at_s, route.moved_m(at_s))) is None:
             yield GpsReport(utc_s=utc_s, trouble=JAMMED)
             continue
-        shown_m = led_m + error_m + echo_m * (at_s < echo_until_s)
+        shown_m = led_m + error_m + (echo_m if at_s < echo_until_s else 0)
         lat, lon = shifted(mobile.lat, mobile.lon, shown_m.real, shown_m.imag)
         yield GpsReport(utc_s=utc_s, own_utc_s=utc_s, lat=lat, lon=lon)

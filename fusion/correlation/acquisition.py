@@ -150,7 +150,7 @@ def _basebands(
 
     def cut(stretch: Stretch, first: int, samples: int) -> tuple[np.ndarray, float]:
         alias = stretch.aliases_hz([station_hz])[0] / stretch.header.rate_hz
-        return baseband(stretch.take([station_hz], first, first + samples)[0], alias, _step(rate_hz))
+        return baseband(stretch.samples([station_hz], first, first + samples)[0], alias, _step(rate_hz))
 
     ours, our_offset = cut(reference, start, count)
     theirs, their_offset = cut(mobile, mobile_start, count + 2 * margin)

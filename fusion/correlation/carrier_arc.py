@@ -9,7 +9,7 @@ from fusion.correlation.line_fits import CarrierFit
 from fusion.measurement import Carrier
 
 # Physics:
-LONGEST_GAP_S = 0.03  # between two runs; over a longer one the frequency's error could hide a cycle
+LONGEST_GAP_S = 0.03  # over a longer gap between two runs, the frequency's error could hide a cycle
 MISFIT_CYCLES = 0.2
 
 _SERIALS = count(1)

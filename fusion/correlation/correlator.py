@@ -30,14 +30,14 @@ class Correlator:
         header = batch[0].header
         return header.role == "reference" and not _continues(self.reference, header)
 
-    def take(self, batch: Batch) -> list[str]:
+    def add_batch(self, batch: Batch) -> list[str]:
         """Returns the mobiles whose pairings may now advance."""
         header = batch[0].header
         if header.role == "reference":
-            self._take_reference(batch)
+            self._add_reference(batch)
             names = list(self.mobiles)
         else:
-            self._take_mobile(batch)
+            self._add_mobile(batch)
             names = [header.receiver]
         if self.reference is None or not self.running:
             return []
@@ -49,7 +49,7 @@ class Correlator:
                 )
         return names
 
-    def _take_reference(self, batch: Batch) -> None:
+    def _add_reference(self, batch: Batch) -> None:
         if self.reference is None or self.restarts(batch):
             self.reference = Stream(batch[0].header, self._stations_hz, self._timing.keep_s)
             self._cache = SpectraCache()
@@ -57,7 +57,7 @@ class Correlator:
         self.reference.add(batch)
         self.running = True
 
-    def _take_mobile(self, batch: Batch) -> None:
+    def _add_mobile(self, batch: Batch) -> None:
         header, name = batch[0].header, batch[0].header.receiver
         if not _continues(self.mobiles.get(name), header):
             self.mobiles[name] = Stream(header, self._stations_hz, self._timing.keep_s)
@@ -72,7 +72,7 @@ class Correlator:
     def epochs(self, batches: Iterable[Batch]) -> Iterator[Epoch]:
         """All the epochs of these batches, for those who want no position."""
         for batch in batches:
-            for name in self.take(batch):
+            for name in self.add_batch(batch):
                 yield from self.pairings[name].advance()
         for pairing in self.pairings.values():
             yield from pairing.advance(final=True)

@@ -15,8 +15,8 @@ from receiver import fft
 WINDOW_S = 0.005  # an echo's phase and a clock's error barely change in this time
 TAPER = 0.02  # of the window at each end: enough to keep the real signal's image out
 # Design:
-BINS = 16  # to a band, over which coherence is measured
-NOISE_WINDOWS = 6  # of a run, which give the noise in a band to a tenth
+BINS = 16  # FFT bins in each band; coherence is measured over them
+NOISE_WINDOWS = 6  # so many windows of a run are enough to give each band's noise within a tenth
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,11 +44,11 @@ class ReferenceSpectra:
 
     conjugate: np.ndarray  # Z*, of the instrument that stands in for the signal X
     plain: np.ndarray  # X*, of the windows in which the noise is measured
-    per_stretch: np.ndarray | None  # its change when time is stretched, to first order
+    per_stretch: np.ndarray | None  # the change of Z* when time is stretched, to first order
     power: np.ndarray  # |X|², by band like the next two
     instrument_power: np.ndarray  # |Z|²
     shared: np.ndarray  # X Z*
-    unturn: np.ndarray  # takes its phase out
+    unturn: np.ndarray  # multiply by it to take out the phase of X Z*
     carrier_share: np.ndarray  # by station
 
     @property

@@ -10,7 +10,7 @@ from fusion.measurement import Epoch
 from fusion.sample_loss import is_stall
 
 # Physics:
-MISDATED_S = 0.3  # before a stall: one block, and the buffers that waited in the driver
+MISDATED_S = 0.3  # so much signal before a stall may be dated late: one block, and the driver's buffers
 
 
 class EpochDater:

@@ -8,7 +8,7 @@ from fusion.correlation.stream import Stream, Stretch
 # Physics:
 NEAR_S = 0.003  # two stations' delays differ by at most twice the distance between their towers
 # Design:
-FIRST_PAUSE_S = 0.1  # between two tries of a station; it doubles with each failure
+FIRST_PAUSE_S = 0.1  # between two tries to add a station to a lock; it doubles with each failure
 LONGEST_PAUSE_S = 4.0
 
 

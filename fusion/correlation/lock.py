@@ -12,7 +12,7 @@ from fusion.correlation.acquisition import Match
 from fusion.correlation.carrier_arc import CarrierArc
 from fusion.correlation.delay_filter import DelayFilter
 from fusion.correlation.line_fits import OUTLIER_S, agreeing, delay_lines
-from fusion.correlation.snapshots import take_snapshots
+from fusion.correlation.snapshots import fit_snapshots
 from fusion.correlation.stream import Stretch
 from fusion.correlation.visit import MeasuredVisit, measure_visit
 from fusion.correlation.windows import Prediction, SpectraCache, measure_windows
@@ -29,7 +29,7 @@ ECHO_SWING = 10.0  # a fade can move a window's delay by this many delay spreads
 # Design:
 FORGET_S = 2.0  # a station that had its turns and was unheard for this long is acquired again
 LONGEST_WAIT_S = 30.0  # without samples, the clocks can be predicted for about this long
-LONGEST_ROUND_S = 12.0  # so is one that had no turn for this long
+LONGEST_ROUND_S = 12.0  # a station whose tuning has not been visited for this long is acquired again
 
 _CLOCKS = count(1)
 
@@ -49,12 +49,12 @@ class Channel:
 
     @property
     def measured(self) -> bool:
-        """Until then its delay is only a match."""
+        """False while its delay is only the rough one of the acquisition."""
         return self.first_s < math.inf
 
 
 class Lock:
-    """The two clocks, as far as measuring needs them."""
+    """Predicts each station's delay and carrier offset, so that the next windows can be cut to match."""
 
     def __init__(
         self, cache: SpectraCache, reference: Stretch, mobile: Stretch, station_hz: float, match: Match
@@ -85,10 +85,7 @@ class Lock:
         return Match(at_s, self.delay_at(at_s), self.channels[other_hz].carrier_hz + shift_hz)
 
     def wait(self, seconds: float) -> None:
-        """A receiver's samples are missing for this long, as when a link stalls.
-
-        That is no station's fault.
-        """
+        """A receiver's samples are missing, as when a link stalls. That time counts against no station."""
         self._waited_s += seconds
         if self._waited_s < LONGEST_WAIT_S:
             for channel in self.channels.values():
@@ -96,16 +93,16 @@ class Lock:
                 channel.first_s += seconds
 
     def lost(self, at_s: float) -> bool:
-        """Drop the stations that have been silent for too long, and say whether any is still heard."""
+        """Drop the stations that have been silent for too long, and say whether the lock is lost."""
         self.channels = {
             station_hz: channel
             for station_hz, channel in self.channels.items()
             if at_s - channel.at_s < (FORGET_S if channel.failures > 1 else LONGEST_ROUND_S)
         }
-        # A station that has had no turn lately proves nothing. It would hide the loss for a whole round.
+        # A station whose tuning was not visited lately must not count as heard, or a loss would show late.
         return all(c.failures >= 2 or at_s - c.at_s > FORGET_S for c in self.channels.values())
 
-    def take_doubted(self) -> set[float]:
+    def pop_doubted(self) -> set[float]:
         """The stations whose earlier delays have turned out to be void since the last call."""
         doubted_hz, self._doubted_hz = self._doubted_hz, set()
         return doubted_hz
@@ -127,7 +124,7 @@ class Lock:
             return []
 
         rate_variance = self._filter.rate_variance
-        accepted = self._take_in(visit, channels)
+        accepted = self._update_filter(visit, channels)
         # A step widens the filter's doubt of the rate, but these runs were cut by the rate before it.
         rate_sigma = math.sqrt(min(rate_variance, self._filter.rate_variance))
         measurements = []
@@ -138,7 +135,9 @@ class Lock:
             channel.failures += 1
             channel.jumps += bool(visit.heard[row])
             if channel.jumps >= 2:
-                self._drop(station_hz)  # it is there, but not where it was
+                self._drop(
+                    station_hz
+                )  # it is heard at another delay, so its earlier runs were of a wrong peak
         return measurements
 
     def _accept(
@@ -178,7 +177,7 @@ class Lock:
         del self.channels[station_hz]
         self._doubted_hz.add(station_hz)
 
-    def _take_in(self, visit: MeasuredVisit, channels: list[Channel]) -> np.ndarray:
+    def _update_filter(self, visit: MeasuredVisit, channels: list[Channel]) -> np.ndarray:
         """Update the filter by the runs that can be believed, and return their mask."""
         heard, stations_hz, delays = visit.heard, visit.guess.stations_hz, self._filter
         if not heard.any():
@@ -232,10 +231,7 @@ class Lock:
 def _first_rate(
     cache: SpectraCache, reference: Stretch, mobile: Stretch, station_hz: float, match: Match
 ) -> tuple[float, float]:
-    """The clocks' rate and its variance.
-
-    The carrier only hints at it, and the slope of the delay refines it.
-    """
+    """The clocks' rate and its variance. The carrier gives a rough value, which the delay's slope refines."""
     rate, variance = -match.carrier_hz / station_hz, FIRST_RATE_SIGMA**2
     guess = Prediction(
         [station_hz], match.at_s, np.array([match.delay_s]), rate, np.array([match.carrier_hz])
@@ -245,7 +241,7 @@ def _first_rate(
         return rate, variance
     kept = agreeing(measured.fit, OUTLIER_S)
     line = delay_lines(measured.times_s, measured.fit, kept)
-    (run,) = take_snapshots(measured, guess, kept)
+    (run,) = fit_snapshots(measured, guess, kept)
     # Echoes tilt the delay's line, and their errors last for many windows.
     slope_variance = kept.size * float(line.slope_variance[0])
     slope_variance += max(0.0, run.spread_s2) * (ECHO_SWING / run.span_s) ** 2

@@ -17,11 +17,11 @@ from fusion.measurement import Epoch
 # Design:
 MARGIN_S = NEAR_S + 2 * WINDOW_S  # of the mobile's samples, beyond the end of a slice
 SHORTEST_EPOCH_S = 0.06  # a shorter remainder of a recording is no epoch
-TRUSTED_SEARCHES = 8  # which take about 3 s
+TRUSTED_SEARCHES = 8  # after so many failures, or about 3 s, the skew of the last lock is given up
 
 
 class Pairing:
-    """It either searches for the mobile or is locked to it."""
+    """One mobile against the reference. It either searches for a first match, or follows a lock."""
 
     def __init__(
         self, name: str, timing: Timing, reference: Stream, mobile: Stream, cache: SpectraCache
@@ -135,7 +135,7 @@ class Pairing:
     def _follow(self, lock: Lock, reference: Stretch, mobile: Stretch, from_s: float, to_s: float) -> None:
         epoch = self._epoch
         measurements = lock.follow(reference, mobile, from_s, to_s)
-        doubted_hz = lock.take_doubted()
+        doubted_hz = lock.pop_doubted()
         epoch.measurements = [m for m in epoch.measurements if m.station_hz not in doubted_hz] + measurements
         epoch.doubted |= doubted_hz
         if measurements:

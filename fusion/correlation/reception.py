@@ -10,7 +10,7 @@ from receiver.block import OVERLOADED, Figures, Header
 
 # Physics:
 JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB
-DROWNED = 1.5e-4  # of a tuning's power: eight bits leave a channel no more range than this
+DROWNED = 1.5e-4  # a channel's noise under this share of the tuning's power is that of the 8-bit converter
 
 
 def receptions_of(spectra: ReferenceSpectra, bands_hz: np.ndarray) -> list[Reception]:
@@ -46,7 +46,7 @@ def unfit(stretch: Stretch, station_hz: float) -> Unfit | None:
             layout = layout_for(header.rate_hz, round(float(stretch.aliases_hz([station_hz])[0]), -3))
             if (count := min(JUDGED_WINDOWS * layout.size, piece.header.count)) < layout.size:
                 return None
-            samples = stretch.take([station_hz], piece.start, piece.start + count)
+            samples = stretch.samples([station_hz], piece.start, piece.start + count)
             (heard,) = receptions(layout, samples)
             cause = cause_of(heard, samples, piece.header)
         piece.verdicts[station_hz] = Unfit(cause, header.role, heard) if cause else None

@@ -12,7 +12,7 @@ from fusion.correlation.stream import Stream, Stretch
 # Physics:
 PROBE_S = 0.12  # of audio, over which 100 ppm of clock rate does not blur the match
 # Design:
-FIRST_PAUSE_S = 0.1  # between two searches
+FIRST_PAUSE_S = 0.1  # between two searches for the first station
 LONGEST_PAUSE_S = 1.0
 STATIONS_PER_PROBE = 2
 
@@ -26,7 +26,7 @@ class Acquired:
 
 
 class Search:
-    """It is costly, so each try looks at a few stations of a few probes, and the tries grow rarer."""
+    """Finds a mobile's first station. That is costly, so each try is small, and the tries grow rarer."""
 
     def __init__(
         self, reference: Stream, mobile: Stream, search_s: float, unfit_stations: UnfitStations

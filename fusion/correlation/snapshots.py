@@ -16,9 +16,9 @@ from fusion.measurement import Snapshots
 from fusion.signals import BANDS, TINY, legendre, legendre_steps, phasor
 
 # Physics:
-USUAL_TERMS = 10  # they follow a quarter of a second at up to 25 m/s
-MOST_TERMS = 20  # and these at up to 70 m/s, at several times the cost
-WINDOWS_PER_TERM = {USUAL_TERMS: 3, MOST_TERMS: 2}  # at least
+USUAL_TERMS = 10  # so many Legendre terms follow a quarter of a second at up to 25 m/s
+MOST_TERMS = 20  # so many follow it at up to 70 m/s, at several times the cost
+WINDOWS_PER_TERM = {USUAL_TERMS: 3, MOST_TERMS: 2}  # the fewest windows that each term needs
 CROWDED = 0.03  # with this share of the power in the last three terms, the channel needs more terms
 MISMATCH = 1e-3  # of the amplitude in a band: no two tuners' filters are more alike than this
 SPOILT = 10.0  # a window with this many times the usual noise is spoilt, since a fade adds no noise
@@ -43,7 +43,7 @@ class Moments:
 
     amplitude: np.ndarray  # at even steps through the run
     spread_s2: np.ndarray
-    noise_s2: np.ndarray  # what was taken off that
+    noise_s2: np.ndarray  # the noise's share, which has been taken off spread_s2
 
 
 def pulse_pair_hz(cross: np.ndarray, weights: np.ndarray, window_s: float) -> np.ndarray:
@@ -136,7 +136,7 @@ def _lit(ours: ReferenceSpectra) -> np.ndarray:
     )
 
 
-def take_snapshots(measured: MeasuredWindows, guess: Prediction, kept: np.ndarray) -> list[Snapshots]:
+def fit_snapshots(measured: MeasuredWindows, guess: Prediction, kept: np.ndarray) -> list[Snapshots]:
     """The instrumental-variable estimate Y Z* / X Z* of each station. `kept` marks the run's own windows."""
     ours, times_s, inside = measured.spectra.reference, measured.times_s, _unbroken(measured, kept)
     window_s = float(times_s[1] - times_s[0])

@@ -77,7 +77,7 @@ class Stretch:
         piece = min(self.pieces, key=lambda p: abs((p.start + p.stop) / 2 - at_s * self.header.rate_hz))
         return [piece.figures[hz] for hz in stations_hz] if piece.figures else None
 
-    def take(self, stations_hz: Sequence[float], start: int, stop: int) -> np.ndarray:
+    def samples(self, stations_hz: Sequence[float], start: int, stop: int) -> np.ndarray:
         """These stations' samples, one to a row, with zeros where the stretch has none."""
         rows = [self.rows[s] for s in stations_hz]
         out = np.zeros((len(rows), stop - start), np.float32)

@@ -15,7 +15,7 @@ from fusion.correlation.line_fits import (
     integrate,
 )
 from fusion.correlation.reception import reception_of, receptions_of
-from fusion.correlation.snapshots import pulse_pair_hz, take_snapshots
+from fusion.correlation.snapshots import fit_snapshots, pulse_pair_hz
 from fusion.correlation.stream import Stretch
 from fusion.correlation.windows import MeasuredWindows, Prediction, SpectraCache, measure_windows
 from fusion.measurement import Reception, Snapshots
@@ -23,8 +23,8 @@ from fusion.measurement import Reception, Snapshots
 # Physics:
 REMEASURE_S = 0.5e-6  # a prediction that is further off biases the band sums by 0.1 ns and more
 COUPLING_S_HZ = 8e-9  # delay-Doppler coupling: how far a wrong carrier throws the delay of one window of FM
-REMEASURE_HZ = 1.5  # this throws it as far as the noise does at 30 dB
-LEAST_SNR = 0.3  # what is fainter may be the image of another station, with that one's delay
+REMEASURE_HZ = 1.5  # a carrier that is this far off errs the delay as much as the noise at 30 dB
+LEAST_SNR = 0.3  # a fainter signal may be the image of another station, and have that one's delay
 FOREIGN_HZ = 30e3  # coherent power that is centred further off than this is the next channel's
 
 
@@ -106,7 +106,7 @@ def measure_visit(
         receptions = [reception_of(figures) for figures in measured.figures]
     else:
         receptions = receptions_of(measured.spectra.reference, measured.bands_hz)
-    snapshots = take_snapshots(measured, guess, kept)
+    snapshots = fit_snapshots(measured, guess, kept)
     heard = fit.enough & (np.abs(integration.offset_hz) < FOREIGN_HZ) & (integration.snr > LEAST_SNR)
     heard &= [not reception.fault for reception in receptions]
     heard &= [run.level > 0 for run in snapshots]

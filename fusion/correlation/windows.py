@@ -20,7 +20,7 @@ from fusion.signals import phasor
 from receiver.block import Figures
 
 # Physics:
-LEAST_STRETCH = 4e-6  # less moves the ends of a window by under 10 ns, which adds noise 60 dB down
+LEAST_STRETCH = 4e-6  # clocks that differ by less move a window's ends by under 10 ns, and need no correction
 # Design:
 CACHED_BINS = 1_000_000  # 16 MB: over a second of four stations
 
@@ -38,7 +38,7 @@ class SpectraCache:
     ) -> ReferenceSpectra:
         key = (tuple(stations_hz), windows, stretched)
         if (spectra := self._kept.get(key)) is None:
-            samples = stretch.take(stations_hz, windows.start * layout.size, windows.stop * layout.size)
+            samples = stretch.samples(stations_hz, windows.start * layout.size, windows.stop * layout.size)
             spectra = self._kept[key] = reference_spectra(layout, samples, stretched)
             self._bins += spectra.conjugate.size
             while self._bins > (CACHED_BINS if self.shared else 0) and len(self._kept) > 1:
@@ -106,7 +106,7 @@ def measure_windows(
     spectra = cross_spectra(
         layout,
         cache.get(layout, reference, guess.stations_hz, windows, abs(stretch) > LEAST_STRETCH),
-        mobile.take(guess.stations_hz, first, int(starts.max()) + size),
+        mobile.samples(guess.stations_hz, first, int(starts.max()) + size),
         starts - first,
         late_s,
         excess_frequencies,

@@ -16,7 +16,6 @@ from fusion.signals import OUTLIER_SIGMAS
 # Physics:
 SLIP_M = 1.2  # a lost cycle is 3 m, and an echo moves the phase by under 0.75 m
 # Tuned on simulations:
-ECHO_OUTLIER_SIGMAS = 3.0  # among echoes errors have long tails, so a run loses weight from here on
 WILDEST_JERK = 3e4  # m²/s⁵
 JERK_ESCALATION = 10.0
 # Design:
@@ -24,10 +23,10 @@ MOST_FAULTS = 12
 
 
 class Correction:
-    def __init__(self, state: State, equations: Equations, jerk: float, among_echoes: bool) -> None:
+    def __init__(self, state: State, equations: Equations, jerk: float, reweighted_sigmas: float) -> None:
         self._state = state
         self._equations = equations
-        self._reweighted_sigmas = ECHO_OUTLIER_SIGMAS if among_echoes else OUTLIER_SIGMAS
+        self._reweighted_sigmas = reweighted_sigmas
         self.jerk = jerk  # it is raised until it explains the carriers
         self.outliers: set[int] = set()  # rows of ranges
         self.step_m = 0.0  # in all ranges, if samples were found to be lost

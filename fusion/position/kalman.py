@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fusion.observable import AMONG_ECHOES, LINE_OF_SIGHT, Propagation
 from fusion.position.lagged import Lagged
 from fusion.signals import COHERENCE_M, SCATTERERS_M
 
@@ -14,13 +15,12 @@ FIRST_DRIFT_SIGMA_M_S2 = 30.0  # of the clocks' rate, while two plain crystals w
 CLOCK_NOISE = (0.03, 1.0, 0.5)  # drives the clocks' offset, rate and drift, in m²/s, m²/s³ and m²/s⁵
 TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
-ACCELERATION_S = 3.0  # how long a turn or a braking lasts
-GAP_JERK = 30.0  # m²/s⁵, over a time that has passed uncounted
+GAP_JERK = 30.0  # m²/s⁵: the jerk that is allowed for while a host has stalled
 DIRECT_SHARES = (0.05, 0.9)  # among echoes, a first path is never quite without either kind of ray
 # Tuned on simulations:
 USUAL_DIRECT_SHARE = 0.7  # of the first paths' power, until the Doppler shifts show it
-DIRECT_SHARE_SIGMA = 0.2  # of that guess. It also changes by as much in each kilometre of travel
-BEARING_S = 10.0  # over which the error of a tower's bearing adds up
+DIRECT_SHARE_SIGMA = 0.2  # of USUAL_DIRECT_SHARE. The share also changes by this much in each kilometre
+BEARING_S = 10.0  # a wrong bearing of a tower errs its range for about this long
 # Design:
 MOST_TUNINGS = 16
 RESET_M = 3e3  # the sigma of a range, a clock or a phase that starts anew
@@ -94,9 +94,14 @@ class State:
         self.toward = np.ones((count, 3))  # the range's gradient by east, north and the clocks' offset
         self.bearing_errors = np.zeros(count)  # radians
         self.echo_m2 = np.zeros(count)
-        self.among_echoes = np.zeros(count, bool)
+        self.scattered = np.zeros(count, bool)
         self.slots = np.zeros(count, int)  # which of the offsets is its tuning's
         self.lagged: Lagged | None = None
+
+    @property
+    def propagation(self) -> Propagation:
+        """One station among echoes is enough for the mobile to count as among them."""
+        return AMONG_ECHOES if self.scattered.any() else LINE_OF_SIGHT
 
     @property
     def direct_share(self) -> float:
@@ -158,7 +163,7 @@ class State:
         tracked_m = speed_m_s * abs(dt_s)
         echo_kept = math.exp(-travel_m / COHERENCE_M)
         pull_kept = math.exp(-travel_m / SCATTERERS_M)
-        acceleration_kept = math.exp(-abs(dt_s) / ACCELERATION_S) if self.among_echoes.any() else 1.0
+        acceleration_kept = math.exp(-abs(dt_s) / self.propagation.acceleration_s)
 
         def advance(states: np.ndarray) -> None:
             """Apply the transition to the first axis, in place. Its matrix would be nearly all zeros."""

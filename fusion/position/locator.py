@@ -8,7 +8,7 @@ import numpy as np
 from fusion.aiding import Aiding, Placement
 from fusion.bias import Calibration
 from fusion.fix import ELLIPSE_SIGMAS
-from fusion.observable import Observable, Run
+from fusion.observable import ChannelStatus, Observable, Run
 from fusion.position import station_reports
 from fusion.position.integrity import SAME_SIGMAS, Belief, FaultExclusion, Verdict
 from fusion.position.motion import Motion, feigned_share, stated_motion
@@ -22,15 +22,14 @@ from fusion.site import LEAST_MASTS, Geometry
 
 # Physics:
 ROUGH_START_M = 1e3  # how far from a given start the mobile may be, for choosing between two positions
-ROUGH_M_S = 30.0  # how fast it may have left its last place, for the same choice
+ROUGH_M_S = 30.0  # how fast the mobile may have left its last place, for choosing between two positions
 TOWER_PLACE_M = 20.0  # the error of a listed tower, without range_floor_m
 FIELD_BIAS_M = 50.0  # a lasting bias as large as field trials saw
-FOLLOWED_M_S = 80.0  # beyond this the echoes change faster than the snapshots of a run can follow
+ROUGH_RANGE_M = 300.0  # in a town, a mean delay is about this far from the first path
 # Tuned on simulations:
-RECKONING_INFLATION = 2.0  # among echoes, errors of the motion last longer than the filter takes them to
 DOUBTFUL_SINR = 6.0  # with less over noise and interference, what is heard may be a rival or a false peak
 # Design:
-UNTIED_M = 1e3  # ranges this loose owe it to the clocks' rate, which can then hide a fault or feign one
+UNTIED_M = 1e3  # ranges with a larger sigma show that the clocks' rate is unknown, so no station is blamed
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,13 +65,24 @@ class Locator:
             self._start = Belief(geometry.ground.point_m(start.lat, start.lon), covariance_m2)
         self._anchor = self._start if tracking.enabled else None  # where the present track began
         guess_m = self._start.point_m if self._start else np.zeros(2)
-        self.view = Viewpoint(geometry, guess_m, Calibration.of(geometry.site), scale=1.0)
+        self._view = Viewpoint(geometry, guess_m, Calibration.of(geometry.site), scale=1.0)
+
+    @property
+    def view(self) -> Viewpoint:
+        return self._view
+
+    def calibrate(self, calibration: Calibration, scale: float) -> None:
+        """`scale` is a measured delay over the true one."""
+        self._view = replace(self._view, calibration=calibration, scale=scale)
+
+    def guess(self, point_m: np.ndarray) -> None:
+        self._view = replace(self._view, point_m=point_m)
 
     def lose_track(self) -> None:
         self._anchor = self._last = None
 
     def lose_time(self) -> None:
-        """The next fixes' times cannot be compared with the last ones'."""
+        """Time has passed uncounted, so the last fix no longer limits where the next can be."""
         self._gate = ReachGate()
 
     def bearings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,22 +95,20 @@ class Locator:
             aside_m[row] += 2 * off_m
         return gradients, np.minimum(1.0, aside_m / (differences_m + self._geometry.reference_ranges_m))
 
-    def aim(self, observables: Sequence[Observable]) -> None:
-        """Take a first guess of the place, for the towers' bearings, from one rough run of each station."""
-        runs = [observable.runs[-1] for observable in observables]
-        stations = np.array([self._geometry.rows[run.station_hz] for run in runs])
+    def aim(self, rough_ranges_m: Mapping[float, float]) -> None:
+        """Make a first guess of the place, for the towers' bearings, from a rough range of each station."""
+        stations = np.array([self._geometry.rows[station_hz] for station_hz in rough_ranges_m])
         if self._geometry.count_masts(stations) < LEAST_MASTS:
             return
-        ranges_m = np.array([run.range_m - runs[-1].range_m for run in runs])
-        problem = RangeProblem(self._geometry, stations, ranges_m, np.diag([run.echo_m2 for run in runs]))
-        guess = Belief(self.view.point_m, runs[-1].echo_m2 * np.eye(2))
-        if checked := FaultExclusion(problem, guess).verdict().solution:
-            self.view = replace(self.view, point_m=checked.point_m)
+        ranges_m = np.array(list(rough_ranges_m.values()))
+        covariance_m2 = ROUGH_RANGE_M**2 * np.eye(len(stations))
+        problem = RangeProblem(self._geometry, stations, ranges_m - ranges_m[-1], covariance_m2)
+        former = Belief(self.view.point_m, ROUGH_RANGE_M**2 * np.eye(2))
+        if checked := FaultExclusion(problem, former).verdict().solution:
+            self.guess(checked.point_m)
         elif solutions := solve(problem):
             points_m = [s.point_m for s in solutions if s.chi2 < solutions[0].chi2 + 1]
-            self.view = replace(
-                self.view, point_m=min(points_m, key=lambda p: np.hypot(*(p - guess.point_m)))
-            )
+            self.guess(min(points_m, key=lambda point_m: np.hypot(*(point_m - former.point_m))))
 
     def aiding(self, track: Track, placements: Mapping[Run, Placement]) -> Aiding:
         return Aiding(
@@ -122,14 +130,16 @@ class Locator:
         masts = self._geometry.count_masts(np.array([self._geometry.rows[hz] for hz in heard_hz], int))
         return f"only {masts} of the {LEAST_MASTS} masts needed can be measured; missing: {names}"
 
-    def without_fix(self, at_s: float, reason: str, observables: Sequence[Observable]) -> Outcome:
+    def without_fix(self, at_s: float, reason: str, statuses: Mapping[float, ChannelStatus]) -> Outcome:
+        observables = [Observable(station_hz=hz, status=status) for hz, status in statuses.items()]
         return Outcome(at_s, reason, station_reports.unused(self._geometry, observables), observables)
 
     def locate(self, track: Track, observables: Sequence[Observable]) -> Outcome:
         """`observables` has one for each station of the site, in its order."""
         if not any(observable.first_path for observable in observables):
             reason = "samples were lost; waiting to hear every station again"
-            return replace(self.without_fix(track.at_s, reason, observables), track=track)
+            reports = station_reports.unused(self._geometry, observables)
+            return Outcome(track.at_s, reason, reports, observables, track=track)
         ranges = first_path_ranges(self.view, track, observables)
         verdict = self._check(ranges, track.at_s)
         outcome = Outcome(
@@ -142,7 +152,7 @@ class Locator:
         return outcome
 
     def _belief(self, at_s: float) -> Belief | None:
-        """It only chooses between two positions, so it may be rough."""
+        """Where the mobile is expected. It may be rough, since it only chooses between two solutions."""
         if self._start_s is None:
             self._start_s = at_s
         if self._last:
@@ -183,7 +193,7 @@ class Locator:
         """Give the outcome its position, or else the reason why that cannot be believed."""
         assert verdict.solution is not None
         solution = verdict.solution
-        self.view = replace(self.view, point_m=solution.point_m)
+        self.guess(solution.point_m)
         problem = RangeProblem(self._geometry, ranges.stations, ranges.ranges_m, ranges.covariance_m2)
         masts = protections(problem.only(verdict.used), solution)
         all_masts_m2 = solution.covariance_m2 * verdict.inflation
@@ -213,7 +223,7 @@ class Locator:
                 for row in np.flatnonzero(self._geometry.masts == mast.mast).tolist()
                 if observables[row].first_path
             ]
-            if mast.is_checked(radius_m) or not all(_is_doubtful(observables[row]) for row in rows):
+            if mast.is_checked(radius_m) or not all(_is_doubtful(observables[row].status) for row in rows):
                 continue
             if mast.covariance_m2 is None:
                 name = self._geometry.site.stations[rows[0]].name
@@ -228,9 +238,8 @@ class Locator:
         """Helped by the way travelled from a known start, if one was given."""
         if (anchor := self._anchor) is None:
             return measured
-        inflation = RECKONING_INFLATION**2 if track.among_echoes else 1.0
         feigned_m = feigned_share(track, observables) * float(np.hypot(*track.moved_m))
-        moved_m2 = inflation * track.moved_m2 + feigned_m**2 * np.eye(2)
+        moved_m2 = track.propagation.reckoning_inflation**2 * track.moved_m2 + feigned_m**2 * np.eye(2)
         reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + moved_m2)
         if not _agree(solution, measured, reckoned):
             self._anchor = self._start = None
@@ -240,9 +249,9 @@ class Locator:
     def _follow(self, belief: Belief, track: Track, observables: Sequence[Observable]) -> Motion:
         """Take this as the mobile's latest place, if it can have got there."""
         motion = stated_motion(track, observables)
-        if track.among_echoes and motion.speed_m_s - motion.speed95_m_s / 2 > FOLLOWED_M_S:
+        if motion.speed_m_s - motion.speed95_m_s / 2 > (limit_m_s := track.propagation.fastest_m_s):
             raise _Withheld(
-                f"the mobile is too fast to follow among echoes; the limit is about {FOLLOWED_M_S:.0f} m/s"
+                f"the mobile is too fast to follow among echoes; the limit is about {limit_m_s:.0f} m/s"
             )
         if self._last and track.stalled_s > self._last[0]:
             self.lose_time()
@@ -251,14 +260,16 @@ class Locator:
         if objection := self._gate.objection(waypost, travelling=motion.speed_m_s > motion.speed95_m_s):
             raise _Withheld(objection)
         self._last = track.at_s, belief
-        self.view = replace(self.view, point_m=belief.point_m)
+        self.guess(belief.point_m)
         return motion
 
 
-def _is_doubtful(observable: Observable) -> bool:
-    if observable.snr is None or observable.sir is None:
-        return False
-    return 1 / observable.snr + 1 / observable.sir > 1 / DOUBTFUL_SINR
+def _is_doubtful(status: ChannelStatus) -> bool:
+    return (
+        status.snr is not None
+        and status.sir is not None
+        and 1 / status.snr + 1 / status.sir > 1 / DOUBTFUL_SINR
+    )
 
 
 def _agree(solution: Solution, measured: Belief, reckoned: Belief) -> bool:

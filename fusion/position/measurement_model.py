@@ -56,7 +56,7 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
 
     # Echoes come from all sides, so their shifts cancel. A Doppler shift among echoes therefore shows the
     # clocks' rate in full, but only the direct ray's share of the mobile's motion.
-    scattered = state.among_echoes[row_stations[rates]]
+    scattered = state.scattered[row_stations[rates]]
     shown = toward[rates].copy()
     shown[scattered, :2] *= state.direct_share
     design[rates, RATES] = shown

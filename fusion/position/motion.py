@@ -11,8 +11,6 @@ from fusion.position.track import Track
 
 # Physics:
 LINE_SIGMAS = 1.96  # hold 95 % in one dimension
-# Tuned on simulations:
-HEADING_ERROR = 0.7  # as a share of the speed, where no direct ray arrives at all
 # Design:
 # A velocity is stated if its bound is under this share of its speed, or under this many metres a second.
 USEFUL_SPEED_SHARE = 0.85
@@ -32,9 +30,7 @@ def feigned_share(track: Track, observables: Sequence[Observable]) -> float:
 
     Without a direct ray, the near scatterers feign a heading, which the filter takes for a true one.
     """
-    if not track.among_echoes:
-        return 0.0
-    return HEADING_ERROR * max(observable.diffuse for observable in observables) ** 2
+    return track.propagation.heading_error * max(observable.diffuse for observable in observables) ** 2
 
 
 def stated_motion(track: Track, observables: Sequence[Observable]) -> Motion:

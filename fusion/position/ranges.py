@@ -42,11 +42,11 @@ class Ranges:
     """By pool. They have an unknown offset common to all, and the stations' biases are taken out."""
 
     members: tuple[tuple[int, ...], ...]  # the rows of each pool's stations
-    ranges_m: np.ndarray  # to the tower of the first of them
+    ranges_m: np.ndarray  # to the tower of each pool's first station
     measured_m2: np.ndarray  # the variance that the signals show
     echo_m2: np.ndarray  # the part of it that is the first path's
     covariance_m2: np.ndarray  # with the lasting errors too
-    common_m: float  # that was taken out of all of them
+    common_m: float  # the mean of the ranges, which has been taken out of each
 
     @property
     def stations(self) -> np.ndarray:

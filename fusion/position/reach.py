@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # Physics:
-FASTEST_M_S = 100.0  # unless the track has shown more
+FASTEST_M_S = 100.0  # no vehicle is taken to be faster, unless its track has shown it
 HARDEST_ACCELERATION_M_S2 = 5.0
 # Design:
 SLACK_RADII = 1.5  # both fixes may be off by this much

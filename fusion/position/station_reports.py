@@ -23,7 +23,7 @@ def unused(geometry: Geometry, observables: Sequence[Observable]) -> tuple[Stati
     """Of every station, as if it gave no range."""
     stations, reports = geometry.site.stations, []
     for station, mast, observable in zip(stations, geometry.masts, observables, strict=True):
-        reason, spread_m = observable.trouble, None
+        reason, spread_m = observable.status.trouble, None
         if observable.misfit_m is not None:
             reason = (
                 f"{abs(observable.misfit_m):.0f} m off the other stations of its mast: another antenna,"
@@ -35,8 +35,8 @@ def unused(geometry: Geometry, observables: Sequence[Observable]) -> tuple[Stati
             StationReport(
                 name=station.name,
                 reason=reason,
-                snr_db=_decibels(observable.snr),
-                sir_db=_decibels(observable.sir),
+                snr_db=_decibels(observable.status.snr),
+                sir_db=_decibels(observable.status.sir),
                 echo_spread_m=spread_m,
                 mast=stations[mast].name,
             )

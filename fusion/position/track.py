@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fusion.observable import Propagation
+
 
 def least_speed_m_s(velocity_m_s: np.ndarray, covariance: np.ndarray) -> float:
     """The speed, less three sigmas of the velocity."""
@@ -15,7 +17,7 @@ def least_speed_m_s(velocity_m_s: np.ndarray, covariance: np.ndarray) -> float:
 class Track:
     at_s: float
     stations_hz: Sequence[float]  # those whose ranges count
-    among_echoes: bool
+    propagation: Propagation
     diffuse: float  # the share of the first paths' power that is no direct ray's
     clock_rate: float  # of the mobile's clock against the reference's
     steady_since_s: float  # the clocks' offset has had no step after this time

@@ -12,7 +12,7 @@ from statistics import fmean, median
 import numpy as np
 
 from fusion.aiding import Placement
-from fusion.observable import Observable, Run
+from fusion.observable import LINE_OF_SIGHT, Run
 from fusion.position import kalman
 from fusion.position.correction import Correction
 from fusion.position.kalman import (
@@ -28,7 +28,7 @@ from fusion.position.measurement_model import equations_of
 from fusion.position.speed import given_speed
 from fusion.position.track import Track, least_speed_m_s
 from fusion.sample_loss import is_stall
-from fusion.signals import BURST_S, COHERENCE_M
+from fusion.signals import COHERENCE_M, SHORT_RUN_S
 from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
 
 # Physics:
@@ -37,11 +37,11 @@ SIMULTANEOUS_S = 0.25  # the runs of one visit to a tuning are taken in at once
 # Tuned on simulations:
 # The jerk, in m²/s⁵, is the lowest that explains the carriers, so a user sets no mode. These are its floors.
 CALM_JERK = 0.003  # where three masts' carriers would show any manoeuvre
-UNWATCHED_JERK = 2.0  # where fewer do
+UNWATCHED_JERK = 2.0  # where the carriers of fewer masts are locked
 UNLOCKED_JERK = 5.0  # where no carrier is locked, as among echoes; it suits a car
-RELAXATION_S = 0.25  # over which a raised jerk falls back
+RELAXATION_S = 0.25  # a jerk that was raised for a manoeuvre falls back over this time
 # Design:
-MOST_OUTLIERS = 4  # in a row, after which a station's range begins anew
+MOST_OUTLIERS = 4  # after so many outliers in a row, a station's range begins anew
 LONGEST_GAP_S = 30.0
 
 
@@ -61,10 +61,10 @@ class Tracker:
         self._began_s = at_s
         self._slots: dict[tuple[float, float], int] = {}  # each tuning's place among the state's offsets
         self._arcs: dict[int, int] = {}  # by row
-        self._outliers: dict[float, int] = {}  # each station's, in a row
+        self._outliers: dict[float, int] = {}  # how many outliers each station has given in a row
         self._odometer_m = 0.0  # the travel that the echoes have seen
         self._odometer_at_run_m: dict[float, float] = {}  # its reading at each station's last run
-        self.among_echoes = False
+        self.propagation = LINE_OF_SIGHT  # of the latest runs
         self.heard_s: dict[float, float] = {}  # when each station's range was last confirmed
 
     @property
@@ -89,12 +89,11 @@ class Tracker:
 
     def at(self, at_s: float, stations_hz: Sequence[float]) -> Track:
         state, design = self._state, self._track_design(at_s)
-        # No carrier has watched the time since the last run.
-        jerk = self._jerk if state.among_echoes.any() else max(self._jerk, UNWATCHED_JERK)
+        jerk = max(self._jerk, state.propagation.unwatched_jerk)
         return Track(
             at_s=at_s,
             stations_hz=stations_hz,
-            among_echoes=self.among_echoes,
+            propagation=self.propagation,
             diffuse=state.diffuse_share,
             clock_rate=float(state.x[CLOCK_RATE]) / RADIO_SPEED_M_S,
             steady_since_s=self._stepped_s,
@@ -124,7 +123,7 @@ class Tracker:
         return float((clock_m_s - run.range_rate.rate_m_s) * run.station_hz / RADIO_SPEED_M_S + offset_hz)
 
     def update(
-        self, observables: Sequence[Observable], gradients: np.ndarray, bearing_errors: np.ndarray
+        self, runs: Sequence[Run], gradients: np.ndarray, bearing_errors: np.ndarray
     ) -> dict[Run, Placement]:
         """Take in up to a second of runs, and say where each belongs in the light of them all.
 
@@ -132,10 +131,8 @@ class Tracker:
         """
         self._state.toward[:, :2] = gradients
         self._state.bearing_errors = bearing_errors
-        runs = sorted(
-            (run for observable in observables for run in observable.runs), key=lambda r: r.middle_s
-        )
-        self.among_echoes = any(run.among_echoes for run in runs)
+        runs = sorted(runs, key=lambda run: (run.middle_s, self._rows[run.station_hz]))
+        self.propagation = max((run.propagation for run in runs), key=lambda kind: kind.scattered)
         placements: dict[Run, Placement] = {}
         for group in _simultaneous(runs):
             placements |= self._step(group)
@@ -158,7 +155,7 @@ class Tracker:
         self._state.predict(dt_s, stir_m_s * abs(dt_s))
         self._begin_ranges(group)
         outliers = self._correct(group, dt_s)
-        self._take_speed(group)
+        self._add_speed(group)
 
         placements = {}
         for run in group:
@@ -180,7 +177,7 @@ class Tracker:
         travel_m_s = max(run.speed.speed_m_s if run.speed else 0.0, least_speed_m_s(velocity_m_s, covariance))
         stir_m_s = run.stir_m_s
         if stir_m_s is None:
-            stir_m_s = fastest_m_s if run.among_echoes else 0.0
+            stir_m_s = fastest_m_s if run.propagation.scattered else 0.0
         return min(stir_m_s, fastest_m_s), min(travel_m_s, stir_m_s, fastest_m_s)
 
     def _independent_snapshots(self, run: Run, speed_m_s: float) -> float:
@@ -207,12 +204,12 @@ class Tracker:
             self._follow_clock_step(group)
         for run in group:
             row = self._rows[run.station_hz]
-            state.echo_m2[row], state.among_echoes[row] = run.echo_m2, run.among_echoes
+            state.echo_m2[row], state.scattered[row] = run.echo_m2, run.propagation.scattered
             if run.station_hz in self.heard_s:
                 continue
             state.reset(state.range[row], state.x[state.range[row]] + self._rough_innovation_m(run), RESET_M)
             # Among echoes the first run defines the point of the profile that is tracked, so it has no error.
-            state.reset(state.echo[row], 0.0, 0.0 if run.among_echoes else math.sqrt(run.echo_m2))
+            state.reset(state.echo[row], 0.0, 0.0 if run.propagation.scattered else math.sqrt(run.echo_m2))
             self._arcs.pop(row, None)
             self._odometer_at_run_m.pop(run.station_hz, None)
             self._outliers[run.station_hz] = 0
@@ -253,7 +250,7 @@ class Tracker:
         locked_rows = equations.stations[equations.phases].tolist()
         relaxed_jerk = self._jerk * math.exp(-abs(dt_s) / RELAXATION_S)
         jerk = max(self._least_jerk(locked_rows), relaxed_jerk)
-        correction = Correction(self._state, equations, jerk, group[0].among_echoes)
+        correction = Correction(self._state, equations, jerk, group[0].propagation.reweighted_sigmas)
         for equation, (row, arc) in enumerate(
             zip(locked_rows, equations.arcs, strict=True), equations.phases.start
         ):
@@ -283,12 +280,12 @@ class Tracker:
             return CALM_JERK if len(set(self._masts[locked_rows])) >= LEAST_MASTS else UNWATCHED_JERK
         return UNLOCKED_JERK
 
-    def _take_speed(self, group: list[Run]) -> None:
+    def _add_speed(self, group: list[Run]) -> None:
         """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""
         state, speed = self._state, group[0].speed
-        if speed is None or not all(run.among_echoes and run.span_s > BURST_S for run in group):
+        if speed is None or not all(run.propagation.scattered and run.span_s > SHORT_RUN_S for run in group):
             return
-        if len(set(self._masts[state.among_echoes])) < LEAST_MASTS:
+        if len(set(self._masts[state.scattered])) < LEAST_MASTS:
             return
         velocity_m_s, covariance = state.x[VELOCITY], state.p[VELOCITY, VELOCITY]
         if revised := given_speed(velocity_m_s, covariance, speed.speed_m_s, speed.sigma_m_s**2):

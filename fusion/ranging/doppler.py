@@ -10,7 +10,7 @@ import numpy as np
 
 from fusion.measurement import ChannelMeasurement
 from fusion.observable import RangeRate
-from fusion.signals import BURST_S, TINY
+from fusion.signals import SHORT_RUN_S, TINY
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
@@ -18,7 +18,7 @@ FULL_RUN_S = 0.2
 LEAST_M_S = 0.15  # a plain crystal's frequency wanders this far within a run
 # Tuned on simulations:
 ERROR_BY_FADING = 0.4  # the shift's error, as a share of the rate at which the first path fades
-BURST_ERROR_BY_SPEED = 1.3
+SHORT_ERROR_BY_SPEED = 1.3
 
 
 def turning_rad(rays: np.ndarray) -> np.ndarray:
@@ -51,9 +51,9 @@ def first_path_range_rates(
         run, wave_m = measurement.snapshots, RADIO_SPEED_M_S / measurement.station_hz
         radian_m_s = wave_m / (2 * np.pi) * rays.shape[1] / run.span_s  # one radian in each step
         rate_m_s = -wave_m * run.frequency_hz - radian_m_s * turn_rad
-        if run.span_s < BURST_S:
-            # A burst is too short to fade. The shift of an instant is as much the echoes' as the first ray's.
-            variance_m2_s2 = (BURST_ERROR_BY_SPEED * stir_m_s) ** 2
+        if run.span_s < SHORT_RUN_S:
+            # A short run does not fade. The shift of an instant is as much the echoes' as the first ray's.
+            variance_m2_s2 = (SHORT_ERROR_BY_SPEED * stir_m_s) ** 2
         else:
             shortness = max(1.0, FULL_RUN_S / run.span_s)
             variance_m2_s2 = shortness * (ERROR_BY_FADING * radian_m_s * fade_rad) ** 2

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from fusion.measurement import ChannelMeasurement, Snapshots
-from fusion.signals import BURST_S, TINY
+from fusion.signals import SHORT_RUN_S, TINY
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
@@ -94,10 +94,10 @@ class Fading:
         means = self._means
         return max(0.0, 1 - means.level**2 / means.level2) if means.level2 else 0.0
 
-    def speed_m_s(self, run: Snapshots, before: Snapshots | None) -> float | None:
-        """The speed that a run's fading suggests. `before` is the same station's previous run."""
-        if run.span_s < BURST_S:
-            return self._speed_between_bursts_m_s(run, before)
+    def speed_m_s(self, run: Snapshots) -> float | None:
+        """The speed that a run's fading suggests, if it is long enough to show any."""
+        if run.span_s < SHORT_RUN_S:
+            return None
         rate_hz2 = run.fading_rate_hz2
         if self._means.level2:
             # In a fade the amplitude changes fast for its size, so its usual size is used too.
@@ -106,17 +106,6 @@ class Fading:
         measured_weight = min(self._waves, MEMORY_WAVES) / 2
         depth = (RAYLEIGH_DEPTH + measured_weight * self.depth) / (1 + measured_weight)
         return self.wave_m * math.sqrt(rate_hz2 / depth)
-
-    def _speed_between_bursts_m_s(self, run: Snapshots, before: Snapshots | None) -> float | None:
-        """A thin link's burst is too short to fade, so its level is compared with the last burst's."""
-        if before is None or before.span_s > BURST_S or run.at_s - before.at_s < BURST_S:
-            return None
-        if any(m.snapshots.span_s > BURST_S for m in self._latest):
-            return None
-        change = (run.level - before.level) ** 2 / (run.level**2 + before.level**2) / RAYLEIGH_DEPTH
-        slow_m_s = self.wave_m * math.sqrt(2 * change) / (2 * math.pi * (run.at_s - before.at_s))
-        # Two bursts that have nothing in common show only that the mobile is fast, and not how fast.
-        return max(slow_m_s, DRIVING_M_S * min(1.0, change) ** 2)
 
     @property
     def fading_rate_hz2(self) -> float:
@@ -131,8 +120,8 @@ class Fading:
 
     @property
     def unseen_share(self) -> float:
-        """How much of full fading may hide in a thin link's bursts, which are too short to show it."""
-        if self.latest.snapshots.span_s >= BURST_S:
+        """How much of full fading may hide in the latest run, if that is too short to show it."""
+        if self.latest.snapshots.span_s >= SHORT_RUN_S:
             return 0.0
         if len(self._latest) < 2:
             return 1.0

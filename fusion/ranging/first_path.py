@@ -19,10 +19,10 @@ from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood, posterior_f
 from fusion.signals import OUTLIER_SIGMAS
 
 # Tuned on simulations:
-HIDDEN_SPREADS = 1.85  # the noise may hide this many times the least spread that shows
+HIDDEN_SPREADS = 1.85  # noise may hide a delay spread of this many times the least that can be measured
 EDGE_ERROR = 0.2  # an edge errs by this share of its width
-FEW_SNAPSHOTS_ERROR = 3.1  # it also errs by this many spreads over the number of snapshots,
-DIFFUSE_ERROR = 0.45  # and by this share of the spread where no direct ray marks it
+FEW_SNAPSHOTS_ERROR = 3.1  # an edge also errs by this many delay spreads, over the number of snapshots
+DIFFUSE_ERROR = 0.45  # without a direct ray, an edge also errs by this share of the delay spread
 OWN_OFFSET_M = 50.0  # the reference's echoes and the filters set the stations of a mast this far apart
 
 

@@ -14,9 +14,9 @@ from fusion.measurement import ChannelMeasurement
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
-APART_M = np.arange(3e3, 13e3, 500.0)  # from the strongest signal; nearer ones are not resolved from it
+APART_M = np.arange(3e3, 13e3, 500.0)  # delays from the strongest signal; nearer ones merge with it
 # Design:
-LEAST_SHARE = 0.04  # of the power. It finds a booster that is up to 12 dB stronger than its tower
+LEAST_SHARE = 0.04  # an early path needs this share of the power. That finds a booster 12 dB over its tower
 OVER_LATE = 3.0  # a channel's own near echoes leak to both sides alike, so the early side must stand out
 LATEST_RUNS = 8
 FLATTEST = 0.02  # bands with less noise than this weigh alike, which widens the band and sharpens the search

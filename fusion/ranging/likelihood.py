@@ -25,7 +25,7 @@ POWERS = np.exp(np.arange(-1, 4))  # the station's mean power over the snapshot'
 NOISES = 10.0 ** np.arange(4)  # times the stated noise, which knows nothing of a rival at the mobile alone
 # Tuned on simulations:
 FEW_SNAPSHOTS = 6.0  # with more, the edge of Capon's spectrum is the better estimator
-DIRECT_SHARE = 0.35  # of the power
+DIRECT_SHARE = 0.35  # the share of the power that the direct ray is assumed to have
 # Design:
 STALE_RUNS = 8  # a likelihood is costly, so it is worked out again only after this many more runs,
 STALE_GROWTH = 1.4  # or when the number of snapshots has grown by this factor

@@ -9,7 +9,7 @@ from fusion.site import RADIO_SPEED_M_S
 
 # Tuned on simulations:
 LEAST_DOPPLER_M_S = 0.04
-HIDDEN_NOISES = 9.0  # a burst may hide a squared delay spread of this many times its noise
+HIDDEN_NOISES = 9.0  # a short run may hide a squared delay spread of this many times its noise
 
 
 def slope_noise_m2(measurement: ChannelMeasurement, longest: ChannelMeasurement, fading: Fading) -> float:
@@ -18,7 +18,7 @@ def slope_noise_m2(measurement: ChannelMeasurement, longest: ChannelMeasurement,
     if 2 * measurement.windows < longest.windows:
         # A few windows cannot show how far an echo swings the delay, but the longest run has shown it.
         sigma_s = max(sigma_s, longest.sigma_s * math.sqrt(longest.windows / measurement.windows))
-    # Fading that a burst hides is new in each burst, so it counts as noise.
+    # Fading that a short run hides is new in each one, so it counts as noise.
     hidden_s2 = fading.unseen_share * HIDDEN_NOISES * measurement.snapshots.noise_s2
     return RADIO_SPEED_M_S**2 * (sigma_s**2 + hidden_s2)
 

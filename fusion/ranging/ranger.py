@@ -1,18 +1,18 @@
 """Turn one mobile's channel measurements into observables.
 
-An epoch takes three calls. `observe` measures the runs. `aid` hears where the track has put them, adds their
+An epoch takes three calls. `measure` measures the runs. `aid` hears where the track has put them, adds their
 snapshots to the delay profiles, and finds the first paths. `close_epoch` gives the whole observables.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fusion.aiding import Aiding
 from fusion.covariance import DELAYS_M, SampleCovariance, basis_of
 from fusion.measurement import ChannelMeasurement
-from fusion.observable import Observable, Run
+from fusion.observable import LINE_OF_SIGHT, ChannelStatus, Observable, Run
 from fusion.ranging import line_of_sight
 from fusion.ranging.capon import find_edges
 from fusion.ranging.channel_fit import ChannelFits
@@ -44,8 +44,7 @@ class _Unplaced:
 
 
 class Ranger:
-    def __init__(self, stations_hz: Sequence[float]) -> None:
-        self._stations_hz = stations_hz
+    def __init__(self) -> None:
         self._surroundings = Surroundings()
         self._stations: dict[float, RangedStation] = {}
         self._unplaced = _Unplaced({}, None)
@@ -56,8 +55,8 @@ class Ranger:
     def forget(self, station_hz: float) -> None:
         self._stations.pop(station_hz, None)
 
-    def observe(self, measurements: Sequence[ChannelMeasurement]) -> list[Observable]:
-        """The runs of up to a second, by station. They have no first paths yet."""
+    def measure(self, measurements: Sequence[ChannelMeasurement]) -> list[Run]:
+        """The runs of up to a second."""
         paces = self._surroundings.add(measurements, self._tracked_m_s)
         longest = {m.station_hz: m for m in sorted(measurements, key=lambda m: m.windows)}
         anew = {station_hz for station_hz, m in longest.items() if self._choose_estimator(m)}
@@ -71,14 +70,11 @@ class Ranger:
         runs = {}
         for k, m in enumerate(measurements):
             estimate = estimates.get(k) or self._sloped(m, longest[m.station_hz])
-            runs[run_of(m, estimate, paces[k], k in estimates, m.station_hz in anew)] = m
+            runs[run_of(m, estimate, paces[k], m.station_hz in anew)] = m
             anew.discard(m.station_hz)
         self._unplaced = _Unplaced(runs, fits)
         self._epoch_runs += runs
-        by_station = _by_station(runs)
-        return [
-            Observable(station_hz=hz, runs=by_station[hz]) for hz in self._stations_hz if hz in by_station
-        ]
+        return list(runs)
 
     def _choose_estimator(self, measurement: ChannelMeasurement) -> bool:
         """Returns whether the station begins anew, so that its next run cannot be compared with its last."""
@@ -102,6 +98,7 @@ class Ranger:
         spread_m2 = self._surroundings.echo_m2(measurement.station_hz)
         echo_strength = self._surroundings.echo_strength(measurement.station_hz)
         return Estimate(
+            LINE_OF_SIGHT,
             RADIO_SPEED_M_S * measurement.delay_s,
             line_of_sight.slope_noise_m2(measurement, longest, fading),
             line_of_sight.slope_echo_m2(measurement, fading, spread_m2),
@@ -120,10 +117,7 @@ class Ranger:
         return fits, matched_estimates(measurements, fits, expected, stirs_m_s)
 
     def aid(self, aiding: Aiding) -> None:
-        """Take the track's word on the last runs.
-
-        The first paths that follow steer the next Doppler shifts.
-        """
+        """Add the last runs to the delay profiles at their tracked ranges, and find the first paths again."""
         self._tracked_m_s = aiding.least_speed_m_s
         samples = self._aligned_samples(aiding)
         for run, measurement in self._unplaced.measurements.items():
@@ -146,7 +140,7 @@ class Ranger:
             return {}
         ranges_m = {}
         for run, measurement in self._unplaced.measurements.items():
-            if run.among_echoes:
+            if run.propagation.scattered:
                 # An outlier has no placement, and its sample is never used.
                 ranges_m[run] = aiding.placements.get(run, run).range_m - clock_drift_m(measurement)
         return dict(
@@ -163,20 +157,17 @@ class Ranger:
                 found[station_hz] = echoes
         return found
 
-    def close_epoch(self, heard: Sequence[Observable], aiding: Aiding) -> list[Observable]:
-        """Fill in the roster's observables. `aiding` is the epoch's last."""
-        runs, self._epoch_runs = _by_station(self._epoch_runs), []
-        observables = []
-        for observable in heard:
-            if station := self._stations.get(observable.station_hz):
-                observable = self._completed(observable, station, runs.get(station.station_hz, ()), aiding)
-            observables.append(observable)
+    def close_epoch(self, statuses: Mapping[float, ChannelStatus], aiding: Aiding) -> list[Observable]:
+        """One for each station. `aiding` is the epoch's last."""
+        observables = [
+            self._observable(station_hz, status, aiding) for station_hz, status in statuses.items()
+        ]
+        self._epoch_runs = []
         return observables
 
-    def _completed(
-        self, observable: Observable, station: RangedStation, runs: tuple[Run, ...], aiding: Aiding
-    ) -> Observable:
-        station_hz = station.station_hz
+    def _observable(self, station_hz: float, status: ChannelStatus, aiding: Aiding) -> Observable:
+        if (station := self._stations.get(station_hz)) is None:
+            return Observable(station_hz=station_hz, status=status)
         fading = self._surroundings.fading[station_hz]
         first_path = self._first_paths.paths.get(station_hz)
 
@@ -190,9 +181,10 @@ class Ranger:
             fixed_slope_m2 = fading.spread_m2 - self._surroundings.echo_m2(station_hz)
             reference_echo_m2 = max(reference_echo_m2, fixed_slope_m2)
 
-        return replace(
-            observable,
-            runs=runs,
+        return Observable(
+            station_hz=station_hz,
+            status=status,
+            runs=tuple(run for run in self._epoch_runs if run.station_hz == station_hz),
             tracked_m=aiding.ranges_m[station_hz] if first_path else None,
             first_path=first_path,
             misfit_m=self._first_paths.misfits_m.get(station_hz),
@@ -217,10 +209,3 @@ class Ranger:
                 (edge,) = find_edges([station.profile.sample], station.profile.basis)
                 found.append(DelaySpectrum(station_hz, at_s, DELAYS_M, edge.spectrum, station.first_m))
         return found
-
-
-def _by_station(runs: Iterable[Run]) -> dict[float, tuple[Run, ...]]:
-    found: dict[float, tuple[Run, ...]] = {}
-    for run in runs:
-        found[run.station_hz] = (*found.get(run.station_hz, ()), run)
-    return found

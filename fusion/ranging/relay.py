@@ -18,7 +18,7 @@ from fusion.measurement import ChannelMeasurement
 from fusion.ranging.fading import RAYLEIGH_DEPTH
 from fusion.ranging.surroundings import STANDING_M_S
 from fusion.ranging.travel import DEEP
-from fusion.signals import BURST_S
+from fusion.signals import SHORT_RUN_S
 from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
 
 # Physics:
@@ -26,12 +26,12 @@ HARDEST_BRAKING_M_S2 = 10.0
 # Design:
 STILL_M_S = 2 * STANDING_M_S
 CRAWLING_M_S = 3.0  # a car that brakes spends a quarter of a second or more below this speed
-BRAKING_MOMENTS = 2  # of crawling. One alone may be the visit in which the relay took over
+BRAKING_MOMENTS = 2  # a braking shows as so many slow moments. A single one may be the switch to the relay
 WINDOW_S = 0.4  # the runs of two visits are judged together
 MEMORY_S = 2.0  # the travel before the fading ended is looked for this far back
 # Echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance.
 VANISHED = 25.0
-FADING_AGAIN_M_S = 4.0  # what fades as fast as this comes by no cable
+FADING_AGAIN_M_S = 4.0  # fading that shows this speed means that the relay has ended
 LONGEST_S = 600.0  # few tunnels take longer
 
 RELAYED = (
@@ -85,18 +85,18 @@ class RelayWatch:
         self._crawling = 0  # moments in which the mobile has crawled since it last travelled
 
     def relayed(self, measurements: Sequence[ChannelMeasurement]) -> bool:
-        """Whether any of these came by a relay. A thin link's bursts show no fading, and so no relay."""
+        """Whether any of these came by a relay. Short runs show no fading, and are passed over."""
         relayed = self._began_s is not None
         for _, visit in groupby(measurements, lambda m: m.snapshots.at_s):
-            self._runs.extend(m for m in visit if m.snapshots.span_s > BURST_S)
+            self._runs.extend(m for m in visit if m.snapshots.span_s > SHORT_RUN_S)
             while self._runs and abs(self._runs[-1].snapshots.at_s - self._runs[0].snapshots.at_s) > WINDOW_S:
                 self._runs.popleft()
             if len(self._runs) >= LEAST_MASTS:
-                self._take(_moment(self._runs))
+                self._add_moment(_moment(self._runs))
                 relayed |= self._began_s is not None
         return relayed
 
-    def _take(self, now: _Moment) -> None:
+    def _add_moment(self, now: _Moment) -> None:
         if now.depth > DEEP:
             self._travelling.append(now)
             self._crawling = 0

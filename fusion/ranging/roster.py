@@ -6,13 +6,13 @@ from dataclasses import replace
 from statistics import median
 
 from fusion.measurement import ChannelMeasurement, Epoch, Unfit
-from fusion.observable import Crystals, Observable
+from fusion.observable import ChannelStatus, Crystals
 from fusion.ranging.late_copy import LATE_COPY, LateCopies
 
 # Physics:
 # A round of 16 tunings takes 4 s, and a car covers the error of a first path in a few seconds.
 CARRY_S = 3.0  # a station that had no turn in an epoch counts with its last run, up to this old
-TRACKED_S = 8.0  # where a track carries its range along, it counts for this long
+TRACKED_S = 8.0  # while a track carries its range along, such a station counts for this long
 
 _REASONS = {
     "too weak": "too weak at the {}",
@@ -27,7 +27,7 @@ def reason_of(unfit: Unfit) -> str:
     return _REASONS[unfit.cause].format(unfit.role)
 
 
-class Roster:
+class ChannelMonitor:
     def __init__(self, stations_hz: Sequence[float]) -> None:
         self._stations_hz = stations_hz
         self._recent: list[ChannelMeasurement] = []
@@ -61,14 +61,14 @@ class Roster:
         latest = self._recent[-1]
         return Crystals(reference_ppm, reference_ppm + 1e6 * latest.rate, 1e6 * latest.rate_sigma)
 
-    def observables(self, epoch: Epoch) -> list[Observable]:
-        """One for every station, which says only how it is heard."""
+    def statuses(self, epoch: Epoch) -> dict[float, ChannelStatus]:
+        """Of every station, in the order of the site."""
         heard: dict[float, list[ChannelMeasurement]] = {station_hz: [] for station_hz in self._stations_hz}
         for measurement in self.latest(epoch):
             heard[measurement.station_hz].append(measurement)
-        return [self._observable(station_hz, runs, epoch) for station_hz, runs in heard.items()]
+        return {station_hz: self._status(station_hz, runs, epoch) for station_hz, runs in heard.items()}
 
-    def _observable(self, station_hz: float, runs: list[ChannelMeasurement], epoch: Epoch) -> Observable:
+    def _status(self, station_hz: float, runs: list[ChannelMeasurement], epoch: Epoch) -> ChannelStatus:
         snr = sir = None
         if runs:
             trouble = "heard, but not yet tied to the other stations"
@@ -82,4 +82,4 @@ class Roster:
             trouble = "no programme in common: dead air, or too weak or drowned at the mobile"
         else:
             trouble = NOT_SHARED
-        return Observable(station_hz=station_hz, snr=snr, sir=sir, trouble=trouble)
+        return ChannelStatus(trouble, snr, sir)

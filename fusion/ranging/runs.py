@@ -11,20 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.measurement import ChannelMeasurement
-from fusion.observable import Observable, RangeRate, Run
+from fusion.observable import AMONG_ECHOES, Propagation, RangeRate, Run
 from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.doppler import first_path_range_rates
 from fusion.ranging.surroundings import Pace
 from fusion.site import RADIO_SPEED_M_S
 
-# Physics:
-ROUGH_M = 300.0  # in a town, a mean delay is about this far from the first path
 # Tuned on simulations:
 MATCH_INFLATION = 2.0  # of a match's variance, because the profile that it fits is only an estimate
 
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
+    propagation: Propagation
     range_m: float
     noise_m2: float
     echo_m2: float
@@ -69,16 +68,10 @@ def matched_estimates(
     echoes_m2 = MATCH_INFLATION * matches.variances_m2
     range_rates = first_path_range_rates(measurements, rays, stirs_m_s)
     rows = zip(ranges_m.tolist(), noises_m2.tolist(), echoes_m2.tolist(), range_rates, strict=True)
-    return [Estimate(*row) for row in rows]
+    return [Estimate(AMONG_ECHOES, *row) for row in rows]
 
 
-def run_of(
-    measurement: ChannelMeasurement,
-    estimate: Estimate,
-    pace: Pace,
-    among_echoes: bool = False,
-    anew: bool = False,
-) -> Run:
+def run_of(measurement: ChannelMeasurement, estimate: Estimate, pace: Pace, anew: bool) -> Run:
     return Run(
         station_hz=measurement.station_hz,
         at_s=measurement.at_s,
@@ -93,18 +86,16 @@ def run_of(
         shift_hz=measurement.snapshots.frequency_hz,
         stir_m_s=pace.stir_m_s,
         speed=pace.speed,
-        among_echoes=among_echoes,
+        propagation=estimate.propagation,
         anew=anew,
     )
 
 
-def rough_observables(measurements: Sequence[ChannelMeasurement]) -> list[Observable]:
+def rough_ranges_m(measurements: Sequence[ChannelMeasurement]) -> dict[float, float]:
     """Each station's last mean delay, carried to the time of the last of all. A track starts from these."""
     last = measurements[-1]
-    latest = {m.station_hz: m for m in measurements if m.clock == last.clock}
-    observables = []
-    for station_hz, m in latest.items():
-        range_m = RADIO_SPEED_M_S * (m.delay_s + last.rate * (last.at_s - m.at_s))
-        estimate = Estimate(range_m, (RADIO_SPEED_M_S * m.sigma_s) ** 2, ROUGH_M**2, None)
-        observables.append(Observable(station_hz=station_hz, runs=(run_of(m, estimate, Pace()),)))
-    return observables
+    return {
+        m.station_hz: RADIO_SPEED_M_S * (m.delay_s + last.rate * (last.at_s - m.at_s))
+        for m in measurements
+        if m.clock == last.clock
+    }

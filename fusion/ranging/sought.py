@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from statistics import fmean, median
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from fusion.aiding import Aiding
 from fusion.covariance import SnapshotSum
 from fusion.measurement import ChannelMeasurement, Epoch
-from fusion.observable import EpochSnapshots, Observable
+from fusion.observable import EpochSnapshots
 from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.roster import NOT_SHARED, TRACKED_S, reason_of
 from fusion.site import RADIO_SPEED_M_S
@@ -22,14 +23,23 @@ NO_PROGRAMME = (
 )
 
 
-class SoughtRanger:
-    def __init__(self, sought_hz: Sequence[float]) -> None:
-        self._heard_s = dict.fromkeys(sought_hz, -math.inf)
-        self._troubles = dict.fromkeys(sought_hz, NOT_SHARED)
+@dataclass(frozen=True, slots=True)
+class EmitterSignal:
+    """What one epoch heard of a transmitter whose place is wanted."""
 
-    def observe(self, epoch: Epoch, aiding: Aiding | None) -> list[Observable]:
+    frequency_hz: float
+    trouble: str  # why it has not been heard lately, or an empty string
+    snapshots: EpochSnapshots | None
+
+
+class EmitterRanger:
+    def __init__(self, frequencies_hz: Sequence[float]) -> None:
+        self._heard_s = dict.fromkeys(frequencies_hz, -math.inf)
+        self._troubles = dict.fromkeys(frequencies_hz, NOT_SHARED)
+
+    def measure(self, epoch: Epoch, aiding: Aiding | None) -> list[EmitterSignal]:
         """One for each transmitter. Without a track there is no aiding, and they have no snapshots."""
-        observables = []
+        signals = []
         for station_hz in self._heard_s:
             runs = [m for m in epoch.measurements if m.station_hz == station_hz]
             if runs:
@@ -43,8 +53,8 @@ class SoughtRanger:
             snapshots = None
             if aiding and station_hz not in epoch.doubted:
                 snapshots = _snapshots(runs, aiding)
-            observables.append(Observable(station_hz=station_hz, trouble=trouble, snapshots=snapshots))
-        return observables
+            signals.append(EmitterSignal(station_hz, trouble, snapshots))
+        return signals
 
 
 def _snapshots(runs: Sequence[ChannelMeasurement], aiding: Aiding) -> EpochSnapshots | None:

@@ -12,7 +12,7 @@ from fusion.measurement import ChannelMeasurement, Snapshots
 from fusion.observable import Speed
 from fusion.ranging.fading import RAYLEIGH_DEPTH, STILL_DOMINATED_DEPTH, Fading
 from fusion.ranging.travel import TravelWatch
-from fusion.signals import BURST_S
+from fusion.signals import SHORT_RUN_S
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
@@ -20,7 +20,7 @@ SATURATED_M_S = 30.0  # beyond this the snapshots begin to miss a part of the fa
 FILTER_SLOPE_M = 35.0  # near its edge a tuner's filter slopes the band as much as this delay spread does
 # Tuned on simulations:
 ECHO_SPREAD_M = 15.0  # a station with this delay spread is among echoes
-LEAST_SPREAD_M = 9.0  # it stays among them down to this spread, and a smaller one counts as none
+LEAST_SPREAD_M = 9.0  # a station stays among echoes down to this spread; a smaller one counts as none
 STANDING_M_S = 0.3  # noise alone suggests up to this speed
 SPEED_MEMORY_S = 0.8
 RICH_SPREAD_M = 70.0  # at this delay spread the ground is half way between a street and a town
@@ -38,7 +38,6 @@ class Pace:
 class Surroundings:
     def __init__(self) -> None:
         self.fading: dict[float, Fading] = {}  # of each station that has been heard
-        self._last_runs: dict[float, Snapshots] = {}  # that were asked for a speed
         self._speeds: deque[tuple[float, float]] = deque()  # the latest runs' times and speeds
         self._usual_spread_m2 = 0.0
         self._travel = TravelWatch()
@@ -79,9 +78,9 @@ class Surroundings:
             return None
         speed_m_s = min(stir_m_s, fastest_m_s or 0.0)
         # The walls of a street send all rays along it with nearly one Doppler shift, so they fade too slowly
-        # and too little for the speed. Bursts that have nothing in common show only the least speed too,
-        # and so does a fading that is faster than the snapshots.
-        unseen = 1.0 if run.span_s < BURST_S or stir_m_s > SATURATED_M_S else 1 - self.richness
+        # and too little for the speed. A short run shows only the least speed too, and so does a fading
+        # that is faster than the snapshots.
+        unseen = 1.0 if run.span_s < SHORT_RUN_S or stir_m_s > SATURATED_M_S else 1 - self.richness
         sigma_m_s = SPEED_ERROR * speed_m_s + unseen * stir_m_s
         return Speed(speed_m_s, math.hypot(sigma_m_s, STANDING_M_S))
 
@@ -90,11 +89,9 @@ class Surroundings:
         for m in measurements:
             run, fading = m.snapshots, self.fading[m.station_hz]
             own_spread_m2 = RADIO_SPEED_M_S**2 * (run.spread_s2 - 8 * run.noise_s2)
-            if max(own_spread_m2, fading.spread_m2, self._usual_spread_m2) > LEAST_SPREAD_M**2:
-                speed_m_s = fading.speed_m_s(run, self._last_runs.get(m.station_hz))
-                self._last_runs[m.station_hz] = run
-                if speed_m_s is not None:
-                    self._speeds.append((m.at_s, speed_m_s))
+            has_echoes = max(own_spread_m2, fading.spread_m2, self._usual_spread_m2) > LEAST_SPREAD_M**2
+            if has_echoes and (speed_m_s := fading.speed_m_s(run)) is not None:
+                self._speeds.append((m.at_s, speed_m_s))
         while self._speeds and self._speeds[0][0] < measurements[0].at_s - SPEED_MEMORY_S:
             self._speeds.popleft()
 

@@ -12,7 +12,7 @@ from statistics import median
 
 from fusion.measurement import ChannelMeasurement, Snapshots
 from fusion.ranging.fading import RAYLEIGH_DEPTH
-from fusion.signals import BURST_S
+from fusion.signals import SHORT_RUN_S
 from fusion.site import RADIO_SPEED_M_S
 
 # Physics:
@@ -31,7 +31,7 @@ class _Sign:
     at_s: float
     depth: float  # of the fading within the run
     change: float | None  # of its mean level since an earlier run, in the same measure
-    fastest_m_s: float  # that a mobile can go with so shallow a fading
+    fastest_m_s: float  # the highest speed that fits so shallow a fading
 
 
 class TravelWatch:
@@ -53,8 +53,8 @@ class TravelWatch:
         if earlier and earlier[0].at_s < run.at_s - LAG_S:
             change = (run.level - earlier[0].level) ** 2 / (run.level**2 + earlier[0].level ** 2)
         earlier.append(run)
-        if run.span_s < BURST_S:
-            # A burst is one instant, so its change holds the fading that a longer run would show within it.
+        if run.span_s < SHORT_RUN_S:
+            # A short run is one instant, so its change holds the fading that a longer one would show.
             if change is None:
                 return _Sign(run.at_s, 0.0, None, math.inf)
             return _Sign(run.at_s, change, change / 2, math.inf)

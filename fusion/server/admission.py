@@ -16,9 +16,8 @@ REVOKED = "this invitation has been revoked; ask for a new one"
 
 
 class Admission:
-    def __init__(self, stations: int, invited: Callable[[], dict[bytes, str]]) -> None:
+    def __init__(self, invited: Callable[[], dict[bytes, str]]) -> None:
         """`invited` gives the invited mobiles' names by their keys."""
-        self._stations = stations
         self._invited = invited
         self.peers: dict[bytes, Peer] = {}  # by the identity of each connection
         self._silent: deque[Peer] = deque(maxlen=MOST_PEERS)  # the latest that were dropped for their silence
@@ -27,11 +26,6 @@ class Admission:
         """Raises WireError with the reason for a refusal."""
         self.drop(identity, "has changed its name")
         self._check_invitation(key, hello)
-        if self._stations > hello.most_stations:
-            raise wire.WireError(
-                f'the {hello.role} "{hello.receiver}" takes {hello.most_stations} stations, and the site has'
-                f" {self._stations}; upgrade its fmfix"
-            )
         if (held := self._holder_of_name(hello)) is not None:
             holder = self.peers[held]
             if holder.is_process_of(hello, key):
@@ -45,7 +39,8 @@ class Admission:
         mobiles = sum(peer.hello.role == "mobile" for peer in self.peers.values())
         if hello.role == "mobile" and mobiles >= MOST_PEERS - 1:
             raise wire.WireError(f"this server has its limit of {MOST_PEERS} receivers; start another")
-        log.info('the %s "%s" has connected', hello.role, hello.receiver)
+        way = ", and computes its own fixes" if hello.computes else ""
+        log.info('the %s "%s" has connected%s', hello.role, hello.receiver, way)
         # After an outage the first answers are to pings of long ago, and would put its clock seconds off.
         # So what was known of that clock is kept.
         for peer in self._silent:

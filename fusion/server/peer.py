@@ -22,16 +22,14 @@ class Peer:
     pings: int = 0
     offset_s: float | None = None  # add to its host's clock to get the server's
     shift_s: float = 0.0
-    queued_s: float = 0.0
-    computing: bool | None = None  # whether it computes its own fixes, once it has been told
-    share: float = 1.0  # of the stations, which its link carries
+    share: float = 1.0  # the share of the coded stations that a car's link carries
     _answered_s: float = -math.inf  # when the last ping that it answered was sent, plus a quick round trip
     _trips: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=ROUND_TRIPS))
 
     def is_process_of(self, hello: Hello, key: bytes) -> bool:
         """Whether this greeting comes from the same running receiver, perhaps on a new connection."""
         own = (self.hello.session, self.hello.role, self.hello.receiver, self.key)
-        return bool(hello.session) and (hello.session, hello.role, hello.receiver, key) == own
+        return (hello.session, hello.role, hello.receiver, key) == own
 
     def ping_due(self, now_s: float) -> bool:
         return now_s - self.pinged_s >= (QUICK_S if self.pings < QUICK_PINGS else PING_S)
@@ -54,11 +52,9 @@ class Peer:
             self._trips.clear()
         self._trips.append((trip_s, offset_s))
         quickest_s, best_s = min(self._trips)
-        self.queued_s = trip_s - quickest_s
         self._answered_s = hello.echo_s + quickest_s
-        self.share = (
-            max(LEAST_SHARE, 0.8 * self.share) if self.queued_s > QUEUED_S else min(1.0, self.share + 0.01)
-        )
+        queued = trip_s - quickest_s > QUEUED_S
+        self.share = max(LEAST_SHARE, 0.8 * self.share) if queued else min(1.0, self.share + 0.01)
         if self.offset_s is None or len(self._trips) <= QUICK_PINGS or abs(best_s - self.offset_s) > STEP_S:
             self.offset_s = best_s
 

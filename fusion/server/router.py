@@ -11,13 +11,12 @@ from dataclasses import dataclass
 import zmq
 from msgspec.structs import replace
 
-from fusion.events import TICK_S, Event, Tick
+from fusion.events import TICK_S, Event, Signal, Tick
 from fusion.server.admission import MOST_PEERS, REVOKED, Admission
 from fusion.server.broadcast import Broadcast
 from fusion.server.peer import Peer, unlike_drivers
 from fusion.server.steering import Offer, Steering
 from receiver import wire
-from receiver.block import Batch
 from receiver.coding.frame import CodedVisit
 
 log = logging.getLogger(__name__)
@@ -44,16 +43,16 @@ class Service:
     setting: bytes  # what a mobile's map and engine need
     invited: Callable[[], dict[bytes, str]]  # the invited mobiles' names, by their keys
     skew_s: Callable[[str], float | None]  # how much later a mobile stamps a moment than the reference does
-    take_visit: Callable[[CodedVisit], None]  # the coded reference, dated in UTC
-    take_fix: Callable[[str, bytes], None]  # a mobile's name, and a fix that it has computed itself
+    archive_visit: Callable[[CodedVisit], None]  # the coded reference, dated in UTC
+    show_fix: Callable[[str, bytes], None]  # a mobile's name, and a fix that it has computed itself
 
 
 class Server:
     def __init__(self, sock: zmq.Socket, service: Service) -> None:
         self._socket = sock
         self._service = service
-        plan = replace(service.plan, sends_fixes=True)
-        self._admission = Admission(len(plan.stations_hz), service.invited)
+        plan = service.plan
+        self._admission = Admission(service.invited)
         self._peers = self._admission.peers
         self._steering = Steering(plan, service.offer, self._peers.values(), service.skew_s)
         self._broadcast = Broadcast(dict(zip(plan.stations_hz, plan.masts, strict=False)))
@@ -62,7 +61,7 @@ class Server:
         self._checked_s = -math.inf
         self._mobiles_seen_s: dict[str, float] = {}
         self._zero_s = time.time() - time.perf_counter()
-        self._complained_s = -math.inf
+        self._complained_s, self._complaint = -math.inf, ""
         self._warned: deque[str] = deque(maxlen=MOST_PEERS)
 
     def _now_s(self) -> float:
@@ -79,8 +78,8 @@ class Server:
                 identity, *frames = (part.bytes for part in parts)
                 key = str(parts[-1].get("User-Id")).encode() if self._socket.curve_server else b""
                 try:
-                    if batch := self._receive(identity, key, wire.decode(frames)):
-                        yield batch
+                    if signal := self._receive(identity, key, wire.decode(frames)):
+                        yield signal
                 except wire.WireError as error:
                     self._refuse(identity, str(error))
 
@@ -92,7 +91,7 @@ class Server:
     def send_fix(self, mobile: str, body: Callable[[], bytes], utc_s: float | None) -> None:
         """To that mobile alone, and only if it has asked. `utc_s` is the fix's instant."""
         for identity, peer in self._peers.items():
-            if (peer.hello.role, peer.hello.receiver) != ("mobile", mobile) or peer.computing:
+            if (peer.hello.role, peer.hello.receiver) != ("mobile", mobile) or peer.hello.computes:
                 continue
             if peer.hello.setting_id is None or peer.offset_s is None:
                 continue
@@ -103,15 +102,15 @@ class Server:
 
     def _refuse(self, identity: bytes, reason: str) -> None:
         self._send(identity, wire.Refusal(reason=reason[:400]))
-        if self._now_s() - self._complained_s > 5:
-            self._complained_s = self._now_s()
+        if self._now_s() - self._complained_s > 5 and reason != self._complaint:
+            self._complained_s, self._complaint = self._now_s(), reason
             log.warning("refused a message: %s", reason)
 
     def _send(self, identity: bytes, message: wire.Message) -> None:
         # A ROUTER drops what it cannot send, and never waits.
         self._socket.send_multipart([identity, *wire.encode(message)], zmq.NOBLOCK)
 
-    def _receive(self, identity: bytes, key: bytes, message: wire.Message) -> Batch | None:
+    def _receive(self, identity: bytes, key: bytes, message: wire.Message) -> Signal | None:
         now_s, peer = self._now_s(), self._peers.get(identity)
         if peer:
             if peer.key != key:
@@ -128,10 +127,10 @@ class Server:
             self._admission.drop(identity, "has left")
         elif isinstance(message, CodedVisit):
             if peer and peer.hello.role == "reference":
-                self._pass_on(peer, message, now_s)
+                return self._pass_on(peer, message, now_s)
         elif isinstance(message, wire.Note):
-            if peer and peer.computing and message.kind == "fix":
-                self._service.take_fix(peer.hello.receiver, message.body)
+            if peer and peer.hello.computes and message.kind == "fix":
+                self._service.show_fix(peer.hello.receiver, message.body)
         elif not isinstance(message, list):
             raise wire.WireError("only a server sends plans; connect with fmfix receive")
         elif peer:
@@ -140,17 +139,19 @@ class Server:
             return self._steering.restamped(peer, message)
         return None
 
-    def _pass_on(self, reference: Peer, visit: CodedVisit, now_s: float) -> None:
+    def _pass_on(self, reference: Peer, visit: CodedVisit, now_s: float) -> CodedVisit | None:
+        """To the cars and the archive. Returns it if the engine needs it, because no blocks come."""
         if (restamped := self._steering.restamped_visit(reference, visit)) is None:
-            return
+            return None
         self._coded_s = now_s
-        cars = {identity: peer for identity, peer in self._peers.items() if peer.computing}
+        cars = {identity: peer for identity, peer in self._peers.items() if peer.hello.computes}
         for identity, frames in self._broadcast.messages(restamped, cars, now_s):
             self._socket.send_multipart([identity, *frames], zmq.NOBLOCK)
         if (time_s := restamped.header.time_s) is not None:
-            self._service.take_visit(
+            self._service.archive_visit(
                 CodedVisit(replace(restamped.header, time_s=time_s + self._utc_lead_s), visit.stations)
             )
+        return restamped if reference.hello.uplink_kbps and self._steering.needs_reference else None
 
     def _compare_drivers(self, mobile: wire.Hello) -> None:
         if mobile.role == "mobile" and mobile.receiver not in self._warned:
@@ -162,16 +163,7 @@ class Server:
     def _ping(self, identity: bytes, peer: Peer, now_s: float) -> None:
         if peer.hello.setting_id not in (None, self._setting_id):
             self._send(identity, wire.Note(kind="setting", body=self._service.setting))
-        plan = self._steering.plan_for(peer, now_s, self._utc_lead_s)
-        if peer.hello.role == "mobile" and not peer.hello.visiting and peer.computing != plan.computing:
-            peer.computing = plan.computing
-            way = (
-                "computes its own fixes"
-                if plan.computing
-                else f"sends its samples, because {plan.why_streaming}"
-            )
-            log.info('the mobile "%s" %s', peer.hello.receiver, way)
-        self._send(identity, plan)
+        self._send(identity, self._steering.plan_for(peer, now_s, self._utc_lead_s))
         peer.pinged_s = now_s
         peer.pings += 1
 
@@ -194,7 +186,7 @@ class Server:
         seen_s = self._mobiles_seen_s | dict.fromkeys(troubles, now_s)
         latest = sorted(seen_s, key=seen_s.__getitem__, reverse=True)[:MOST_PEERS]
         self._mobiles_seen_s = {name: seen_s[name] for name in latest if now_s - seen_s[name] < REMEMBER_S}
-        cars = {peer.hello.receiver for peer in self._peers.values() if peer.computing}
+        cars = {peer.hello.receiver for peer in self._peers.values() if peer.hello.computes}
         return Tick(
             monotonic_s=now_s,
             utc_s=time.time(),

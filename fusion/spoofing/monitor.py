@@ -24,13 +24,13 @@ from fusion.spoofing.trail import GpsTrail, apart_m, distance_text
 
 # Physics:
 GPS_SIGMA_M = 8.0  # of a sound receiver in a town, on each axis
-TIMING_SIGMA_S = 0.5  # between its reports and the fixes
-ECHO_M = 50.0  # what a street adds for a few seconds,
-ECHO_S = 6.0  # which are fewer than these
+TIMING_SIGMA_S = 0.5  # of the time between a GPS's reports and the fixes
+ECHO_M = 50.0  # a street's echoes move a sound GPS by up to this,
+ECHO_S = 6.0  # for up to this long
 SPEED_SLACK_M_S = 4.0  # the two speeds are of different seconds, and a car brakes hard
 SAME_DEG = 1.2e-8  # NMEA's last digit
 # Design: distances are in radii of the two places' errors together.
-STRAYING_RADII = 1.6  # suspect if it lasts
+STRAYING_RADII = 1.6  # a GPS that stays further off than this is suspect
 FALSE_RADII = 2.5  # suspect at once, if a street's echo cannot explain the rest
 AGREEMENT_S = 4.0  # within one radius for this long, the GPS has vouched for the installation
 SHARPER_SHARE = 0.9  # a later agreement replaces the last one if its radius is under this share of that one's

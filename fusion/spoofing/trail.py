@@ -12,7 +12,7 @@ from fusion.site import DEGREE_M
 # Physics:
 LEAP_M = 70.0  # a street's echoes move a GPS by some 40 m at once, and no more than this
 ACCELERATION_M_S2 = 8.0
-FASTEST_M_S = 100.0  # unless it has been going faster
+FASTEST_M_S = 100.0  # no GPS is taken to move faster, unless it has been doing so
 UNKNOWN_M_S = 300.0  # while there is only one place, and so no velocity
 # Standard:
 DAY_S = 86_400

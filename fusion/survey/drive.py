@@ -16,7 +16,7 @@ from fusion.survey.legs import Leg
 from fusion.survey.log_clock import Offset, Way, velocities_m_s
 
 # Physics:
-LOG_M = 3.0  # a phone's error
+LOG_M = 3.0  # one sigma of a phone's GPS place
 # Design:
 LASTING_SHARE = 0.35  # of one leg's error, which stays however far the mobile drives in like surroundings
 LEAST_LEGS = 2

@@ -39,7 +39,7 @@ def _likeliest_deg(bearings_deg: np.ndarray) -> float:
 
 
 def thinned(sightings: list[Sighting]) -> list[Sighting]:
-    """Without the poorer of the two that lie closest, which says little that the other does not."""
+    """Drop the less precise of the two closest sightings, since it adds the least."""
     points_m = np.array([s.point_m for s in sightings])
     apart_m = np.linalg.norm(points_m[:, None] - points_m, axis=2) + np.diag(np.full(len(points_m), np.inf))
     pair = np.unravel_index(apart_m.argmin(), apart_m.shape)
@@ -58,7 +58,7 @@ class Finder:
 
     def add(self, mobile: str, snapshots: EpochSnapshots, where: Whereabouts) -> None:
         if (stretch := self._stretches.get(mobile)) and stretch.ends_before(where):
-            self.take(self._stretches.pop(mobile).sighting())
+            self.add_sighting(self._stretches.pop(mobile).sighting())
         if mobile not in self._stretches:
             toward = np.zeros(2)
             if self._places_m is not None:
@@ -69,7 +69,7 @@ class Finder:
         self._epochs += 1
         self._fix_m2 += (where.covariance_m2 - self._fix_m2) / self._epochs
 
-    def take(self, sighting: Sighting) -> None:
+    def add_sighting(self, sighting: Sighting) -> None:
         sightings = [*self.sightings, sighting]
         self.sightings = thinned(sightings) if len(sightings) > MOST_SIGHTINGS else sightings
         if len(sightings) < LEAST_SIGHTINGS:
@@ -81,7 +81,7 @@ class Finder:
             reason = "its delays fit no one place: two transmitters may share the frequency, or it moves"
             self._places_m, self._report = None, replace(self._report, reason=reason)
             return
-        # What the mobiles' places are off by for good, the transmitter's is too.
+        # A lasting error of the mobiles' own places moves the transmitter's place by as much.
         shifts_m = np.random.default_rng(0).multivariate_normal((0, 0), self._fix_m2, len(places_m))
         self._places_m = places_m + shifts_m
         self._report = self._described(self._places_m, evidence.points_m)

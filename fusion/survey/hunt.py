@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from fusion.fix import Transmitter
-from fusion.observable import Observable
 from fusion.position.outcome import Outcome
+from fusion.ranging.sought import EmitterSignal
 from fusion.site import Geometry
 from fusion.survey.drive import LOG_M
 from fusion.survey.finder import Finder
@@ -19,16 +19,18 @@ LOG_RADII = 3.0  # a log further than this from the fix is of another time, or o
 LOG_CLOCK_S = 0.3  # by which a host's clock and a phone's differ
 
 
-class Hunt:
+class EmitterLocator:
     def __init__(self, geometry: Geometry, way: Way | None = None) -> None:
         """`way` gives the mobile's place at a UTC time, from a GPS log."""
         self._way = way
         self._finders = {find.frequency_hz: Finder(find, geometry.ground) for find in geometry.site.finds}
         self._logged_hz: set[float] = set()  # the transmitters that the log has helped to find
 
-    def add(self, mobile: str, sought: Sequence[Observable], outcome: Outcome, utc_s: float | None) -> None:
+    def add(
+        self, mobile: str, signals: Sequence[EmitterSignal], outcome: Outcome, utc_s: float | None
+    ) -> None:
         track, clock = outcome.track, outcome.clock
-        if not sought or outcome.point_m is None or track is None or clock is None:
+        if not signals or outcome.point_m is None or track is None or clock is None:
             return
         own = Whereabouts(
             outcome.at_s,
@@ -40,11 +42,11 @@ class Hunt:
             outcome.diffuse,
         )
         logged = self._logged(own, utc_s)
-        for observable in sought:
-            if observable.snapshots:
-                self._finders[observable.station_hz].add(mobile, observable.snapshots, logged or own)
+        for signal in signals:
+            if signal.snapshots:
+                self._finders[signal.frequency_hz].add(mobile, signal.snapshots, logged or own)
                 if logged:
-                    self._logged_hz.add(observable.station_hz)
+                    self._logged_hz.add(signal.frequency_hz)
 
     def _logged(self, own: Whereabouts, utc_s: float | None) -> Whereabouts | None:
         """By the GPS log, if it agrees with the fix."""
@@ -58,8 +60,10 @@ class Hunt:
             return own.logged(point_m, velocity_m_s, sigma_m)
         return None
 
-    def reports(self, sought: Sequence[Observable], point_m: np.ndarray | None) -> tuple[Transmitter, ...]:
-        troubles = {observable.station_hz: observable.trouble for observable in sought}
+    def reports(
+        self, signals: Sequence[EmitterSignal], point_m: np.ndarray | None
+    ) -> tuple[Transmitter, ...]:
+        troubles = {signal.frequency_hz: signal.trouble for signal in signals}
         unplaced = "waiting for the mobile's own fix" if point_m is None else ""
         return tuple(
             replace(finder.report(point_m, troubles.get(hz) or unplaced), gps_log=hz in self._logged_hz)

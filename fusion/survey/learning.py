@@ -29,10 +29,10 @@ log = logging.getLogger(__name__)
 
 # Physics:
 MOST_BIAS_M = 60.0
-SAME_CRYSTALS_PPM = 4.0  # what heat changes of their difference. Plain crystals differ by tens of ppm
+SAME_CRYSTALS_PPM = 4.0  # heat moves two crystals apart by less. Another dongle differs by tens of ppm
 # Design:
 SETTLED_PPM = 1.0  # the crystals' difference is judged once it is known this well, which takes two seconds
-USUAL_AGREEMENT_M = 150.0  # for lessons that have legs, and so have agreed, but do not say how well
+USUAL_AGREEMENT_M = 150.0  # assumed for stored lessons that do not say how well the GPS agreed
 PROBATION_S = 12.0
 TAKEN_BACK_S = 600.0  # a drag that took longer to show moved less than half a metre a second
 MOST_LEGS = 100  # more would not help, and the reference's echoes change with the seasons

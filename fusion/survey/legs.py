@@ -48,7 +48,7 @@ class LegBuilder:
             if snapshots:
                 self._add_snapshots(row, snapshots)
                 ranges_m[row] = snapshots.origin_m / scale
-            elif measured and not measured.runs[-1].among_echoes:
+            elif measured and not measured.runs[-1].propagation.scattered:
                 if row in self._totals:
                     self._forget(row)
                 ranges_m[row] = measured.range_m / scale

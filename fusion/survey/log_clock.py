@@ -13,7 +13,7 @@ from fusion.observable import Observable
 from fusion.site import RADIO_SPEED_M_S, Geometry
 
 # Physics:
-MOST_SCALE = 1.1  # the share of the true shift that shows; echoes pull it towards zero
+MOST_SCALE = 1.1  # the most of the true Doppler shift that can show; echoes only pull it towards zero
 LEAST_SHIFT_M_S = 0.3  # the error of a phone's velocity
 # Standard:
 WIDEST_OFFSET_S = 30.0  # GPS time is 18 s ahead of UTC

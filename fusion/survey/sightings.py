@@ -14,7 +14,7 @@ from fusion.ranging.first_path import blended_first_path
 from fusion.survey.posterior import Sighting
 
 # Physics:
-LEAST_M = 5.0  # of a sighting's error: the transmitter's height, and the ground's
+LEAST_M = 5.0  # the least error of a sighting, since the transmitter's height is unknown
 # Design:
 STRETCH_M = 70.0  # some 45 snapshots; over more, the range changes by more than the first path's error
 GAP_S = 6.0  # without a run for longer, the stretch ends

@@ -13,7 +13,7 @@ from fusion.survey.posterior import Evidence, Sighting
 # Physics:
 BIAS_M = 150.0  # what the reference's echoes and the filters give a tower that is well listed
 LISTED_M = 1500.0  # a list that is wrong is wrong by about this
-LEAST_M = 10.0  # of a leg's error, for the clock's part in it
+LEAST_M = 10.0  # the least error of a leg, since the clocks' offset is only estimated
 # Design:
 PLAIN_CHI2 = 20.0  # chance gives this to one tower in 20,000
 

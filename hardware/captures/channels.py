@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hardware.captures.description import Samples
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 
 MOST_CHANNELS = 64
 
@@ -28,7 +28,7 @@ def check_channel(path: Path, channel: int | None, count: int) -> int:
         remedy = (
             f"choose #1 to #{count}"
             if count > 1
-            else "if a raw file holds several, say how many with --channels"
+            else f"if a raw file holds several, say how many with {option('channels')}"
         )
         raise InputError(f"{path}: has no channel {channel}; {remedy}")
     return (channel or 1) - 1

@@ -10,7 +10,7 @@ FORMS = (
     (
         rb"MATLAB \d",
         "a MATLAB file; export its samples there with fwrite(f, [real(x(:)) imag(x(:))].', 'float32'),"
-        " and give --iq-format cf32",
+        " and read that as cf32",
     ),
     (rb"\x89HDF\r\n", f"an HDF5 file, such as Digital RF writes; {EXPORT}"),
     (rb"TDSm", f"a TDMS file of LabVIEW's; {EXPORT}"),

@@ -19,7 +19,7 @@ from hardware.captures.sigmf_reader import read_pair
 from hardware.captures.sigmf_writer import sigmf_paths
 from hardware.captures.uff import read_uff
 from hardware.captures.wav import read_wav
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 
 log = logging.getLogger(__name__)
 
@@ -128,9 +128,9 @@ def open_capture(source: Path | Samples, given: Description | None = None) -> Re
             " so record the baseband"
         )
     needs = {
-        "its sample rate (--rate, such as 2.4M)": rate_hz,
-        "its centre frequency (--centre, in MHz)": centre_hz,
-        "the IF of its real samples (--capture-if, in MHz)": known.if_hz if samples.real else 0,
+        f"its sample rate ({option('rate')}, such as 2.4e6)": rate_hz,
+        f"its centre frequency ({option('centre')}, such as 98.1e6)": centre_hz,
+        f"the IF of its real samples ({option('capture-if')})": known.if_hz if samples.real else 0,
     }
     if rate_hz is None or centre_hz is None or None in needs.values():
         missing = " and ".join(need for need, value in needs.items() if value is None)
@@ -159,7 +159,7 @@ def open_capture(source: Path | Samples, given: Description | None = None) -> Re
         some = np.concatenate([read(count * k // 4, 256) for k in range(4)])
     if some.dtype.kind == "f" and np.isfinite(some).mean() <= 0.5:
         raise InputError(
-            f"{recording.path}: its samples are not numbers (NaN); check --iq-format, or record again"
+            f"{recording.path}: its samples are NaN; check {option('iq-format')}, or record again"
         )
     if samples.promised_bytes > samples.size_bytes:
         log.warning(

@@ -8,7 +8,7 @@ import numpy as np
 from hardware.captures.arrays import is_real
 from hardware.captures.channels import MOST_CHANNELS
 from hardware.captures.description import RAW_FORMS, Samples
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 from hardware.source import BYTE_ZERO
 
 BYTE_SPREAD = (
@@ -40,6 +40,8 @@ def _looks_like_bytes(path: Path) -> bool:
 
 def read_raw(path: Path, form: str | None) -> Samples:
     if form is None and not _looks_like_bytes(path):
-        raise InputError(f"{path}: its bytes are not rtl_sdr's cu8; give --iq-format cs8, cs16 or cf32")
+        raise InputError(
+            f"{path}: its bytes are not rtl_sdr's cu8; give {option('iq-format')} cs8, cs16 or cf32"
+        )
     form = form or "cu8"
     return Samples(path, np.dtype(RAW_FORMS[form[1:]]), form[0] == "r", [(0, path.stat().st_size)])

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from hardware.captures.times import Doubt
-from hardware.errors import InputError
+from hardware.errors import InputError, option
 from hardware.source import SETTLE_S, Chunk
 
 CHUNK_S = 0.0625
@@ -117,7 +117,7 @@ class Recording:
         if not RATES_HZ[0] <= self.rate_hz <= RATES_HZ[1]:
             raise InputError(
                 f"{self.path}: a rate of {self.rate_hz:g} S/s is outside 150 kS/s to 100 MS/s; "
-                "give the rate of the IQ samples with --rate. Demodulated sound will not do"
+                f"give the rate of the IQ samples with {option('rate')}. Demodulated sound will not do"
             )
         if self.seconds < SHORTEST_S:
             cause = (

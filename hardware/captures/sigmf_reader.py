@@ -139,7 +139,7 @@ def samples_of(path: Path, meta: Metadata, data_path: Path, offset_bytes: int, s
     sample_bytes, end = width * dtype.itemsize, offset_bytes + size_bytes - whole.trailing_bytes
 
     # That library counts from the file's first sample. The specification counts from core:offset.
-    offset = min(whole.offset, captures[0].start) * (captures[-1].start * sample_bytes >= size_bytes)
+    offset = min(whole.offset, captures[0].start) if captures[-1].start * sample_bytes >= size_bytes else 0
     headed = [(0, captures[0].header_bytes)]
     headed += [((c.start - offset) * sample_bytes, c.header_bytes) for c in captures[1:] if c.header_bytes]
     extents = []

@@ -77,7 +77,7 @@ def _chunks(path: Path) -> tuple[dict[bytes, bytes], list[tuple[int, int]], int]
         end = file.seek(0, 2)
         while at + 8 <= end and others < MOST_CHUNKS:
             name, size = _head(file, at)
-            others = (others + 1) * (name != b"data")
+            others = 0 if name == b"data" else others + 1
             if name == b"data":
                 if size == UNKNOWN_SIZE:
                     size = int.from_bytes(bodies.get(b"ds64", b"")[8:16], "little")

@@ -52,7 +52,7 @@ class Dongle:
         self._reader.start()
 
     def _check_known(self, product: str) -> None:
-        said, chip_hz, tuner_hz = self._remarks.take(), ctypes.c_uint(), ctypes.c_uint()
+        said, chip_hz, tuner_hz = self._remarks.drain(), ctypes.c_uint(), ctypes.c_uint()
         self._call(self._library.functions.rtlsdr_get_xtal_freq(self._sdr.dev_p, chip_hz, tuner_hz))
         # Only an R828D has a crystal to tell by. Of the V4L, there is only what the library said.
         known = tuner_hz.value == chip_hz.value and (self.chip == "R828D" or SPECIAL in said)
@@ -100,7 +100,7 @@ class Dongle:
             raise DeviceError(self._stopped) from None
 
     def read(self, timeout_s: float) -> Delivery | None:
-        self._remarks.take()
+        self._remarks.drain()
         return self._backlog.get(timeout_s)
 
     def close(self) -> None:

@@ -88,7 +88,7 @@ class Remarks:
         if self._python is sys.__stderr__:
             sys.stderr = self._terminal
 
-    def take(self) -> str:
+    def drain(self) -> str:
         """What has been written since the last call."""
         if not self._file.tell():
             return ""
@@ -101,7 +101,7 @@ class Remarks:
         return text
 
     def close(self) -> None:
-        self.take()
+        self.drain()
         os.dup2(self._terminal.fileno(), 2)
         if sys.stderr is self._terminal:
             sys.stderr = self._python

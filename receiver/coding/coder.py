@@ -97,7 +97,7 @@ def decode(visit: CodedVisit) -> Batch:
     streams = np.array([_decoded_samples(station, shared) for station in visit.stations])
     if not np.isfinite(streams).all():
         raise DamagedFrame("a coded frame decodes to no numbers")
-    samples, scales = quantize(streams, 8)
+    samples, scales = quantize(streams)
     return [
         Block(
             Header(

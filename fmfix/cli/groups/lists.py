@@ -43,12 +43,10 @@ def records_near(args: Namespace) -> tuple[list[Record], str]:
         nearest_km = np.linalg.norm(offsets_m(listed, args.near), axis=1).min() / 1e3
         return [], f"the nearest transmitter is {nearest_km:.0f} km away"
     on_air = reception.on_air(records)
-    silent = len(records) - len(on_air)
-    return (
-        on_air,
-        f"of {len(records)} records nearby"
-        + f", {silent} not licensed, standby or superseded" * bool(silent),
-    )
+    summary = f"of {len(records)} records nearby"
+    if silent := len(records) - len(on_air):
+        summary += f", {silent} not licensed, standby or superseded"
+    return on_air, summary
 
 
 def compared(args: Namespace, band: Band, scan: Scan) -> Comparison:

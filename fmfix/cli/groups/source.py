@@ -25,7 +25,7 @@ def add_source(parser: ArgumentParser, piped: bool = False) -> None:
         "--source",
         default="rtlsdr",
         help="where the samples come from: rtlsdr[:INDEX or SERIAL] (default), rtl_tcp://HOST:PORT, a file,"
-        f" {'- for standard input, ' * piped}or sim:SCENARIO",
+        f" {'- for standard input, ' if piped else ''}or sim:SCENARIO",
     )
     add(
         "--gain",

@@ -40,9 +40,8 @@ function showFigures({ good, lead, ageS, stale }) {
     ? "This fix is unchecked: one faulty mast could have moved it far beyond the blue ellipse."
     : "You are where they cross, within the blue ellipse 19 times in 20.";
   const now = stale ? null : good;
-  // A server of an earlier release states only the velocity.
-  const speed = now?.speed_m_s ?? (now?.velocity_east_m_s == null ? null : Math.hypot(now.velocity_east_m_s, now.velocity_north_m_s));
-  const speedDigits = (now?.speed95_m_s ?? now?.velocity95_m_s) > 2 ? 0 : 1;
+  const speed = now?.speed_m_s;
+  const speedDigits = now?.speed95_m_s > 2 ? 0 : 1;
   const figures = {
     "Radius, 95 %": rough(lead?.radius95_m),
     Speed: fixed(speed, speedDigits, now?.speed95_m_s == null ? " m/s" : ` ±${now.speed95_m_s.toFixed(speedDigits)} m/s`),
