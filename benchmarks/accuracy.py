@@ -8,10 +8,11 @@ from msgspec.structs import replace
 from benchmarks.tables import main, publish, show
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
-from fusion.correlation.timing import Timing
+from fusion.channel import RADIO_SPEED_M_S
+from fusion.correlation.correlator import Timing
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Start, Tracking
-from fusion.site import RADIO_SPEED_M_S, Geometry
+from fusion.site import Geometry
 from hardware.sim import programme
 from receiver.schedule import DWELL_S
 from testbed import scenes, scoring

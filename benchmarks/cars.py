@@ -17,7 +17,7 @@ import zmq
 from benchmarks.tables import hardware, publish
 from benchmarks.trips import trip
 from fmfix.car.notes import packed
-from fmfix.files.invitation import read_invitation
+from fmfix.files.keys import read_invitation
 from fmfix.simulator.pair import write_pair
 from receiver import wire
 from receiver.block import MAX_STATIONS

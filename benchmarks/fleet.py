@@ -10,7 +10,7 @@ from fmfix.files.scenario import site_of
 from fmfix.simulator.pair import capture_of
 from receiver import wire
 from receiver.bandpass import Bandpass
-from receiver.block import MAX_STATIONS, Block
+from receiver.block import Block
 from receiver.frontend import Assignment, batches
 from receiver.link import Link
 from testbed import scenes
@@ -18,37 +18,21 @@ from testbed import scenes
 SECONDS = 12
 
 
-def made_batches(scenario, rates_kbps):
-    """By rate: the reference at full rate, and the mobile at that rate, where None is the full one."""
-    # Simulated hops count from the scene's start, and bursts from whole seconds. They must agree.
-    scenario = replace(scenario, start_unix_s=scenario.start_unix_s // 1)
-    scenario, stations_hz = (
-        replace(scenes.with_mobile(scenario, clock_error_s=0.0), seconds=SECONDS),
-        site_of(scenario).stations_hz,
-    )
-
-    def sent(role, rates_kbps):
-        source = capture_of(scenario, role)
-        chunks = list(source.chunks())
-        source.chunks = lambda: iter(chunks)
-        jobs = (Assignment(role, role, stations_hz, Bandpass(), uplink_kbps=kbps) for kbps in rates_kbps)
-        return [list(batches(source, job)) for job in jobs]
-
-    (reference,) = sent("reference", [None])
-    return [{"reference": reference, "mobile": mobile} for mobile in sent("mobile", rates_kbps)]
+def made_batches(scenario):
+    """By role."""
+    scenario = replace(scenario, start_unix_s=scenario.start_unix_s // 1, seconds=SECONDS)
+    scenario, stations_hz = scenes.with_mobile(scenario, clock_error_s=0.0), site_of(scenario).stations_hz
+    return {
+        role: list(batches(capture_of(scenario, role), Assignment(role, role, stations_hz, Bandpass())))
+        for role in ("reference", "mobile")
+    }
 
 
 def serve_fleet(field, made, count):
     """The server's share of a core, the share of epochs with a fix, and the latest fix of the second half."""
     server, context = field.serve(), zmq.Context()
     hellos = [
-        wire.Hello(
-            role="mobile" if k else "reference",
-            receiver=f"r{k}",
-            host_s=0.0,
-            recorded=True,
-            most_stations=MAX_STATIONS,
-        )
+        wire.Hello(role="mobile" if k else "reference", receiver=f"r{k}", host_s=0.0, recorded=True)
         for k in range(count + 1)
     ]
     links = [Link(context, f"tcp://{field.address}") for _ in hellos]

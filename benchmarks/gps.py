@@ -13,9 +13,9 @@ from fmfix.playback.replaying import fixes_of, preceded
 from fmfix.simulator.gps import simulated_reports, sound
 from fmfix.simulator.pair import capture_of
 from fusion.engine import Engine, Settings
-from fusion.events import end_time_s
 from receiver import frontend
 from receiver.bandpass import Bandpass
+from receiver.coding.frame import end_time_s
 from receiver.frontend import Assignment
 from testbed.drives import drive
 from testbed.scoring import scored

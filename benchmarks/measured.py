@@ -14,7 +14,7 @@ from scipy import optimize
 
 import fmfix
 from benchmarks.tables import publish
-from fusion.network.uncertainty import radii95_m
+from fusion.network.noise import radii95_m
 
 PLAIN_STEP = 10  # of a tag's times, plain least squares solves one in so many
 

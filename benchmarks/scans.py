@@ -16,7 +16,7 @@ from fmfix.files.scenario import driving, on_ground, scenario_of
 from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
 from fmfix.playback.replaying import fixes_of
-from fmfix.simulator.city import with_band
+from fmfix.simulator.scenes import with_band
 from fusion.engine import Engine, Settings
 from fusion.site import Site
 from testbed.lists import CENTRE, made_up_list

@@ -18,8 +18,6 @@ from fmfix.files.scenario import on_ground, site_of, town
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of
 from fusion.engine import Engine, Settings
-from fusion.retrospect import Retrospect
-from fusion.site import Geometry
 from hardware.sim.route import Route
 from receiver.block import Block
 from testbed.scoring import true_time_s
@@ -74,11 +72,10 @@ def row(title, fixes, began_s):
 
 
 def rows(smooth):
-    retrospect = Retrospect(Geometry(site_of(SCENE)))
-    engine = Engine(site_of(SCENE), Settings(), [retrospect.watch] if smooth else [], smooth=smooth)
+    engine = Engine(site_of(SCENE), Settings(), smooth=smooth)
     found, part, began_s = [], [], time.process_time()
     fixes = fixes_of(engine, laps(LAPS))
-    for count, fix in enumerate(retrospect.smoothed(fixes) if smooth else fixes, 1):
+    for count, fix in enumerate(engine.smoothed(fixes) if smooth else fixes, 1):
         part.append((fix.elapsed_s, fix.lat, fix.lon, fix.radius95_m))
         if not smooth and count % (LAPS * LAP_S // PARTS) == 0:
             found.append(row(f"Live, up to minute {count // 60}", part, began_s))

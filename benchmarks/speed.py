@@ -139,15 +139,13 @@ def whole_band(folder):
         ours_s < 5 * bare_s,
     )
     with closing(Field(folder, scene)) as field:
-        full, thin = fleet.made_batches(field.scenario, (None, 500))
-        for count, rate, made in ((10, "full rate", full), *((n, "500 kbit/s", thin) for n in (20, 50))):
-            load, share, lag_s = fleet.serve_fleet(field, made, count)
-            yield row(
-                f"{count} mobiles at {rate} on that band, on one `serve`",
-                f"{load:.0%} of a core, {share:.0%} of epochs fixed, and no backlog beyond {lag_s:.2f} s",
-                "one core",
-                load < 1 and share > 0.8 and lag_s < 1,
-            )
+        load, share, lag_s = fleet.serve_fleet(field, fleet.made_batches(field.scenario), 10)
+        yield row(
+            "10 mobiles that stream that band to one `serve`",
+            f"{load:.0%} of a core, {share:.0%} of epochs fixed, and no backlog beyond {lag_s:.2f} s",
+            "one core",
+            load < 1 and share > 0.8 and lag_s < 1,
+        )
 
 
 def wideband():

@@ -1,6 +1,6 @@
 import sys
 
-from fmfix.shadows import refuse_shadows
+from fmfix import refuse_shadows
 
 try:
     refuse_shadows()

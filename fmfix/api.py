@@ -11,22 +11,19 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fmfix.arguments import File, check_number, check_place, check_type
-from fmfix.capture import Capture, opened
+from fmfix.arguments import Capture, File, check_number, check_place, check_type, opened
 from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, site_of, town, with_rds
 from fmfix.files.site import checked_site, read_site
 from fmfix.files.truth import Truth, read_truth
-from fmfix.playback.delay import Tdoa, measure_delay
-from fmfix.playback.diagnosis import NothingHeard
+from fmfix.playback.delay import NothingHeard, Tdoa, measure_delay
 from fmfix.playback.recorded import Inputs, Logged, RecordedPair, ReplayedGps, judged_truth, replayed, spliced
 from fmfix.simulator.pair import capture_of, truth_of
-from fusion.correlation.timing import INTERVALS_S, SEARCHES_S, Timing
+from fusion.correlation.correlator import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
-from fusion.export import Observation
-from fusion.fix import Fix
+from fusion.fix import Fix, Observation
 from fusion.position.locator import Start, Tracking
 from fusion.site import Site
-from hardware.captures.arrays import gathered
+from hardware.captures.raw import gathered
 from hardware.errors import InputError
 from hardware.sim.scenario import GroundName
 from receiver.bandpass import Bandpass

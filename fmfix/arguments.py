@@ -1,9 +1,18 @@
-"""Checks of what a program passes to the public functions. Their errors name the Python argument."""
+"""What a program passes to the public functions, and its checks. Their errors name the Python argument."""
 
+from dataclasses import dataclass, field
+from datetime import datetime
 from numbers import Real
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from fmfix.playback.rates import open_checked
+from hardware.captures.description import FORMS, MOST_CHANNELS, Description
+from hardware.captures.raw import array_samples
+from hardware.captures.recording import Recording, Segment
 from hardware.errors import InputError
 
 File = str | PathLike[str]
@@ -29,3 +38,44 @@ def check_place(name: str, value: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         pass
     raise InputError(f"{name} = {value!r:.60}; give latitude, then longitude, in degrees")
+
+
+@dataclass(frozen=True, slots=True)
+class Capture:
+    """A recording, with what its file does not say or says wrongly.
+
+    In place of a path it takes an array of complex samples, of real ones, or of rows of I and Q.
+    A path that ends in #2 is the file's second channel. `channels` says how many a raw file holds.
+    """
+
+    path: File | np.ndarray
+    iq_format: str | None = None
+    rate_hz: float | None = None
+    centre_hz: float | None = None
+    second_centre_hz: float | None = None
+    start_time: datetime | None = None
+    if_hz: float | None = None
+    swap_iq: bool = False
+    channels: int | None = None
+    # A simulated receiver's hops:
+    _segments: tuple[Segment, ...] = field(default=(), repr=False, kw_only=True)
+
+
+def opened(name: str, capture: Capture | File | np.ndarray) -> Recording:
+    c = capture if isinstance(capture, Capture) else Capture(capture)
+    check_type(name, c.path, str | PathLike | np.ndarray, "a path, or Capture(array, rate_hz=…, centre_hz=…)")
+    check_type(f"{name}: start_time", c.start_time, datetime | None, "a datetime")
+    if c.iq_format not in (None, *FORMS):
+        raise InputError(f"{name}: iq_format {c.iq_format!r} is unknown; use one of {', '.join(FORMS)}")
+    rate_hz, centre_hz, second_hz, if_hz = (
+        None if (value := getattr(c, key)) is None else check_number(f"{name}: {key}", value, least, 1e10)
+        for key, least in (("rate_hz", 1e3), ("centre_hz", 1e4), ("second_centre_hz", 1e4), ("if_hz", 0))
+    )
+    start_s = c.start_time.timestamp() if c.start_time else None
+    channels = c.channels and int(check_number(f"{name}: channels", c.channels, 1, MOST_CHANNELS))
+    given = Description(
+        c.iq_format, rate_hz, centre_hz, second_hz, start_s, if_hz, bool(c.swap_iq), channels=channels
+    )
+    if isinstance(c.path, np.ndarray):
+        return open_checked(array_samples(Path(name), c.path, c.iq_format, c._segments), given)
+    return open_checked(Path(c.path), given)

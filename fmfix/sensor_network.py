@@ -12,11 +12,10 @@ from typing import Any, Literal
 import numpy as np
 
 from fmfix.arguments import File, check_type
-from fmfix.files.network import LONGEST_M, Given, Survey, read_survey
-from fmfix.files.rows import table_text
+from fmfix.files.network import LONGEST_M, Given, Survey, read_survey, table_text
 from fusion.network.cleaning.distortion import Distortion
+from fusion.network.least_squares import side_of
 from fusion.network.moving.history import History, Progress, place_all
-from fusion.network.plane import side_of
 from fusion.network.standing.drgd import MOST_NODES
 from fusion.network.standing.placing import Method
 from hardware.errors import InputError, option

@@ -1,37 +1,117 @@
 """Events in, fixes out. The engine reads no clock, so the same input gives the same fixes."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fusion.bias import Calibration
-from fusion.correlation.correlator import Correlator
-from fusion.correlation.timing import SILENT_S, Timing
-from fusion.events import Tick
+from fusion.calibration.learning import Learner
+from fusion.correlation.correlator import SILENT_S, Correlator, Timing
+from fusion.correlation.stream import Stream
+from fusion.emitter.location import EmitterLocator
+from fusion.emitter.sightings import EmitterSignal
+from fusion.events import GpsReport, Lessons, Tick
 from fusion.fix import Fix, ReceiverReport, iso_time
-from fusion.gps import GpsReport, Lessons
 from fusion.measurement import Epoch
 from fusion.position.locator import Tracking
-from fusion.position.outcome import Outcome
-from fusion.ranging.sought import EmitterSignal
-from fusion.reporting import located, receiver_report, waiting_for
-from fusion.result import EpochResult, Watcher
-from fusion.site import Geometry, Site
-from fusion.smoother import Smoother
+from fusion.position.outcome import Outcome, located
+from fusion.position.smoother import Smoother
+from fusion.site import Calibration, Geometry, Site, Way
 from fusion.spoofing.monitor import GpsMonitor
-from fusion.stages import Stages
-from fusion.survey.hunt import EmitterLocator
-from fusion.survey.learning import Learner
-from fusion.survey.log_clock import Way
-from fusion.timeline import Timeline
-from receiver.block import Batch
+from fusion.stages import EpochResult, Stages, Watcher
+from receiver.block import Batch, Role
+from receiver.coding.frame import Signal
 
 log = logging.getLogger(__name__)
 
 DEFAULT_MOBILE = "mobile"
+
+# What a server receives and a log keeps. A coded signal is decoded before the engine is fed it.
+Event = Signal | Tick | GpsReport | Lessons
+
+
+class Timeline:
+    def __init__(self) -> None:
+        self.tick: Tick | None = None  # the latest; a replay of recordings has none
+        self._first_sample_s: float | None = None  # of the reference, on the ticks' clock
+        self._zero_s = 0.0  # the elapsed time at sample zero of the reference's present count
+        self._reference_heard_s = -math.inf
+        self._reported_s = -math.inf
+
+    @property
+    def _now_s(self) -> float:
+        return self.tick.monotonic_s if self.tick else 0.0
+
+    def add_tick(self, tick: Tick) -> None:
+        if self.tick is None:
+            self._reported_s = tick.monotonic_s
+        self.tick = tick
+
+    def hear_reference(self) -> None:
+        self._reference_heard_s = self._now_s
+
+    def begin_count(self, first_s: float, previous_end_s: float | None) -> None:
+        """The reference counts afresh. Both times are by its own count: the new one, and the last."""
+        if self._first_sample_s is None or previous_end_s is None:
+            self._first_sample_s = self._now_s - first_s
+        else:
+            self._zero_s = max(self._zero_s + previous_end_s, self._now_s - self._first_sample_s) - first_s
+
+    @property
+    def reference_silent_s(self) -> float:
+        return self._now_s - self._reference_heard_s
+
+    def report_due(self, interval_s: float) -> bool:
+        """True once in each interval of the ticks' time."""
+        if 0 <= self._now_s - self._reported_s < interval_s:
+            return False
+        self._reported_s = self._now_s
+        return True
+
+    def elapsed_s(self, counted_s: float) -> float:
+        """Since the reference's very first sample, from a time in its present count."""
+        return round(self._zero_s + counted_s, 4)
+
+    @property
+    def elapsed_now_s(self) -> float:
+        return 0.0 if self._first_sample_s is None else round(self._now_s - self._first_sample_s, 3)
+
+    def utc_s(self, block_time_s: float | None) -> float | None:
+        """The server's wall clock may have been set since it began to stamp the blocks."""
+        if block_time_s is None or self.tick is None:
+            return block_time_s
+        return block_time_s + self.tick.utc_lead_s
+
+
+def receiver_report(
+    role: Role, name: str, stream: Stream | None, heard: bool, trouble: str | None, crystal_ppm: float | None
+) -> ReceiverReport:
+    """`trouble` is what the latest tick says of this receiver."""
+    if heard:
+        link = "ok"
+    elif trouble is None:
+        link = "not connected"
+    else:
+        link = trouble or "no samples"
+    return ReceiverReport(
+        role=role,
+        name=stream.latest.receiver if stream else name,
+        link=link,
+        crystal_ppm=None if crystal_ppm is None else round(crystal_ppm, 1),
+        lost_samples=stream.latest.lost if stream else 0,
+    )
+
+
+def waiting_for(receivers: tuple[ReceiverReport, ...]) -> str:
+    missing = []
+    for receiver in receivers:
+        if receiver.link != "ok":
+            name = "" if receiver.name == receiver.role else f' "{receiver.name}"'
+            missing.append(f"the {receiver.role}{name} ({receiver.link})")
+    return "waiting for " + (" and ".join(missing) or "the first samples")
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,11 +2,51 @@
 
 from dataclasses import dataclass
 
-from fusion.gps import GpsReport, Lessons
-from receiver.block import Batch, Header
-from receiver.coding.frame import CodedVisit, VisitHeader
+from msgspec import Struct
 
 TICK_S = 0.1
+
+
+class GpsReport(Struct, frozen=True, kw_only=True, tag="gps"):
+    """What a GPS receiver beside a mobile says at one instant."""
+
+    utc_s: float  # by the clock that dates the fixes, since a spoofer sets the receiver's own
+    mobile: str = ""  # empty: the first one that is heard
+    own_utc_s: float | None = None
+    clock: int = 0  # the clock of `utc_s` has not been set or stopped while this stays the same
+    lat: float | None = None  # None: it has no fix, and `trouble` says why
+    lon: float | None = None
+    trouble: str = ""
+    radius95_m: float = 10.0
+    height_m: float | None = None
+    speed_m_s: float | None = None
+    course_deg: float | None = None
+    satellites: int | None = None
+
+
+class Lesson(Struct, frozen=True, array_like=True):
+    """What one leg of a drive showed of the stations' biases. Each list is in the order of the site."""
+
+    misses_m: list[float]
+    variances_m2: list[float | None]  # None where the station was not heard
+    timing_m: list[float]  # what one sigma of the GPS's timing adds to each miss
+    priors_m2: list[float]  # the variance of each bias, by the reference's echoes
+
+
+class SurveyedPlace(Struct, frozen=True):
+    lat: float
+    lon: float
+    radius95_m: float
+
+
+class Lessons(Struct, frozen=True, kw_only=True, tag="lessons"):
+    """All that a GPS has taught. As an event, it is what earlier drives taught."""
+
+    stations_hz: tuple[float, ...]
+    crystals_ppm: tuple[float, float]  # the reference's and the mobile's. Their difference marks the dongles
+    legs: tuple[Lesson, ...]
+    agreed_m: float | None = None  # a GPS has shown that this installation's fixes are no further off
+    reference: SurveyedPlace | None = None  # where the site file's place is rough
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,18 +64,3 @@ class Tick:
     def utc_lead_s(self) -> float:
         """How far the wall clock has been set since the blocks' clock began."""
         return round(self.utc_s - self.monotonic_s, 2)
-
-
-Signal = Batch | CodedVisit
-Event = Signal | Tick | GpsReport | Lessons
-
-
-def header_of(signal: Signal) -> Header | VisitHeader:
-    return signal.header if isinstance(signal, CodedVisit) else signal[0].header
-
-
-def end_time_s(signal: Signal) -> float:
-    """On the blocks' clock. An undated signal counts from zero."""
-    header = header_of(signal)
-    start_s = header.index / header.rate_hz if header.time_s is None else header.time_s
-    return start_s + header.count / header.rate_hz

@@ -146,3 +146,34 @@ def iso_time(unix_s: float | None) -> str | None:
         return None
     moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=round(unix_s * 1e3))
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Observation:
+    """range_difference_m = |mobile − tower| − |tower| + bias_m + clock_offset_m, give or take sigma_m.
+
+    Places in metres count from the reference. What a station did not give in this epoch is None.
+    """
+
+    mobile: str
+    time: str | None
+    elapsed_s: float
+    station: str
+    frequency_hz: float
+    used: bool  # in the fix
+    range_difference_m: float | None  # of the first path, before the filter
+    sigma_m: float | None
+    doppler_hz: float | None  # measured; the crystals' share, which the filter gives, is taken out
+    snr_db: float | None
+    sir_db: float | None
+    delay_spread_m: float | None
+    clock_offset_m: float | None  # filtered: it comes with the fix
+    bias_m: float
+    tower_lat_deg: float
+    tower_lon_deg: float
+    tower_height_m: float
+    tower_east_m: float
+    tower_north_m: float
+    tower_up_m: float
+    version: int = 1
+    measured_s: float | None = None  # the elapsed time at which it was measured; the same one may serve again

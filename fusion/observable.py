@@ -1,6 +1,6 @@
-"""The observable, which passes from ranging to position and survey. Its units are metres and seconds.
+"""The observable, which passes from ranging to position, and the aiding, which passes back.
 
-Its errors are split by how long they last:
+Their units are metres and seconds. An observable's errors are split by how long they last:
 
 - Noise is new in every run, so it shrinks with time.
 - The echoes' error is new only at a new place, so it shrinks only with travel.
@@ -10,9 +10,14 @@ Every range includes the offset between the two receivers' clocks, which all sta
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fusion.covariance import Basis, SnapshotSum
+from fusion.channel import Basis, SnapshotSum
+
+# Stations of one mast whose snapshots can be pooled. Each has its tracked range, less what its tower's place
+# and its bias explain, so the differences between them are what must be taken out to align their snapshots.
+Pool = Mapping[float, float]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -174,3 +179,25 @@ class Observable:
     diffuse: float = 0.0  # the share of the first paths' power that is no direct ray's
     phase_residual_m: float = 0.0  # the lasting error that a curved phase suggests
     reference_echo_m: float = 0.0  # the lasting error that the reference's own echoes suggest
+
+
+@dataclass(frozen=True, slots=True)
+class Placement:
+    """Where the track puts one run."""
+
+    range_m: float
+    independent: float  # how many independent snapshots the travel since the station's last run is worth
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Aiding:
+    """A moving mobile's snapshots can be added up only once the track has given the range of each."""
+
+    placements: Mapping[Run, Placement]  # an outlier has none
+    pools: Sequence[Pool]
+    at_s: float  # the instant of the fix
+    ranges_m: Mapping[float, float]  # the tracked ranges at that instant, by station
+    least_speed_m_s: float  # the track is sure that the mobile travels at least this fast
+    diffuse: float  # the share of the first paths' power that is no direct ray's
+    clock_rate: float  # of the mobile's clock against the reference's
+    steady_since_s: float  # the clocks' offset has had no step after this time

@@ -1,18 +1,26 @@
-"""The towers and the reference, and their geometry in metres."""
+"""The towers and the reference, their geometry in metres, and what is known of their lasting errors.
+
+A bias is what two dongles' filters and the reference's own echoes add to a range. An error of the reference's
+place adds to each bias too.
+"""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymap3d
 
-RADIO_SPEED_M_S = 299_792_458.0 / 1.000315  # in air near the ground
 DEFAULT_FLOOR_M = 100.0  # what published FM field trials saw in range
 DEGREE_M = 111_195.0
 MAST_M = 300.0  # antennas closer than this give one bearing and share their reflections
 LEAST_MASTS = 3
 _AXIS_M, _ECCENTRICITY2 = 6_378_137.0, 6.69437999014e-3
+LOG_M = 3.0  # one sigma of a place in a phone's GPS log
+
+# A logged track: east and north at these times, as rows, or not a number where the log does not say.
+Way = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, slots=True)
@@ -146,3 +154,32 @@ class Geometry:
         """The errors that no signal shows. Stations on a mast share the tower's, but not the echo's phase."""
         same_mast = self.masts[:, None] == self.masts
         return floor_m**2 * (0.5 * same_mast + 0.5 * np.eye(len(self.masts)))
+
+
+def velocities_m_s(way: Way, times_s: np.ndarray) -> np.ndarray:
+    return way(times_s + 0.5) - way(times_s - 0.5)
+
+
+@dataclass(frozen=True, slots=True)
+class Bias:
+    bias_m: float = 0.0
+    sigma_m: float | None = None  # how well a drive measured it, or None if no drive has
+
+
+@dataclass(frozen=True, slots=True)
+class Calibration:
+    biases: Mapping[float, Bias]  # by each station's frequency, in the order of the site
+    reference_m2: np.ndarray  # the covariance of the reference's place, east and north
+
+    @classmethod
+    def of(cls, site: Site) -> "Calibration":
+        """As the site file states it. A rounded number is off by up to half a step, with equal chances."""
+        biases = {
+            station.frequency_hz: Bias(station.bias_m, station.bias_sigma_m) for station in site.stations
+        }
+        north_m2 = (site.reference_rounding_deg * DEGREE_M) ** 2 / 12
+        return cls(biases, np.diag([north_m2 * math.cos(math.radians(site.reference.lat)) ** 2, north_m2]))
+
+    @property
+    def biases_m(self) -> np.ndarray:
+        return np.array([bias.bias_m for bias in self.biases.values()])

@@ -1,27 +1,26 @@
 """The way of one mobile's epoch from channel measurements to a position: `Stages.locate` shows the order."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
 
-from fusion.aiding import Aiding
-from fusion.bias import Calibration
+from fusion.emitter.sightings import EmitterRanger, EmitterSignal
+from fusion.fix import Fix, Observation
 from fusion.measurement import ChannelMeasurement, Epoch
-from fusion.observable import Crystals, Run
+from fusion.observable import Aiding, Crystals, Run
 from fusion.position.locator import Locator, Tracking
-from fusion.position.outcome import Outcome
+from fusion.position.outcome import Outcome, observations
+from fusion.position.smoother import Smoother
 from fusion.position.track import Track
 from fusion.position.tracker import Tracker
+from fusion.ranging.channel_status import TRACKED_S, ChannelMonitor
 from fusion.ranging.ranger import DelaySpectrum, Ranger
-from fusion.ranging.relay import RELAYED, RelayWatch
-from fusion.ranging.roster import TRACKED_S, ChannelMonitor
 from fusion.ranging.runs import rough_ranges_m
-from fusion.ranging.sought import EmitterRanger, EmitterSignal
-from fusion.ranging.swap import SWAPPED, SwapWatch
-from fusion.site import LEAST_MASTS, Geometry
-from fusion.smoother import Smoother
+from fusion.ranging.signal_quality import RELAYED, SWAPPED, RelayWatch, SwapWatch
+from fusion.site import LEAST_MASTS, Calibration, Geometry
 
 # Physics:
 COAST_S = 30.0  # without a measurement for longer, a car may be anywhere, and the track starts again
@@ -178,3 +177,25 @@ def _why_nothing(epoch: Epoch) -> str:
             "the two receivers' signals do not match; check the antennas, and that the clocks agree to 0.1 s"
         )
     return "the two receivers' signals do not match; check the antennas, or widen --search"
+
+
+@dataclass(frozen=True, slots=True)
+class EpochResult:
+    """Its methods ask the mobile's stages, so they must be called before the engine is fed again."""
+
+    fix: Fix
+    utc_s: float | None  # of the fix
+    epoch: Epoch  # with the site's stations only
+    outcome: Outcome
+    calibration: Calibration
+    geometry: Geometry
+    stages: Stages
+
+    def observations(self) -> list[Observation]:
+        return observations(self.geometry, self.fix, self.outcome, self.calibration, self.stages.doppler_hz)
+
+    def delay_spectra(self) -> list[DelaySpectrum]:
+        return self.stages.delay_spectra(self.outcome.at_s)
+
+
+Watcher = Callable[[EpochResult], None]

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hardware.source import BYTE_ZERO
 from receiver import fft
 from receiver.bandpass import CHANNEL_HZ, Bandpass, alias_hz
-from receiver.heap import keep_freed_memory
+from receiver.fft import keep_freed_memory
 
 PASS_HZ = 86e3  # flat to here, and REJECTION_DB down at the channel's edge
 REJECTION_DB = 70.0  # a neighbour 30 dB stronger ends 40 dB down

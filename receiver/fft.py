@@ -1,7 +1,11 @@
 """FFTs along the last axis, by DUCC. It runs faster than SciPy's, and loads in a fiftieth of the time."""
 
+from functools import cache
+
 import numpy as np
 from ducc0 import fft as ducc
+
+KEPT_BYTES = 24 << 20
 
 
 def _sized(values: np.ndarray, size: int | None) -> np.ndarray:
@@ -40,3 +44,9 @@ def idct(values: np.ndarray) -> np.ndarray:
 
 def next_fast_len(size: int, real: bool = False) -> int:
     return int(ducc.good_size(size, real))
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc keeps freed arrays up to the size of the largest that it has unmapped. This saves page faults."""
+    bytes(KEPT_BYTES)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from receiver.survey import converter_load
+from receiver.spectrum import converter_load
 
 FIRST_DB = 29.7
 MOST_DB = 44.5  # above it an R820T widens its filter, and a calibration no longer holds

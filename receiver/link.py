@@ -6,9 +6,13 @@ trips. So a silent connection is not given up: new ones are tried beside it, and
 
 import logging
 import math
+import re
 import secrets
+import socket
+import threading
 import time
 from collections import deque
+from dataclasses import dataclass
 
 import zmq
 from msgspec.structs import replace
@@ -16,10 +20,10 @@ from msgspec.structs import replace
 from hardware.errors import InputError
 from receiver import wire
 from receiver.coding.frame import CodedVisit
-from receiver.connection import QUEUE, Connection, Keys
-from receiver.resolver import Resolver
 
 log = logging.getLogger(__name__)
+
+QUEUE = 32  # messages, or 1.6 s; beyond it blocks are dropped
 
 GREET_S = 0.7
 RETRY_S = 1.5  # of silence, which is three plans, and then between two tries
@@ -30,6 +34,88 @@ DOWN_S = 4.0
 NOT_ADMITTED = "refused: the server does not admit this key; it may have been revoked, so ask for a new one"
 NO_ANSWER = "no answer; check that fmfix serve runs there, and the keys at both ends. Still trying"
 NO_NAME = "no answer, since that name is not known; check its spelling and this host's network. Still trying"
+
+
+class Resolver:
+    """ZeroMQ would look a name up in its one I/O thread, where a slow name server stalls every link."""
+
+    def __init__(self, address: str) -> None:
+        named = re.fullmatch(r"tcp://([\w.-]*[A-Za-z][\w.-]*):(\d+)", address)
+        self._host_port = (named[1], int(named[2])) if named else None
+        self._endpoints = [] if named else [address]
+        self._turn = 0
+        self._lookup: threading.Thread | None = None
+        self.failed = False  # the last lookup found nothing
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Look the name up again, since a home's address changes. The old addresses serve meanwhile."""
+        if self._host_port and not (self._lookup and self._lookup.is_alive()):
+            self._lookup = threading.Thread(target=self._look_up, args=self._host_port, daemon=True)
+            self._lookup.start()
+
+    def _look_up(self, host: str, port: int) -> None:
+        try:
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        except (OSError, UnicodeError):
+            self.failed = True
+            return
+        hosts = (f"[{place[0]}]" if family == socket.AF_INET6 else place[0] for family, *_, place in found)
+        self._endpoints = [f"tcp://{numeric}:{port}" for numeric in dict.fromkeys(hosts)]
+        self.failed = False
+
+    def next_endpoint(self) -> str | None:
+        """Each numeric address in turn, or None until one is known."""
+        if not (endpoints := self._endpoints):
+            return None
+        self._turn += 1
+        return endpoints[(self._turn - 1) % len(endpoints)]
+
+
+@dataclass(frozen=True, slots=True)
+class Keys:
+    public: bytes
+    secret: bytes
+    server: bytes
+
+
+class Connection:
+    """One attempt to reach a server. It is never retried, so that the link alone sets the pace."""
+
+    def __init__(self, context: zmq.Context, endpoint: str | None, keys: Keys | None) -> None:
+        """Without an endpoint it leads nowhere. Raises ZMQError for one that is malformed."""
+        self.socket = sock = context.socket(zmq.DEALER)
+        sock.identity = secrets.token_hex(8).encode()
+        sock.linger, sock.immediate, sock.reconnect_ivl = 0, True, -1
+        sock.sndhwm, sock.rcvhwm, sock.maxmsgsize = QUEUE, QUEUE, wire.MAX_FRAME_BYTES
+        self._refusals = None
+        if keys:
+            sock.curve_publickey = keys.public
+            sock.curve_secretkey = keys.secret
+            sock.curve_serverkey = keys.server
+            # The default address of a monitor is made of a file number, which a later socket may get again.
+            address = f"inproc://refusals-{sock.identity.decode()}"
+            self._refusals = sock.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH, address)
+        if endpoint:
+            sock.ipv6 = "[" in endpoint
+            sock.connect(endpoint)
+
+    def is_refused(self) -> bool:
+        """Whether the server has said that it does not admit this key."""
+        return self._refusals is not None and bool(self._refusals.poll(0))
+
+    def send(self, frames: list[bytes]) -> bool:
+        try:
+            self.socket.send_multipart(frames, zmq.NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
+
+    def close(self, linger_ms: int = 0) -> None:
+        if self._refusals is not None:
+            self.socket.disable_monitor()
+            self._refusals.close(0)
+        self.socket.close(linger_ms)
 
 
 class Link:

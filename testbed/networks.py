@@ -9,7 +9,7 @@ from scipy import optimize
 
 from fmfix.sensor_network import locate_network
 from fmfix.simulator.random_networks import Synthetic, localizable, measure
-from fusion.network.moving.motion import Follower
+from fusion.network.moving.history import Follower
 from fusion.network.standing.locate import locate
 from fusion.network.standing.placing import Method, Placing
 from testbed.radios import Radios, Row, anchors_text, ranges_text, standing, walk_m, walking

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from fusion.channel import RADIO_SPEED_M_S
 from fusion.correlation.cross_spectra import cross_spectra, layout_for, reference_spectra
-from fusion.correlation.line_fits import agreeing, delay_lines
-from fusion.correlation.tdoa import fit_delays
+from fusion.correlation.tdoa import agreeing, delay_lines, fit_delays
 from fusion.position.solver import RangeProblem, solve
-from fusion.site import RADIO_SPEED_M_S, Geometry, Place, Site, Station
+from fusion.site import Geometry, Place, Site, Station
 from hardware.sim.route import shifted
 
 RATE_HZ, IF_HZ, SAMPLES, DEVIATION_HZ = 400e3, 10.7e6, 4000, 3000.0

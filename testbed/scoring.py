@@ -10,9 +10,8 @@ from fmfix.files.scenario import site_of
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of
 from fusion.correlation.correlator import Correlator
-from fusion.correlation.figures import measure_figures
-from fusion.engine import Engine, Settings
-from fusion.events import Event
+from fusion.correlation.reception import measure_figures
+from fusion.engine import Engine, Event, Settings
 from fusion.fix import Fix
 from fusion.measurement import Epoch
 from fusion.site import Geometry, Site
@@ -22,9 +21,8 @@ from hardware.sim.scenario import Scenario
 from hardware.sim.sources import SimulatedCapture
 from receiver.bandpass import Bandpass
 from receiver.block import ROLES, Batch
-from receiver.coding.budget import Budget
-from receiver.coding.visits import VisitCoder
-from receiver.merging import merged_batches
+from receiver.coding.rate_control import Budget, VisitCoder
+from receiver.frontend import merged_batches
 from receiver.schedule import DWELL_S, plan_schedule
 
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from fmfix.files.station_list import Record
-from fmfix.planner.scanning import USUAL_BAND_HZ, scan_centres_hz
+from fmfix.planner.scan import USUAL_BAND_HZ, scan_centres_hz
 from fmfix.simulator.pair import LABEL
 from fusion.site import Site
 from hardware.captures.sigmf_writer import SigmfWriter
-from hardware.sim.rds import usual_pi
+from hardware.sim.programme import usual_pi
 from hardware.sim.scenario import Scenario
 from hardware.sim.sources import SimulatedCapture
 

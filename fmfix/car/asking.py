@@ -7,7 +7,7 @@ from pathlib import Path
 import zmq
 
 from fmfix.car.notes import Setting, unpacked
-from fmfix.files.invitation import is_invitation, read_invitation
+from fmfix.files.keys import is_invitation, read_invitation
 from fmfix.files.site import read_site
 from fusion.site import Site
 from hardware.errors import InputError

@@ -1,16 +1,23 @@
-"""The bodies of the notes that pass between a server and a mobile."""
+"""The notes that pass between a server and a mobile, and the copy that lets a car begin without a link."""
 
 import re
+import time
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
+from fmfix.files.lessons import state_path
+from fmfix.files.writing import write_whole
 from fusion.engine import Settings
 from fusion.fix import Fix, Transmitter
 from fusion.site import Site
+from hardware.errors import InputError
+from receiver.wire import Plan
 
 LARGEST_BYTES = 1 << 20
 
@@ -68,3 +75,31 @@ def is_whole(fix: Fix, site: Site) -> bool:
     if not _is_on_earth(fix.lat, fix.lon) or None in (fix.height_m, fix.ellipse):
         return False
     return 0 < (fix.radius95_m or 0.0) < 1e8 and all(abs(s.residual_m or 0.0) < 1e8 for s in fix.stations)
+
+
+class _Told(msgspec.Struct):
+    fmfix_plan: int  # the version
+    plan: Plan
+    setting: bytes  # the body of its note
+
+
+class LastPlan:
+    """It is only a copy of what the server has, so a file that cannot be read or written is passed over."""
+
+    def __init__(self, public_key: bytes) -> None:
+        """There is one for each invitation."""
+        self._path = state_path("plan", public_key)
+
+    def read(self) -> tuple[Plan, bytes] | None:
+        """The plan hops and dates by this host's own clock, which must stand in for the server's."""
+        try:
+            told = msgspec.json.decode(self._path.read_bytes(), type=_Told)
+        except (OSError, msgspec.DecodeError, UnicodeDecodeError):
+            return None
+        clock_s = time.time() - time.perf_counter()
+        return replace(told.plan, play=False, shift_s=clock_s, clock_s=clock_s, utc_lead_s=0.0), told.setting
+
+    def write(self, plan: Plan, setting: bytes) -> None:
+        with suppress(OSError, InputError):
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_whole({self._path: msgspec.json.encode(_Told(1, plan, setting))})

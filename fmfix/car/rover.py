@@ -1,38 +1,118 @@
 """A mobile that wants its fixes. It computes them from the coded reference, or else shows the server's."""
 
 import logging
+import queue
+import threading
 import time
 import zlib
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from fmfix.car.engine_thread import EngineThread
-from fmfix.car.last_plan import LastPlan
-from fmfix.car.notes import Setting, packed, unpacked
-from fmfix.car.remote import Remote, link_trouble
-from fmfix.files.block_log import LogWriter, Opening
+from fmfix.car.notes import LastPlan, Setting, packed, unpacked
+from fmfix.files.block_log import LogWriter, Opening, logged
 from fmfix.files.lessons import LessonsFile
 from fmfix.gps.feed import GpsFeed
-from fmfix.readout.hub import Hub
-from fusion.engine import Engine, Settings
-from fusion.events import TICK_S, Tick
-from fusion.fix import Fix, utc_of, withheld
-from fusion.gps import GpsReport
-from fusion.result import Watcher
+from fmfix.playback.replaying import fixes_of
+from fmfix.readout.output import Hub
+from fusion.engine import Engine, Event, Settings
+from fusion.events import TICK_S, GpsReport, Tick
+from fusion.fix import Fix, iso_time, utc_of, withheld
 from fusion.site import Site
 from fusion.spoofing.monitor import GpsMonitor
+from fusion.stages import Watcher
 from receiver import wire
 from receiver.block import Batch, Block
 from receiver.link import Link
+from receiver.wire import Note
 
 log = logging.getLogger(__name__)
 
+QUEUE = 300  # events, or about eight seconds; a computer that falls further behind drops them
+
+LATE_S = 2.0  # a fix that took longer to come is no longer where the mobile is
+
 OLD_S = 3.0  # a fix that lies this far behind the mobile's newest samples is not where it is now
 ANSWER_S = 2.5  # at the start, the server has this long to answer before the car begins without it
+
+
+class EngineThread:
+    """Runs the engine beside the receiver. A search takes a tenth of a second, and a hop cannot wait."""
+
+    def __init__(self, engine: Engine, show: Callable[[Fix], None], log: LogWriter | None) -> None:
+        self.engine = engine
+        self._events: queue.Queue[Event | None] = queue.Queue(QUEUE)
+        self._failure: BaseException | None = None
+        self._thread = threading.Thread(target=self._run, args=(show, log), daemon=True)
+        self._thread.start()
+
+    def _queued(self) -> Generator[Event, None, None]:
+        while (event := self._events.get()) is not None:
+            yield event
+
+    def _run(self, show: Callable[[Fix], None], log: LogWriter | None) -> None:
+        try:
+            for fix in fixes_of(self.engine, logged(self._queued(), log)):
+                show(fix)
+        except Exception as failure:
+            self._failure = failure
+
+    def feed(self, event: Event) -> None:
+        """Raises what the thread has raised, such as the error of an output whose disk is full."""
+        self._raise_failure()
+        with suppress(queue.Full):
+            self._events.put_nowait(event)
+
+    def close(self) -> None:
+        """Waits for the last fixes."""
+        while self._thread.is_alive():
+            with suppress(queue.Full):
+                self._events.put(None, timeout=0.1)
+                self._thread.join()
+        self._raise_failure()
+
+    def _raise_failure(self) -> None:
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
+
+
+def link_trouble(link: Link) -> str:
+    down = "the link to the server is down"
+    return f"{down} ({link.remark})" if link.remark.startswith("refused") else down
+
+
+class Remote:
+    """Shows the fixes that come back from the server, or says why none do."""
+
+    def __init__(self, show: Callable[[Fix], None], name: str, utc_s: Callable[[], float]) -> None:
+        self._utc_s = utc_s
+        self._show = show
+        self._name = name
+        self._elapsed_s = 0.0
+        self._due_s = time.perf_counter() + LATE_S
+        self.interval_s = 1.0
+
+    def add_fix(self, note: Note) -> None:
+        now_s = time.perf_counter()
+        if now_s - note.host_s < LATE_S and (fix := unpacked(note.body, Fix)):
+            self._due_s, self._elapsed_s = now_s + self.interval_s + LATE_S / 2, fix.elapsed_s
+            self._show(fix)
+
+    def report_silence(self, link: Link) -> None:
+        """Where no fix has come, say why, as often as fixes would come."""
+        now_s = time.perf_counter()
+        if now_s < self._due_s:
+            return
+        self._due_s = now_s + self.interval_s
+        self._elapsed_s += self.interval_s
+        reason = "the link to the server has stalled" if link.plan else link_trouble(link)
+        when, elapsed_s = iso_time(self._utc_s()), round(self._elapsed_s, 3)
+        self._show(Fix(status="no_fix", reason=reason, mobile=self._name, time=when, elapsed_s=elapsed_s))
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,9 +9,9 @@ from fmfix.cli.values import lat_lon
 from fmfix.files.site import read_site, write_calibration
 from fmfix.files.writing import check_writable
 from fmfix.playback import calibrating
-from fmfix.playback.diagnosis import NothingHeard
+from fmfix.playback.delay import NothingHeard
 from fmfix.readout.safe import printable
-from fusion.correlation.timing import Timing
+from fusion.correlation.correlator import Timing
 from fusion.engine import Settings
 from hardware.errors import InputError
 

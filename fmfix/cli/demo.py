@@ -10,11 +10,10 @@ from pathlib import Path
 
 import msgspec
 
-from fmfix.cli.groups.children import Child
 from fmfix.cli.groups.files import refuse_inputs_as_outputs
+from fmfix.cli.groups.lists import add_scene, with_listed
+from fmfix.cli.groups.processes import Child, add_seconds, stop_signal
 from fmfix.cli.groups.readouts import add_readouts, open_readouts
-from fmfix.cli.groups.scene import add_scene, with_listed
-from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.files.scenario import (
     driving,
     hunting,
@@ -27,7 +26,7 @@ from fmfix.files.scenario import (
     with_checking_masts,
 )
 from fmfix.files.site import read_site, site_text
-from fmfix.readout.hub import Hub
+from fmfix.readout.output import Hub
 from fmfix.simulator.gps import simulated_reports
 from fmfix.simulator.pair import truth_of
 from fusion.fix import Fix, utc_of

@@ -12,10 +12,10 @@ from statistics import median
 import numpy as np
 
 from fmfix.car.asking import site_or_invitation
-from fmfix.cli.groups.source import add_source, is_dongle, open_ears, open_source
-from fmfix.cli.groups.stopping import add_seconds
-from fmfix.planner.listening import Hearing, visits_of
-from fmfix.planner.prospect import prospect
+from fmfix.cli.groups.processes import add_seconds
+from fmfix.cli.groups.source import add_source, is_dongle, open_scanner, open_source
+from fmfix.planner.error_budget import site_verdict
+from fmfix.planner.scan import Hearing, visits_of
 from fmfix.readout.safe import printable
 from fusion.site import Site, Station
 from hardware.captures.recording import Recording
@@ -23,13 +23,13 @@ from hardware.errors import InputError
 from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners import usb
 from hardware.tuners.dongle import Dongle
-from hardware.tuners.library import load
+from hardware.tuners.usb import load
 from receiver.block import OVERLOADED
 from receiver.gain import FIRST_DB
 from receiver.hopping import Hopper
 from receiver.rds import same_programme
 from receiver.schedule import Schedule
-from receiver.survey import clipped_share, converter_load
+from receiver.spectrum import clipped_share, converter_load
 
 Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the subject; what was found
 LOSS_REMEDY = "use a USB port without a hub, close other programs, or give --rate 2.048M here and to serve"
@@ -159,8 +159,8 @@ def _station(station: Station, h: Hearing | None, crystal_ppm: float) -> Finding
 
 
 def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
-    with open_ears(args, args.source) as ears:
-        heard = ears.named(ears.listen(site.stations_hz), with_names=False)
+    with open_scanner(args, args.source) as scanner:
+        heard = scanner.named(scanner.listen(site.stations_hz), with_names=False)
     crystals_ppm = [h.crystal_ppm for h in heard.values() if not h.fault and abs(h.crystal_ppm) < WORST_PPM]
     crystal_ppm, usable_db = median(crystals_ppm or [0.0]), {}
     for station in site.stations:
@@ -169,7 +169,7 @@ def _stations(args: Namespace, site: Site) -> Iterator[Finding]:
             usable_db[station.frequency_hz] = heard[station.frequency_hz].level_db
     if crystals_ppm:
         yield "ok", "crystal", f"{crystal_ppm:+.0f} ppm"
-    will_fix, verdict = prospect(site, usable_db)
+    will_fix, verdict = site_verdict(site, usable_db)
     yield "ok" if will_fix else "FAIL", "verdict", verdict
 
 

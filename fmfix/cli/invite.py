@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fmfix.cli import values
 from fmfix.cli.groups.access import invited_name
-from fmfix.files.invitation import Keyring
+from fmfix.files.keys import Keyring
 from fmfix.files.site import read_site
 from hardware.errors import InputError
 

@@ -8,7 +8,7 @@ from fmfix.cli.groups.engine import add_engine, engine_settings
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.pair import add_pair, add_truth_offset, add_window, open_inputs, truth_of, window_of
 from fmfix.files.site import read_site
-from fmfix.packing import PRIVACY, pack
+from fmfix.playback.packing import PRIVACY, pack
 from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.errors import InputError
 

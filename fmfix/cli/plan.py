@@ -9,16 +9,16 @@ import numpy as np
 
 from fmfix.cli.groups.files import add_force, add_plot, refuse_inputs_as_outputs
 from fmfix.cli.groups.lists import add_list_flags, compared, records_near
-from fmfix.cli.groups.source import add_source, open_ears
+from fmfix.cli.groups.source import add_source, open_scanner
 from fmfix.cli.values import RoundedPlace, between, whole
 from fmfix.files.site import site_text
 from fmfix.files.writing import write_whole
-from fmfix.planner import picture, proposal
+from fmfix.planner import picture, planning
 from fmfix.planner.band import Band, area_points_m
 from fmfix.planner.comparison import Comparison
-from fmfix.planner.outlook import Outlook
+from fmfix.planner.error_budget import ErrorBudget
 from fmfix.planner.planning import NoPlan, SitePlan, Wishes, nothing_in_range, plan_site
-from fmfix.planner.scanning import USUAL_BAND_HZ, scan
+from fmfix.planner.scan import USUAL_BAND_HZ, scan
 from fmfix.readout import plots
 from hardware.captures.sigmf_writer import refuse_to_overwrite
 from hardware.source import DEFAULT_RATE_HZ
@@ -79,8 +79,8 @@ def add_flags(parser: ArgumentParser) -> None:
 def _scanned(args: Namespace, band: Band) -> Comparison:
     listed_hz = np.unique(band.frequencies_hz).tolist()
     band_hz = min(USUAL_BAND_HZ[0], listed_hz[0] - 1e5), USUAL_BAND_HZ[1]
-    with open_ears(args, args.scan or args.source) as ears:
-        return compared(args, band, scan(ears, band_hz, listed_hz, with_names=False))
+    with open_scanner(args, args.scan or args.source) as scanner:
+        return compared(args, band, scan(scanner, band_hz, listed_hz, with_names=False))
 
 
 def _planned(args: Namespace, radius_m: float) -> SitePlan:
@@ -111,10 +111,10 @@ def run(args: Namespace) -> int:
     is_rough = args.near_rounding_deg >= ROUGH_DEG
     site = replace(plan.site, reference_rounding_deg=args.near_rounding_deg if is_rough else 0.0)
     chosen, band, centres_hz = plan.chosen, plan.band, plan.centres_hz
-    outlook = proposal.expectation(chosen, band, centres_hz, radius_m)
+    outlook = planning.expectation(chosen, band, centres_hz, radius_m)
     if plan.covered < 1:
         outlook += f" No fix in {1 - plan.covered:.0%} of that area."
-    notes = proposal.reasons(chosen, Outlook(chosen, band), centres_hz)
+    notes = planning.reasons(chosen, ErrorBudget(chosen, band), centres_hz)
     heading = (
         f"Planned by fmfix from {args.list.name}.\n{outlook}\nPut the reference antenna's exact place and"
         " height above sea level under [reference]."

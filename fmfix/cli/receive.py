@@ -9,11 +9,12 @@ from pathlib import Path
 
 import zmq
 
-from fmfix.car.last_plan import LastPlan
+from fmfix.car.notes import LastPlan
 from fmfix.car.rover import Rover, RoverOptions
 from fmfix.cli import values
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.gps import add_gps, lessons_file, open_gps
+from fmfix.cli.groups.processes import stop_signal
 from fmfix.cli.groups.readouts import (
     add_observables,
     add_readouts,
@@ -22,19 +23,16 @@ from fmfix.cli.groups.readouts import (
     open_readouts,
 )
 from fmfix.cli.groups.source import add_source, guard_s, open_stream
-from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import DEFAULT_PORT, between, endpoint
-from fmfix.files.invitation import read_invitation
-from fmfix.files.keys import read_key
-from fmfix.readout.hub import Hub
-from fusion.correlation.figures import measure_figures
+from fmfix.files.keys import read_invitation, read_key
+from fmfix.readout.output import Hub
+from fusion.correlation.reception import measure_figures
 from hardware.captures.recording import Recording
 from hardware.errors import InputError
 from hardware.pipe import Pipe
 from receiver.block import ROLES
-from receiver.connection import Keys
 from receiver.daemon import Daemon, Options
-from receiver.link import Link
+from receiver.link import Keys, Link
 
 log = logging.getLogger(__name__)
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from fmfix.car.asking import site_or_invitation
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
+from fmfix.cli.groups.processes import add_seconds, stop_signal
 from fmfix.cli.groups.source import add_source, guard_s, open_stream
-from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.files.site import schedule_of
 from fmfix.files.writing import draft_of
-from fmfix.planner.monitor import RecordingMonitor, clock_trouble, duration_text
+from fmfix.planner.recording_monitor import RecordingMonitor, clock_trouble, duration_text
 from fmfix.playback.replaying import check_site_recorded
 from fmfix.readout.progress import status_line
 from hardware.captures.recording import Recording

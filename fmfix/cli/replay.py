@@ -13,20 +13,20 @@ from typing import TYPE_CHECKING
 from fmfix.cli.groups.engine import add_engine, engine_settings
 from fmfix.cli.groups.files import refuse_inputs_as_outputs
 from fmfix.cli.groups.pair import add_pair, add_truth_offset, add_window, open_inputs, truth_of, window_of
+from fmfix.cli.groups.processes import stop_signal
 from fmfix.cli.groups.readouts import add_observables, add_readouts, is_live, open_observables, open_readouts
-from fmfix.cli.groups.stopping import stop_signal
 from fmfix.cli.values import between
 from fmfix.files.lessons import LessonsFile
 from fmfix.files.site import read_site
 from fmfix.files.truth import Truth
 from fmfix.playback.recorded import Inputs, ReplayedGps, replayed
-from fmfix.readout.measurements import Profiles
+from fmfix.readout.formats import Profiles
 from fmfix.readout.progress import progress_bar
 from fmfix.readout.summary import Tally, figures_of
 from fusion.engine import Settings
+from fusion.events import GpsReport
 from fusion.fix import Fix, utc_of
-from fusion.gps import GpsReport
-from fusion.result import EpochResult, Watcher
+from fusion.stages import EpochResult, Watcher
 from hardware.errors import InputError
 
 if TYPE_CHECKING:

@@ -9,18 +9,17 @@ import numpy as np
 
 from fmfix.cli.groups.files import add_plot, refuse_inputs_as_outputs
 from fmfix.cli.groups.lists import add_list_flags, compared, records_near
-from fmfix.cli.groups.source import add_source, open_ears
+from fmfix.cli.groups.source import add_source, open_scanner
 from fmfix.cli.values import between, lat_lon
 from fmfix.files.site import BAND_MHZ
 from fmfix.planner.band import Band
-from fmfix.planner.listening import Hearing, Visit
-from fmfix.planner.scanning import scan
+from fmfix.planner.scan import Hearing, Visit, scan
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
 from fmfix.readout.safe import counted
 from hardware.errors import InputError
 from hardware.source import to_complex
-from receiver import survey
+from receiver import spectrum
 from receiver.block import OVERLOADED
 from receiver.schedule import USABLE
 
@@ -49,9 +48,9 @@ def add_flags(parser: ArgumentParser) -> None:
 def _plot(path: Path, visits: list[Visit], heard: dict[float, Hearing]) -> None:
     figure, axes = plots.figure(11, 4)
     for visit in visits:
-        offsets_hz, power = survey.power_spectrum(to_complex(visit.iq), visit.rate_hz)
+        offsets_hz, power = spectrum.power_spectrum(to_complex(visit.iq), visit.rate_hz)
         flat = np.abs(offsets_hz) < USABLE * visit.rate_hz
-        levels_db = 10 * np.log10(power[flat] / survey.noise_power(offsets_hz, power))
+        levels_db = 10 * np.log10(power[flat] / spectrum.noise_power(offsets_hz, power))
         axes.plot((visit.centre_hz + offsets_hz[flat]) / 1e6, levels_db, color=plots.GREY, linewidth=0.7)
     for fit, colour, label in ((True, plots.BLUE, "fit for ranging"), (False, plots.ORANGE, "not fit")):
         marks = [(hz / 1e6, h.level_db) for hz, h in heard.items() if fit != bool(h.fault)]
@@ -98,8 +97,8 @@ def run(args: Namespace) -> int:
         plots.require("--plot", args.plot)
     band = _listed_band(args)
     listed_hz = np.unique(band.frequencies_hz).tolist() if band else []
-    with open_ears(args, args.source) as ears:
-        result = scan(ears, (1e6 * args.from_mhz, 1e6 * args.to_mhz), listed_hz)
+    with open_scanner(args, args.source) as scanner:
+        result = scan(scanner, (1e6 * args.from_mhz, 1e6 * args.to_mhz), listed_hz)
     visits, heard = result.visits, result.found
     if args.format == "table":
         print("   MHz level_db sir_db bandwidth_khz  PI    name      fit for ranging")
@@ -109,7 +108,7 @@ def run(args: Namespace) -> int:
     summary = f"{counted(len(heard), 'station')} heard, {len(fit)} fit for ranging."
     summary += f" The crystal is {median(h.crystal_ppm for h in fit):+.0f} ppm off." if fit else ""
     log.info("%s%s", summary, "" if heard else " Check the antenna, and put it near a window.")
-    if (clipped := max((survey.clipped_share(visit.iq) for visit in visits), default=0)) > OVERLOADED:
+    if (clipped := max((spectrum.clipped_share(visit.iq) for visit in visits), default=0)) > OVERLOADED:
         log.warning(
             "overload: %.1f%% of the samples clip, which makes false stations; lower --gain, or"
             " fit an attenuator",

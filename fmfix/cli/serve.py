@@ -13,19 +13,18 @@ import zmq
 
 from fmfix.car.notes import Setting, is_whole, packed, unpacked
 from fmfix.cli.groups.access import add_access, open_door
-from fmfix.cli.groups.children import kept_running
 from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
 from fmfix.cli.groups.gps import add_gps, lessons_file, open_gps
+from fmfix.cli.groups.processes import add_seconds, kept_running, stop_signal
 from fmfix.cli.groups.readouts import add_observables, add_readouts, open_observables, open_readouts
 from fmfix.cli.groups.source import is_simulated
-from fmfix.cli.groups.stopping import add_seconds, stop_signal
 from fmfix.cli.values import between, hertz
 from fmfix.files.archive import ArchiveWriter, Retention
 from fmfix.files.block_log import LogWriter, Opening, logged
 from fmfix.files.site import read_site, schedule_of
 from fmfix.playback.replaying import fixes_of, preceded
-from fmfix.readout.hub import Hub
+from fmfix.readout.output import Hub
 from fusion.engine import DEFAULT_MOBILE, Engine, Settings
 from fusion.fix import Fix, utc_of
 from fusion.server.router import Server, Service
@@ -36,7 +35,7 @@ from hardware.errors import InputError
 from hardware.source import DEFAULT_RATE_HZ
 from hardware.tuners.rtl2832 import tuning_rate_hz
 from receiver.block import ROLES
-from receiver.coding.budget import DEFAULT_KBPS
+from receiver.coding.rate_control import DEFAULT_KBPS
 from receiver.wire import MOST_CODED_KBPS, Plan
 
 log = logging.getLogger(__name__)

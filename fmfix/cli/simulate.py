@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from fmfix.cli.groups.engine import check_nearby
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
-from fmfix.cli.groups.scene import add_scene, with_listed
-from fmfix.cli.groups.stopping import add_seconds
+from fmfix.cli.groups.lists import add_scene, with_listed
+from fmfix.cli.groups.processes import add_seconds
 from fmfix.cli.values import between, lat_lon, whole
 from fmfix.files.scenario import (
     driving,
@@ -24,8 +24,8 @@ from fmfix.files.scenario import (
 from fmfix.files.site import read_site, site_text
 from fmfix.files.truth import read_truth
 from fmfix.readout.progress import progress_bar
-from fmfix.simulator.logged_route import following
 from fmfix.simulator.pair import LABEL, write_pair
+from fmfix.simulator.scenes import following
 from hardware.captures.sigmf_writer import refuse_to_overwrite, sigmf_paths
 from receiver.block import ROLES
 

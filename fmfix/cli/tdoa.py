@@ -5,16 +5,15 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 from pathlib import Path
 
-from fmfix.cli.groups.captures import add_captures, capture
 from fmfix.cli.groups.engine import add_search
 from fmfix.cli.groups.files import add_plot, refuse_inputs_as_outputs
+from fmfix.cli.groups.source import add_captures, capture
 from fmfix.cli.values import hertz
-from fmfix.playback.delay import measure_delay
-from fmfix.playback.diagnosis import NothingHeard
+from fmfix.playback.delay import NothingHeard, measure_delay
 from fmfix.readout import plots
 from fmfix.readout.formats import json_text
-from fusion.correlation.delay_curve import DelayCurve
-from fusion.correlation.timing import Timing
+from fusion.correlation.correlator import Timing
+from fusion.correlation.tdoa import DelayCurve
 from fusion.measurement import ChannelMeasurement
 
 log = logging.getLogger(__name__)

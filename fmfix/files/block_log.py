@@ -17,9 +17,8 @@ from typing import BinaryIO
 import msgspec
 
 from fmfix.files.writing import set_aside
-from fusion.engine import Settings
-from fusion.events import Event, Tick
-from fusion.gps import GpsReport, Lessons
+from fusion.engine import Event, Settings
+from fusion.events import GpsReport, Lessons, Tick
 from hardware.captures.sigmf_writer import write_all
 from hardware.errors import InputError
 from receiver import wire

@@ -10,7 +10,7 @@ from platformdirs import user_state_path
 
 from fmfix.files.text import read_bytes
 from fmfix.files.writing import set_aside, write_whole
-from fusion.gps import Lesson, Lessons
+from fusion.events import Lesson, Lessons
 from fusion.site import Site
 from hardware.errors import InputError
 

@@ -1,27 +1,39 @@
-"""A sensor network's two files: its anchors and its ranges."""
+"""A sensor network's anchors and ranges, from two files or from the tables that a program holds."""
 
+import csv
+import io
 import logging
 import re
 import unicodedata
 from array import array
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, is_dataclass, replace
 from functools import cache
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fmfix.files.range_checks import UNITS_M, answered, check_unit, split_unit
 from fmfix.files.table import Row, Table, by_names, read_table, squashed
 from fmfix.files.text import number, read_bytes, text_of
 from fmfix.files.workbook import is_zip, tables_in
+from fusion.network.least_squares import side_of
 from fusion.network.links import Links
-from fusion.network.plane import side_of
 from fusion.site import Ground, Place
 from hardware.captures.times import parse_time_s
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
+
+UNITS_M = {"mm": 1e-3, "cm": 1e-2, "dm": 0.1, "km": 1e3, "ft": 0.3048, "feet": 0.3048}
+UNITS_M |= {
+    f"{prefix}met{ending}": m for prefix, m in (("milli", 1e-3), ("centi", 1e-2)) for ending in ("res", "ers")
+}
+# What firmware writes for no answer: a round figure, all nines, or a full register in any unit.
+CODE = re.compile(r"[1-9]|9+|25|255|4095|819[01]|32767|6553[56]?|2147483\d*|4294967\d*")
+APART, OFTENER = 1.2, 4  # how much a code exceeds every range, or how much oftener it comes than any
+WIDER = 8.0  # times the anchors' width: ranges that differ so much are in another unit
 
 LIMIT_MB = 96  # about three million ranges
 MOST_PLACES = 20_000_000  # times × nodes that are not anchors
@@ -49,6 +61,97 @@ RANGE_COLUMNS = {
     "sigma_m": "sigma",
     "time": "times t timestamp",
 }
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """Of a squashed heading."""
+    unit = next((unit for unit in UNITS_M if heading.endswith(unit) and heading != unit), "")
+    return heading.removesuffix(unit), unit
+
+
+def answered(path: Path, ranges_m: np.ndarray, unit_m: float, width_m: float) -> np.ndarray:
+    """Which are measurements. `width_m` is that of the anchors, within which a repeated range may be true."""
+    values_m, counts = np.unique(ranges_m, return_counts=True)
+    good = np.ones(len(values_m), bool)
+    for k in np.flatnonzero((counts > 1) & (values_m > width_m))[::-1][:1000].tolist():
+        good[k] = False
+        code = CODE.fullmatch(f"{values_m[k] / unit_m:.6f}".replace(".", "").strip("0"))
+        if (
+            code
+            and good.any()
+            and (values_m[k] > APART * values_m[good].max() or counts[k] > OFTENER * counts[good].max())
+        ):
+            log.warning(
+                "%s: %d of %d ranges are exactly %g, which is taken to mean no answer; they are left out",
+                *(path, counts[k], len(ranges_m), values_m[k] / unit_m),
+            )
+        else:
+            good[k] = True
+    return np.isin(ranges_m, values_m[good])
+
+
+def check_unit(path: Path, ranges_m: np.ndarray, width_m: float) -> None:
+    """However far off a node is, its ranges to the anchors differ by no more than their width."""
+    low_m, usual_m, high_m = np.percentile(ranges_m, (10, 50, 90))
+    if min(usual_m, high_m - low_m) > WIDER * width_m:
+        raise InputError(
+            f"{path}: its ranges are about {usual_m:.0f} m, but the anchors span {width_m:.3g} m; are they in"
+            " millimetres or centimetres? Then head the column range_mm or range_cm"
+        )
+
+
+def _cell(value: object) -> str:
+    if value is None or str(value) in ("nan", "NaT", "<NA>"):
+        return ""
+    return (
+        str(int(value))
+        if isinstance(value, float | np.floating) and float(value).is_integer()
+        else str(value)
+    )
+
+
+def _record(row: Any) -> Any:
+    if is_dataclass(row) and not isinstance(row, type):
+        return asdict(row)
+    return row._asdict() if hasattr(row, "_asdict") else row
+
+
+def _headed(table: Any, order: Sequence[str]) -> tuple[Sequence[object], Iterable[Iterable[object]]]:
+    if hasattr(table, "itertuples"):  # a DataFrame, whose index may hold the names
+        if all(isinstance(column, int) for column in table.columns):
+            return order[: len(table.columns)], table.itertuples(index=False)
+        return [*table.columns, table.index.name or "name"], (
+            (*row[1:], row[0]) for row in table.itertuples()
+        )
+    if isinstance(table, Mapping):
+        if all(len(value) in (2, 3) for value in table.values()) and not {"x", "lat", "a"} & table.keys():
+            return _headed([(name, *point) for name, point in table.items()], order)
+        return list(table), zip(*table.values(), strict=True)
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        return table.dtype.names, table.tolist()
+    rows = [_record(row) for row in table]
+    if isinstance(table, np.ndarray) and table.dtype.kind in "fiu" and order[0] == "name":
+        rows = [(k, *row) for k, row in enumerate(rows)]
+    if rows and all(isinstance(row, Mapping) for row in rows):
+        keys = list({key: None for row in rows for key in row})
+        return keys, ([row.get(key) for key in keys] for row in rows)
+    if any(isinstance(row, str | bytes) for row in rows):
+        raise TypeError
+    return order[: max(map(len, rows), default=len(order))], rows
+
+
+def table_text(name: str, table: Any, order: Sequence[str]) -> str:
+    """`order` names the columns of rows that have no names. An array of anchors is named by row number."""
+    text = io.StringIO()
+    try:
+        heading, rows = _headed(table, order)
+        csv.writer(text).writerows([heading, *([_cell(value) for value in row] for row in rows)])
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} is of type {type(table).__name__}, and no table; give a path, a DataFrame, or rows of"
+            f" {', '.join(order)}"
+        ) from None
+    return text.getvalue()
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,7 @@ from fmfix.files.site import check_site
 from fmfix.files.text import read_toml
 from fusion.site import DEFAULT_FLOOR_M, Find, Geometry, Place, Site, Station
 from hardware.errors import InputError
-from hardware.sim.rds import usual_pi
+from hardware.sim.programme import usual_pi
 from hardware.sim.route import shifted
 from hardware.sim.scenario import Broadcaster, GroundName, Listener, Scenario, Waypoint
 from receiver.block import ROLES

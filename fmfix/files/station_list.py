@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -14,7 +15,6 @@ from dateutil import parser as dates
 
 from fmfix.files.datums import in_wgs84
 from fmfix.files.list_columns import ALL, BEARINGS, HEIGHTS, LICENSED, POWERS, list_columns
-from fmfix.files.list_statuses import is_licensed, warn_of_unknown
 from fmfix.files.site import BAND_MHZ
 from fmfix.files.table import Row, Table, cells_of, read_table
 from fmfix.files.text import degrees, number, pi_code, read_bytes, text_of
@@ -23,11 +23,37 @@ from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
 
+UNLICENSED = re.compile(
+    r"app|cp|vac|rsv|use$|add$|del|off|inactive|plan|rezerw|propos|cancel|expir|silent|closed|unlic"
+    r"|uchyl|cofni|wyga[sś]|revok|withdr|surrend|vago|vacant|libre|libero|frei|geplant|inactiv|inativ|caduc"
+)
+ON_AIR = re.compile(
+    r"$|lic|on|act|ati|akt|att|op|in ?(use|op|betrieb|serv|eserc)|en ?(serv|op)"
+    r"|vig|author|autor|grant|valid|yes|ok|live"
+)
+ON_AIR_BANNERS = ("OP", "TO", "O", "")  # ISED's: in operation, for good or for a time
+
 EXAMPLE = "example"  # names the list that comes with fmfix
 LIMIT_MB = 48  # the whole of the USA is about 11
 ONE_TABLE = "into one CSV table with a row for each transmitter, and the columns name, frequency, lat and lon"
 FOOT_M = 0.3048
 Item = TypeVar("Item")
+
+
+def is_licensed(row: Row) -> bool:
+    status, banner = row[1].get("status", ""), row[1].get("banner", "OP")
+    return not UNLICENSED.match(status.lower()) and banner.upper() in ON_AIR_BANNERS
+
+
+def warn_of_unknown(path: Path, table: Table) -> None:
+    statuses = Counter(cells.get("status", "") for _, cells in table.rows)
+    if unknown := [s for s in statuses if not (ON_AIR.match(s.lower()) or UNLICENSED.match(s.lower()))]:
+        log.warning(
+            "%s: the status codes %s are unknown, so their records are taken to be on the air; delete the"
+            " vacant and planned ones, or use plan --scan",
+            path,
+            ", ".join(f"{status[:20]} ({statuses[status]})" for status in unknown[:5]),
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 
 from fmfix.planner.band import Band
-from fmfix.planner.outlook import Outlook
-from fmfix.planner.reception import Candidate
+from fmfix.planner.candidates import Candidate
+from fmfix.planner.error_budget import ErrorBudget
 from receiver.bandpass import CHANNEL_HZ
 from receiver.block import MAX_STATIONS, MAX_TUNINGS
 from receiver.schedule import USABLE, plan_schedule
@@ -25,7 +25,7 @@ Choice = frozenset[int]
 
 class _Search:
     def __init__(self, found: Sequence[Candidate], band: Band, rate_hz: float, use: str) -> None:
-        self.outlook, self._standing, self._rate_hz = Outlook(found, band), STANDING_SHARE[use], rate_hz
+        self.budget, self._standing, self._rate_hz = ErrorBudget(found, band), STANDING_SHARE[use], rate_hz
         frequencies_hz = np.array([c.record.frequency_hz for c in found])
         self._frequencies_hz, self._width_hz = frequencies_hz, max(0.0, 2 * USABLE * rate_hz - CHANNEL_HZ)
         self.cost, self._rough_cost = cache(self._cost), cache(self._cost_roughly)
@@ -39,8 +39,8 @@ class _Search:
         if not chosen or (tunings := len(centres_hz)) > MAX_TUNINGS:
             return math.inf
         # The mean, so that a choice which fails in one draw of ten pays for it.
-        standing_m, driving_m = self.outlook.errors_m(list(chosen), centres_hz).mean(axis=1).tolist()
-        masts = len(set(self.outlook.masts[list(chosen)].tolist()))
+        standing_m, driving_m = self.budget.errors_m(list(chosen), centres_hz).mean(axis=1).tolist()
+        masts = len(set(self.budget.masts[list(chosen)].tolist()))
         driving_m *= HOPPING_COST if tunings > 1 else 1.0
         cost = standing_m**self._standing * driving_m ** (1 - self._standing)
         return cost * TUNING_COST**tunings * STATION_COST ** len(chosen) * MASTS_COST.get(masts, 1.0)
@@ -103,7 +103,7 @@ def choose(
         chosen = search.best(
             search.swapped(search.resized(start, min(count, len(found)))) for start in (chosen, *starts)
         )
-    masts = search.outlook.masts
+    masts = search.budget.masts
     return [
         found[k]
         for k in sorted(

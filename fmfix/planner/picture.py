@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from fmfix.planner.band import Band
-from fmfix.planner.outlook import DRIVING, STANDING, errors_at_m
-from fmfix.planner.reception import Candidate
+from fmfix.planner.candidates import Candidate
+from fmfix.planner.error_budget import DRIVING, STANDING, errors_at_m
 from fmfix.readout import plots
 from fmfix.readout.safe import mast_label
 from fusion.site import Geometry, Site

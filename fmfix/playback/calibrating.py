@@ -6,22 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmfix.files.truth import Truth
-from fmfix.playback.diagnosis import NothingHeard
+from fmfix.playback.delay import NothingHeard
 from fmfix.playback.recorded import Inputs
 from fmfix.playback.replaying import fixes_of
-from fusion.bias import Bias
-from fusion.correlation.timing import Timing
+from fusion.calibration import log_clock
+from fusion.calibration.biases import errors_m, fit_biases, leg_misses, measure_biases
+from fusion.calibration.legs import LEG_M, LEG_S, Leg, LegBuilder
+from fusion.calibration.survey import from_place, misplaced_tower, survey_reference
+from fusion.correlation.correlator import Timing
 from fusion.engine import Engine, Settings
 from fusion.fix import iso_time
 from fusion.position.locator import Tracking
 from fusion.position.solver import radius95_m
-from fusion.result import EpochResult
-from fusion.site import Geometry, Site
-from fusion.survey import drive, log_clock
-from fusion.survey.legs import LEG_M, LEG_S, Leg, LegBuilder
-from fusion.survey.reference import from_place, survey_reference
-from fusion.survey.standing import measure_biases
-from fusion.survey.towers import misplaced_tower
+from fusion.site import Bias, Geometry, Site, Way
+from fusion.stages import EpochResult
 from hardware.errors import InputError
 
 LEAST_DRIVE_M = 200.0
@@ -81,7 +79,7 @@ class _Drive:
     length_m: float  # by the log
 
 
-def _drive(results: Iterator[EpochResult], stations_hz: tuple[float, ...], way: log_clock.Way) -> _Drive:
+def _drive(results: Iterator[EpochResult], stations_hz: tuple[float, ...], way: Way) -> _Drive:
     found, builder, leg_m = _Drive([], [], 0.0), LegBuilder(stations_hz), 0.0
     for result in results:
         outcome, utc_s = result.outcome, np.nan if result.utc_s is None else result.utc_s
@@ -110,7 +108,7 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
         times = [iso_time(at_s) if np.isfinite(at_s) else None for at_s in times_s.tolist()]
         raise InputError(f"{log_name}: {truth.why_not(times)}")
     offset = log_clock.find_offset(geometry, shifts, way)
-    found = [misses for leg in legs if (misses := drive.leg_misses(geometry, leg, way, offset))]
+    found = [misses for leg in legs if (misses := leg_misses(geometry, leg, way, offset))]
     if driven_m < LEAST_DRIVE_M:
         raise InputError(
             f"{log_name}: the drive is too short: {int(driven_m)} m with both signals and a log; drive at"
@@ -132,7 +130,7 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
         found, reference = from_place(geometry, found, place.point_m), geometry.ground.lat_lon(place.point_m)
         radius_m = radius95_m(place.covariance_m2)
         remarks.append(f"surveyed the reference at {reference[0]:.5f}, {reference[1]:.5f} ± {radius_m:.0f} m")
-    if not (biases := drive.fit_biases(geometry, found, offset)):
+    if not (biases := fit_biases(geometry, found, offset)):
         raise InputError(
             f"{inputs.paths[-1]}: the stations were hardly heard on this drive; run fmfix doctor"
         )
@@ -144,7 +142,7 @@ def driving(site: Site, inputs: Inputs, search_s: float, truth: Truth, log_name:
             f" {lat:.5f}, {lon:.5f} ± {tower.radius95_m:.0f} m. Correct its place or leave it out, and"
             " calibrate again"
         )
-    before_m, after_m = drive.errors_m(geometry, found, offset)
+    before_m, after_m = errors_m(geometry, found, offset)
     clock = f"the log's clock is {offset.offset_s:+.1f} ± {offset.sigma_s:.1f} s from the recording's"
     if offset.sigma_s > PLAIN_OFFSET_S:
         clock += "; more turns and stops would show it better"

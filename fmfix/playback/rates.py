@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hardware.captures.description import Description, Samples
-from hardware.captures.names import from_name
+from hardware.captures.description import Description, Samples, from_name
 from hardware.captures.opening import TWO_FREQ_RATES_HZ, open_capture
 from hardware.captures.recording import Recording
 from hardware.errors import option
 from hardware.source import Chunk, to_complex
-from receiver import survey
+from receiver import spectrum
 
 log = logging.getLogger(__name__)
 
@@ -51,14 +50,14 @@ def _strongest_station(recording: Recording, seconds: float) -> tuple[np.ndarray
     stretch = next(first_stretches(recording.chunks(), min(MOST_SAMPLES, round(seconds * rate_hz))), None)
     if stretch is None or len(stretch[1]) < 0.02 * rate_hz:
         return None
-    samples = survey.despiked(to_complex(stretch[1]))
-    offsets_hz, power = survey.power_spectrum(samples, rate_hz)
+    samples = spectrum.despiked(to_complex(stretch[1]))
+    offsets_hz, power = spectrum.power_spectrum(samples, rate_hz)
     strongest_hz = offsets_hz[np.convolve(np.sqrt(power), np.hanning(21), "same").argmax()]
-    return survey.discriminate(survey.wide_spectrum(samples), rate_hz, strongest_hz)
+    return spectrum.discriminate(spectrum.wide_spectrum(samples), rate_hz, strongest_hz)
 
 
 def _has_pilot(frequency_hz: np.ndarray, rate_hz: float) -> bool:
-    return survey.line_strength(frequency_hz, rate_hz, survey.PILOT_HZ) > PILOT_STRENGTH
+    return spectrum.line_strength(frequency_hz, rate_hz, spectrum.PILOT_HZ) > PILOT_STRENGTH
 
 
 def rate_by_pilot_hz(recording: Recording) -> float | None:
@@ -71,7 +70,7 @@ def rate_by_pilot_hz(recording: Recording) -> float | None:
     rate_hz = recording.rate_hz
     # Further off, the line would lie among the programme's own notes.
     rates_hz = USUAL_RATES_HZ[WIDEST_RATIO * rate_hz > USUAL_RATES_HZ]
-    strengths = [survey.line_strength(*heard, survey.PILOT_HZ * rate_hz / r) for r in rates_hz]
+    strengths = [spectrum.line_strength(*heard, spectrum.PILOT_HZ * rate_hz / r) for r in rates_hz]
     strengths += [0.0]
     return float(rates_hz[np.argmax(strengths)]) if max(strengths) > PILOT_STRENGTH else None
 

@@ -8,26 +8,25 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 
+import numpy as np
+
 from fmfix.files.archive import is_archive
 from fmfix.files.block_log import LogReader, is_log
-from fmfix.files.leaps import stretches_of, true_points
 from fmfix.files.lessons import LessonsFile
-from fmfix.files.truth import Truth
-from fmfix.gps.logged import logged_reports
+from fmfix.files.truth import Truth, stretches_of, true_points
+from fmfix.gps.reports import logged_reports
 from fmfix.playback import replaying
-from fmfix.playback.diagnosis import why_no_match
+from fmfix.playback.delay import why_no_match
+from fmfix.playback.replaying import Window, comparable_times, within
 from fmfix.playback.spliced import Spliced
-from fmfix.playback.truth_clock import TruthClock
-from fmfix.playback.window import Window, within
-from fmfix.playback.zones import comparable_times
-from fusion.correlation.timing import Timing
-from fusion.engine import Engine, Settings
-from fusion.events import Event, Tick
+from fusion.calibration import log_clock
+from fusion.correlation.correlator import Timing
+from fusion.engine import Engine, Event, Settings
+from fusion.events import GpsReport, Lessons, Tick
 from fusion.fix import Fix, iso_time, utc_of
-from fusion.gps import GpsReport, Lessons
-from fusion.result import Watcher
-from fusion.site import Geometry, Site
+from fusion.site import Geometry, Site, Way
 from fusion.spoofing.monitor import GpsMonitor
+from fusion.stages import EpochResult, Watcher
 from hardware.captures.recording import Recording
 from hardware.captures.sigmf_writer import sigmf_paths
 from hardware.errors import InputError, option
@@ -36,7 +35,39 @@ from receiver.block import Batch
 
 log = logging.getLogger(__name__)
 
+LEAST_OFFSET_S = 0.4
+PLAIN_SIGMAS = 2.5
+MOST_EPOCHS = 1800  # the first half hour shows it well enough
+
 LEAD_S = 0.5  # read before a window, so that its first blocks are whole
+
+
+class TruthClock:
+    """Notices that a GPS log's clock differs from the recording's, which would spoil the errors."""
+
+    def __init__(self, geometry: Geometry, way: Way) -> None:
+        self._geometry = geometry
+        self._way = way
+        self._mobile: str | None = None
+        self._shifts: list[np.ndarray] = []
+
+    def watch(self, result: EpochResult) -> None:
+        self._mobile = self._mobile or result.fix.mobile
+        if result.fix.mobile == self._mobile and result.utc_s is not None and len(self._shifts) < MOST_EPOCHS:
+            self._shifts.append(
+                log_clock.shifts_of(result.outcome.observables, result.utc_s - result.outcome.at_s)
+            )
+
+    def remark(self, applied_s: float) -> str:
+        """An empty string, unless it is plainly off. `applied_s` has been taken off the log already."""
+        found = log_clock.find_offset(self._geometry, self._shifts, self._way)
+        if abs(found.offset_s) < max(LEAST_OFFSET_S, PLAIN_SIGMAS * found.sigma_s):
+            return ""
+        return (
+            f"the GPS log's clock is {found.offset_s:+.1f} ± {found.sigma_s:.1f} s from the recording's,"
+            " which adds to"
+            f" every error; apply that with {option('truth-offset')} {applied_s + found.offset_s:.1f}"
+        )
 
 
 @dataclass(slots=True)

@@ -12,17 +12,16 @@ from fmfix.files.archive import ArchiveReader, is_archive
 from fmfix.files.block_log import LogReader
 from fmfix.files.truth import Truth
 from fmfix.playback import replaying
-from fusion.correlation.timing import Timing
-from fusion.engine import Settings
-from fusion.events import Event, Signal, Tick, end_time_s, header_of
+from fusion.correlation.correlator import Timing
+from fusion.engine import Event, Settings
+from fusion.events import GpsReport, Lessons, Tick
 from fusion.fix import iso_time
-from fusion.gps import GpsReport, Lessons
 from fusion.site import Site
 from hardware.captures.recording import Recording
 from hardware.errors import InputError, option
 from receiver.bandpass import Bandpass
 from receiver.block import Block
-from receiver.coding.frame import CodedVisit
+from receiver.coding.frame import CodedVisit, Signal, end_time_s, header_of
 from receiver.frontend import Assignment, batches
 
 LONGEST_S = 7 * 86_400  # of a mobile's log, whose end is not known beforehand

@@ -1,18 +1,28 @@
-"""Fixes as text. A format is an opening, an entry for each fix, and the closing that is valid so far."""
+"""Fixes and measurements for other programs.
+
+A format is an opening, an entry for each fix, and the closing that is valid so far.
+"""
 
 import csv
 import io
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from pathlib import Path
 from typing import Any, Protocol
 
 import msgspec
+import numpy as np
 
+from fmfix.files.writing import draft_of
 from fmfix.readout.nmea import Talker
 from fmfix.readout.safe import cell, printable
-from fusion.fix import Fix, Transmitter
-from fusion.gps import GpsReport
+from fusion.channel import DELAYS_M
+from fusion.events import GpsReport
+from fusion.fix import Fix, Observation, Transmitter
+from fusion.ranging.ranger import DelaySpectrum
+from fusion.site import Site
 
 COLUMNS = (
     "status", "mobile", "time", "elapsed_s", "lat", "lon", "height_m", "radius95_m",
@@ -20,6 +30,8 @@ COLUMNS = (
     "checked", "speed_m_s", "speed95_m_s",
 )  # fmt: skip
 GPS_COLUMNS = ("state", "reason", "lat", "lon", "apart_m", "leader")
+
+OBSERVED_COLUMNS = tuple(field.name for field in fields(Observation))
 
 
 def json_text(value: object) -> str:
@@ -161,3 +173,29 @@ class GeoJson(Format):
         found = "".join(f",\n{_feature(t)}" for t in fix.transmitters if t.lat is not None)
         self.closing = found + GeoJson.closing
         return separator + _feature(fix)
+
+
+class ObservablesCsv(Format):
+    opening = csv_line(OBSERVED_COLUMNS)
+
+    def entry(self, fix: Sequence[Observation]) -> str:
+        return "".join(csv_line(getattr(row, column) for column in OBSERVED_COLUMNS) for row in fix)
+
+
+class Profiles:
+    def __init__(self, site: Site) -> None:
+        self._names = {station.frequency_hz: station.name for station in site.stations}
+        self._rows: list[tuple[Any, ...]] = []
+
+    def add(self, mobile: str, spectra: Sequence[DelaySpectrum]) -> None:
+        for s in spectra:
+            power_db = (10 * np.log10(s.power / s.power.max())).astype(np.float32)
+            self._rows.append((mobile, self._names[s.station_hz], s.at_s, s.first_path_m, power_db))
+
+    def write(self, path: Path) -> None:
+        names = "mobile", "station", "elapsed_s", "first_path_m", "power_db"
+        arrays: dict[str, Any] = {
+            name: np.array([row[k] for row in self._rows]) for k, name in enumerate(names)
+        }
+        with draft_of(path) as draft, draft.open("wb") as file:
+            np.savez_compressed(file, version=1, delay_m=DELAYS_M, **arrays)

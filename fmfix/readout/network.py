@@ -11,7 +11,7 @@ import numpy as np
 from fmfix.files.network import Survey
 from fmfix.readout import plots
 from fmfix.readout.formats import cell, json_text
-from fusion.network.cleaning import repeats
+from fusion.network.cleaning import rounds
 from fusion.network.moving.history import History
 
 MOST_LABELS = 60
@@ -54,7 +54,7 @@ def plot(path: Path, survey: Survey, history: History) -> None:
     last = len(placed) - 1 - placed[::-1].argmax(axis=0)
     points_m = np.vstack([survey.anchors_m, history.points_m[last, nodes]])[:, :2]
     statuses = np.append(["anchor"] * len(survey.anchors_m), history.statuses[last, nodes])
-    links = repeats.reduced(survey.links.only(survey.steps == survey.steps[-1]))
+    links = rounds.reduced(survey.links.only(survey.steps == survey.steps[-1]))
     axes.add_collection(
         LineCollection(
             list(points_m[np.column_stack([links.a, links.b])]),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from fmfix.files.nmea_log import KNOT_M_S, M_PER_HDOP, checksum
+from fusion.events import GpsReport
 from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, iso_time, utc_of
-from fusion.gps import GpsReport
 from fusion.spoofing.selection import SourceSelector
 
 # Programs take the error to be a multiple of the HDOP: 5 m in Android's apps, and 19 m in gpsd. With the

@@ -1,19 +1,64 @@
-"""Write a format to standard output or to a file."""
+"""Hand each fix to all the readouts, and write a format to standard output or to a file."""
 
 import logging
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from io import FileIO
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from fmfix.files.writing import draft_of, set_aside, write_whole
 from fmfix.readout.formats import Format
+from fusion.events import GpsReport
+from fusion.fix import Fix
+from fusion.site import Site
 from hardware.captures.sigmf_writer import write_all, write_before_closing
 from hardware.errors import InputError
 
 log = logging.getLogger(__name__)
+
+if TYPE_CHECKING:
+    from fmfix.readout.panel import LivePanel
+    from fmfix.readout.web import Web
+
+
+class Readout(Protocol):
+    def show(self, fix: Fix) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Hub:
+    def __init__(self) -> None:
+        self.readouts: list[Readout] = []
+        self.panel: LivePanel | None = None
+        self.maps: list[Web] = []
+        self.exit_code = 1  # until there is a fix
+        self.guides: list[Callable[[GpsReport], None]] = []  # those that pass a sound GPS's places on
+        self.nmea_ports: list[int] = []
+        self._lock = threading.Lock()  # a GPS's reports come from another thread
+
+    def learn(self, site: Site, interval_s: float) -> None:
+        for web in self.maps:
+            web.learn(site, interval_s)
+
+    def mark(self, **facts: bool) -> None:
+        for web in self.maps:
+            web.mark(**facts)
+
+    def show(self, fix: Fix) -> None:
+        if fix.status == "ok":
+            self.exit_code = 0
+        with self._lock:
+            for readout in self.readouts:
+                readout.show(fix)
+
+    def show_gps(self, report: GpsReport) -> None:
+        with self._lock:
+            for guide in self.guides:
+                guide(report)
 
 
 def is_rewritable(path: Path | None) -> bool:

@@ -8,8 +8,8 @@ import zmq
 
 from fmfix.readout.formats import json_text
 from fmfix.readout.nmea import Talker
+from fusion.events import GpsReport
 from fusion.fix import Fix
-from fusion.gps import GpsReport
 from hardware.errors import InputError
 
 MOST_CLIENTS = 32

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fusion.gps import GpsReport
+from fusion.events import GpsReport
 from hardware.sim.route import Route, shifted
 from hardware.sim.scenario import Scenario
 

@@ -1,17 +1,26 @@
-"""Find a station's delay from nothing: match its programme audio, then confirm on the radio signal."""
+"""Acquisition: find a station's delay by matching its programme audio, and confirm it on the radio signal.
 
+The search finds a mobile's first station, when only the timestamps are known. The other stations then join
+the lock, which already knows their delays to within the distances between the towers.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.channel import phasor
+from fusion.correlation.lock import Lock, Match
+from fusion.correlation.reception import UnfitStations, unfit
 from fusion.correlation.stream import Piece, Stream, Stretch
-from fusion.signals import phasor
 from receiver import fft
 
 # Physics:
 PEAK_HALF_WIDTH_S = 0.4e-3
 CONFIRM_COHERENCE = 0.15  # noise alone reaches 0.08 over CONFIRM_S
 WIDEST_CARRIER_HZ = 33e3  # two crystals 300 ppm apart
+PROBE_S = 0.12  # of audio, over which 100 ppm of clock rate does not blur the match
+NEAR_S = 0.003  # two stations' delays differ by at most twice the distance between their towers
 # Standard:
 AUDIO_BAND_HZ = (300.0, 12e3)  # above hum, below the pilot, which would match every 52.6 µs
 REPEAT_S = 1e-3  # 19 periods of the pilot
@@ -25,15 +34,11 @@ AUDIO_RATE_HZ = 25e3
 OVERSAMPLING = 8  # baseband samples to each of audio
 SHORTEST_S = 0.010
 CONFIRM_S = 0.020
-
-
-@dataclass(frozen=True, slots=True)
-class Match:
-    """The mobile heard at `at_s + delay_s` what the reference heard at `at_s`."""
-
-    at_s: float
-    delay_s: float
-    carrier_hz: float  # the mobile's less the reference's
+FIRST_PAUSE_S = 0.1  # between two searches for the first station
+LONGEST_PAUSE_S = 1.0
+STATIONS_PER_PROBE = 2
+FIRST_JOIN_PAUSE_S = 0.1  # between two tries to add a station to a lock; it doubles with each failure
+LONGEST_JOIN_PAUSE_S = 4.0
 
 
 def _step(rate_hz: float) -> int:
@@ -219,3 +224,120 @@ def acquire(
         for stretch in sorted(shared, key=lambda s: s.start - s.stop)
     )
     return next((match for match in matches if match), None)
+
+
+@dataclass(frozen=True, slots=True)
+class Acquired:
+    station_hz: float
+    match: Match
+    reference: Stretch
+    mobile: Stretch
+
+
+class Search:
+    """Finds a mobile's first station. That is costly, so each try is small, and the tries grow rarer."""
+
+    def __init__(
+        self, reference: Stream, mobile: Stream, search_s: float, unfit_stations: UnfitStations
+    ) -> None:
+        self._reference = reference
+        self._mobile = mobile
+        self._search_s = search_s
+        self._unfit = unfit_stations
+        self._due_s = -math.inf
+        self.tries = 0
+        self.identical = False  # the last match was of one recording with itself
+
+    def run(self, expected_s: float, final: bool) -> Acquired | None:
+        """Try once if a try is due. `final` says that no more samples will come, so everything is tried."""
+        # New samples of either receiver may bring the match, so time is counted by both.
+        progress_s = (self._reference.end_s + self._mobile.end_s) / 2
+        if progress_s < self._due_s and not final:
+            return None
+        self._due_s = progress_s + min(LONGEST_PAUSE_S, FIRST_PAUSE_S * 1.3 ** min(self.tries, 20))
+        if not (probes := _probes(self._mobile)):
+            return None
+        turn, self.tries = self.tries, self.tries + 1
+        for probe in _chosen(probes, turn, final):
+            audible_hz = [hz for hz in probe.rows if not self._unfit.inaudible(probe, hz)]
+            for k in range(len(audible_hz) if final else min(len(audible_hz), STATIONS_PER_PROBE)):
+                station_hz = audible_hz[(turn * STATIONS_PER_PROBE + k) % len(audible_hz)]
+                if acquired := self._try(probe, station_hz, expected_s):
+                    return acquired
+        return None
+
+    def _try(self, probe: Stretch, station_hz: float, expected_s: float) -> Acquired | None:
+        if (match := acquire(self._reference, probe, station_hz, expected_s, self._search_s)) is None:
+            return None
+        around = self._reference.stretches(match.at_s - PROBE_S, match.at_s + PROBE_S)
+        reference = next(s for s in around if s.start <= match.at_s * s.header.rate_hz <= s.stop)
+        self.identical = _holds_a_copy(reference, probe)
+        return (
+            None
+            if self.identical or unfit(reference, station_hz)
+            else Acquired(station_hz, match, reference, probe)
+        )
+
+
+def _holds_a_copy(reference: Stretch, mobile: Stretch) -> bool:
+    """Two dongles never give the same bytes, not even on one antenna."""
+    return any(
+        np.array_equal(ours.samples, theirs.samples) for ours in reference.pieces for theirs in mobile.pieces
+    )
+
+
+def _probes(mobile: Stream) -> list[Stretch]:
+    """The mobile's buffer in short unbroken parts, oldest first."""
+    probes: list[Stretch] = []
+    for stretch in mobile.stretches(-math.inf, math.inf):
+        probes.append(Stretch([stretch.pieces[0]]))
+        for piece in stretch.pieces[1:]:
+            if piece.stop - probes[-1].start > 1.2 * PROBE_S * mobile.rate_hz:
+                probes.append(Stretch([]))
+            probes[-1].pieces.append(piece)
+    return probes
+
+
+def _chosen(probes: list[Stretch], turn: int, final: bool) -> list[Stretch]:
+    """A new probe finds a mobile that started early, and only an old one finds a mobile that started late."""
+    last = len(probes) - 1
+    picks = [last - 1, turn % 3]
+    if final or turn % 2 == 0:
+        picks.append(last - turn % 3)
+    if final or turn % 2 == 1:
+        picks.append(len(probes) // 2)
+    return [probes[pick] for pick in dict.fromkeys(min(max(pick, 0), last) for pick in picks)]
+
+
+class Joiner:
+    def __init__(self, lock: Lock, reference: Stream, unfit_stations: UnfitStations) -> None:
+        self.lock = lock
+        self._reference = reference
+        self._unfit = unfit_stations
+        self._retries: dict[float, tuple[float, float]] = {}  # when each station is due, and the next pause
+
+    def join(self, reference: Stretch, mobile: Stretch, at_s: float) -> None:
+        """Try the stations that both stretches hold, that are not locked, and whose turn has come."""
+        waiting_hz = [hz for hz in reference.rows if hz in mobile.rows and hz not in self.lock.channels]
+        # The strongest comes first, because it gives the others their carrier.
+        for station_hz in sorted(waiting_hz, key=lambda hz: -mobile.pieces[0].scales[mobile.rows[hz]]):
+            due_s, pause_s = self._retries.pop(station_hz, (at_s, FIRST_JOIN_PAUSE_S))
+            if due_s > at_s:
+                self._retries[station_hz] = due_s, pause_s
+            elif match := self._match(reference, mobile, station_hz, at_s):
+                self.lock.join(station_hz, match)
+            else:
+                self._retries[station_hz] = at_s + pause_s, min(2 * pause_s, LONGEST_JOIN_PAUSE_S)
+
+    def _match(self, reference: Stretch, mobile: Stretch, station_hz: float, at_s: float) -> Match | None:
+        # A look at the reference's envelope costs a tenth of a search, so it comes first.
+        if cause := unfit(reference, station_hz):
+            self._unfit.note(station_hz, cause)
+            return None
+        match = None
+        if guess := self.lock.guess(station_hz, [hz for hz in reference.rows if hz in mobile.rows], at_s):
+            match = acquire_aided(reference, mobile, station_hz, guess, NEAR_S)
+        elif not self._unfit.inaudible(mobile, station_hz):
+            match = acquire(self._reference, mobile, station_hz, self.lock.delay_at(at_s), NEAR_S)
+        self._unfit.note(station_hz, None if match else unfit(mobile, station_hz))
+        return match

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from fusion.channel import BANDS, TINY, phasor
 from fusion.correlation.interference import constant_modulus_instrument, m2m4_carrier_share
-from fusion.signals import BANDS, TINY, phasor
 from receiver import fft
 
 # Physics:

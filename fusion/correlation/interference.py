@@ -5,8 +5,8 @@ Neighbours, rivals and intermodulation reach both receivers, so coherence cannot
 
 import numpy as np
 
+from fusion.channel import TINY
 from fusion.measurement import Reception
-from fusion.signals import TINY
 
 # Physics:
 # A station at full deviation has some 98 % of its power within this of its carrier,

@@ -1,4 +1,9 @@
-"""Stay on each station's delay and carrier once it is acquired, also when samples vanish."""
+"""Tracking of the signals: stay on each station's delay and carrier once it is acquired.
+
+A small Kalman filter of the clocks' rate and the mean delays says where to cut the next windows.
+A dongle drops samples without notice. Time is the count of samples, so a loss shows as one step in the
+delays of all stations at once, and every run is searched for such a step.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,18 +13,20 @@ from statistics import fmean
 
 import numpy as np
 
-from fusion.correlation.acquisition import Match
-from fusion.correlation.carrier_arc import CarrierArc
-from fusion.correlation.delay_filter import DelayFilter
-from fusion.correlation.line_fits import OUTLIER_S, agreeing, delay_lines
+from fusion.channel import OUTLIER_SIGMAS
 from fusion.correlation.snapshots import fit_snapshots
 from fusion.correlation.stream import Stretch
+from fusion.correlation.tdoa import OUTLIER_S, CarrierFit, agreeing, delay_lines
 from fusion.correlation.visit import MeasuredVisit, measure_visit
 from fusion.correlation.windows import Prediction, SpectraCache, measure_windows
-from fusion.measurement import ChannelMeasurement
-from fusion.sample_loss import LEAST_STEP_S, CommonStep, common_step, jump_limits_s
+from fusion.measurement import Carrier, ChannelMeasurement
 
 # Physics:
+LEAST_STEP_S = 0.3e-6  # one sample at 2.4 MS/s is longer, and in a quarter second nothing moves this far
+RATE_WALK = 0.05e-6  # per root second: a plain crystal in a draught
+MOTION_S2_S = 0.1e-6**2  # a station's delay moves by 30 m in a second
+LONGEST_ARC_GAP_S = 0.03  # over a longer gap between two runs, the frequency's error could hide a cycle
+MISFIT_CYCLES = 0.2
 MATCH_S = 30e-6  # a match is this good, and the pilot's next peak is 52.6 µs away
 LATEST_ECHO_S = 40e-6
 FIRST_RATE_SIGMA = 10e-6  # synthesizer rounding spoils a clock rate that is taken from the carrier this much
@@ -27,11 +34,144 @@ LEAST_SIGMA_S = 3e-9
 # Tuned on simulations:
 ECHO_SWING = 10.0  # a fade can move a window's delay by this many delay spreads
 # Design:
+UNKNOWN_S = 1e-4  # the sigma of a delay that starts anew
 FORGET_S = 2.0  # a station that had its turns and was unheard for this long is acquired again
 LONGEST_WAIT_S = 30.0  # without samples, the clocks can be predicted for about this long
 LONGEST_ROUND_S = 12.0  # a station whose tuning has not been visited for this long is acquired again
 
+_RATE, _DELAYS = 0, slice(1, None)
+
+_SERIALS = count(1)
+
 _CLOCKS = count(1)
+
+
+@dataclass(frozen=True, slots=True)
+class CommonStep:
+    step_s: float
+    sigma_s: float
+    stations: np.ndarray  # true for those that show it
+
+
+def jump_limits_s(sigmas_s: np.ndarray) -> np.ndarray:
+    """How far each delay may lie from its prediction without having jumped."""
+    return np.maximum(LEAST_STEP_S, OUTLIER_SIGMAS * sigmas_s)
+
+
+def common_step(innovations_s: np.ndarray, limits_s: np.ndarray) -> CommonStep | None:
+    """The jump that most of these stations share, if there is one."""
+    jumped = np.abs(innovations_s) > limits_s
+    if not jumped.any():
+        return None
+    step_s = float(np.median(innovations_s[jumped]))
+    sharing = jumped & (np.abs(innovations_s - step_s) < limits_s)
+    if sharing.sum() <= len(innovations_s) / 2:
+        return None
+    return CommonStep(step_s, float(limits_s[jumped].max()), sharing)
+
+
+class DelayFilter:
+    def __init__(self, at_s: float, rate: float, rate_variance: float) -> None:
+        self.at_s = at_s
+        self._x = np.array([rate])
+        self._p = np.array([[rate_variance]])
+        self._indices: dict[float, int] = {}  # of each station in the state
+
+    @property
+    def rate(self) -> float:
+        return float(self._x[_RATE])
+
+    @property
+    def rate_variance(self) -> float:
+        return float(self._p[_RATE, _RATE])
+
+    def delays_s(self, stations_hz: Sequence[float], at_s: float | np.ndarray) -> np.ndarray:
+        return self._x[[self._indices[hz] for hz in stations_hz]] + self.rate * (at_s - self.at_s)
+
+    def variances_s2(self, stations_hz: Sequence[float]) -> np.ndarray:
+        return self._p.diagonal()[[self._indices[hz] for hz in stations_hz]]
+
+    def advance(self, at_s: float) -> None:
+        dt_s, p = at_s - self.at_s, self._p
+        self._x[_DELAYS] += self.rate * dt_s
+        p[_DELAYS] += dt_s * p[_RATE]
+        p[:, _DELAYS] += dt_s * p[:, _RATE, None]
+        p[_DELAYS, _DELAYS] += MOTION_S2_S * abs(dt_s) * np.eye(len(p) - 1)
+        p[_RATE, _RATE] += RATE_WALK**2 * abs(dt_s)
+        self.at_s = at_s
+
+    def restart(self, station_hz: float, at_s: float, delay_s: float) -> None:
+        index = self._indices.setdefault(station_hz, len(self._x))
+        if index == len(self._x):
+            self._x, self._p = np.pad(self._x, (0, 1)), np.pad(self._p, (0, 1))
+        self._x[index] = delay_s + self.rate * (self.at_s - at_s)
+        self._p[index] = self._p[:, index] = 0
+        self._p[index, index] = UNKNOWN_S**2
+
+    def step(self, step_s: float, sigma_s: float, rate_sigma: float) -> None:
+        """All delays have jumped together."""
+        self._x[_DELAYS] += step_s
+        self._p[_DELAYS, _DELAYS] += sigma_s**2
+        self._p[_RATE, _RATE] += rate_sigma**2
+
+    def update(self, station_hz: float, at_s: float, delay_s: float, variance_s2: float) -> None:
+        index, dt_s = self._indices[station_hz], at_s - self.at_s
+        covariances = self._p[index] + dt_s * self._p[_RATE]  # of this delay with each state
+        gain = covariances / (covariances[index] + dt_s * covariances[_RATE] + variance_s2)
+        self._x += gain * (delay_s - self._x[index] - dt_s * self.rate)
+        self._p -= np.outer(covariances, gain)
+
+
+@dataclass(frozen=True, slots=True)
+class Match:
+    """The mobile heard at `at_s + delay_s` what the reference heard at `at_s`."""
+
+    at_s: float
+    delay_s: float
+    carrier_hz: float  # the mobile's less the reference's
+
+
+class CarrierArc:
+    """Joins the carrier phases of a station's runs into one arc, as long as no cycle can be missing."""
+
+    def __init__(self) -> None:
+        self._serial = 0
+        self._tunings: tuple[int, int] | None = None  # a retune of either receiver ends the arc
+        self._end_s = 0.0
+        self._end_cycles = 0.0
+
+    def extend(
+        self, fit: CarrierFit, row: int, from_s: float, predicted_hz: float, tunings: tuple[int, int]
+    ) -> Carrier | None:
+        """The carrier of one row of the fit, whose times count from `from_s`. None if it was not steady."""
+        if not fit.steady[row]:
+            self._tunings = None
+            return None
+        frequency_hz = predicted_hz + float(fit.phase.slope[row])
+        ends = np.flatnonzero(fit.kept[row])[[0, -1]]
+        first_s, last_s = fit.times_s[ends].tolist()
+        first_cycles, last_cycles = (fit.cycles[row, ends] + predicted_hz * fit.times_s[ends]).tolist()
+
+        gap_s = from_s + first_s - self._end_s
+        missing_cycles = self._end_cycles + frequency_hz * gap_s - first_cycles
+        whole_cycles = round(missing_cycles)
+        if (
+            self._tunings != tunings
+            or gap_s > LONGEST_ARC_GAP_S
+            or abs(missing_cycles - whole_cycles) > MISFIT_CYCLES
+        ):
+            self._serial, self._tunings, whole_cycles = next(_SERIALS), tunings, 0
+        self._end_s, self._end_cycles = from_s + last_s, whole_cycles + last_cycles
+
+        after_s = float(fit.phase.at_s[row])
+        return Carrier(
+            at_s=from_s + after_s,
+            phase_cycles=whole_cycles + float(fit.phase.value[row]) + predicted_hz * after_s,
+            phase_sigma_cycles=math.sqrt(fit.phase.value_variance[row]),
+            frequency_hz=frequency_hz,
+            frequency_sigma_hz=math.sqrt(fit.phase.slope_variance[row]),
+            arc=self._serial,
+        )
 
 
 @dataclass(slots=True)

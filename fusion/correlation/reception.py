@@ -1,16 +1,26 @@
-"""Judge a station by one receiver's samples alone."""
+"""Judge a station by one receiver's samples alone.
+
+The reference does so before its signal is coded, since coding loses the true amplitude.
+"""
+
+from typing import cast
 
 import numpy as np
 
+from fusion.channel import BANDS, TINY
 from fusion.correlation.cross_spectra import Layout, ReferenceSpectra, layout_for, reference_spectra
-from fusion.correlation.interference import reception
+from fusion.correlation.interference import amplitude_slope, reception
 from fusion.correlation.stream import Stretch
 from fusion.measurement import LEAST_SNR, Reception, Unfit
-from receiver.block import OVERLOADED, Figures, Header
+from receiver.bandpass import alias_hz
+from receiver.block import OVERLOADED, Batch, Cause, Figures, Header
 
 # Physics:
 JUDGED_WINDOWS = 6  # 30 ms, which gives a ratio near 0 dB to a few tenths of a dB
 DROWNED = 1.5e-4  # a channel's noise under this share of the tuning's power is that of the 8-bit converter
+# Design:
+STEPS_PER_OCTAVE = 8  # of an impairment's share, which is sent as one byte
+BEST_SNR = 1e3  # beyond this the echoes limit a station, and not its noise
 
 
 def receptions_of(spectra: ReferenceSpectra, bands_hz: np.ndarray) -> list[Reception]:
@@ -70,3 +80,38 @@ class UnfitStations:
         cause = unfit(mobile, station_hz)
         self.note(station_hz, cause if cause and cause.reception.snr < LEAST_SNR else None)
         return station_hz in self.causes
+
+
+def measure_figures(batch: Batch) -> list[Figures]:
+    header = batch[0].header
+    layout = layout_for(header.rate_hz, round(alias_hz(header.if_hz, header.rate_hz), -3))
+    count = header.count // layout.size * layout.size
+    samples = np.array([block.samples[:count] * np.float32(block.header.scale) for block in batch])
+    spectra = reference_spectra(layout, samples)
+    slopes_s, slopes_s2 = amplitude_slope(spectra.power, layout.bands_hz)
+    shares = np.clip(spectra.impairment.sum(axis=1) / (spectra.power.sum(axis=1) + TINY), TINY, 1)
+    impairments = np.minimum(255, np.rint(-STEPS_PER_OCTAVE * np.log2(shares))).astype(np.uint8)
+    bandwidths_hz2 = _bandwidths_hz2(spectra, layout.bands_hz)
+    return [
+        Figures(
+            snr=heard.snr,
+            sir=heard.sir,
+            adjacent=heard.adjacent,
+            cause=cast(Cause, cause_of(heard, samples[row], header)),
+            slope_s=float(slopes_s[row]),
+            slope_s2=float(min(slopes_s2[row], 1.0)),
+            impairment=impairments[row].tobytes(),
+            worth=float(min(heard.snr, heard.sir, BEST_SNR) * bandwidths_hz2[row]),
+        )
+        for row, heard in enumerate(receptions_of(spectra, layout.bands_hz))
+    ]
+
+
+def _bandwidths_hz2(spectra: ReferenceSpectra, bands_hz: np.ndarray) -> np.ndarray:
+    power = np.abs(spectra.shared.real.sum(axis=1)).astype(float)
+    return power @ bands_hz**2 / (power.sum(axis=1) + TINY)
+
+
+def impairment_shares(figures: Figures) -> np.ndarray:
+    """By band: how much of the power is noise and interference."""
+    return 2.0 ** (-np.frombuffer(figures.impairment, np.uint8, BANDS).astype(float) / STEPS_PER_OCTAVE)

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.channel import BANDS, TINY, legendre, legendre_steps, phasor
 from fusion.correlation.cross_spectra import BINS, ReferenceSpectra
-from fusion.correlation.figures import impairment_shares
 from fusion.correlation.interference import amplitude_slope
+from fusion.correlation.reception import impairment_shares
 from fusion.correlation.windows import MeasuredWindows, Prediction
 from fusion.measurement import Snapshots
-from fusion.signals import BANDS, TINY, legendre, legendre_steps, phasor
 
 # Physics:
 USUAL_TERMS = 10  # so many Legendre terms follow a quarter of a second at up to 25 m/s

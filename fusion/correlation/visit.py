@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusion.correlation.line_fits import (
+from fusion.correlation.reception import reception_of, receptions_of
+from fusion.correlation.snapshots import fit_snapshots, pulse_pair_hz
+from fusion.correlation.stream import Stretch
+from fusion.correlation.tdoa import (
     OUTLIER_S,
     CarrierFit,
     Integration,
@@ -14,9 +17,6 @@ from fusion.correlation.line_fits import (
     fit_carriers,
     integrate,
 )
-from fusion.correlation.reception import reception_of, receptions_of
-from fusion.correlation.snapshots import fit_snapshots, pulse_pair_hz
-from fusion.correlation.stream import Stretch
 from fusion.correlation.windows import MeasuredWindows, Prediction, SpectraCache, measure_windows
 from fusion.measurement import Reception, Snapshots
 

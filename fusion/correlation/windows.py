@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.channel import phasor
 from fusion.correlation.cross_spectra import (
     CrossSpectra,
     Layout,
@@ -16,7 +17,6 @@ from fusion.correlation.cross_spectra import (
 )
 from fusion.correlation.stream import Stretch
 from fusion.correlation.tdoa import WindowDelays, fit_delays
-from fusion.signals import phasor
 from receiver.block import Figures
 
 # Physics:

@@ -5,20 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusion.aiding import Aiding, Placement
-from fusion.bias import Calibration
 from fusion.fix import ELLIPSE_SIGMAS
-from fusion.observable import ChannelStatus, Observable, Run
-from fusion.position import station_reports
-from fusion.position.integrity import SAME_SIGMAS, Belief, FaultExclusion, Verdict
-from fusion.position.motion import Motion, feigned_share, stated_motion
-from fusion.position.outcome import Outcome
-from fusion.position.protection import Protection, protections
+from fusion.observable import Aiding, ChannelStatus, Observable, Placement, Run
+from fusion.position.outcome import Outcome, measured_reports, unused_reports
+from fusion.position.raim import (
+    SAME_SIGMAS,
+    Belief,
+    FaultExclusion,
+    Protection,
+    ReachGate,
+    Verdict,
+    Waypost,
+    protections,
+)
 from fusion.position.ranges import Ranges, Viewpoint, clock_at, first_path_ranges, pools_of
-from fusion.position.reach import ReachGate, Waypost
 from fusion.position.solver import RangeProblem, Solution, radius95_m, sigmas_apart, solve
-from fusion.position.track import Track
-from fusion.site import LEAST_MASTS, Geometry
+from fusion.position.track import Motion, Track, feigned_share, stated_motion
+from fusion.site import LEAST_MASTS, Calibration, Geometry
 
 # Physics:
 ROUGH_START_M = 1e3  # how far from a given start the mobile may be, for choosing between two positions
@@ -132,13 +135,13 @@ class Locator:
 
     def without_fix(self, at_s: float, reason: str, statuses: Mapping[float, ChannelStatus]) -> Outcome:
         observables = [Observable(station_hz=hz, status=status) for hz, status in statuses.items()]
-        return Outcome(at_s, reason, station_reports.unused(self._geometry, observables), observables)
+        return Outcome(at_s, reason, unused_reports(self._geometry, observables), observables)
 
     def locate(self, track: Track, observables: Sequence[Observable]) -> Outcome:
         """`observables` has one for each station of the site, in its order."""
         if not any(observable.first_path for observable in observables):
             reason = "samples were lost; waiting to hear every station again"
-            reports = station_reports.unused(self._geometry, observables)
+            reports = unused_reports(self._geometry, observables)
             return Outcome(track.at_s, reason, reports, observables, track=track)
         ranges = first_path_ranges(self.view, track, observables)
         verdict = self._check(ranges, track.at_s)
@@ -148,7 +151,7 @@ class Locator:
         if verdict.solution:
             self._note_suspects(ranges, verdict.solution, verdict.used)
             self._place(outcome, ranges, verdict, track)
-        outcome.stations = station_reports.measured(self.view, observables, ranges, verdict)
+        outcome.stations = measured_reports(self.view, observables, ranges, verdict)
         return outcome
 
     def _belief(self, at_s: float) -> Belief | None:

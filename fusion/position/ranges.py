@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusion.aiding import Pool
-from fusion.bias import Calibration
-from fusion.observable import Observable
+from fusion.observable import Observable, Pool
 from fusion.position.track import Track
-from fusion.site import Geometry
+from fusion.site import Calibration, Geometry
 
 # Physics:
 LEAST_BIAS_M = 0.03

@@ -11,25 +11,23 @@ from statistics import fmean, median
 
 import numpy as np
 
-from fusion.aiding import Placement
-from fusion.observable import LINE_OF_SIGHT, Run
-from fusion.position import kalman
-from fusion.position.correction import Correction
-from fusion.position.kalman import (
+from fusion.channel import COHERENCE_M, RADIO_SPEED_M_S, SHORT_RUN_S, is_stall
+from fusion.observable import LINE_OF_SIGHT, Placement, Run
+from fusion.position import filter
+from fusion.position.filter import (
     ACCELERATIONS,
     CLOCK_DRIFT,
     CLOCK_RATE,
     RATES,
     RESET_M,
     VELOCITY,
+    Correction,
+    Lagged,
+    equations_of,
+    given_speed,
 )
-from fusion.position.lagged import Lagged
-from fusion.position.measurement_model import equations_of
-from fusion.position.speed import given_speed
 from fusion.position.track import Track, least_speed_m_s
-from fusion.sample_loss import is_stall
-from fusion.signals import COHERENCE_M, SHORT_RUN_S
-from fusion.site import LEAST_MASTS, RADIO_SPEED_M_S
+from fusion.site import LEAST_MASTS
 
 # Physics:
 OFFSET_SIGMA_HZ = 3e3  # of a tuning's frequency offset, before it is measured
@@ -52,7 +50,7 @@ class Tracker:
         """`rate` is a first guess of the mobile's clock rate against the reference's."""
         self._rows = {station_hz: row for row, station_hz in enumerate(stations_hz)}
         self._masts = masts
-        self._state = kalman.State(at_s, RADIO_SPEED_M_S / np.array(stations_hz), masts)
+        self._state = filter.State(at_s, RADIO_SPEED_M_S / np.array(stations_hz), masts)
         self._state.reset(CLOCK_RATE, RADIO_SPEED_M_S * rate, RADIO_SPEED_M_S * rate_sigma)
         self._jerk = UNWATCHED_JERK
         self._clock: int | None = None

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.covariance import SIZE, SampleCovariance, basis_of
+from fusion.channel import BANDS, RADIO_SPEED_M_S, SIZE, SampleCovariance, basis_of, legendre_steps, phasor
 from fusion.measurement import Snapshots
-from fusion.signals import BANDS, legendre_steps, phasor
-from fusion.site import RADIO_SPEED_M_S
 
 # Design:
 SHIFTS = np.linspace(-1, 1, 25)  # the ranges that a match tries, as shares of its reach

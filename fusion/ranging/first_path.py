@@ -1,29 +1,190 @@
 """The first path of each mast, and its error, from the snapshots of all its stations.
 
 Stations on one mast meet the same scatterers at other wavelengths, so their snapshots are independent.
-The ranger, the smoother and the survey all find their first paths here.
+
+Nothing arrives before the direct ray. The minimum-variance (Capon) spectrum rises steeply there, far more
+steeply than 1 / bandwidth, because the echoes' phases differ from one snapshot to the next.
+
+A mobile that stands or walks has too few snapshots to show that edge. But the way in which one curves across
+the band is far likelier for some first paths than for others, if the echoes die away exponentially.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from statistics import fmean, median
 
 import numpy as np
 
-from fusion.aiding import Pool
-from fusion.covariance import Basis, SampleCovariance
-from fusion.observable import FirstPath
-from fusion.ranging.capon import Edge, find_edges
-from fusion.ranging.likelihood import FEW_SNAPSHOTS, log_likelihood, posterior_first_path
-from fusion.signals import OUTLIER_SIGMAS
+from fusion.channel import DELAYS_M, FAR_SHARE, OUTLIER_SIGMAS, TINY, Basis, SampleCovariance
+from fusion.observable import FirstPath, Pool
 
 # Tuned on simulations:
+LOADING = 0.3  # diagonal loading, as a share of the noise; the covariance holds the noise once already
+FAINTEST = 0.025  # a rise below this share of the spectrum's top is no path
+EDGE_WIDTHS = 0.85  # the path lies this many widths behind the steepest point of its rise
 HIDDEN_SPREADS = 1.85  # noise may hide a delay spread of this many times the least that can be measured
 EDGE_ERROR = 0.2  # an edge errs by this share of its width
 FEW_SNAPSHOTS_ERROR = 3.1  # an edge also errs by this many delay spreads, over the number of snapshots
 DIFFUSE_ERROR = 0.45  # without a direct ray, an edge also errs by this share of the delay spread
 OWN_OFFSET_M = 50.0  # the reference's echoes and the filters set the stations of a mast this far apart
+
+_STEPS_M = np.gradient(DELAYS_M)
+
+
+@dataclass(frozen=True, slots=True)
+class Edge:
+    first_m: float
+    width_m: float  # over which the spectrum rises e-fold there
+    least_spread_m: float  # a smaller delay spread is lost in the noise
+    spectrum: np.ndarray  # over DELAYS_M
+
+
+def capon_spectra(power: np.ndarray, noise: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """P = vᴴ N⁻¹ v / vᴴ (R + LOADING · N)⁻¹ v for each steering vector v.
+
+    R is `power` and N is `noise`, both by channel, function and function. `rays` is by function and delay.
+    The result is by channel and delay.
+    """
+    whiteners = np.linalg.inv(np.linalg.cholesky([noise, power + LOADING * noise]))
+    whitened = (whiteners.reshape(-1, len(rays)) @ rays).reshape(*whiteners.shape[:-1], -1)
+    noise_form, signal_form = (whitened.real**2 + whitened.imag**2).sum(axis=-2)
+    return noise_form / signal_form
+
+
+def least_spreads_m(noise: np.ndarray, basis: Basis) -> np.ndarray:
+    """The delay spread that slopes the band as much as the noise of one snapshot does, by channel."""
+    band_weights = np.vecdot(basis.functions, basis.functions @ noise).real ** -2
+    mean_turns_per_m = band_weights @ basis.turns_per_m / band_weights.sum(axis=1)
+    radians_per_m = 2 * np.pi * (basis.turns_per_m - mean_turns_per_m[:, None])
+    levers = band_weights * radians_per_m / np.vecdot(band_weights, radians_per_m**2)[:, None]
+    slopes = levers @ basis.functions
+    return np.einsum("ci,cij,cj->c", slopes, noise, slopes.conj()).real ** 0.5
+
+
+def find_edges(samples: Sequence[SampleCovariance], basis: Basis) -> list[Edge]:
+    """The first steep rise in the logarithm of each sample's spectrum."""
+    if not samples:
+        return []
+    power = np.array([sample.power / sample.weight for sample in samples])
+    noise = np.array([sample.noise / sample.weight for sample in samples])
+    spectra = capon_spectra(power, noise, basis.grid)
+    rises = np.gradient(np.log(spectra), axis=1) / _STEPS_M
+
+    # The two delays at each end lack a neighbour whose rise is known well.
+    before, rise, after = rises[:, 1:-3], rises[:, 2:-2], rises[:, 3:-1]
+    is_path = (rise > before) & (rise >= after)
+    is_path &= spectra[:, 3:-1] > FAINTEST * spectra.max(axis=1, keepdims=True)
+    columns = np.where(is_path.any(axis=1), is_path.argmax(axis=1), rise.argmax(axis=1))
+
+    # A parabola through three rises finds the steepest point between two delays of the grid.
+    rows = np.arange(len(samples))
+    before, top, after = before[rows, columns], rise[rows, columns], after[rows, columns]
+    between = np.clip((after - before) / (2 * (2 * top - before - after) + TINY), -1, 1)
+    widths_m = 1 / np.maximum(top, 1e-3)
+    firsts_m = DELAYS_M[columns + 2] + between * _STEPS_M[columns + 2] + EDGE_WIDTHS * widths_m
+    figures = zip(firsts_m.tolist(), widths_m.tolist(), least_spreads_m(noise, basis).tolist(), strict=True)
+    return [Edge(*figure, spectrum) for figure, spectrum in zip(figures, spectra, strict=True)]
+
+
+def _delays_m(count: int) -> np.ndarray:
+    """Densest 80 m before the tracked range, because a track follows the echoes and so runs late."""
+    return 150 * np.sinh(np.linspace(-2.9, 2.9, count)) - 80
+
+
+# Physics:
+FIRSTS_M = _delays_m(19)  # the first paths that are tried
+FINE_M = _delays_m(145)  # those to which the likelihood is interpolated
+SPREADS_M = np.geomspace(30, 1200, 6)  # from open country to hills
+POWERS = np.exp(np.arange(-1, 4))  # the station's mean power over the snapshot's own, which may be in a fade
+NOISES = 10.0 ** np.arange(4)  # times the stated noise, which knows nothing of a rival at the mobile alone
+# Tuned on simulations:
+FEW_SNAPSHOTS = 6.0  # with more, the edge of Capon's spectrum is the better estimator
+DIRECT_SHARE = 0.35  # the share of the power that the direct ray is assumed to have
+# Design:
+STALE_RUNS = 8  # a likelihood is costly, so it is worked out again only after this many more runs,
+STALE_GROWTH = 1.4  # or when the number of snapshots has grown by this factor
+
+
+def _spline(known: int, wanted: int) -> np.ndarray:
+    """The matrix of a cubic spline between even steps. Straight lines would always peak at a node."""
+    nodes = np.linspace(0, 1, known)[:, None]
+    at_nodes = np.abs(nodes - np.linspace(0, 1, known)) ** 3
+    between = np.abs(nodes - np.linspace(0, 1, wanted)) ** 3
+    return np.linalg.solve(at_nodes, between)
+
+
+_SPLINE = _spline(len(FIRSTS_M), len(FINE_M))
+_FINE_STEPS_M = np.gradient(FINE_M)
+
+
+@lru_cache(maxsize=4)
+def _profiles(basis: Basis) -> np.ndarray:
+    """The covariance of a snapshot of unit power. Shape: spread, first path, function, function."""
+    turn = 2j * np.pi * np.subtract.outer(basis.turns_per_m, basis.turns_per_m)
+    spreads_m = SPREADS_M[:, None, None, None]
+    echoes = 1 / (1 + turn * spreads_m) + FAR_SHARE * spreads_m * basis.far
+    moves = basis.fit * np.exp(-2j * np.pi * FIRSTS_M[:, None, None] * basis.turns_per_m)
+    return moves @ (DIRECT_SHARE + (1 - DIRECT_SHARE) * echoes) @ moves.conj().mT
+
+
+def log_likelihood(sample: SampleCovariance, basis: Basis) -> np.ndarray:
+    """log Σ q (exp(−tr C⁻¹S) / det C)ⁿ over the powers p and the noises q, where C = p R + q N.
+
+    R is a profile's covariance, N the noise's, and S that of n snapshots. Shape: spread, FINE_M.
+    """
+    profiles = _profiles(basis)
+    power = sample.power.trace().real / sample.weight
+    whitener = np.linalg.inv(np.linalg.cholesky(sample.noise / sample.weight))
+
+    # Along some axes every profile lies under the noise. They tell only of the noise, and are handled apart
+    # because they would double the cost.
+    levels, axes = np.linalg.eigh(whitener @ profiles.mean(axis=(0, 1)) @ whitener.conj().T)
+    whitener = axes.conj().T @ whitener
+    drowned = int(np.sum(levels[:-1] * power < 1))
+    seen = whitener @ sample.power @ whitener.conj().T / sample.weight
+    noise_misfits = seen[:drowned, :drowned].trace().real / NOISES + drowned * np.log(NOISES)
+
+    whitener, seen = whitener[drowned:], seen[drowned:, drowned:]
+    levels, axes = np.linalg.eigh(whitener @ profiles @ whitener.conj().T)
+    energies = (axes.conj() * (seen @ axes)).real.sum(axis=-2)[:, :, None, None]
+    # By spread, first path, power, noise and axis.
+    expected = power * POWERS[:, None, None] * np.maximum(levels, 0)[:, :, None, None] + NOISES[:, None]
+    misfits = (energies / expected).sum(axis=-1) + np.log(expected.prod(axis=-1)) + noise_misfits
+    scores = np.logaddexp.reduce(np.log(NOISES) - sample.independent * misfits, axis=(2, 3))
+    return (scores - scores.max()) @ _SPLINE
+
+
+class CachedLikelihood:
+    """One station's likelihood, kept until enough new runs have come to change it."""
+
+    def __init__(self) -> None:
+        self._scores: np.ndarray | None = None
+        self._stale_runs = 0
+        self._stale_snapshots = 0.0
+
+    def of(self, sample: SampleCovariance, basis: Basis, runs: int) -> np.ndarray:
+        if self._scores is None or runs >= self._stale_runs or sample.independent > self._stale_snapshots:
+            self._scores = log_likelihood(sample, basis)
+            self._stale_runs = runs + min(runs, STALE_RUNS)
+            self._stale_snapshots = STALE_GROWTH * sample.independent
+        return self._scores
+
+
+def posterior_first_path(
+    likelihoods: Sequence[np.ndarray], shifts_m: Sequence[float], spread_m: float
+) -> tuple[float, float]:
+    """The mean and the variance of a mast's first path. Each station's delays count from its shift."""
+    scores = np.zeros((len(SPREADS_M), len(FINE_M)))
+    for likelihood, shift_m in zip(likelihoods, shifts_m, strict=True):
+        scores += [np.interp(FINE_M - shift_m, FINE_M, row) for row in likelihood]
+    # The prior of the delay spread is log-normal about the one that was measured.
+    scores -= 0.5 * np.log(SPREADS_M[:, None] / (spread_m + 1)) ** 2
+    chances = np.exp(scores - scores.max()).sum(axis=0) * _FINE_STEPS_M
+    chances /= chances.sum()
+    first_m = float(chances @ FINE_M)
+    return first_m, float(chances @ (FINE_M - first_m) ** 2)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,23 +2,108 @@
 
 Where one ray dominates, the range is the slope of the cross-spectrum's phase, and the carrier gives its rate.
 Among echoes, the range is the shift at which the run fits the station's power delay profile, and the rate is
-the Doppler shift of the first path.
+the Doppler shift of the first path. A minimum-variance combiner holds the later paths down, and the turning
+of what is left is the shift. Echoes that come too soon to be held down make that path fade, and the faster it
+fades, the less sure is its shift.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.channel import RADIO_SPEED_M_S, SHORT_RUN_S, TINY
 from fusion.measurement import ChannelMeasurement
-from fusion.observable import AMONG_ECHOES, Propagation, RangeRate, Run
+from fusion.observable import AMONG_ECHOES, CarrierPhase, Propagation, RangeRate, Run
 from fusion.ranging.channel_fit import ChannelFits
-from fusion.ranging.doppler import first_path_range_rates
-from fusion.ranging.surroundings import Pace
-from fusion.site import RADIO_SPEED_M_S
+from fusion.ranging.multipath import DRIVING_M_S, Fading, Pace
 
+# Physics:
+FULL_RUN_S = 0.2
+LEAST_M_S = 0.15  # a plain crystal's frequency wanders this far within a run
 # Tuned on simulations:
+LEAST_DOPPLER_M_S = 0.04
+HIDDEN_NOISES = 9.0  # a short run may hide a squared delay spread of this many times its noise
+ERROR_BY_FADING = 0.4  # the shift's error, as a share of the rate at which the first path fades
+SHORT_ERROR_BY_SPEED = 1.3
 MATCH_INFLATION = 2.0  # of a match's variance, because the profile that it fits is only an estimate
+
+
+def slope_noise_m2(measurement: ChannelMeasurement, longest: ChannelMeasurement, fading: Fading) -> float:
+    """The noise of a run's slope. `longest` is the longest of the station's latest runs."""
+    sigma_s = measurement.sigma_s
+    if 2 * measurement.windows < longest.windows:
+        # A few windows cannot show how far an echo swings the delay, but the longest run has shown it.
+        sigma_s = max(sigma_s, longest.sigma_s * math.sqrt(longest.windows / measurement.windows))
+    # Fading that a short run hides is new in each one, so it counts as noise.
+    hidden_s2 = fading.unseen_share * HIDDEN_NOISES * measurement.snapshots.noise_s2
+    return RADIO_SPEED_M_S**2 * (sigma_s**2 + hidden_s2)
+
+
+def slope_echo_m2(measurement: ChannelMeasurement, fading: Fading, spread_m2: float) -> float:
+    """The error that weak echoes give a run's slope. It swings about zero as fast as the amplitude does."""
+    swings = 0.0
+    if fading.dominated:
+        swings = measurement.snapshots.span_s * math.sqrt(fading.fading_rate_hz2 / (fading.depth + 1e-4))
+    return spread_m2 / 2 / (1 + swings + 8 * swings**2)
+
+
+def carrier_range_rate(
+    measurement: ChannelMeasurement, fading: Fading, echo_strength: float
+) -> RangeRate | None:
+    carrier, wave_m = measurement.carrier, fading.wave_m
+    if carrier is None:
+        return None
+
+    # Weak echoes swing the phase, in radians, as far and as fast as they swing the amplitude.
+    phase_m2 = (wave_m * carrier.phase_sigma_cycles) ** 2 + (wave_m / (2 * math.pi)) ** 2 * fading.depth
+    rate_m2_s2 = (wave_m * carrier.frequency_sigma_hz) ** 2 + wave_m**2 * fading.fading_rate_hz2
+    rate_m2_s2 += LEAST_DOPPLER_M_S**2
+    rate_m2_s2 += fading.unseen_share * DRIVING_M_S**2
+
+    phase = CarrierPhase(-wave_m * carrier.phase_cycles, phase_m2, carrier.arc)
+    return RangeRate(carrier.at_s, -wave_m * carrier.frequency_hz, rate_m2_s2, echo_strength, phase)
+
+
+def turning_rad(rays: np.ndarray) -> np.ndarray:
+    """The mean turn from one step to the next. `rays` holds complex amplitudes, by run and step."""
+    steps = rays[:, 1:] * rays[:, :-1].conj()
+    # In a fade the phase is that of the echoes, so a weak step counts for less.
+    weights = np.minimum(np.abs(steps), 0.5 * np.abs(steps).mean(axis=1, keepdims=True)) + TINY
+    return np.average(np.angle(steps), axis=1, weights=weights)
+
+
+def fading_rad(rays: np.ndarray) -> np.ndarray:
+    """The RMS change of the amplitude's logarithm in one step. Echoes turn the phase by as much."""
+    return np.sqrt(np.mean(np.diff(np.log(np.abs(rays) + TINY)) ** 2, axis=1))
+
+
+def first_path_range_rates(
+    measurements: Sequence[ChannelMeasurement], rays: np.ndarray, stirs_m_s: Sequence[float | None]
+) -> list[RangeRate | None]:
+    """`rays` holds the first path's complex amplitude, by run and at even steps through the run.
+
+    `stirs_m_s` is how fast the echoes change. A run gets no rate while that is unknown.
+    """
+    rates: list[RangeRate | None] = []
+    for measurement, turn_rad, fade_rad, stir_m_s in zip(
+        measurements, turning_rad(rays).tolist(), fading_rad(rays).tolist(), stirs_m_s, strict=True
+    ):
+        if stir_m_s is None:
+            rates.append(None)
+            continue
+        run, wave_m = measurement.snapshots, RADIO_SPEED_M_S / measurement.station_hz
+        radian_m_s = wave_m / (2 * np.pi) * rays.shape[1] / run.span_s  # one radian in each step
+        rate_m_s = -wave_m * run.frequency_hz - radian_m_s * turn_rad
+        if run.span_s < SHORT_RUN_S:
+            # A short run does not fade. The shift of an instant is as much the echoes' as the first ray's.
+            variance_m2_s2 = (SHORT_ERROR_BY_SPEED * stir_m_s) ** 2
+        else:
+            shortness = max(1.0, FULL_RUN_S / run.span_s)
+            variance_m2_s2 = shortness * (ERROR_BY_FADING * radian_m_s * fade_rad) ** 2
+        rates.append(RangeRate(run.at_s, rate_m_s, variance_m2_s2 + LEAST_M_S**2, echo_strength=1.0))
+    return rates
 
 
 @dataclass(frozen=True, slots=True)

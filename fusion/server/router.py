@@ -11,13 +11,12 @@ from dataclasses import dataclass
 import zmq
 from msgspec.structs import replace
 
-from fusion.events import TICK_S, Event, Signal, Tick
-from fusion.server.admission import MOST_PEERS, REVOKED, Admission
-from fusion.server.broadcast import Broadcast
-from fusion.server.peer import Peer, unlike_drivers
-from fusion.server.steering import Offer, Steering
+from fusion.engine import Event
+from fusion.events import TICK_S, Tick
+from fusion.server.peers import MOST_PEERS, REVOKED, Admission, Peer, unlike_drivers
+from fusion.server.steering import Broadcast, Offer, Steering
 from receiver import wire
-from receiver.coding.frame import CodedVisit
+from receiver.coding.frame import CodedVisit, Signal
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fusion.events import GpsReport
 from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, GpsState, GpsVerdict, Leader, utc_of
-from fusion.gps import GpsReport
-from fusion.position.reach import FASTEST_M_S, reach_m
+from fusion.position.raim import FASTEST_M_S, reach_m
 from fusion.position.solver import radius95_m
 from fusion.site import DEGREE_M, Site
 from fusion.spoofing.trail import GpsTrail, apart_m, distance_text

@@ -2,8 +2,8 @@
 
 import math
 
+from fusion.events import GpsReport
 from fusion.fix import Fix, utc_of, withheld
-from fusion.gps import GpsReport
 from fusion.spoofing.trail import GpsTrail
 
 # Design:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.gps import GpsReport
+from fusion.events import GpsReport
 from fusion.site import DEGREE_M
 
 # Physics:

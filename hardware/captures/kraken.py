@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hardware.captures.channels import MOST_CHANNELS, check_channel
-from hardware.captures.description import Description, Samples
+from hardware.captures.description import MOST_CHANNELS, Description, Samples, check_channel
 from hardware.captures.recording import Segment
 from hardware.errors import InputError
 

@@ -1,17 +1,18 @@
-"""Open a capture in any form that people have."""
+"""Open a capture in any form that people have.
+
+Forms that fmfix does not read are known by their first bytes, so that they are not taken for raw samples.
+"""
 
 import logging
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from hardware.captures import kraken, sigmf_archive
-from hardware.captures.channels import one_channel, split_channel
-from hardware.captures.description import Description, Samples
-from hardware.captures.foreign import refuse_foreign
-from hardware.captures.names import from_name
+from hardware.captures import kraken, sigmf_reader
+from hardware.captures.description import Description, Samples, from_name, one_channel, split_channel
 from hardware.captures.raw import read_npy, read_raw
 from hardware.captures.recording import RATES_HZ, Lanes, Recording, Segment, Storage, upright
 from hardware.captures.sdriq import read_sdriq
@@ -23,6 +24,29 @@ from hardware.errors import InputError, option
 
 log = logging.getLogger(__name__)
 
+EXPORT = "save the samples with numpy.save, or as raw cf32"
+FORMS = (
+    (
+        rb"MATLAB \d",
+        "a MATLAB file; export its samples there with fwrite(f, [real(x(:)) imag(x(:))].', 'float32'),"
+        " and read that as cf32",
+    ),
+    (rb"\x89HDF\r\n", f"an HDF5 file, such as Digital RF writes; {EXPORT}"),
+    (rb"TDSm", f"a TDMS file of LabVIEW's; {EXPORT}"),
+    (rb"BLUE(EEEI|IEEE)", f"a MIDAS BLUE file; {EXPORT}"),
+    (
+        rb"[\x07\x09]\x07\x02\x00\x04strt",
+        "a GNU Radio file with metadata in it; write it with a plain File Sink",
+    ),
+    (rb"ZIQ_", "a ZIQ file of SatDump's; convert it there to cs16 or cf32"),
+    (rb"fLaC", "a FLAC file; if it holds IQ, decode it to WAV with flac -d"),
+    (
+        rb"OggS\x00|ID3[\x02-\x04]\x00",
+        "compressed sound, which is demodulated; fmfix needs IQ, so record the baseband",
+    ),
+    (rb"PK\x03\x04|\x1f\x8b\x08|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd", "compressed; unpack it first"),
+)
+
 TWO_FREQ_RATES_HZ = (2e6, 2.048e6)  # what librtlsdr-2freq's author uses, and the program's own default
 MULTIPLEX_HZ = 60e3
 TWO_FREQ_SETTLE_S = 0.1  # it retunes between buffers of 65 ms
@@ -30,10 +54,16 @@ TWO_FREQ_SETTLE_S = 0.1  # it retunes between buffers of 65 ms
 FORMATS: tuple[tuple[tuple[str, ...], tuple[bytes, ...], Callable[[Path], Samples]], ...] = (
     ((".wav",), (b"RIFF", b"RF64", b"BW64"), read_wav),
     ((".npy",), (b"\x93NUMPY",), read_npy),
-    (sigmf_archive.ENDINGS, (), sigmf_archive.read_archive),
+    (sigmf_reader.ENDINGS, (), sigmf_reader.read_archive),
     ((".sdriq",), (), read_sdriq),
     ((".uff",), (b"<?xml", b"<SDR>"), read_uff),
 )
+
+
+def refuse_foreign(path: Path, opening: bytes) -> None:
+    for pattern, remedy in FORMS:
+        if re.match(pattern, opening, re.DOTALL):
+            raise InputError(f"{path}: is {remedy}")
 
 
 def _samples(path: Path, channel: int | None, known: Description) -> Samples:
@@ -141,7 +171,7 @@ def open_capture(source: Path | Samples, given: Description | None = None) -> Re
     storage = _storage(samples)
     count = samples.size_bytes // (storage.value_bytes * (1 if samples.real else 2) * samples.channels)
     segments = _segments(samples, known, centre_hz, rate_hz, count)
-    shown = path if path.name.lower().endswith(sigmf_archive.ENDINGS) else samples.path
+    shown = path if path.name.lower().endswith(sigmf_reader.ENDINGS) else samples.path
     recording = Recording(
         shown if channel is None else shown.with_name(f"{shown.name}#{channel}"),
         storage,

@@ -10,8 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from hardware.captures.description import Description, Samples
-from hardware.captures.names import PREFIXES
+from hardware.captures.description import PREFIXES, Description, Samples
 from hardware.captures.recording import Segment
 from hardware.captures.times import doubtful
 from hardware.errors import InputError

@@ -10,8 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from hardware.captures.channels import MOST_CHANNELS
-from hardware.captures.description import Description, Samples
+from hardware.captures.description import MOST_CHANNELS, Description, Samples
 from hardware.captures.times import doubtful
 from hardware.errors import InputError
 

@@ -1,4 +1,4 @@
-"""The bytes that one simulated dongle delivers."""
+"""The bytes that one simulated dongle delivers, by its own crystal."""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +8,15 @@ import numpy as np
 import pymap3d
 
 from hardware.sim import programme
-from hardware.sim.crystal import Crystal
-from hardware.sim.grounds import GROUNDS
+from hardware.sim.multipath import GROUNDS, Scatterers, Street
 from hardware.sim.paths import RADIO_SPEED_M_S, Paths
 from hardware.sim.route import Route, ecef_m
-from hardware.sim.scattering import Scatterers
-from hardware.sim.scenario import Broadcaster, Scenario
-from hardware.sim.street import Street
+from hardware.sim.scenario import Broadcaster, Listener, Scenario
 from hardware.sim.wideband import MARGIN, Wideband, channel_taps, unit
 from hardware.source import BYTE_ZERO
+
+WARMING_S = 200.0
+WANDER_HZ = np.geomspace(0.002, 4.0, 40)
 
 KNOT_RATE_HZ = 400e3  # phase is worked out this often and joined by lines; the images lie 55 dB down
 PIECE = 32_768  # samples made at once: short enough for a straight path and for the cache
@@ -28,6 +28,25 @@ NOMINAL_GAIN_DB = 29.7  # fills a quarter of the converter's range
 NOMINAL_RMS = 40.0
 DEEPEST_DB = 48.0  # below a tuning's strongest station, eight bits show nothing
 DC_SPIKE = 0.6  # counts
+
+
+class Crystal:
+    def __init__(self, listener: Listener, seed: tuple[int, ...]) -> None:
+        self._listener, rng = listener, np.random.default_rng(seed)
+        # Tones whose sum has the spectrum of a rate that walks at random, with some white noise on top.
+        self._hz = WANDER_HZ * rng.uniform(0.9, 1.1, len(WANDER_HZ))
+        self._phases = rng.uniform(0, 2 * np.pi, len(WANDER_HZ))
+        sizes = np.hypot(self._hz**-1.5, self._hz**-0.5)
+        allan = np.sqrt(np.sum((2 * sizes * np.sin(np.pi * self._hz) ** 2) ** 2))
+        self._sizes_s = sizes * 1e-9 * listener.wander_ppb / allan
+
+    def fast_s(self, own_s: float) -> float:
+        """How far its count is ahead of true time."""
+        warmed_s = WARMING_S * (own_s + WARMING_S * np.expm1(-own_s / WARMING_S))
+        steady_s = float(1e-6 * (self._listener.crystal_ppm * own_s + self._listener.drift_ppm_s * warmed_s))
+        if not self._listener.wander_ppb:
+            return steady_s
+        return steady_s + float(self._sizes_s @ np.sin(2 * np.pi * self._hz * own_s + self._phases))
 
 
 class Air:

@@ -1,12 +1,16 @@
-"""A stereo FM broadcast as a phase that can be read at any time, the same in every process."""
+"""A stereo FM broadcast with its RDS, as a phase that can be read at any time, the same in every process."""
 
+import zlib
 from functools import lru_cache
 
 import numpy as np
 from ducc0 import fft
 
-from hardware.sim import rds
+from hardware.rds_code import BLOCK_BITS, CHECK_BITS, OFFSETS, check_word
 from hardware.sim.scenario import Broadcaster
+
+TEXT = "Simulated by fmfix; not on air.\r"
+NO_ALTERNATIVES = 0xE0CD  # block C of a station that names no other frequency
 
 TABLE_RATE_HZ = 486_400.0  # puts the pilot and its harmonics on bins of a passage's FFT
 PASSAGE = 32_768  # 67 ms. Passages overlap by half, and each has its own sound and level
@@ -28,6 +32,33 @@ _INTEGRAL = (1 / (1j * BIN_HZ * np.arange(1, 4 * PILOT_BIN))).astype(np.complex6
 _PILOT = PILOT_PEAK_HZ / 19e3 * np.sin(2 * np.pi * PILOT_BIN * np.arange(HALF) / PASSAGE).astype(np.float32)
 
 
+def usual_pi(name: str) -> str:
+    return f"{0x1000 + zlib.crc32(name.encode()) % 0xF000:04X}"
+
+
+def _words(text: str) -> list[int]:
+    data = text.encode("ascii", "replace")
+    return [data[k] << 8 | data[k + 1] for k in range(0, len(data), 2)]
+
+
+@lru_cache(maxsize=512)
+def half_symbols(pi: str, name: str) -> np.ndarray:
+    """One cycle of the signal as +1 and -1, two for each bit."""
+    code, letters, text, groups = int(pi, 16), _words(f"{name:8.8}"), _words(TEXT), []
+    for k in range(len(text) // 2):
+        groups.append((code, 0x0008 | k % 4, NO_ALTERNATIVES, letters[k % 4]))
+        groups.append((code, 0x2000 | k, text[2 * k], text[2 * k + 1]))
+    blocks = [
+        word << CHECK_BITS | check_word(word) ^ offset
+        for group in groups
+        for word, offset in zip(group, OFFSETS, strict=True)
+    ]
+    bits = (np.array(blocks)[:, None] >> np.arange(BLOCK_BITS)[::-1] & 1).ravel()
+    # A one changes the sign. After two rounds the sign is back at its start, so the cycle closes.
+    signs = 1 - 2 * (np.cumsum(np.tile(bits, 2)) % 2)
+    return np.outer(signs, (1, -1)).ravel().astype(np.int8)
+
+
 def _sound(rng: np.random.Generator, shape: np.ndarray, rms_hz: float) -> np.ndarray:
     lines = rng.standard_normal(2 * len(shape)).view(np.complex128) * shape
     return lines * (rms_hz * PASSAGE / np.sqrt(2 * np.sum(np.abs(lines) ** 2)))
@@ -35,7 +66,7 @@ def _sound(rng: np.random.Generator, shape: np.ndarray, rms_hz: float) -> np.nda
 
 def _rds_lines(pi: str, name: str, number: int) -> np.ndarray:
     """The spectrum of one passage's RDS, from its subcarrier upwards."""
-    cycle, places = rds.half_symbols(pi, name), np.arange(HALF_SYMBOLS)
+    cycle, places = half_symbols(pi, name), np.arange(HALF_SYMBOLS)
     # Faded here and again with the passage, two neighbours add up to the unbroken signal.
     pulses = cycle[(number * HALF_SYMBOLS // 2 + places) % len(cycle)] * np.sin(np.pi * places / HALF_SYMBOLS)
     return np.fft.fft(pulses) * np.cos(np.pi / 2 * places / HALF_SYMBOLS) * (RDS_HZ * PASSAGE / HALF_SYMBOLS)

@@ -7,8 +7,8 @@ from contextlib import ExitStack, closing, suppress
 from hardware.errors import DeviceError, InputError
 from hardware.source import SETTLE_S, Delivery
 from hardware.tuners import usb
-from hardware.tuners.library import Remarks, load
 from hardware.tuners.rtl2832 import FILTER_WIDTH, FIXED_IF_GAIN, Backlog, true_rate_hz
+from hardware.tuners.usb import Remarks, load
 
 BUFFER_BYTES = 32_768  # 7 ms: a retune's place is known only to within a buffer
 BUFFERS = 64  # in the driver: 0.4 s for which Python may be busy

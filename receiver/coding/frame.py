@@ -7,7 +7,18 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from receiver.block import MAX_SAMPLES, MAX_STATIONS, VERSION, Count, Figures, Hertz, Name, Time
+from receiver.block import (
+    MAX_SAMPLES,
+    MAX_STATIONS,
+    VERSION,
+    Batch,
+    Count,
+    Figures,
+    Header,
+    Hertz,
+    Name,
+    Time,
+)
 
 ANS_CODEC, CODEC = 1, 2  # the first is only read
 MOST_SAMPLES = 1 << 23  # of all stations together; it bounds the time that one frame can cost
@@ -83,3 +94,17 @@ def visit_of(header: VisitHeader, body: bytes) -> CodedVisit:
     if len({station.station_hz for station in stations}) < len(stations):
         raise DamagedFrame("a coded frame holds a station twice")
     return CodedVisit(header, stations)
+
+
+Signal = Batch | CodedVisit  # a stretch of one receiver, as it is or coded
+
+
+def header_of(signal: Signal) -> Header | VisitHeader:
+    return signal.header if isinstance(signal, CodedVisit) else signal[0].header
+
+
+def end_time_s(signal: Signal) -> float:
+    """On the blocks' clock. An undated signal counts from zero."""
+    header = header_of(signal)
+    start_s = header.index / header.rate_hz if header.time_s is None else header.time_s
+    return start_s + header.count / header.rate_hz

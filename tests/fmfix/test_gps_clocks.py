@@ -1,6 +1,6 @@
 import pytest
 
-from fmfix.gps.clocks import ClockOffset
+from fmfix.gps.feed import ClockOffset
 
 
 def waits_s(stamps_s, arrivals_s):

@@ -6,13 +6,12 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
-from fmfix.car.last_plan import LastPlan
-from fmfix.car.notes import Setting, packed
+from fmfix.car.notes import LastPlan, Setting, packed
 from fmfix.car.rover import Rover, RoverOptions
 from fmfix.files.block_log import LogReader
 from fmfix.files.site import read_site
-from fmfix.readout.hub import Hub
-from fusion.gps import GpsReport
+from fmfix.readout.output import Hub
+from fusion.events import GpsReport
 from receiver import wire
 from testbed.processes import wait_for
 
@@ -28,7 +27,7 @@ def link(pair):
         "if_hz": 10.7e6,
         "rate_hz": 4e5,
     }
-    plan = wire.Plan(**work, sent_s=0.0, computing=True, clock_s=1.7e9)
+    plan = wire.Plan(**work, sent_s=0.0, clock_s=1.7e9)
     return SimpleNamespace(notes=deque([note]), visits=deque(), plan=plan, remark="")
 
 
@@ -60,7 +59,9 @@ def test_a_log_begins_without_a_link_and_with_the_last_drives_stations_if_there_
 def test_a_suspicion_outlasts_a_restart_of_the_engine(link, pair):
     now_s, shown, reports = time.perf_counter() + link.plan.clock_s, [], []
     leaping = [GpsReport(utc_s=now_s + k - 4, lat=52.0 + 0.02 * (k > 2), lon=-2.0) for k in range(5)]
-    gps = SimpleNamespace(latest=leaping[0], take=lambda: [reports.pop(0) for _ in reports[:]], utc_s=now_s)
+    gps = SimpleNamespace(
+        latest=leaping[0], new_reports=lambda: [reports.pop(0) for _ in reports[:]], utc_s=now_s
+    )
     hub = SimpleNamespace(show=shown.append, learn=lambda *site: None)
     with closing(Rover(hub, RoverOptions("car", gps=gps))) as rover:
         reports += leaping

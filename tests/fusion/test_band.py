@@ -14,7 +14,7 @@ from fusion.position.locator import Tracking
 from fusion.site import Geometry
 from fusion.stages import Stages
 from receiver.bandpass import Bandpass
-from receiver.merging import merged_batches
+from receiver.frontend import merged_batches
 from testbed.outings import outing
 from testbed.scenes import ring, route, tower, with_mobile, with_station
 from testbed.scoring import epochs_of, run, velocity_error_m_s

@@ -9,8 +9,7 @@ from msgspec import structs
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
 from fusion.engine import Engine, Settings
-from fusion.events import Tick
-from fusion.gps import Lesson, Lessons
+from fusion.events import Lesson, Lessons, Tick
 from fusion.stages import Stages
 from testbed.scenes import ring, route, with_mobile, with_station
 from testbed.scoring import batches_of, scored

@@ -1,7 +1,6 @@
 import pytest
 
-from fusion.events import end_time_s
-from receiver.coding.frame import CodedVisit, VisitHeader
+from receiver.coding.frame import CodedVisit, VisitHeader, end_time_s
 
 
 @pytest.mark.parametrize(("time_s", "expected_s"), [(100.0, 100.25), (None, 2.25)], ids=["dated", "undated"])

@@ -13,7 +13,7 @@ from fmfix.simulator.pair import capture_of
 from fusion.engine import Engine, Settings
 from hardware.sim.scenario import Booster, Tunnel, Vehicle
 from receiver.bandpass import Bandpass
-from receiver.merging import merged_batches
+from receiver.frontend import merged_batches
 from testbed.outings import outing
 from testbed.scenes import ring, route, walls, with_mobile, with_station
 from testbed.scoring import run, velocity_error_m_s
@@ -52,7 +52,7 @@ def test_a_swap_is_withdrawn_when_its_evidence_has_ended():
     scene = with_mobile(scene, route=route((0, 6, 40), (0.9, 6, 40), (1.5, 0, 40)))
     sources, site = [capture_of(scene, role) for role in ("mobile", "reference")], site_of(scene)
     fixes = list(fixes_of(Engine(site, Settings()), merged_batches(site.stations_hz, *sources, Bandpass())))
-    assert "swapped" in fixes[2].reason and "swapped" not in (fixes[-1].reason or "")
+    assert "swapped" in fixes[2].reason and fixes[-1].status == "ok"
 
 
 @FEW_AND_MANY
@@ -87,12 +87,18 @@ def test_shallow_fading_beside_a_strong_direct_ray_is_not_taken_for_a_stop():
 @pytest.mark.parametrize("masts", [4, 5])
 def test_a_misplaced_mast_leaves_no_checked_fix_beyond_two_radii(per_mast, masts):
     scene = journey(per_mast, "open", 12, 3, masts)
-    first = scene.station[0]
+    first, sound_fixes = scene.station[0], sound(run(scene), 3)
     for number, tower in enumerate(scene.station):
         if (tower.lat, tower.lon) == (first.lat, first.lon):
             scene = with_station(scene, number, listed_off_m=(1200.0, 1600.0))
     fixes = run(scene)
-    assert len(fixes) == 3 and not any(fix.checked and fix.error_m > 2 * fix.radius95_m for fix in fixes)
+    assert sound_fixes[-1].checked or masts == 4
+    for fix in fixes:
+        if fix.status == "ok":
+            assert fix.error_m < 2 * fix.radius95_m or not fix.checked
+        else:
+            assert "the stations disagree" in fix.reason
+    assert masts == 4 or (fixes[-1].status == "ok" and not fixes[-1].stations[0].used)
 
 
 def test_six_masts_all_round_check_a_fix_and_three_cannot():
@@ -107,7 +113,7 @@ def test_a_booster_on_one_of_three_masts_gives_a_reason_and_no_fix(per_mast):
     names = tuple(t.name for t in scene.station if t.lat == scene.station[0].lat)
     booster = Booster(stations=names, east_m=2000, north_m=500, late_us=25, level_db=6)
     fixes = run(replace(scene, booster=(booster,)))
-    sound(fixes, 0)
+    assert [fix.status for fix in fixes] == ["no_fix"] * 3
     assert "booster" in fixes[-1].stations[0].reason
 
 
@@ -122,8 +128,8 @@ def test_a_relay_in_a_tunnel_is_named_and_the_fixes_come_back_after_it(per_mast,
 def test_a_leap_without_any_echoes_is_withheld_for_as_long_as_it_lasts():
     scene = with_mobile(ring(9, range_floor_m=10), route=route((0, 20, 40)))
     fixes = run(replace(scene, tunnel=(Tunnel(from_s=3.2, to_s=99, aerial_m=(640, -480)),)))
-    assert all(fix.error_m < 100 for fix in fixes if fix.status == "ok")
-    assert "no vehicle could reach" in fixes[-1].reason
+    assert all(fix.error_m < 100 for fix in sound(fixes[:3], 3))
+    assert all(fix.status == "no_fix" for fix in fixes[4:]) and "no vehicle could reach" in fixes[-1].reason
 
 
 def assert_motion_holds(scene, fixes, speed_m_s):
@@ -141,7 +147,7 @@ def test_the_velocity_holds_at_70_m_s(per_mast):
 def test_a_speed_beyond_what_can_be_followed_is_said():
     fixes = run(journey(1, "houses", 110, 5))
     sound(fixes, 0)
-    assert any("too fast" in (fix.reason or "") for fix in fixes)
+    assert "too fast" in fixes[-1].reason
 
 
 @FEW_AND_MANY

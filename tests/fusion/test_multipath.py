@@ -24,9 +24,9 @@ def settled(scene, within_m):
 def test_a_drive_finds_the_first_path_through_fades_and_lost_samples(ground, within_m):
     scene = with_mobile(outing(7, ground, "drive", masts=6, tunings=1, seconds=10), drops=((6.3, 777),))
     good = settled(scene, within_m)
-    # Driving narrows the radius. It may widen again as the echoes change, but the loss must not blow it up.
-    assert good[5].radius95_m < good[0].radius95_m
-    assert good[-1].radius95_m < (1 if ground == "houses" else 1.2) * good[0].radius95_m
+    # Driving narrows the radius, so it must end well below that of the same mobile standing, loss or no loss.
+    standing = run(replace(with_mobile(scene, route=(), drops=()), seconds=2))[-1]
+    assert max(fix.radius95_m for fix in good[5:]) < 0.8 * standing.radius95_m
     assert all(station.echo_spread_m > 30 for station in good[-1].stations if station.used)
 
 

@@ -9,13 +9,13 @@ from msgspec.structs import replace
 from fmfix.files.scenario import site_of, town
 from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.pair import capture_of, truth_of
-from fusion.correlation.timing import Timing
+from fusion.correlation.correlator import Timing
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Start, Tracking
 from fusion.ranging.ranger import Ranger
 from hardware.sim.route import Route
 from receiver.bandpass import Bandpass
-from receiver.merging import merged_batches
+from receiver.frontend import merged_batches
 from testbed import scenes
 from testbed.faults import FAULTS, random_scene
 from testbed.scenes import ring, route, with_mobile, with_station
@@ -129,8 +129,7 @@ def test_without_tracking_epochs_are_independent():
 def test_a_short_first_run_among_reflectors_is_not_trusted_like_a_long_one():
     heard = next(iter(epochs_of(ring(0.5)))).measurements[0]
     runs = [changed(heard, windows=windows, sigma_s=s) for windows, s in ((2, 1e-9), (50, 20e-9), (49, 5e-9))]
-    (observable,) = Ranger(site_of(ring()).stations_hz).observe(runs)
-    sigmas_m = [run.noise_m2**0.5 for run in observable.runs]
+    sigmas_m = [run.noise_m2**0.5 for run in Ranger().measure(runs)]
     assert sigmas_m == pytest.approx([30, 6, 1.5], rel=0.01)
 
 

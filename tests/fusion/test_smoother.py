@@ -3,7 +3,7 @@ import pytest
 
 from fmfix.files.scenario import site_of
 from fusion.engine import Settings
-from fusion.position.lagged import Lagged
+from fusion.position.filter import Lagged
 from testbed.outings import outing
 from testbed.scenes import route, with_mobile
 from testbed.scoring import batches_of, live_and_smoothed, scored

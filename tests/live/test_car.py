@@ -15,7 +15,7 @@ import pytest
 import zmq
 
 import fmfix
-from fmfix.files.invitation import read_invitation
+from fmfix.files.keys import read_invitation
 from hardware.captures.times import parse_time_s
 from receiver import wire
 from receiver.link import Link
@@ -144,15 +144,13 @@ def test_a_stall_costs_only_its_epochs_and_the_archive_fills_the_gap_of_the_cars
     assert len(Path("rows.csv").read_text().splitlines()) > 4 * len(before)
 
 
-def test_a_private_car_and_one_that_streams_share_a_server_and_each_says_its_way(
-    field, home, cli, assert_right
-):
+def test_a_server_shows_only_the_car_that_shares_its_fixes(field, home, cli, assert_right):
     server = home("--reference", f"sim:{field.air}")
     assert cli("invite", field.site, "bike").code == 0
-    car, bike = start_car(field), start_car(field, "--uplink-kbps", 1000, name="bike")
-    bike.says("sending the samples to the server")
+    car, bike = start_car(field), start_car(field, "--no-private", name="bike")
     assert_right(field.await_fixes(car, 3))
     field.await_fixes(bike, 2)
+    field.await_fixes(server)
     assert {fix.mobile for fix in field.fixes(server)} == {"bike"}
 
     assert cli("invite", field.site, "car", "--revoke").code == 0
@@ -162,9 +160,7 @@ def test_a_private_car_and_one_that_streams_share_a_server_and_each_says_its_way
     server.says('refused the revoked invitation of "car"')
 
 
-def test_a_server_that_wants_samples_gets_only_those_that_are_shared_and_starts_a_terminated_reference_again(
-    field, home
-):
+def test_a_server_that_wants_samples_gets_none_of_a_car_and_starts_a_terminated_reference_again(field, home):
     server = home("--reference", f"sim:{field.air}", "--observables", "rows.csv")
     private = start_car(field)
     field.await_fixes(private, 2)
@@ -173,9 +169,6 @@ def test_a_server_that_wants_samples_gets_only_those_that_are_shared_and_starts_
         and not field.fixes(server)
         and len(Path("rows.csv").read_text().splitlines()) == 1
     )
-    car = start_car(field, "--no-private").says("because the server has --log or --observables")
-    field.await_fixes(car)
-    assert car.stop() == 0
     pid = server.popen.pid
     os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[0]), signal.SIGTERM)
     server.says("--reference: has died")

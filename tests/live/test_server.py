@@ -12,8 +12,10 @@ import pytest
 import zmq
 
 import fmfix
+from fmfix.files.block_log import LogReader
 from fmfix.files.truth import distance_m
 from receiver import wire
+from receiver.coding.frame import CodedVisit, end_time_s
 from testbed.outings import outing
 from testbed.processes import FMFIX, free_port, wait_for
 from testbed.scenes import with_mobile
@@ -140,16 +142,29 @@ def test_keyed_fixes_come_through_a_name_that_has_only_an_ipv6_address(field, cl
     assert field.await_fixes(server, 2)[-1].error_m < 3
 
 
-def test_a_site_of_24_stations_gives_live_fixes_on_a_thick_and_a_thin_link(field):
+def test_a_site_of_24_stations_gives_live_fixes_of_a_mobile_that_streams_and_of_one_on_a_capped_link(field):
     field.set_scene(with_mobile(outing(3, "houses", "stand", per_mast=4, masts=6, tunings=8), drops=()))
     server = field.serve()
     field.receive("reference")
-    for name, flags in (("thick", ()), ("thin", ("--uplink-kbps", 500))):
+    for name, flags in (("streaming", ()), ("capped", ("--uplink-kbps", 500))):
         mobile = field.receive("mobile", "--name", name, *flags)
         field.await_stations(server, 18, name)
         fixes = field.await_fixes(server, 6, mobile=name)
         mobile.stop()
         assert all(fix.error_m < 1.5 * fix.radius95_m for fix in fixes)
+
+
+def test_a_reference_on_a_capped_link_codes_to_that_rate_and_the_server_decodes_it(field, assert_right):
+    server = field.serve("--log", log := field.folder / "blocks.log")
+    field.receive("reference", "--uplink-kbps", 600)
+    field.receive("mobile")
+    assert_right(field.await_fixes(server, 4))
+    server.stop()
+    events = list(LogReader(log).events())
+    assert {event[0].header.role for event in events if isinstance(event, list)} == {"mobile"}
+    visits = [event for event in events if isinstance(event, CodedVisit)]
+    bits = 8 * sum(len(frame) for visit in visits[1:] for frame in wire.encode(visit))
+    assert 100 < bits / 1e3 / (end_time_s(visits[-1]) - end_time_s(visits[0])) < 600
 
 
 def test_beyond_loopback_the_server_wants_keys(refused, pair):

@@ -8,13 +8,13 @@ from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
-from fusion.correlation.figures import measure_figures
+from fusion.correlation.reception import measure_figures
 from fusion.engine import Engine, Settings
 from receiver import wire
 from receiver.coding import entropy
-from receiver.coding.budget import by_usefulness
 from receiver.coding.coder import Analysed, decode, encode_station
 from receiver.coding.frame import CodedVisit, DamagedFrame
+from receiver.coding.rate_control import by_usefulness
 from receiver.coding.transform import Cut, analyse, synthesize
 from testbed.scenes import ring, with_station
 from testbed.scoring import batches_of, coded, scored

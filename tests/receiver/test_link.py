@@ -7,8 +7,7 @@ import time
 import zmq
 
 from receiver import wire
-from receiver.connection import Keys
-from receiver.link import RETRY_S, Link
+from receiver.link import RETRY_S, Keys, Link
 
 HELLO = wire.Hello(role="mobile", receiver="car", host_s=0.0)
 

@@ -2,10 +2,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from fmfix.files.scenario import town
-from fmfix.planner.ears import Ears
-from hardware.captures.arrays import array_samples, gathered
+from fmfix.planner.scan import Scanner
 from hardware.captures.description import Description
 from hardware.captures.opening import open_capture
+from hardware.captures.raw import array_samples, gathered
 from hardware.rds_code import check_word
 from hardware.sim.sources import SimulatedCapture
 from receiver.rds import Identity, groups_in, identity_of
@@ -17,13 +17,13 @@ def heard(tmp_path, stations, centres_hz=(100.4e6,), seconds=1.6, crystal_ppm=90
         scene, seconds=seconds, station=stations, reference=replace(scene.reference, crystal_ppm=crystal_ppm)
     )
     iq, segments = gathered(SimulatedCapture(scene, "reference", centres_hz, 0.25).chunks())
-    ears = Ears(
+    scanner = Scanner(
         open_capture(
             array_samples(tmp_path, iq, None, segments),
             Description(rate_hz=scene.rate_hz, centre_hz=segments[0].centre_hz),
         )
     )
-    found = ears.named(ears.listen([round(1e6 * s.frequency_mhz) for s in stations]))
+    found = scanner.named(scanner.listen([round(1e6 * s.frequency_mhz) for s in stations]))
     return [hearing.identity for _, hearing in sorted(found.items())]
 
 

@@ -6,7 +6,7 @@ from receiver import wire
 from receiver.block import Block, Header, quantize
 
 
-def batch(bits):
+def batch():
     streams = np.random.default_rng(0).normal(size=(2, 1001)).astype(np.float32)
     common = {
         "role": "mobile",
@@ -20,29 +20,28 @@ def batch(bits):
         "time_s": None,
         "tuning": 3,
     }
-    rows = zip((99.1e6, 99.5e6), *quantize(streams, bits), strict=True)
+    rows = zip((99.1e6, 99.5e6), *quantize(streams), strict=True)
     return streams, [
-        Block(Header(station_hz=hz, scale=float(scale), bits=bits, **common), row) for hz, row, scale in rows
+        Block(Header(station_hz=hz, scale=float(scale), bits=8, **common), row) for hz, row, scale in rows
     ]
 
 
-@pytest.mark.parametrize(("bits", "least_snr_db"), [(8, 40), (4, 18), (2, 8.8)])
-def test_blocks_cross_the_wire_with_only_their_quantizers_noise(bits, least_snr_db):
-    streams, blocks = batch(bits)
+def test_blocks_cross_the_wire_with_only_their_quantizers_noise():
+    streams, blocks = batch()
     for stream, sent, got in zip(streams, blocks, wire.decode(wire.encode(blocks)), strict=True):
         assert got.header == sent.header
-        assert 20 * np.log10(stream.std() / (got.samples * got.header.scale - stream).std()) > least_snr_db
+        assert 20 * np.log10(stream.std() / (got.samples * got.header.scale - stream).std()) > 40
 
 
-def test_another_version_is_named():
-    with pytest.raises(wire.WireError, match="version 2"):
-        wire.decode([msgspec.msgpack.encode({"type": "hello", "version": 2})])
+def test_a_later_version_is_refused_with_its_remedy():
+    with pytest.raises(wire.WireError, match="upgrade"):
+        wire.decode([msgspec.msgpack.encode({"type": "hello", "version": 3})])
 
 
 def test_a_fuzzed_message_raises_only_the_wires_own_error():
     rng, refused = np.random.default_rng(7), 0
     messages = [
-        batch(2)[1],
+        batch()[1],
         batch(8)[1],
         wire.Hello(role="reference", receiver="home", host_s=1.0),
         wire.Goodbye(),

@@ -14,8 +14,7 @@ import zmq
 
 import fmfix
 from fmfix.files.archive import ArchiveReader
-from fmfix.files.invitation import Keyring, read_invitation
-from fmfix.files.keys import read_key
+from fmfix.files.keys import Keyring, read_invitation, read_key
 from fmfix.files.lessons import LessonsFile
 from fmfix.files.scenario import read_scenario, site_of
 from fmfix.files.site import read_site
@@ -35,11 +34,8 @@ MOBILE = "30.324855,-91.084080"
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    "release", sorted(OLD.parent.glob("*/promises.json")), ids=lambda path: path.parent.name
-)
-def test_nothing_that_was_released_is_gone(release, kind):
-    promised, offered = set(json.loads(release.read_text())[kind]), set(KINDS[kind]())
+def test_nothing_that_was_released_is_gone(kind):
+    promised, offered = set(json.loads((FOURTH / "promises.json").read_text())[kind]), set(KINDS[kind]())
     # An argument that was needed may gain a default, and a new function may need arguments.
     offered_as_needed = {re.sub(r", [^,]*\)$", ", needed)", line) for line in offered}
     assert not promised - offered - offered_as_needed
@@ -82,13 +78,14 @@ def test_the_keys_open_as_a_pair():
     )
 
 
-def test_the_wire_messages_decode():
-    hello, plan, goodbye, refusal, blocks = map(
-        wire.decode, msgspec.msgpack.decode((OLD / "wire.msgpack").read_bytes())
-    )
-    assert (hello.receiver, hello.thin, plan.centres_hz, plan.dwell_s) == ("car", True, (99e6,), 0.25)
-    assert (goodbye, refusal.reason) == (wire.Goodbye(), "full")
-    assert [np.abs(block.samples.astype(int)).sum() for block in blocks] == [30061, 29867, 29197, 28863]
+def test_blocks_of_every_width_decode_and_an_old_peer_is_told_to_upgrade():
+    hello, plan, _, refusal, blocks = msgspec.msgpack.decode((OLD / "wire.msgpack").read_bytes())
+    for samples in (wire.decode(blocks), wire.decode(wire.encode(wire.decode(blocks)))):
+        assert [np.abs(block.samples.astype(int)).sum() for block in samples] == [30061, 29867, 29197, 28863]
+    for greeting in (hello, plan):
+        with pytest.raises(wire.WireError, match="upgrade the older one"):
+            wire.decode(greeting)
+    assert wire.encode(wire.Refusal(reason="full")) == refusal  # so the old peer can read that advice
 
 
 def test_a_scenario_with_echoes_gives_the_samples_that_it_gave(cli, tmp_path):

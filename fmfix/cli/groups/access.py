@@ -15,8 +15,7 @@ from pathlib import Path
 import zmq
 
 from fmfix.cli import values
-from fmfix.files.invitation import Keyring
-from fmfix.files.keys import allowed_keys, key_paths, public_text, read_key, write_keys
+from fmfix.files.keys import Keyring, allowed_keys, key_paths, public_text, read_key, write_keys
 from fmfix.readout.sockets import bind
 from fusion.server.gate import admitting
 from fusion.server.router import router

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 import numpy as np
 
 from fmfix.cli.values import RoundedPlace, between, hertz
-from fusion.correlation.timing import INTERVALS_S, SEARCHES_S, Timing
+from fusion.correlation.correlator import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
 from fusion.position.locator import Start, Tracking
 from fusion.position.solver import FURTHEST_M

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fmfix.files.writing import check_writable
-from hardware.captures.channels import split_channel
+from hardware.captures.description import split_channel
 from hardware.errors import InputError
 
 FOREIGN = re.compile(

@@ -11,7 +11,7 @@ from fmfix.cli.values import host_port
 from fmfix.files.lessons import LessonsFile, usual_path
 from fmfix.gps.feed import GpsFeed
 from fmfix.gps.ports import GPSD_PORT, NMEA_PORT, GpsSource
-from fmfix.readout.hub import Hub
+from fmfix.readout.output import Hub
 from fusion.site import Site
 from hardware.errors import InputError
 

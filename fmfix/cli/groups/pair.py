@@ -4,12 +4,12 @@ import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fmfix.cli.groups.captures import add_captures, capture
 from fmfix.cli.groups.engine import bandpass
+from fmfix.cli.groups.source import add_captures, capture
 from fmfix.cli.values import between
 from fmfix.files.truth import Truth, read_truth
 from fmfix.playback.recorded import Inputs, Logged, RecordedPair, judged_truth, spliced
-from fmfix.playback.window import Window
+from fmfix.playback.replaying import Window
 from fusion.engine import Settings
 from fusion.site import Site
 from hardware.errors import InputError

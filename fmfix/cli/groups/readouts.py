@@ -8,14 +8,12 @@ from pathlib import Path
 
 from fmfix.cli import values
 from fmfix.cli.groups.files import chosen_format
-from fmfix.readout.formats import Csv, Format, GeoJson, Jsonl, Nmea, TextTable
-from fmfix.readout.hub import Hub, Readout
-from fmfix.readout.measurements import ObservablesCsv
+from fmfix.readout.formats import Csv, Format, GeoJson, Jsonl, Nmea, ObservablesCsv, TextTable
 from fmfix.readout.nmea import LEAST_M_PER_HDOP, Talker
-from fmfix.readout.output import is_rewritable, open_output
+from fmfix.readout.output import Hub, Readout, is_rewritable, open_output
 from fmfix.readout.tracks import Gpx, Kml
-from fusion.result import Watcher
 from fusion.site import Site
+from fusion.stages import Watcher
 
 FORMATS = ("table", "jsonl", "csv", "nmea", "gpx", "geojson", "kml")
 
@@ -120,8 +118,7 @@ def open_readouts(
 
         # Ports first: if one is taken, no file has been replaced yet.
         if args.web or args.phone is not None:
-            from fmfix.readout.phones import for_phones
-            from fmfix.readout.web import Web
+            from fmfix.readout.web import Web, for_phones
 
             hub.maps += [stack.enter_context(closing(Web(args.web, title)))] if args.web else []
             hub.maps += (

@@ -12,8 +12,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from fusion.network import noise
 from fusion.network.cleaning import walls
+from fusion.network.least_squares import Side
 from fusion.network.links import Links
-from fusion.network.plane import Side
 
 TURNS = 14
 SMOOTHEST_ROUNDS = 8.0  # averaging for longer gains nothing, since each link's bias stays

@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from fusion.network import noise
 from fusion.network.least_squares import Normal, descend, is_exact
 from fusion.network.links import Links
-from fusion.network.standing import escapes
-from fusion.network.standing.start import scaled_map
+from fusion.network.standing import guesses
+from fusion.network.standing.guesses import scaled_map
 
 SMALL = 300  # free nodes, up to which an escape may move them all
 PATIENCE, BLIND_PATIENCE, SHORT_PATIENCE, MOST_ESCAPES = 100, 30, 10, 400
@@ -39,15 +39,15 @@ def escape(
 ) -> np.ndarray:
     axes = points_m.shape[1]
     if turn % 8 == 7:
-        start_m = relax(links, free, escapes.kick(links, free, points_m, rng), axes, 10)
+        start_m = relax(links, free, guesses.kick(links, free, points_m, rng), axes, 10)
     elif turn % 2:
-        start_m = relax(links, free, escapes.fold(links, free, points_m, rng), axes, 10)
+        start_m = relax(links, free, guesses.fold(links, free, points_m, rng), axes, 10)
     else:
         if turn % 4 == 2 and free.sum() <= SMALL:  # forget the region's shape
             points_m = points_m + rng.normal(size=points_m.shape) * free[:, None] * points_m.std(axis=0)
-        start_m = relax(links, free, escapes.lift(links, free, points_m, rng), axes, 60 if turn < 8 else 200)
+        start_m = relax(links, free, guesses.lift(links, free, points_m, rng), axes, 60 if turn < 8 else 200)
     start_m = descend(links, free, start_m, 1e-3)
-    flipped_m = escapes.flip(links, free, start_m)
+    flipped_m = guesses.flip(links, free, start_m)
     return start_m if flipped_m is None else flipped_m
 
 
@@ -78,7 +78,7 @@ def solve(
         if is_exact(links, cost):
             return points_m
         variance = noise.typical_variance(links, free, points_m)
-        if not failures and (trial_m := escapes.flip(links, free, points_m, 2 * variance)) is not None:
+        if not failures and (trial_m := guesses.flip(links, free, points_m, 2 * variance)) is not None:
             region = links.widened((trial_m != points_m).any(axis=1), free, 2)
         else:
             region = noise.strained(links, free, points_m, variance)

@@ -12,8 +12,8 @@ import numpy as np
 from fusion.network import noise
 from fusion.network.least_squares import is_exact
 from fusion.network.links import Links
-from fusion.network.standing import escapes
-from fusion.network.standing.start import from_anchors
+from fusion.network.standing import guesses
+from fusion.network.standing.guesses import from_anchors
 
 MOST_NODES = 1000
 AGREEMENT = 0.01  # what consensus leaves of the differences between nodes
@@ -143,11 +143,11 @@ class Drgd:
             doubted = unfit or self._gossip.largest(noise.strained(links, free, points_m, cost / degrees))
             if failures >= (PATIENCE if doubted else BLIND_PATIENCE):
                 break
-            trial_m: np.ndarray | None = (escapes.kick if turn % 2 else escapes.fold)(
+            trial_m: np.ndarray | None = (guesses.kick if turn % 2 else guesses.fold)(
                 links, free, points_m, rng
             )
             if turn % 3 == 0:
-                trial_m = escapes.flip(
+                trial_m = guesses.flip(
                     links,
                     free,
                     points_m,
@@ -156,7 +156,7 @@ class Drgd:
             if trial_m is None or turn % 3 == 1:
                 # Now and then from a new map, since a whole wing may be folded over.
                 base_m = self.first_map(links, free, points_m, rng) if failures > 6 and turn % 2 else points_m
-                trial_m = self._flatten(links, free, escapes.lift(links, free, base_m, rng), axes)
+                trial_m = self._flatten(links, free, guesses.lift(links, free, base_m, rng), axes)
             trial_m = self.descend(links, free, trial_m, 1e-3)
             turn, failures = turn + 1, failures + 1
             if self._cost(links, trial_m) < 0.995 * cost:

@@ -10,10 +10,10 @@ from fusion.network import least_squares, noise
 from fusion.network.cleaning import walls
 from fusion.network.cleaning.distortion import Distortion, ScaleEvidence, evidence
 from fusion.network.links import Links
+from fusion.network.noise import own_delays_m2
 from fusion.network.standing import central, rigidity, robust
 from fusion.network.standing.drgd import Drgd, Traffic
 from fusion.network.standing.placing import MIRROR_CHI2, Method, Placing, judge
-from fusion.network.uncertainty import own_delays_m2
 
 MENDING_TURNS = 4
 SETTLED = 0.2  # of a link's error: a smaller change of the offset or scale is not worth another fit

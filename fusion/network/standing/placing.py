@@ -6,12 +6,11 @@ import numpy as np
 
 from fusion.network import noise
 from fusion.network.cleaning.distortion import Distortion
-from fusion.network.least_squares import descend, is_exact
+from fusion.network.least_squares import Side, descend, is_exact
 from fusion.network.links import Links
-from fusion.network.plane import Side
-from fusion.network.standing import central, escapes, rigidity
+from fusion.network.noise import radii95_m, spread_of
+from fusion.network.standing import central, guesses, rigidity
 from fusion.network.standing.drgd import Traffic
-from fusion.network.uncertainty import radii95_m, spread_of
 
 MIRROR_CHI2 = 14.0  # a hundred times less likely, and some more since the neighbours can give a little
 RIVAL_CHI2 = 9.2
@@ -82,7 +81,7 @@ def judge(
 
 def _may_mirror(links: Links, points_m: np.ndarray, variance: float, side: Side | None) -> np.ndarray:
     """Neighbours nearly in a line allow a second position that fits, beyond a ridge that does not."""
-    places_m, extra = escapes.mirrored(links, points_m)
+    places_m, extra = guesses.mirrored(links, points_m)
     moves_m = (places_m - points_m)[links.ends]
     along_m = (np.vstack([links.lines(points_m)[0]] * 2) * moves_m).sum(axis=1)
     expected = np.bincount(links.ends, np.tile(links.weights, 2) * along_m**2, links.nodes)

@@ -9,8 +9,8 @@ from scipy.special import stdtrit
 from fusion.network import noise
 from fusion.network.cleaning import walls
 from fusion.network.links import Links
-from fusion.network.standing import escapes
-from fusion.network.uncertainty import spread_of
+from fusion.network.noise import spread_of
+from fusion.network.standing import guesses
 
 TRUSTED = 8  # the published K: links that each node must believe
 FALSE_ALARM = 2e-4  # for an honest link
@@ -69,7 +69,7 @@ def _flip(links: Links, free: np.ndarray, points_m: np.ndarray, variance: float)
         )
 
     trust = np.maximum(published_weights(links, points_m), 1e-6)
-    options_m = [escapes.mirrored(links.weighted(links.weights * w), points_m)[0] for w in (trust, 1.0)]
+    options_m = [guesses.mirrored(links.weighted(links.weights * w), points_m)[0] for w in (trust, 1.0)]
     gains = disagreement(points_m) - np.array([disagreement(option_m) for option_m in options_m])
     moving = free & (gains.max(axis=0) > 2)
     return (

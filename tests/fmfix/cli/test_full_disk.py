@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from fmfix import packing
+from fmfix.playback import packing
 from testbed.processes import FMFIX
 
 COMMANDS = {

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 import fmfix
 from fmfix.files.scenario import on_ground, read_scenario, town
 from fmfix.files.truth import read_truth
-from fmfix.planner import monitor
+from fmfix.planner import recording_monitor
 from fmfix.simulator.pair import write_pair
 from fusion.spoofing.trail import apart_m
 from hardware.sim.route import Route
@@ -125,7 +125,7 @@ def test_record_says_what_it_heard(cli, trip, tmp_path):
 
 def test_a_clock_that_was_never_set_is_noticed(monkeypatch):
     monkeypatch.setattr(time, "time", lambda: 1e9)
-    assert monitor.clock_trouble().startswith("says")
+    assert recording_monitor.clock_trouble().startswith("says")
 
 
 def test_a_simulated_mobile_makes_the_turns_of_a_gps_log(cli, trip, tmp_path):

@@ -10,7 +10,7 @@ from fmfix.files.block_log import LogReader
 from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
 from fmfix.files.text import degrees
-from fusion.correlation.timing import Timing
+from fusion.correlation.correlator import Timing
 from fusion.engine import Settings
 from fusion.position.locator import Start, Tracking
 

@@ -13,10 +13,9 @@ import pytest
 
 import fmfix
 from fmfix.files.gps_log import read_track
-from fmfix.files.leaps import stretches_of, without_strays
 from fmfix.files.station_list import read_list
-from fmfix.files.truth import read_truth
-from fmfix.planner.reception import on_air
+from fmfix.files.truth import read_truth, stretches_of, without_strays
+from fmfix.planner.candidates import on_air
 
 NOON_S = datetime(2026, 3, 1, 12, tzinfo=UTC).timestamp()
 TRACK = [(NOON_S + k, 48 + k * 1e-4, 11.5) for k in range(6)]

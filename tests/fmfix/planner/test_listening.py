@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fmfix.files.scenario import scenario_of, with_rds
 from fmfix.files.site import read_site, site_text
 from fmfix.files.station_list import read_list
-from fmfix.simulator.city import with_band
+from fmfix.simulator.scenes import with_band
 from fusion.site import Place, Site, Station
 from hardware.sim.route import shifted
 from testbed.wrong_lists import with_pi_codes, write_scan

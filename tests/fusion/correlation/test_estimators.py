@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 
+from fusion.channel import BANDS, legendre
 from fusion.correlation.acquisition import carrier_offset, unambiguous_lag
 from fusion.correlation.cross_spectra import cross_spectra, layout_for, reference_spectra
 from fusion.correlation.interference import amplitude_slope, constant_modulus_instrument, m2m4_carrier_share
-from fusion.correlation.line_fits import fit_lines
 from fusion.correlation.reception import receptions
 from fusion.correlation.snapshots import Series, delay_spread, fading_rate_hz2, legendre_fit, pulse_pair_hz
-from fusion.correlation.tdoa import fit_delays
-from fusion.signals import BANDS, legendre
+from fusion.correlation.tdoa import fit_delays, fit_lines
 
 RATE_HZ, COUNT = 400e3, 40_000
 LAYOUT = layout_for(RATE_HZ, 100e3)

@@ -5,11 +5,11 @@ import pytest
 from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of
+from fusion.channel import RADIO_SPEED_M_S
 from fusion.correlation import lock
-from fusion.correlation.correlator import Correlator
-from fusion.correlation.timing import Timing
+from fusion.correlation.correlator import Correlator, Timing
 from fusion.engine import Settings
-from fusion.site import RADIO_SPEED_M_S, Geometry
+from fusion.site import Geometry
 from testbed.outings import outing
 from testbed.scenes import ring, with_mobile, with_station
 from testbed.scoring import batches_of, epochs_of
@@ -84,6 +84,9 @@ def test_the_pairing_closes_its_epochs_without_a_mobile_that_has_fallen_silent()
     sent = [batch for batch in sent if batch[0].header.role == "reference" or batch[0].header.index < 200_000]
     correlator = Correlator(site_of(scene).stations_hz, Timing())
     epochs = [
-        e for batch in sent for name in correlator.take(batch) for e in correlator.pairings[name].advance()
+        e
+        for batch in sent
+        for name in correlator.add_batch(batch)
+        for e in correlator.pairings[name].advance()
     ]
     assert [epoch.mobile_heard for epoch in epochs] == [True, False, False]

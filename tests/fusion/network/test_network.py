@@ -5,7 +5,7 @@ import pytest
 
 from fmfix.simulator.random_networks import localizable, measure
 from fusion.network.links import Links
-from fusion.network.moving.motion import Follower
+from fusion.network.moving.history import Follower
 from fusion.network.standing.locate import locate
 from fusion.network.standing.placing import Method
 from testbed.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved

@@ -2,7 +2,7 @@ import numpy as np
 import pymap3d
 import pytest
 
-from fusion.position.integrity import Belief, FaultExclusion
+from fusion.position.raim import Belief, FaultExclusion
 from fusion.position.solver import RangeProblem, radius95_m, solve
 from fusion.site import Geometry, Ground, Place, Site, Station
 from hardware.sim.route import shifted

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import chdtri
 
-from fusion.position.integrity import chi2_limit
-from fusion.position.kalman import MOVED, VELOCITY, State
-from fusion.position.speed import given_speed
+from fusion.position.filter import MOVED, VELOCITY, State, given_speed
+from fusion.position.raim import chi2_limit
 
 
 def test_a_range_grows_by_the_velocity_along_its_gradient():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fmfix.files.scenario import site_of
-from fusion.position.protection import protections
+from fusion.position.raim import protections
 from fusion.position.solver import RangeProblem, refine
 from fusion.site import Geometry
 from testbed.scenes import ring

@@ -5,16 +5,19 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from fusion.covariance import SIZE, SampleCovariance, basis_of
+from fusion.channel import BANDS, RADIO_SPEED_M_S, SIZE, SampleCovariance, basis_of
 from fusion.measurement import Snapshots
-from fusion.ranging.capon import Edge, capon_spectra, find_edges
 from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.delay_profile import PowerDelayProfile
-from fusion.ranging.doppler import first_path_range_rates
-from fusion.ranging.first_path import blended_first_path
-from fusion.ranging.likelihood import log_likelihood, posterior_first_path
-from fusion.signals import BANDS
-from fusion.site import RADIO_SPEED_M_S
+from fusion.ranging.first_path import (
+    Edge,
+    blended_first_path,
+    capon_spectra,
+    find_edges,
+    log_likelihood,
+    posterior_first_path,
+)
+from fusion.ranging.runs import first_path_range_rates
 
 BANDS_HZ = 3200.0 * (np.arange(BANDS) - (BANDS - 1) / 2)
 BASIS = basis_of(BANDS_HZ)

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from fusion.ranging.fading import RAYLEIGH_DEPTH, Fading
-from fusion.site import RADIO_SPEED_M_S
+from fusion.channel import RADIO_SPEED_M_S
+from fusion.ranging.multipath import RAYLEIGH_DEPTH, Fading
 
 STATION_HZ = RADIO_SPEED_M_S / 3
 

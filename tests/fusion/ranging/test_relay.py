@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from fusion.ranging.fading import RAYLEIGH_DEPTH
-from fusion.ranging.relay import RelayWatch
+from fusion.ranging.multipath import RAYLEIGH_DEPTH
+from fusion.ranging.signal_quality import RelayWatch
 
 STATIONS_HZ = (99.2e6, 99.6e6, 100.3e6, 100.8e6)
 CRYSTALS_RATE = 20e-6

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from fusion.ranging.travel import TravelWatch
+from fusion.ranging.multipath import TravelWatch
 
 
 @pytest.mark.parametrize(("depth", "fastest_m_s"), [(0.01, 0.0), (0.05, None), (0.15, math.inf)])

@@ -1,7 +1,7 @@
 import pytest
 from msgspec.structs import replace
 
-from fusion.server.admission import Admission
+from fusion.server.peers import Admission
 from receiver.wire import Hello
 
 HELLO = Hello(role="mobile", receiver="car", host_s=0.0, session=7)
@@ -9,7 +9,7 @@ HELLO = Hello(role="mobile", receiver="car", host_s=0.0, session=7)
 
 def after_an_outage(hello):
     """The car's clock is 100 s behind. Its answer to the ping of second 1 is held up until second 15."""
-    admission = Admission(4, dict)
+    admission = Admission(dict)
     admission.admit(b"old", b"", HELLO, 0.0).greet(replace(HELLO, echo_s=0.0, host_s=-99.9), 0.2)
     admission.drop_silent(b"old")
     peer = admission.admit(b"new", b"", hello, 15.0)

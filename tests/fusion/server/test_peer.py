@@ -2,7 +2,7 @@
 
 import pytest
 
-from fusion.server.peer import Peer
+from fusion.server.peers import Peer
 from receiver.wire import Hello
 
 

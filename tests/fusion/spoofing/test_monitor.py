@@ -8,8 +8,8 @@ import pytest
 
 from fmfix.files.truth import distance_m
 from fmfix.readout.nmea import Talker
+from fusion.events import GpsReport
 from fusion.fix import Ellipse, Fix, iso_time
-from fusion.gps import GpsReport
 from fusion.site import Place, Site
 from fusion.spoofing.monitor import GpsMonitor
 from hardware.sim.route import shifted

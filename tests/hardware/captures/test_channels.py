@@ -10,7 +10,7 @@ import scipy.io
 
 import fmfix
 from fmfix.files.scenario import town
-from hardware.captures.names import from_name
+from hardware.captures.description import from_name
 from hardware.sim.programme import phase_rad
 
 RATE_HZ, COUNT, DELAY_S = 1e6, 120_000, 7.5e-6

@@ -166,7 +166,7 @@ def test_a_library_that_gives_a_v4_the_wrong_crystal_is_refused(field, dongle, d
 
 def test_the_forks_filter_is_a_tenth_wider_than_the_stations_need_at_every_rate(field, dongle):
     code = (
-        "import ctypes; from hardware.tuners.library import load; from hardware.tuners.rtl2832"
+        "import ctypes; from hardware.tuners.usb import load; from hardware.tuners.rtl2832"
         " import FILTER_WIDTH;"
         "sdr, width = load().device(0), ctypes.c_uint32()\n"
         "for rate in (226e3, 250e3, 300e3, *range(901_000, 3_200_001, 19_000)):\n"
@@ -296,7 +296,7 @@ def no_library(tmp_path, no_wheel):
 
 def on(platform):
     """A command that runs fmfix as if on another system, as far as its messages go."""
-    code = "import sys, types, hardware.tuners.usb as usb, hardware.tuners.library as library;"
+    code = "import sys, types, hardware.tuners.usb as usb, hardware.tuners.usb as library;"
     code += f"usb.sys = library.sys = types.SimpleNamespace(**vars(sys) | {{'platform': {platform!r}}});"
     return sys.executable, "-c", code + "from fmfix.cli import main; sys.exit(main())"
 
