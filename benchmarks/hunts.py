@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pymap3d
 
-from benchmarks.tables import publish
+from benchmarks.tables import show
 from benchmarks.trips import blocks
 from fmfix.files.scenario import site_of
 from fmfix.files.truth import distance_m
@@ -86,7 +86,7 @@ def main(seeds=SCORED_SEEDS):
         "Worst, in radii",
         "Bearings within their bound",
     )
-    publish("accuracy.md", "hunts", heads, rows)
+    show(heads, rows)
 
 
 if __name__ == "__main__":

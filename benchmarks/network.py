@@ -8,7 +8,7 @@ from multiprocessing import get_context
 import numpy as np
 from scipy import sparse
 
-from benchmarks.tables import hardware, main, publish
+from benchmarks.tables import hardware, main, publish, show
 from fmfix.simulator.random_networks import localizable, measure
 from fusion.network.standing import rigidity
 from testbed.networks import errors_m, followed_errors, from_truth, lying_network, rmse_m, solved
@@ -62,9 +62,7 @@ def exact():
                     f"{worst.max():.0e}",
                 ]
             )
-    publish(
-        "network.md", "exact", ["Setting", "Method", "Networks within 1e-6", "Worst node / radio range"], rows
-    )
+    show(["Setting", "Method", "Networks within 1e-6", "Worst node / radio range"], rows)
 
 
 def noisy():
@@ -138,9 +136,7 @@ def moving():
                     f"{np.nanmax(errors):.0e}",
                 ]
             )
-    publish(
-        "network.md",
-        "moving",
+    show(
         ["Longest step", "Method", "Positions given", "Off by over 1e-6", "Worst / radio range"],
         rows,
     )
@@ -177,9 +173,7 @@ def lying():
                     f"{errors.max():.1e}",
                 ]
             )
-    publish(
-        "network.md",
-        "lying",
+    show(
         [
             "Noise",
             "Method",
@@ -215,9 +209,7 @@ def large():
         [n, links, f"{s:.1f}", f"{s / links / unit_s:.2f}", f"{mb:.0f}", held]
         for n, (links, s, mb, held) in zip(sizes, results, strict=True)
     ]
-    publish(
-        "network.md",
-        "large",
+    show(
         ["Nodes", "Links", "CPU s", "Time per link, first = 1", "Peak MB", "Within radius"],
         rows,
         f"Measured on {hardware()}.",

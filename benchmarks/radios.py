@@ -8,7 +8,7 @@ import tempfile
 
 import numpy as np
 
-from benchmarks.tables import hardware, main, publish
+from benchmarks.tables import hardware, main, show
 from testbed.networks import errors_and_radii_m, saved
 from testbed.radios import ROOM_M, Radios, standing, walking
 
@@ -49,7 +49,7 @@ def faults():
         "`--robust`: RMSE / radius, m",
         "`--robust`: within radius",
     ]
-    publish("network.md", "faults", header, rows)
+    show(header, rows)
 
 
 def _cost(files):
@@ -79,7 +79,7 @@ def long_files():
                 [title, f"{count:,}", f"{seconds:.1f}", f"{seconds / count / unit_s:.2f}", f"{mb:.0f}"]
             )
     header = ["File", "Rows", "CPU s", "Time per row, short file = 1", "Peak MB"]
-    publish("network.md", "long", header, rows, f"Measured on {hardware()}.")
+    show(header, rows, f"Measured on {hardware()}.")
 
 
 if __name__ == "__main__":

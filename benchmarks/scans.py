@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks.tables import publish
+from benchmarks.tables import show
 from fmfix.files.scenario import driving, on_ground, scenario_of
 from fmfix.files.site import read_site
 from fmfix.files.station_list import read_list
@@ -112,7 +112,7 @@ def main():
         "Wrong entries named",
         "Right ones named",
     ]
-    publish("accuracy.md", "scans", header, rows)
+    show(header, rows)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from multiprocessing import get_context
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks.tables import publish
+from benchmarks.tables import show
 from benchmarks.trips import blocks
 from fmfix.files.scenario import on_ground, site_of, town
 from fmfix.files.truth import distance_m
@@ -88,4 +88,4 @@ if __name__ == "__main__":
         pool.apply(simulate)
         results = [one for smooth in (False, True) for one in pool.apply(rows, [smooth])]
     header = ["Run", "Fixes", "Median error, m", "Within radius", "Peak memory, MB"]
-    publish("performance.md", "soak", [*header, "Objects, thousands", "CPU so far, s"], results)
+    show([*header, "Objects, thousands", "CPU so far, s"], results)

@@ -72,8 +72,6 @@ def test_a_lost_sample_moves_all_ranges_and_leaves_the_motion(tracker, clock):
     assert track.steady_since_s >= 3
 
 
-
-
 def with_shift(run, scale, **changes):
     """Its Doppler shift is this share of the true one, and its station fades."""
     rate = run.range_rate
