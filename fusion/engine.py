@@ -202,7 +202,7 @@ class Engine:
         for epoch in epochs:
             result = None
             with self._isolating(mobile):
-                result = self._locate(epoch)
+                result = self.locate(epoch)
             if result is None:
                 break
             for watch in self._watchers:
@@ -275,7 +275,8 @@ class Engine:
             ),
         )
 
-    def _locate(self, epoch: Epoch) -> EpochResult:
+    def locate(self, epoch: Epoch) -> EpochResult:
+        """The stages after correlation. `feed` calls this for each epoch that its blocks complete."""
         mobile, geometry, timeline = epoch.mobile, self._geometry, self._timeline
         if mobile not in self._stages:
             self._stages[mobile] = Stages(geometry, self.settings.tracking, self._smooth)

@@ -4,6 +4,7 @@ Their units are metres and seconds. An observable's errors are split by how long
 
 - Noise is new in every run, so it shrinks with time.
 - The echoes' error is new only at a new place, so it shrinks only with travel.
+- The lateness is new only among other scatterers, some hundred metres on.
 - A lasting error never shrinks.
 
 Every range includes the offset between the two receivers' clocks, which all stations share.
@@ -28,36 +29,23 @@ class Propagation:
     scattered: bool
     reweighted_sigmas: float  # a run that misses by more loses weight
     acceleration_s: float  # how long a turn or a braking is expected to last
-    unwatched_jerk: float  # the least, in m²/s⁵, for the time between the last run and the fix
     fade_s: float  # a station that has its turn and gives nothing still counts for this long
     fastest_m_s: float  # beyond this the channel changes faster than the snapshots of a run can follow
-    heading_error: float  # as a share of the speed, where no direct ray arrives at all
-    reckoning_inflation: float  # of the way travelled, whose errors last longer than the filter assumes
-    smoothed_inflation: float  # of a smoothed velocity, since both sides of an epoch share its errors
 
 
 LINE_OF_SIGHT = Propagation(
     scattered=False,
     reweighted_sigmas=5.0,
     acceleration_s=math.inf,
-    unwatched_jerk=2.0,
     fade_s=0.0,
     fastest_m_s=math.inf,
-    heading_error=0.0,
-    reckoning_inflation=1.0,
-    smoothed_inflation=1.0,
 )
-# The sigmas, the heading's error and the two inflations were tuned on simulations.
 AMONG_ECHOES = Propagation(
     scattered=True,
     reweighted_sigmas=3.0,
     acceleration_s=3.0,
-    unwatched_jerk=0.0,
     fade_s=3.0,
     fastest_m_s=80.0,
-    heading_error=0.7,
-    reckoning_inflation=2.0,
-    smoothed_inflation=1.35,
 )
 
 
@@ -91,6 +79,7 @@ class RangeRate:
     variance_m2_s2: float
     echo_strength: float  # from 0 without any echoes, to 1 where they make the station fade fully
     phase: CarrierPhase | None = None
+    steadiness: float = 1.0  # the faster its path fades in this run, the less it shows of the mobile's motion
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,6 +103,7 @@ class Run:
     range_m: float  # among echoes it is that of a fixed point of the delay profile, and not the first path's
     noise_m2: float
     echo_m2: float
+    lateness_m: float  # one sigma of an error that its mast's stations share, where there is no direct ray
     range_rate: RangeRate | None
     shift_hz: float  # the mean frequency of all paths together, as measured
     stir_m_s: float | None  # how fast the echoes change, whether the mobile moves or things around it do

@@ -44,9 +44,7 @@ def survey_reference(geometry: Geometry, legs: Sequence[LegMisses], offset: Offs
     verdict = FaultExclusion(RangeProblem(geometry, means.rows, ranges_m, covariance_m2), stated).verdict()
     if verdict.solution is None:
         return None
-    return Belief(verdict.solution.point_m, verdict.solution.covariance_m2 * verdict.inflation).combined(
-        stated
-    )
+    return Belief(verdict.solution.point_m, verdict.solution.covariance_m2).combined(stated)
 
 
 def from_place(geometry: Geometry, legs: Sequence[LegMisses], point_m: np.ndarray) -> list[LegMisses]:

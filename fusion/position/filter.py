@@ -7,6 +7,7 @@ test is made again. A fault may be lost samples, a carrier's lost cycle, a wild 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -21,14 +22,17 @@ CLOCK_NOISE = (0.03, 1.0, 0.5)  # drives the clocks' offset, rate and drift, in 
 TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
 GAP_JERK = 30.0  # m²/s⁵: the jerk that is allowed for while a host has stalled
-DIRECT_SHARES = (0.05, 0.9)  # among echoes, a first path is never quite without either kind of ray
+LEAST_SHARE = 0.05  # among echoes, a first path is never quite without either kind of ray
 SLIP_M = 1.2  # a lost cycle is 3 m, and an echo moves the phase by under 0.75 m
 LEAST_HIDDEN_STEP_M = 40.0  # one lost sample is 94 m or more
 # Tuned on simulations:
-USUAL_DIRECT_SHARE = 0.7  # of the first paths' power, until the Doppler shifts show it
-DIRECT_SHARE_SIGMA = 0.2  # of USUAL_DIRECT_SHARE. The share also changes by this much in each kilometre
+USUAL_DIRECT_SHARE = 0.8  # until the Doppler shifts show it
+DIRECT_SHARE_SIGMA = 0.2  # of that. The fading's scale is taken to be half as unsure
+USUAL_FADING_SCALE = 0.92
+SURROUNDINGS_M = 6000.0  # over this much travel both may change by as much as that
 BEARING_S = 10.0  # a wrong bearing of a tower errs its range for about this long
-STRAY_SHARE = 0.35  # of the speed: the error of a Doppler shift whose first path has no direct ray
+STRAY_SHARE = 0.38  # of the speed: the error of one run's Doppler shift where there is no direct ray
+PULL_SHARE = 0.13  # likewise, the error of a mast's shifts that lasts as long as its scatterers
 WILDEST_JERK = 3e4  # m²/s⁵
 JERK_ESCALATION = 10.0
 # Design:
@@ -44,10 +48,10 @@ VELOCITY, CLOCK_RATE = slice(3, 5), 5
 ACCELERATION, CLOCK_DRIFT = slice(6, 8), 8
 RATES, ACCELERATIONS, MOTION = slice(3, 6), slice(6, 9), slice(0, 9)
 
-# Gauss-Hermite quadrature: points of the plane, with the weights of a standard normal distribution.
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
-_POINTS = np.stack(np.meshgrid(_NODES, _NODES), axis=-1).reshape(-1, 2)
-_WEIGHTS = np.outer(_NODE_WEIGHTS, _NODE_WEIGHTS).ravel() / (2 * np.pi)
+# Gauss-Hermite quadrature: points in three dimensions, with the weights of a standard normal distribution.
+_RULES = [np.polynomial.hermite_e.hermegauss(count) for count in (10, 10, 2)]
+_POINTS = np.array(list(product(*(nodes for nodes, _ in _RULES))))
+_WEIGHTS = np.prod(list(product(*(weights / weights.sum() for _, weights in _RULES))), axis=1)
 
 
 class Lagged:
@@ -111,10 +115,13 @@ class State:
 
     `range` is the station's delay with the clocks' offset. `echo` is the error that its echoes add at the
     present place. `phase` is its carrier's unknown constant. Each tuning has one state, `offset`, which is
-    its frequency offset in hertz. Each mast has one, `pull`, which is the lasting error that its echoes
-    give the Doppler shift, in sigmas. These five attributes are arrays of indices into the state.
+    its frequency offset in hertz. Each mast has two, both in sigmas and both renewed with its scatterers:
+    `pull` is the error of its Doppler shifts, and `lateness` that of its ranges. These six attributes are
+    arrays of indices into the state.
 
-    The last state, `direct`, is the direct rays' share of the first paths' power.
+    Two states last for kilometres, as the scale of a wheel does. `direct` is the share of the motion that a
+    steady first path's Doppler shift shows, which is the direct ray's share of its power. `fading_scale` is
+    the speed that the fading shows, over the true one.
     """
 
     def __init__(self, at_s: float, waves_m: np.ndarray, masts: np.ndarray) -> None:
@@ -127,19 +134,22 @@ class State:
         self.offset = self.phase[-1] + 1 + np.arange(min(count, MOST_TUNINGS))
 
         mast_numbers = np.unique(masts, return_inverse=True)[1]
-        self._pulls = slice(self.offset[-1] + 1, self.offset[-1] + 2 + mast_numbers.max())
-        self.pull = self._pulls.start + mast_numbers
+        masts_count, first = mast_numbers.max() + 1, self.offset[-1] + 1
+        self._by_mast = slice(first, first + 2 * masts_count)
+        self.pull = first + mast_numbers
+        self.lateness = self.pull + masts_count
 
-        self.direct = self._pulls.stop
+        self.direct, self.fading_scale = self._by_mast.stop, self._by_mast.stop + 1
+        self._scales = np.array([self.direct, self.fading_scale])
 
-        self.x = np.zeros(self.direct + 1)
-        self.x[self.direct] = USUAL_DIRECT_SHARE
+        self.x = np.zeros(self.fading_scale + 1)
+        self.x[self._scales] = USUAL_DIRECT_SHARE, USUAL_FADING_SCALE
         sigmas = np.zeros(len(self.x))
         sigmas[VELOCITY] = FIRST_SPEED_SIGMA_M_S
         sigmas[ACCELERATION] = FIRST_ACCELERATION_SIGMA_M_S2
         sigmas[CLOCK_DRIFT] = FIRST_DRIFT_SIGMA_M_S2
-        sigmas[self._pulls] = 1
-        sigmas[self.direct] = DIRECT_SHARE_SIGMA
+        sigmas[self._by_mast] = 1
+        sigmas[self._scales] = self._scale_sigmas = DIRECT_SHARE_SIGMA * np.array([1, 0.5])
         self.p = np.diag(sigmas**2)
 
         # What the tracker has said of each station:
@@ -148,6 +158,7 @@ class State:
         self.echo_m2 = np.zeros(count)
         self.scattered = np.zeros(count, bool)
         self.slots = np.zeros(count, int)  # which of the offsets is its tuning's
+        self.steadiness = 1.0  # the usual one of the latest Doppler shifts
         self.lagged: Lagged | None = None
 
     @property
@@ -157,12 +168,12 @@ class State:
 
     @property
     def direct_share(self) -> float:
-        return min(max(float(self.x[self.direct]), DIRECT_SHARES[0]), DIRECT_SHARES[1])
+        return min(max(float(self.x[self.direct]), LEAST_SHARE), (1 - LEAST_SHARE) / self.steadiness)
 
     @property
     def diffuse_share(self) -> float:
         """The rest of the first paths' power. It sizes errors, so it is taken one sigma high."""
-        return min(1.0, 1 - self.direct_share + math.sqrt(self.p[self.direct, self.direct]))
+        return min(1.0, 1 - self.direct_share * self.steadiness + math.sqrt(self.p[self.direct, self.direct]))
 
     def reset(self, index: int, value: float, sigma: float) -> None:
         self.x[index] = value
@@ -214,7 +225,7 @@ class State:
         speed_m_s = math.hypot(*self.x[VELOCITY])
         tracked_m = speed_m_s * abs(dt_s)
         echo_kept = math.exp(-travel_m / COHERENCE_M)
-        pull_kept = math.exp(-travel_m / SCATTERERS_M)
+        scatterers_kept = math.exp(-travel_m / SCATTERERS_M)
         acceleration_kept = math.exp(-abs(dt_s) / self.propagation.acceleration_s)
 
         def advance(states: np.ndarray) -> None:
@@ -226,7 +237,7 @@ class State:
             states[ACCELERATION] *= acceleration_kept
             states[self.echo] *= echo_kept
             states[self.phase] += (states[self.offset[self.slots]].T * (self.waves_m * dt_s)).T
-            states[self._pulls] *= pull_kept
+            states[self._by_mast] *= scatterers_kept
 
         advance(self.x)
         advance(self.p)
@@ -240,21 +251,23 @@ class State:
             TERRAIN_M2_M * tracked_m + self.bearing_errors**2 * tracked_m * speed_m_s * BEARING_S
         )
         self.p[self.echo, self.echo] += (1 - echo_kept**2) * self.echo_m2
-        self.p[self.pull, self.pull] += 1 - pull_kept**2
-        self.p[self.direct, self.direct] += DIRECT_SHARE_SIGMA**2 * travel_m / 1e3
+        self.p[self.pull, self.pull] += 1 - scatterers_kept**2
+        self.p[self.lateness, self.lateness] += 1 - scatterers_kept**2
+        self.p[self._scales, self._scales] += self._scale_sigmas**2 * travel_m / SURROUNDINGS_M
         self.x[self.direct] = self.direct_share
         same_tuning = self.slots[:, None] == self.slots
         self.p[self.phase[:, None], self.phase] += TUNING_NOISE_M2_S * abs(dt_s) * same_tuning
 
-    def revise(self, part: slice, mean: np.ndarray, covariance: np.ndarray) -> None:
+    def revise(self, part: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Give some states a new distribution. The others follow by their regression on these."""
-        inverse = np.linalg.inv(self.p[part, part])
+        before = self.p[part[:, None], part]
+        inverse = np.linalg.inv(before)
         if self.lagged:
-            information = inverse @ (self.p[part, part] - covariance) @ inverse
+            information = inverse @ (before - covariance) @ inverse
             self.lagged.learn(np.eye(len(self.x))[part], inverse @ (mean - self.x[part]), information, self.p)
         gain = self.p[:, part] @ inverse
         self.x += gain @ (mean - self.x[part])
-        self.p += gain @ (covariance - self.p[part, part]) @ gain.T
+        self.p += gain @ (covariance - before) @ gain.T
 
     def update(
         self, design: np.ndarray, innovations: np.ndarray, variances: np.ndarray, information: np.ndarray
@@ -286,12 +299,11 @@ class Equations:
 
 def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slot: int) -> Equations:
     """`stations` holds each run's place in the state, and `slot` is that of the runs' tuning."""
-    range_rows, phase_rows, rate_rows, echo_strengths, arcs = [], [], [], [], []
+    range_rows, phase_rows, rate_rows, arcs = [], [], [], []
     for run, station in zip(runs, stations, strict=True):
         range_rows.append((station, run.at_s, run.span_s, run.range_m, run.noise_m2))
         if rate := run.range_rate:
             rate_rows.append((station, rate.at_s, run.span_s, rate.rate_m_s, rate.variance_m2_s2))
-            echo_strengths.append(rate.echo_strength)
             if phase := rate.phase:
                 phase_rows.append((station, rate.at_s, run.span_s, phase.length_m, phase.variance_m2))
                 arcs.append(phase.arc)
@@ -309,6 +321,10 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
     design[lengths, RATES] = (toward * dt_s)[lengths]
     design[lengths, ACCELERATIONS] = (toward * (dt_s**2 / 2 + spans_s[:, None] ** 2 / 24))[lengths]
     design[rows[ranges], state.echo[row_stations[ranges]]] = 1
+    echo_amplitude = math.sqrt(1 - state.direct_share * state.steadiness)  # of the first paths
+    design[rows[ranges], state.lateness[row_stations[ranges]]] = [
+        echo_amplitude * run.lateness_m for run in runs
+    ]
     design[rows[phases], state.phase[row_stations[phases]]] = 1
     design[phases, state.offset[slot]] = (waves_m * dt_s[:, 0])[phases]
 
@@ -316,28 +332,29 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
     # clocks' rate in full, but only the direct ray's share of the mobile's motion.
     scattered = state.scattered[row_stations[rates]]
     shown = toward[rates].copy()
-    shown[scattered, :2] *= state.direct_share
+    steadiness = np.array([run.range_rate.steadiness for run in runs if run.range_rate])
+    shown[scattered, :2] *= state.direct_share * steadiness[scattered, None]
     design[rates, RATES] = shown
     design[rates, ACCELERATIONS] = shown * dt_s[rates]
     design[rates, state.offset[slot]] = waves_m[rates]
 
-    # They never cancel quite. One error is new in each run, and one as large lasts as long as the scatterers.
-    stray_m_s = np.array(echo_strengths) * _stray_m_s(state, runs[0].stir_m_s)
-    variances[rates] += stray_m_s**2
-    design[rows[rates], state.pull[row_stations[rates]]] = stray_m_s
+    # They never cancel quite. One error is new in each run, and a smaller one lasts with the scatterers.
+    strengths = np.array([run.range_rate.echo_strength for run in runs if run.range_rate])
+    echoes_m_s = echo_amplitude * strengths * _stir_m_s(state, runs[0].stir_m_s)
+    variances[rates] += (STRAY_SHARE * echoes_m_s) ** 2
+    design[rows[rates], state.pull[row_stations[rates]]] = PULL_SHARE * echoes_m_s
 
     innovations = values - design @ state.x
     # The direct share multiplies the velocity, so its column is a derivative and no part of the prediction.
-    design[rates, state.direct] = (toward[rates, :2] @ state.x[VELOCITY]) * scattered
+    design[rates, state.direct] = (toward[rates, :2] @ state.x[VELOCITY]) * steadiness * scattered
     return Equations(design, innovations, variances, row_stations, ranges, phases, arcs)
 
 
-def _stray_m_s(state: State, stir_m_s: float | None) -> float:
-    """The error that full echoes give a Doppler shift. It goes with their amplitude and the speed."""
+def _stir_m_s(state: State, stir_m_s: float | None) -> float:
+    """How fast the echoes may change: as fast as the track goes, or as the fading shows."""
     if stir_m_s is None:
         stir_m_s = math.sqrt(np.trace(state.p[VELOCITY, VELOCITY]))
-    speed_m_s = max(math.hypot(*state.x[VELOCITY]), stir_m_s)
-    return STRAY_SHARE * math.sqrt(1 - state.direct_share) * speed_m_s
+    return max(math.hypot(*state.x[VELOCITY]), stir_m_s)
 
 
 class Correction:
@@ -435,25 +452,32 @@ def hidden_step_m(weighted_innovations: np.ndarray, information: np.ndarray) -> 
 
 
 def given_speed(
-    velocity_m_s: np.ndarray, covariance: np.ndarray, speed_m_s: float, variance: float
+    mean: np.ndarray, covariance: np.ndarray, speed_m_s: float, variance: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The velocity's mean and covariance after its length is measured, or None if the two disagree.
+    """The mean and covariance of a velocity and a scale, after the speed times that scale is measured.
+
+    Returns None if the measurement disagrees with them.
 
     Each velocity that the filter holds possible gets a Kalman update of its length, and keeps its heading.
     Bayes's rule would sharpen the heading too, because a circle cuts off the ends of a wide ellipse. But that
     ellipse only stands in for an arc, so each new speed would make the filter surer of a heading that
-    nothing has shown.
+    nothing has shown. For the same reason its lengths are too long, so the scale is learnt only as far as
+    the heading is known.
     """
-    velocities_m_s = velocity_m_s + _POINTS @ np.linalg.cholesky(covariance).T
-    speeds_m_s = np.hypot(*velocities_m_s.T)
-    expected_m_s = _WEIGHTS @ speeds_m_s
-    expected_variance = _WEIGHTS @ (speeds_m_s - expected_m_s) ** 2
-    if (speed_m_s - expected_m_s) ** 2 > OUTLIER_CHI2 * (expected_variance + variance):
+    points = mean + _POINTS @ np.linalg.cholesky(covariance).T
+    factors = np.column_stack([np.hypot(*points[:, :2].T), points[:, 2]])  # speed and scale
+    headings = points[:, :2] / factors[:, :1]
+    expected_m_s = factors.prod(axis=1)
+    apart_m_s = expected_m_s - _WEIGHTS @ expected_m_s
+    total_variance = _WEIGHTS @ apart_m_s**2 + variance
+    if (speed_m_s - _WEIGHTS @ expected_m_s) ** 2 > OUTLIER_CHI2 * total_variance:
         return None
 
-    gain = expected_variance / (expected_variance + variance)
-    updated_m_s = speeds_m_s + gain * (speed_m_s - speeds_m_s)
-    headings = velocities_m_s / speeds_m_s[:, None]
-    mean = (_WEIGHTS * updated_m_s) @ headings
-    mean_square = (headings.T * _WEIGHTS * (updated_m_s**2 + gain**2 * variance)) @ headings
-    return mean, mean_square - np.outer(mean, mean)
+    gains = (_WEIGHTS * apart_m_s) @ factors / total_variance
+    gains[1] *= (mean[:2] @ mean[:2] / (_WEIGHTS @ factors[:, 0] ** 2)) ** 4
+    factors += np.outer(speed_m_s - expected_m_s, gains)
+    points = np.column_stack([factors[:, :1] * headings, factors[:, 1]])
+    by_noise = np.column_stack([gains[0] * headings, np.full(len(points), gains[1])])
+    mean = _WEIGHTS @ points
+    points -= mean
+    return mean, (points.T * _WEIGHTS) @ points + variance * (by_noise.T * _WEIGHTS) @ by_noise

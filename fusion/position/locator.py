@@ -20,7 +20,7 @@ from fusion.position.raim import (
 )
 from fusion.position.ranges import Ranges, Viewpoint, clock_at, first_path_ranges, pools_of
 from fusion.position.solver import RangeProblem, Solution, radius95_m, sigmas_apart, solve
-from fusion.position.track import Motion, Track, feigned_share, stated_motion
+from fusion.position.track import Motion, Track, stated_motion
 from fusion.site import LEAST_MASTS, Calibration, Geometry
 
 # Physics:
@@ -199,12 +199,9 @@ class Locator:
         self.guess(solution.point_m)
         problem = RangeProblem(self._geometry, ranges.stations, ranges.ranges_m, ranges.covariance_m2)
         masts = protections(problem.only(verdict.used), solution)
-        all_masts_m2 = solution.covariance_m2 * verdict.inflation
         try:
-            covariance_m2 = self._without_doubtful(all_masts_m2, masts, outcome.observables)
-            belief = self._with_start(
-                solution, Belief(solution.point_m, covariance_m2), track, outcome.observables
-            )
+            covariance_m2 = self._without_doubtful(solution.covariance_m2, masts, outcome.observables)
+            belief = self._with_start(solution, Belief(solution.point_m, covariance_m2), track)
             if self._tracking.enabled:
                 outcome.motion = self._follow(belief, track, outcome.observables)
         except _Withheld as objection:
@@ -212,7 +209,7 @@ class Locator:
             return
         outcome.point_m, outcome.covariance_m2 = belief.point_m, belief.covariance_m2
         outcome.hdop = solution.hdop
-        outcome.checked = all(mast.is_checked(radius95_m(all_masts_m2)) for mast in masts)
+        outcome.checked = all(mast.is_checked(radius95_m(solution.covariance_m2)) for mast in masts)
         outcome.clock = clock_at(self._geometry, ranges, verdict.used, belief.point_m)
 
     def _without_doubtful(
@@ -235,15 +232,11 @@ class Locator:
             covariance_m2 = max(covariance_m2, others_m2, key=radius95_m)
         return covariance_m2
 
-    def _with_start(
-        self, solution: Solution, measured: Belief, track: Track, observables: Sequence[Observable]
-    ) -> Belief:
+    def _with_start(self, solution: Solution, measured: Belief, track: Track) -> Belief:
         """Helped by the way travelled from a known start, if one was given."""
         if (anchor := self._anchor) is None:
             return measured
-        feigned_m = feigned_share(track, observables) * float(np.hypot(*track.moved_m))
-        moved_m2 = track.propagation.reckoning_inflation**2 * track.moved_m2 + feigned_m**2 * np.eye(2)
-        reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + moved_m2)
+        reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + track.moved_m2)
         if not _agree(solution, measured, reckoned):
             self._anchor = self._start = None
             raise _Withheld("the signals do not agree with --start; going on without it")

@@ -33,7 +33,6 @@ READMISSION = 0.05  # a station that was left out must pass this stricter test, 
 RIVAL_CHI2 = 9.2  # a second position is ruled out when it is a hundred times less likely
 SAME_SIGMAS = 4.0  # two estimates that are closer than this are of the same position
 MOST_TRIED = 5  # exclusions that are solved in full, of those that a linear fit ranks first
-PRIOR_FREEDOM = 3  # the stated variances are trusted as much as this many spare ranges
 CHECKED_RADII = 2.0  # a mast is checked if its protection level is within this many radii of the fix
 LEAST_REDUNDANCY = 1e-3  # where less of a mast's fault would show in the residuals, nothing checks it
 SLACK_RADII = 1.5  # both fixes may be off by this much
@@ -58,7 +57,6 @@ class Verdict:
     solution: Solution | None
     used: np.ndarray  # true for each range that is not excluded
     reason: str = ""
-    inflation: float = 1.0  # of the covariance, where the residuals are larger than they should be
 
 
 def chi2_limit(freedom: int, false_alarm: float) -> float:
@@ -177,10 +175,7 @@ class FaultExclusion:
                     "add a station, or give --start and --start-radius"
                 )
                 return Verdict(None, used, reason)
-        freedom = used.sum() - LEAST_MASTS
-        return Verdict(
-            best, used, inflation=max(1.0, (best.chi2 + PRIOR_FREEDOM) / (freedom + PRIOR_FREEDOM))
-        )
+        return Verdict(best, used)
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,7 +16,6 @@ SCALE_SIGMA = 2e-6  # the towers' carriers give the crystals' absolute error thi
 TOWER_M = 10.0  # a listed tower is some 20 m off, and part of that cancels between the receivers
 FILTER_M = 12.0  # two tuners' filters, and the least of the reference's echoes
 # Tuned on simulations:
-SHARED_ECHO = 0.07  # of the first paths' usual variance, which all masts share as a shift of the place
 ALIGNED_M = 80.0  # the stations of a mast are pooled once the track ties their ranges this well
 
 
@@ -133,7 +132,7 @@ def first_path_ranges(view: Viewpoint, track: Track, observables: Sequence[Obser
         shares[pool, rows] = [paths[row].share for row in rows]
         beyond_m[rows] = [paths[row].beyond_m for row in rows]
 
-    differences_m, gradients = geometry.differences_m(view.point_m)
+    differences_m = geometry.differences_m(view.point_m)[0]
     ranges_m = shares @ (view.unexplained_m(track) + beyond_m) + differences_m[firsts]
     common_m = float(ranges_m.mean())
     ranges_m -= common_m
@@ -147,8 +146,6 @@ def first_path_ranges(view: Viewpoint, track: Track, observables: Sequence[Obser
     measured_m2 += np.diag(echo_m2)
 
     covariance_m2 = measured_m2 + shares @ lasting_m2(view, observables) @ shares.T
-    # All masts' first paths come by way of the same near scatterers, so more masts do not average that away.
-    covariance_m2 += SHARED_ECHO * np.median(echo_m2) * gradients[firsts] @ gradients[firsts].T
     covariance_m2 += SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
     members = tuple(tuple(rows) for rows in pools.values())
     return Ranges(members, ranges_m, measured_m2.diagonal(), echo_m2, covariance_m2, common_m)

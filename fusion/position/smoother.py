@@ -25,7 +25,7 @@ from fusion.site import Geometry
 log = logging.getLogger(__name__)
 
 # Design:
-SIDE_SNAPSHOTS = MEMORY_SNAPSHOTS / 2  # the memory to each side; together they are as long as the live one
+SIDE_SNAPSHOTS = MEMORY_SNAPSHOTS / 4  # the memory to each side. Its weights count as many as the live one's
 REACH_MEMORIES = 3.0  # a place that is further away than this has no weight to speak of
 LAG = 24  # epochs of the fixed-lag smoother. Later runs no longer improve a range
 AHEAD = 8  # an epoch takes its lasting errors from so many epochs later, when they are better known
@@ -135,7 +135,6 @@ class Smoother:
         while self._tracker and len(self._epochs) - self._settled > lag:
             epoch = self._epochs[self._settled]
             filtered, epoch.track = epoch.track, self._tracker.release(epoch.track)
-            epoch.track.covariance[-2:, -2:] *= filtered.propagation.smoothed_inflation**2
             self._align(epoch, filtered, young=self._opens_a_track(self._settled))
             # Only what `outcomes` reads is kept, since a day has many epochs.
             epoch.observables = [

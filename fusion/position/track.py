@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fusion.channel import TINY
 from fusion.observable import Observable, Propagation
 from fusion.position.solver import radius95_m
 
 # Physics:
 LINE_SIGMAS = 1.96  # hold 95 % in one dimension
+# Tuned on simulations:
+FEIGNED_SHARE = 0.35  # of the speed: without a direct ray, near scatterers feign a heading that is this wrong
 # Design:
 # A velocity is stated if its bound is under this share of its speed, or under this many metres a second.
 USEFUL_SPEED_SHARE = 0.85
@@ -27,6 +30,7 @@ class Track:
     stations_hz: Sequence[float]  # those whose ranges count
     propagation: Propagation
     diffuse: float  # the share of the first paths' power that is no direct ray's
+    fading_scale: float  # the speed that the fading shows, over the true one
     clock_rate: float  # of the mobile's clock against the reference's
     steady_since_s: float  # the clocks' offset has had no step after this time
     stalled_s: float  # when a host last stalled, so that time may have passed uncounted
@@ -75,24 +79,20 @@ class Motion:
     velocity95_m_s: float
 
 
-def feigned_share(track: Track, observables: Sequence[Observable]) -> float:
-    """One sigma of the motion that the filter gets wrong without knowing it, as a share of that motion.
-
-    Without a direct ray, the near scatterers feign a heading, which the filter takes for a true one.
-    """
-    return track.propagation.heading_error * max(observable.diffuse for observable in observables) ** 2
-
-
 def stated_motion(track: Track, observables: Sequence[Observable]) -> Motion:
-    speed_m_s = float(np.hypot(*track.velocity_m_s))
-    feigned_m_s = feigned_share(track, observables) * speed_m_s
-    bound_m_s = radius95_m(track.velocity_m2_s2 + feigned_m_s**2 * np.eye(2))
-    useful = bound_m_s < max(USEFUL_M_S, USEFUL_SPEED_SHARE * speed_m_s)
+    velocity_m_s, covariance = track.velocity_m_s, track.velocity_m2_s2
+    length_m_s = float(np.hypot(*velocity_m_s))
+    feigned_m_s = FEIGNED_SHARE * track.diffuse**2 * length_m_s if track.propagation.scattered else 0.0
+    bound_m_s = radius95_m(covariance + feigned_m_s**2 * np.eye(2))
+    useful = bound_m_s < max(USEFUL_M_S, USEFUL_SPEED_SHARE * length_m_s)
 
+    # A doubt of the heading makes the mean velocity shorter than the speed.
+    along_m2_s2 = velocity_m_s @ covariance @ velocity_m_s / (length_m_s**2 + TINY)
+    speed_m_s = float(np.sqrt(length_m_s**2 + np.trace(covariance) - along_m2_s2))
+    speeds = [(speed_m_s, float(np.sqrt(along_m2_s2 + 2 * (speed_m_s - length_m_s) ** 2)))]
     # The fading gives a speed that needs no heading. It is the better one while the heading is in doubt.
-    speeds = [(speed_m_s, bound_m_s)]
     runs = [run for observable in observables for run in observable.runs]
     if runs and (fading := max(runs, key=lambda run: run.at_s).speed):
-        speeds.append((fading.speed_m_s, LINE_SIGMAS * fading.sigma_m_s))
-    speed_m_s, speed95_m_s = min(speeds, key=lambda speed: speed[1])
-    return Motion(speed_m_s, speed95_m_s, track.velocity_m_s if useful else None, bound_m_s)
+        speeds.append((fading.speed_m_s / track.fading_scale, fading.sigma_m_s))
+    speed_m_s, sigma_m_s = min(speeds, key=lambda speed: speed[1])
+    return Motion(speed_m_s, LINE_SIGMAS * sigma_m_s, velocity_m_s if useful else None, bound_m_s)

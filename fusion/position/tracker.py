@@ -35,8 +35,7 @@ SIMULTANEOUS_S = 0.25  # the runs of one visit to a tuning are taken in at once
 # Tuned on simulations:
 # The jerk, in m²/s⁵, is the lowest that explains the carriers, so a user sets no mode. These are its floors.
 CALM_JERK = 0.003  # where three masts' carriers would show any manoeuvre
-UNWATCHED_JERK = 2.0  # where the carriers of fewer masts are locked
-UNLOCKED_JERK = 5.0  # where no carrier is locked, as among echoes; it suits a car
+UNWATCHED_JERK = 2.0  # where fewer carriers are locked, or none, as among echoes; it suits a car
 RELAXATION_S = 0.25  # a jerk that was raised for a manoeuvre falls back over this time
 # Design:
 MOST_OUTLIERS = 4  # after so many outliers in a row, a station's range begins anew
@@ -87,12 +86,13 @@ class Tracker:
 
     def at(self, at_s: float, stations_hz: Sequence[float]) -> Track:
         state, design = self._state, self._track_design(at_s)
-        jerk = max(self._jerk, state.propagation.unwatched_jerk)
+        jerk = max(self._jerk, UNWATCHED_JERK)  # no carrier watches the time since the last run
         return Track(
             at_s=at_s,
             stations_hz=stations_hz,
             propagation=self.propagation,
             diffuse=state.diffuse_share,
+            fading_scale=float(state.x[state.fading_scale]),
             clock_rate=float(state.x[CLOCK_RATE]) / RADIO_SPEED_M_S,
             steady_since_s=self._stepped_s,
             stalled_s=self._stalled_s,
@@ -152,6 +152,7 @@ class Tracker:
         self._odometer_m += speed_m_s * abs(dt_s)
         self._state.predict(dt_s, stir_m_s * abs(dt_s))
         self._begin_ranges(group)
+        self._note_steadiness(group)
         outliers = self._correct(group, dt_s)
         self._add_speed(group)
 
@@ -177,6 +178,11 @@ class Tracker:
         if stir_m_s is None:
             stir_m_s = fastest_m_s if run.propagation.scattered else 0.0
         return min(stir_m_s, fastest_m_s), min(travel_m_s, stir_m_s, fastest_m_s)
+
+    def _note_steadiness(self, group: list[Run]) -> None:
+        """A mean over the last hundred Doppler shifts or so, in which the steadier ones count for more."""
+        for rate in (run.range_rate for run in group if run.range_rate and run.propagation.scattered):
+            self._state.steadiness += 0.01 * rate.steadiness * (rate.steadiness - self._state.steadiness)
 
     def _independent_snapshots(self, run: Run, speed_m_s: float) -> float:
         """One for each half wave of travel, but the travel between two runs brings at most one."""
@@ -274,9 +280,7 @@ class Tracker:
         self._stepped_s = at_s + SIMULTANEOUS_S / 2
 
     def _least_jerk(self, locked_rows: list[int]) -> float:
-        if locked_rows:
-            return CALM_JERK if len(set(self._masts[locked_rows])) >= LEAST_MASTS else UNWATCHED_JERK
-        return UNLOCKED_JERK
+        return CALM_JERK if len(set(self._masts[locked_rows])) >= LEAST_MASTS else UNWATCHED_JERK
 
     def _add_speed(self, group: list[Run]) -> None:
         """The rate of fading gives the speed, even where no direct ray shows its Doppler shift."""
@@ -285,9 +289,11 @@ class Tracker:
             return
         if len(set(self._masts[state.scattered])) < LEAST_MASTS:
             return
-        velocity_m_s, covariance = state.x[VELOCITY], state.p[VELOCITY, VELOCITY]
-        if revised := given_speed(velocity_m_s, covariance, speed.speed_m_s, speed.sigma_m_s**2):
-            state.revise(VELOCITY, *revised)
+        part = np.r_[VELOCITY, state.fading_scale]
+        if revised := given_speed(
+            state.x[part], state.p[part[:, None], part], speed.speed_m_s, speed.sigma_m_s**2
+        ):
+            state.revise(part, *revised)
 
 
 def _simultaneous(runs: Sequence[Run]) -> Iterator[list[Run]]:

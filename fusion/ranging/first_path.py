@@ -96,12 +96,12 @@ def _delays_m(count: int) -> np.ndarray:
 # Physics:
 FIRSTS_M = _delays_m(19)  # the first paths that are tried
 FINE_M = _delays_m(145)  # those to which the likelihood is interpolated
-SPREADS_M = np.geomspace(30, 1200, 6)  # from open country to hills
+SPREADS_M = np.tile(np.geomspace(30, 1200, 6), 2)  # from open country to hills, once for each direct share
+DIRECT_SHARES = np.repeat([0.0, 0.5], 6)  # of the power, in COST 207's town and in its open country
 POWERS = np.exp(np.arange(-1, 4))  # the station's mean power over the snapshot's own, which may be in a fade
 NOISES = 10.0 ** np.arange(4)  # times the stated noise, which knows nothing of a rival at the mobile alone
 # Tuned on simulations:
 FEW_SNAPSHOTS = 6.0  # with more, the edge of Capon's spectrum is the better estimator
-DIRECT_SHARE = 0.35  # the share of the power that the direct ray is assumed to have
 # Design:
 STALE_RUNS = 8  # a likelihood is costly, so it is worked out again only after this many more runs,
 STALE_GROWTH = 1.4  # or when the number of snapshots has grown by this factor
@@ -126,7 +126,8 @@ def _profiles(basis: Basis) -> np.ndarray:
     spreads_m = SPREADS_M[:, None, None, None]
     echoes = 1 / (1 + turn * spreads_m) + FAR_SHARE * spreads_m * basis.far
     moves = basis.fit * np.exp(-2j * np.pi * FIRSTS_M[:, None, None] * basis.turns_per_m)
-    return moves @ (DIRECT_SHARE + (1 - DIRECT_SHARE) * echoes) @ moves.conj().mT
+    direct = DIRECT_SHARES[:, None, None, None]
+    return moves @ (direct + (1 - direct) * echoes) @ moves.conj().mT
 
 
 def log_likelihood(sample: SampleCovariance, basis: Basis) -> np.ndarray:

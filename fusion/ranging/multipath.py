@@ -37,9 +37,8 @@ CHANGED = 0.02  # a lorry changes the mean levels of two runs by less than this,
 ECHO_SPREAD_M = 15.0  # a station with this delay spread is among echoes
 LEAST_SPREAD_M = 9.0  # a station stays among echoes down to this spread; a smaller one counts as none
 STANDING_M_S = 0.3  # noise alone suggests up to this speed
-SPEED_MEMORY_S = 0.8
 RICH_SPREAD_M = 70.0  # at this delay spread the ground is half way between a street and a town
-SPEED_ERROR = 0.35  # of the speed that the fading shows, as a share
+SPEED_ERROR = 0.28  # of the speed that the fading shows, as a share
 # Design:
 REFERENCE_MEMORY_S = 60.0
 TRAVEL_WINDOW_S = 1.0  # runs this near in time are judged together
@@ -295,13 +294,13 @@ class Surroundings:
             has_echoes = max(own_spread_m2, fading.spread_m2, self._usual_spread_m2) > LEAST_SPREAD_M**2
             if has_echoes and (speed_m_s := fading.speed_m_s(run)) is not None:
                 self._speeds.append((m.at_s, speed_m_s))
-        while self._speeds and self._speeds[0][0] < measurements[0].at_s - SPEED_MEMORY_S:
+        while self._speeds and self._speeds[0][0] < measurements[0].at_s - TRAVEL_WINDOW_S:
             self._speeds.popleft()
 
     def _speeds_at(self, times_s: np.ndarray) -> list[float | None]:
         """The RMS speed of the runs around each time, or zero if most of them show no motion."""
         noted_s, noted_m_s = np.array(self._speeds).reshape(-1, 2).T
-        near = np.abs(times_s[:, None] - noted_s) < SPEED_MEMORY_S
+        near = np.abs(times_s[:, None] - noted_s) < TRAVEL_WINDOW_S
         counts = near.sum(axis=1)
         moving = 2 * (near & (noted_m_s > STANDING_M_S)).sum(axis=1) >= counts
         speeds_m_s = np.where(moving, np.sqrt(near @ noted_m_s**2 / np.maximum(counts, 1)), 0.0)

@@ -20,14 +20,18 @@ from fusion.ranging.channel_fit import ChannelFits
 from fusion.ranging.multipath import DRIVING_M_S, Fading, Pace
 
 # Physics:
+WALKING_M_S = 1.5  # at a lower speed, noise and traffic fade a path as much as the motion does
 FULL_RUN_S = 0.2
 LEAST_M_S = 0.15  # a plain crystal's frequency wanders this far within a run
 # Tuned on simulations:
 LEAST_DOPPLER_M_S = 0.04
 HIDDEN_NOISES = 9.0  # a short run may hide a squared delay spread of this many times its noise
 ERROR_BY_FADING = 0.4  # the shift's error, as a share of the rate at which the first path fades
-SHORT_ERROR_BY_SPEED = 1.3
-MATCH_INFLATION = 2.0  # of a match's variance, because the profile that it fits is only an estimate
+UNSTEADINESS = (
+    0.6  # a shift loses this many nepers of the motion if its path fades as fast as the mobile goes
+)
+LATENESS = 0.27  # of the delay spread: how far one set of scatterers moves the point that is matched
+MATCH_INFLATION = 1.5  # of a match's variance, because the profile that it fits is only an estimate
 
 
 def slope_noise_m2(measurement: ChannelMeasurement, longest: ChannelMeasurement, fading: Fading) -> float:
@@ -96,13 +100,18 @@ def first_path_range_rates(
         run, wave_m = measurement.snapshots, RADIO_SPEED_M_S / measurement.station_hz
         radian_m_s = wave_m / (2 * np.pi) * rays.shape[1] / run.span_s  # one radian in each step
         rate_m_s = -wave_m * run.frequency_hz - radian_m_s * turn_rad
+        steadiness = 1.0
         if run.span_s < SHORT_RUN_S:
-            # A short run does not fade. The shift of an instant is as much the echoes' as the first ray's.
-            variance_m2_s2 = (SHORT_ERROR_BY_SPEED * stir_m_s) ** 2
+            # A short run does not fade. The shift of an instant is the difference of two rays' own.
+            variance_m2_s2 = 2 * stir_m_s**2
         else:
             shortness = max(1.0, FULL_RUN_S / run.span_s)
             variance_m2_s2 = shortness * (ERROR_BY_FADING * radian_m_s * fade_rad) ** 2
-        rates.append(RangeRate(run.at_s, rate_m_s, variance_m2_s2 + LEAST_M_S**2, echo_strength=1.0))
+            # A path that fades as fast as the mobile drives is mostly echoes, whose shifts cancel.
+            steadiness = math.exp(
+                -((radian_m_s * fade_rad) ** 2) * UNSTEADINESS / (stir_m_s**2 + WALKING_M_S**2)
+            )
+        rates.append(RangeRate(run.at_s, rate_m_s, variance_m2_s2 + LEAST_M_S**2, 1.0, steadiness=steadiness))
     return rates
 
 
@@ -113,6 +122,7 @@ class Estimate:
     noise_m2: float
     echo_m2: float
     range_rate: RangeRate | None
+    lateness_m: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,7 +162,15 @@ def matched_estimates(
     noises_m2 = matches.variances_m2 + 1.0
     echoes_m2 = MATCH_INFLATION * matches.variances_m2
     range_rates = first_path_range_rates(measurements, rays, stirs_m_s)
-    rows = zip(ranges_m.tolist(), noises_m2.tolist(), echoes_m2.tolist(), range_rates, strict=True)
+    lateness_m = LATENESS * spreads_m
+    rows = zip(
+        ranges_m.tolist(),
+        noises_m2.tolist(),
+        echoes_m2.tolist(),
+        range_rates,
+        lateness_m.tolist(),
+        strict=True,
+    )
     return [Estimate(AMONG_ECHOES, *row) for row in rows]
 
 
@@ -167,6 +185,7 @@ def run_of(measurement: ChannelMeasurement, estimate: Estimate, pace: Pace, anew
         range_m=estimate.range_m,
         noise_m2=estimate.noise_m2,
         echo_m2=estimate.echo_m2,
+        lateness_m=estimate.lateness_m,
         range_rate=estimate.range_rate,
         shift_hz=measurement.snapshots.frequency_hz,
         stir_m_s=pace.stir_m_s,

@@ -37,9 +37,9 @@ STILL_M_S = 2 * STANDING_M_S
 CRAWLING_M_S = 3.0  # a car that brakes spends a quarter of a second or more below this speed
 BRAKING_MOMENTS = 2  # a braking shows as so many slow moments. A single one may be the switch to the relay
 WINDOW_S = 0.4  # the runs of two visits are judged together
-MEMORY_S = 2.0  # the travel before the fading ended is looked for this far back
+MEMORY_MOMENTS = 8  # the travel before the fading ended is looked for in so many, however long ago they were
 # Echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance.
-VANISHED = 25.0
+VANISHED = 8.0
 FADING_AGAIN_M_S = 4.0  # fading that shows this speed means that the relay has ended
 LONGEST_S = 600.0  # few tunnels take longer
 LEAST_SHARE = 0.04  # an early path needs this share of the power. That finds a booster 12 dB over its tower
@@ -92,6 +92,7 @@ def _only_one_fades(measurements: Sequence[ChannelMeasurement], side: int) -> bo
 class _Moment:
     at_s: float
     depth: float
+    travelling: bool
     speed_m_s: float
     spread_s2: float  # the upper quartile, since a quiet passage or a fade makes single runs wild
 
@@ -112,13 +113,15 @@ def _have_one_shift(runs: Iterable[ChannelMeasurement]) -> bool:
     return not own_m_s or median(own_m_s) < STILL_M_S
 
 
-def _moment(runs: Sequence[ChannelMeasurement]) -> _Moment:
+def _moment(runs: Sequence[ChannelMeasurement], travel: TravelWatch) -> _Moment:
     speeds_m_s = (
         RADIO_SPEED_M_S / m.station_hz * math.sqrt(m.snapshots.fading_rate_hz2 / RAYLEIGH_DEPTH) for m in runs
     )
+    at_s, depth = fmean(m.snapshots.at_s for m in runs), median(m.snapshots.fading_depth for m in runs)
     return _Moment(
-        at_s=fmean(m.snapshots.at_s for m in runs),
-        depth=median(m.snapshots.fading_depth for m in runs),
+        at_s=at_s,
+        depth=depth,
+        travelling=depth > DEEP or bool(travel.fastest_m_s(at_s) and not _have_one_shift(runs)),
         speed_m_s=median(speeds_m_s),
         spread_s2=sorted(max(0.0, m.snapshots.spread_s2) for m in runs)[3 * len(runs) // 4],
     )
@@ -127,40 +130,48 @@ def _moment(runs: Sequence[ChannelMeasurement]) -> _Moment:
 class RelayWatch:
     def __init__(self) -> None:
         self._runs: deque[ChannelMeasurement] = deque()
-        self._travelling: deque[_Moment] = deque()
+        self._travel = TravelWatch()
+        self._moments: deque[_Moment] = deque(maxlen=MEMORY_MOMENTS)
         self._began_s: float | None = None
         self._still = False
-        self._crawling = 0  # moments in which the mobile has crawled since it last travelled
+        self._crawling = 0  # moments in which the mobile has crawled since it last went faster
 
     def relayed(self, measurements: Sequence[ChannelMeasurement]) -> bool:
         """Whether any of these came by a relay. Short runs show no fading, and are passed over."""
         relayed = self._began_s is not None
-        for _, visit in groupby(measurements, lambda m: m.snapshots.at_s):
-            self._runs.extend(m for m in visit if m.snapshots.span_s > SHORT_RUN_S)
-            while self._runs and abs(self._runs[-1].snapshots.at_s - self._runs[0].snapshots.at_s) > WINDOW_S:
+        for _, together in groupby(measurements, lambda m: m.snapshots.at_s):
+            if not (visit := [m for m in together if m.snapshots.span_s > SHORT_RUN_S]):
+                continue
+            self._travel.add(visit)
+            self._runs.extend(visit)
+            while abs(self._runs[-1].snapshots.at_s - self._runs[0].snapshots.at_s) > WINDOW_S:
                 self._runs.popleft()
             if len(self._runs) >= LEAST_MASTS:
-                self._add_moment(_moment(self._runs))
+                self._add_moment(_moment(self._runs, self._travel))
                 relayed |= self._began_s is not None
         return relayed
 
     def _add_moment(self, now: _Moment) -> None:
-        if now.depth > DEEP:
-            self._travelling.append(now)
+        # A steady crawl is no braking, so the speed must also have halved.
+        crawling_m_s = min(CRAWLING_M_S, max((moment.speed_m_s for moment in self._moments), default=0) / 2)
+        if now.speed_m_s > CRAWLING_M_S:
             self._crawling = 0
-        elif STILL_M_S < now.speed_m_s < CRAWLING_M_S and not _have_one_shift(self._runs):
+        elif STILL_M_S < now.speed_m_s < crawling_m_s and not _have_one_shift(self._runs):
             self._crawling += 1
-        while self._travelling and not 0 <= now.at_s - self._travelling[0].at_s < MEMORY_S:
-            self._travelling.popleft()
+        self._moments.append(now)
+        travelling = [moment for moment in self._moments if moment.travelling]
         # In a street, a few stations may by chance be steady for one visit, so it takes two in a row.
         was_still = self._still
-        self._still = bool(self._travelling) and now.speed_m_s < STILL_M_S and _have_one_shift(self._runs)
+        self._still = bool(travelling) and now.speed_m_s < STILL_M_S and _have_one_shift(self._runs)
         if self._began_s is not None:
             if now.speed_m_s > FADING_AGAIN_M_S or not 0 <= now.at_s - self._began_s < LONGEST_S:
                 self._began_s = None
         elif self._still and was_still:
-            sudden = any(m.speed_m_s > HARDEST_BRAKING_M_S2 * (now.at_s - m.at_s) for m in self._travelling)
-            vanished = VANISHED * now.spread_s2 < min(m.spread_s2 for m in self._travelling)
+            sudden = any(
+                m.depth > DEEP and m.speed_m_s > HARDEST_BRAKING_M_S2 * abs(now.at_s - m.at_s)
+                for m in travelling
+            )
+            vanished = VANISHED * now.spread_s2 < min(m.spread_s2 for m in travelling)
             # A street's echoes come and go by themselves, so their loss proves nothing after a braking.
             braked = self._crawling >= BRAKING_MOMENTS
             if sudden or (vanished and not braked):

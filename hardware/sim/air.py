@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-import pymap3d
 
 from hardware.sim import programme
-from hardware.sim.multipath import GROUNDS, Scatterers, Street
+from hardware.sim.multipath import Scatterers, Street, surroundings
 from hardware.sim.paths import RADIO_SPEED_M_S, Paths
 from hardware.sim.route import Route, ecef_m
 from hardware.sim.scenario import Broadcaster, Listener, Scenario
@@ -23,7 +22,6 @@ PIECE = 32_768  # samples made at once: short enough for a straight path and for
 PIECE_M = 0.4  # among scatterers, the most travel in a piece; their fading is a straight line over it
 NOISE_POOL = 1 << 21  # drawing fresh noise would cost more than all the stations
 WIDE_HZ = 3.2e6  # beyond a dongle's rates, one FFT for all stations is quicker
-MAST_M = 300.0
 NOMINAL_GAIN_DB = 29.7  # fills a quarter of the converter's range
 NOMINAL_RMS = 40.0
 DEEPEST_DB = 48.0  # below a tuning's strongest station, eight bits show nothing
@@ -66,7 +64,7 @@ class Air:
         )
         self._paths = Paths(scenario, role)
         self._crystal = Crystal(self.listener, (scenario.seed, 4, self._is_mobile))
-        self._scatterers = self._surroundings() if self.listener.ground != "none" else []
+        self._scatterers = surroundings(scenario, role, self._route)
         self._piece_size = PIECE * math.ceil(self.rate_hz / WIDE_HZ)
         if self._scatterers and (fastest_m_s := max((w.speed_m_s for w in self.listener.route), default=0.0)):
             self._piece_size = round(min(self._piece_size, PIECE_M / fastest_m_s * self.rate_hz))
@@ -231,28 +229,3 @@ class Air:
                     np.zeros(len(along)),
                     None,
                 )
-
-    def _surroundings(self) -> list[Scatterers | Street]:
-        """For each station, those of its mast."""
-        listener, masts = self.listener, dict[complex, Scatterers | Street]()
-        found = []
-        for tower in self.scenario.station:
-            east_m, north_m, _ = pymap3d.geodetic2enu(tower.lat, tower.lon, 0, listener.lat, listener.lon, 0)
-            place_m = complex(east_m, north_m)
-            place_m = next((other_m for other_m in masts if abs(other_m - place_m) < MAST_M), place_m)
-            if place_m not in masts:
-                # A reference keeps its echoes from one outing to the next.
-                world = (
-                    self.scenario.seed
-                    if self._is_mobile or self.scenario.world is None
-                    else self.scenario.world
-                )
-                seed = (world, 5, self._is_mobile)
-                if listener.ground == "street":
-                    masts[place_m] = Street(self._route, place_m, seed, len(masts))
-                else:
-                    masts[place_m] = Scatterers(
-                        GROUNDS[listener.ground], self._route, place_m, (*seed, len(masts))
-                    )
-            found.append(masts[place_m])
-        return found

@@ -13,18 +13,21 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import pymap3d
 
 from hardware.sim.route import Route
+from hardware.sim.scenario import Listener, Scenario
 
 # Each part of a profile: where it starts and ends in µs, its power at the start, and its decay time in µs.
 RURAL = ((0.0, 0.7, 1.0, 1 / 9.2),)
 URBAN = ((0.0, 7.0, 1.0, 1.0),)
 HILLY = ((0.0, 2.0, 1.0, 1 / 3.5), (15.0, 20.0, 0.1, 1.0))
 
+MAST_M = 300.0  # antennas closer than this share their scatterers
 CLUSTER_M = 45.0  # of travel from one cluster to the next
 LIVING = 4  # clusters seen at once; each swells and fades
 RAYS = 20  # in a cluster
-SPREAD_DB = 2.5  # 1 sigma of the profile's length, from mast to mast
+SPREAD_DB = 2.5  # 1 sigma of the profile's length, from mast to mast and from district to district
 LONGEST_US = 30.0
 NEAREST_M, FURTHEST_M = 8.0, 30e3
 M_PER_US = 299.7
@@ -59,10 +62,19 @@ GROUNDS = {
 class Scatterers:
     """What one receiver sees of one mast. Places are complex: east and north in metres."""
 
-    def __init__(self, ground: GroundModel, route: Route, mast_m: complex, seed: tuple[int, ...]) -> None:
-        self._ground, self._route, self._mast_m, self._seed = ground, route, mast_m, seed
-        self._stretch = 10 ** (np.random.default_rng(seed).normal(0, SPREAD_DB) / 10)
+    def __init__(self, listener: Listener, route: Route, mast_m: complex, seed: tuple[int, ...]) -> None:
+        self._ground, self._route, self._mast_m, self._seed = GROUNDS[listener.ground], route, mast_m, seed
+        self._district_m = listener.district_m
+        self._mast_db = np.random.default_rng(seed).normal(0, SPREAD_DB)
         self._cluster = lru_cache(maxsize=2 * LIVING)(self._draw)
+
+    def _stretch(self, number: int) -> float:
+        """How much longer than the published profile this cluster's echoes are."""
+        if self._district_m is None:
+            return 10 ** (self._mast_db / 10)
+        district = int(max(0, number) * CLUSTER_M // self._district_m)
+        district_db = np.random.default_rng([*self._seed, district, 1]).normal(0, SPREAD_DB)
+        return 10 ** ((self._mast_db + district_db) / math.sqrt(2) / 10)
 
     def _draw(self, number: int) -> tuple[np.ndarray, np.ndarray, float]:
         """A cluster's places and amplitudes, and the direct ray's level beside it in dB."""
@@ -72,7 +84,7 @@ class Scatterers:
         start, stop, level, decay = parts[np.where(np.arange(RAYS) % 4 == 3, len(parts) - 1, 0)].T
         late_us = -2 * decay * np.log1p(rng.uniform(size=RAYS) * np.expm1((start - stop) / (2 * decay)))
         power = level * decay * np.exp(-late_us / (2 * decay)) / (start[:, None] == start).sum(axis=1)
-        excess_m = M_PER_US * np.minimum(start + late_us * self._stretch, LONGEST_US)
+        excess_m = M_PER_US * np.minimum(start + late_us * self._stretch(number), LONGEST_US)
 
         here_m = self._route.after_m(max(0.0, number * CLUSTER_M))
         toward = (self._mast_m - here_m) / abs(self._mast_m - here_m)
@@ -82,9 +94,13 @@ class Scatterers:
         amplitudes = np.sqrt(share) * np.exp(2j * np.pi * rng.uniform(size=RAYS))
         return here_m + distance_m * toward * aside, amplitudes, rng.normal(0, ground.shadow_db)
 
-    def rays(self, at_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each ray's path beyond the direct one in metres, and its amplitude. The direct ray is first."""
-        along, here_m = self._route.odometer_m(at_s) / CLUSTER_M, self._route.moved_m(at_s)
+    def rays(self, at_s: float, seen_s: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each ray's path beyond the direct one in metres, and its amplitude. The direct ray is first.
+
+        With `seen_s`, they are the rays of that time, so that each can be followed for a moment.
+        """
+        along = self._route.odometer_m(at_s if seen_s is None else seen_s) / CLUSTER_M
+        here_m = self._route.moved_m(at_s)
         numbers = math.floor(along) + np.arange(1 - LIVING // 2, 1 + LIVING // 2)
         seen = np.cos(np.pi * (along - numbers) / LIVING) * math.sqrt(2 / LIVING)
         places_m, amplitudes, levels_db = (
@@ -94,7 +110,7 @@ class Scatterers:
         toward = (self._mast_m - here_m) / abs(self._mast_m - here_m)
         excess_m = np.abs(lines_m) - (lines_m * toward.conjugate()).real
         direct = math.sqrt(self._ground.direct_share) * 10 ** (float(seen @ levels_db) / 20)
-        return np.r_[0.0, excess_m], np.r_[direct, (seen[:, None] * amplitudes).ravel()]
+        return np.append(0.0, excess_m), np.append(direct, seen[:, None] * amplitudes)
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,9 +172,10 @@ class Street:
             direct=10 ** ((own.normal(0, SHADOW_DB) - ACROSS_DB * toward.imag**2) / 20),
         )
 
-    def rays(self, at_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each ray's path beyond the direct one in metres, and its amplitude. The direct ray is first."""
-        along, here_m = self._route.odometer_m(at_s) / BLOCK_M, self._route.moved_m(at_s)
+    def rays(self, at_s: float, seen_s: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """As `Scatterers.rays` gives them."""
+        along = self._route.odometer_m(at_s if seen_s is None else seen_s) / BLOCK_M
+        here_m = self._route.moved_m(at_s)
         excesses_m, amplitudes, direct = [], [], 0.0
         for number in (math.floor(along), math.floor(along) + 1):
             block, seen = self._block(number), math.cos(np.pi / 2 * (along - number))
@@ -169,3 +186,25 @@ class Street:
             amplitudes += [seen * block.amplitudes, seen * block.corner_amplitudes]
             direct += seen**2 * block.direct
         return np.concatenate([[0.0], *excesses_m]), np.concatenate([[direct], *amplitudes])
+
+
+def surroundings(scenario: Scenario, role: str, route: Route) -> list[Scatterers | Street]:
+    """For each station, those of its mast. The list is empty on the ground "none"."""
+    is_mobile = role == "mobile"
+    listener = scenario.mobile if is_mobile else scenario.reference
+    if listener.ground == "none":
+        return []
+    # A reference keeps its echoes from one outing to the next.
+    seed = (scenario.seed if is_mobile or scenario.world is None else scenario.world, 5, is_mobile)
+    masts: dict[complex, Scatterers | Street] = {}
+    found = []
+    for tower in scenario.station:
+        east_m, north_m, _ = pymap3d.geodetic2enu(tower.lat, tower.lon, 0, listener.lat, listener.lon, 0)
+        place_m = complex(east_m, north_m)
+        place_m = next((other_m for other_m in masts if abs(other_m - place_m) < MAST_M), place_m)
+        if place_m not in masts and listener.ground == "street":
+            masts[place_m] = Street(route, place_m, seed, len(masts))
+        elif place_m not in masts:
+            masts[place_m] = Scatterers(listener, route, place_m, (*seed, len(masts)))
+        found.append(masts[place_m])
+    return found

@@ -91,6 +91,9 @@ class Listener(ScenarioTable, frozen=True, kw_only=True):
     drift_ppm_s: Annotated[float, Meta(ge=-1, le=1)] = 0.0  # at the start; it fades as the dongle warms
     wander_ppb: Annotated[float, Meta(ge=0, le=100)] = 0.0  # the crystal's Allan deviation at 1 s
     ground: GroundName = "none"
+    district_m: Annotated[float, Meta(ge=50, le=1e6)] | None = (
+        None  # the echoes' length changes after this travel
+    )
     synthesizer_hz: Annotated[float, Meta(ge=0, le=2000)] = 400.0  # bound of the rounding per tuning
     filter_tilt_ns: Annotated[float, Meta(ge=-1e4, le=1e4)] = 0.0  # delay, from edge to edge of the band
     start_s: Seconds = 0.0

@@ -125,6 +125,13 @@ def test_a_relay_in_a_tunnel_is_named_and_the_fixes_come_back_after_it(per_mast,
     assert all("relay" in fix.reason for fix in fixes[4:6]) and fixes[-1].status == "ok"
 
 
+@pytest.mark.parametrize(("ground", "speed_m_s"), [("town", 5), ("open", 9)])
+def test_a_relay_that_is_entered_slowly_gives_no_fix_although_its_aerial_is_near(ground, speed_m_s):
+    fixes = run(journey(1, ground, speed_m_s, 6, tunnel=(Tunnel(from_s=3, to_s=99, aerial_m=(30, 0)),)))
+    sound(fixes[:3], 2)
+    assert all(fix.status == "no_fix" and "relay" in fix.reason for fix in fixes[4:])
+
+
 def test_a_leap_without_any_echoes_is_withheld_for_as_long_as_it_lasts():
     scene = with_mobile(ring(9, range_floor_m=10), route=route((0, 20, 40)))
     fixes = run(replace(scene, tunnel=(Tunnel(from_s=3.2, to_s=99, aerial_m=(640, -480)),)))

@@ -15,10 +15,12 @@ def visit(at_s, depth, dopplers_hz):
     return [
         SimpleNamespace(
             station_hz=station_hz,
+            at_s=at_s,
             tuning=(100e6, 100e6),
             snapshots=SimpleNamespace(
                 at_s=at_s,
                 span_s=0.22,
+                level=1.0,
                 fading_depth=depth,
                 fading_rate_hz2=depth * 4.0**2,
                 spread_s2=depth * 1e-12,
