@@ -24,6 +24,15 @@ class GpsReport(Struct, frozen=True, kw_only=True, tag="gps"):
     satellites: int | None = None
 
 
+class WheelSpeed(Struct, frozen=True, kw_only=True, tag="speed"):
+    """What a car's wheels say at one instant, by the clock that dates the fixes."""
+
+    utc_s: float
+    mobile: str = ""  # empty: the first one that is heard
+    speed_m_s: float | None = None  # None: there is none, and `trouble` says why
+    trouble: str = ""
+
+
 class Lesson(Struct, frozen=True, array_like=True):
     """What one leg of a drive showed of the stations' biases. Each list is in the order of the site."""
 
@@ -47,6 +56,7 @@ class Lessons(Struct, frozen=True, kw_only=True, tag="lessons"):
     legs: tuple[Lesson, ...]
     agreed_m: float | None = None  # a GPS has shown that this installation's fixes are no further off
     reference: SurveyedPlace | None = None  # where the site file's place is rough
+    wheel_scale: float | None = None  # the speed that the car reports, over the true one
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
+import numpy as np
+
 ELLIPSE_SIGMAS = 2.448  # hold 95 % in two dimensions
 
 
@@ -50,6 +52,13 @@ class Ellipse:
             bearing_deg=round(math.degrees(math.atan2(2 * both_m2, north_m2 - east_m2)) / 2 % 180, 1) % 180,
         )
 
+    @property
+    def covariance_m2(self) -> np.ndarray:
+        """Of east and north."""
+        east, north = math.sin(math.radians(self.bearing_deg)), math.cos(math.radians(self.bearing_deg))
+        axes_m = np.array([[east, north], [north, -east]]) * [self.semi_major_m, self.semi_minor_m]
+        return axes_m @ axes_m.T / ELLIPSE_SIGMAS**2
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Transmitter:
@@ -87,6 +96,28 @@ class GpsVerdict:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Road:
+    name: str | None
+    way: int  # OpenStreetMap's number
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FmPlace:
+    """The fix from FM alone, before the roads and the wheels."""
+
+    lat: float
+    lon: float
+    radius95_m: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class OdometerReport:
+    speed_m_s: float | None = None  # with the scale taken out
+    reason: str | None = None  # why it is left out
+    scale: float = 1.0  # the speed that the car reports, over the true one
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Fix:
     version: int = 1
     status: Literal["ok", "no_fix"]
@@ -113,6 +144,10 @@ class Fix:
     gps: GpsVerdict | None = None
     true_lat: float | None = None  # where the truth is known
     true_lon: float | None = None
+    road: Road | None = None
+    fm: FmPlace | None = None
+    coasting_s: float | None = None  # since the last FM fix or trusted GPS place
+    odometer: OdometerReport | None = None
 
     @property
     def course(self) -> tuple[float, float] | None:

@@ -31,13 +31,13 @@ class _Kept(_Head):
     reference: str = ""  # a digest of the reference's place alone
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(msgspec.json.encode(parts)).hexdigest()[:16]
 
 
 def state_path(kind: str, key: object) -> Path:
     """A file of this kind in the user's folder for programs' state."""
-    return user_state_path("fmfix", appauthor=False) / f"{kind}-{_digest(key)}.json"
+    return user_state_path("fmfix", appauthor=False) / f"{kind}-{digest(key)}.json"
 
 
 def usual_path(site: Site) -> Path:
@@ -55,7 +55,7 @@ class LessonsFile:
         setup = [site.reference, [(s.frequency_hz, s.place) for s in site.stations]]
         if site.reference_rounding_deg:
             setup.append(site.reference_rounding_deg)
-        self._setup, self._reference = _digest(*setup), _digest(site.reference)
+        self._setup, self._reference = digest(*setup), digest(site.reference)
         self._dongle = dongle
         self._stored_legs: tuple[Lesson, ...] = ()  # of earlier drives, until the first write
         self._is_foreign = False  # it is not ours to write

@@ -22,7 +22,8 @@ CLOCK_NOISE = (0.03, 1.0, 0.5)  # drives the clocks' offset, rate and drift, in 
 TUNING_NOISE_M2_S = 1e-3  # a synthesizer's own phase wander
 TERRAIN_M2_M = 1e-4  # the mobile's height is held, but the ground is not level
 GAP_JERK = 30.0  # m²/s⁵: the jerk that is allowed for while a host has stalled
-LEAST_SHARE = 0.05  # among echoes, a first path is never quite without either kind of ray
+LEAST_DIFFUSE = 0.05  # among echoes, a first path is never quite without them
+LEAST_DIRECT = 0.2  # the earliest echoes come from the tower's side, so they show some of the motion too
 SLIP_M = 1.2  # a lost cycle is 3 m, and an echo moves the phase by under 0.75 m
 LEAST_HIDDEN_STEP_M = 40.0  # one lost sample is 94 m or more
 # Tuned on simulations:
@@ -168,7 +169,7 @@ class State:
 
     @property
     def direct_share(self) -> float:
-        return min(max(float(self.x[self.direct]), LEAST_SHARE), (1 - LEAST_SHARE) / self.steadiness)
+        return min(max(float(self.x[self.direct]), LEAST_DIRECT), (1 - LEAST_DIFFUSE) / self.steadiness)
 
     @property
     def diffuse_share(self) -> float:

@@ -119,6 +119,7 @@ def located(epoch: Fix, outcome: Outcome, ground: Ground) -> Fix:
         ellipse=Ellipse.of((turn @ outcome.covariance_m2 @ turn.T).tolist()),
         hdop=round(outcome.hdop, 2),
         checked=outcome.checked,
+        coasting_s=0.0,
     )
     if (motion := outcome.motion) is None:
         return fix

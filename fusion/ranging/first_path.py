@@ -27,7 +27,7 @@ EDGE_WIDTHS = 0.85  # the path lies this many widths behind the steepest point o
 HIDDEN_SPREADS = 1.85  # noise may hide a delay spread of this many times the least that can be measured
 EDGE_ERROR = 0.2  # an edge errs by this share of its width
 FEW_SNAPSHOTS_ERROR = 3.1  # an edge also errs by this many delay spreads, over the number of snapshots
-DIFFUSE_ERROR = 0.45  # without a direct ray, an edge also errs by this share of the delay spread
+DIFFUSE_LATENESS = 0.4  # without a direct ray, an edge is late by this share of its width, give or take as much
 OWN_OFFSET_M = 50.0  # the reference's echoes and the filters set the stations of a mast this far apart
 
 _STEPS_M = np.gradient(DELAYS_M)
@@ -220,24 +220,25 @@ def blended_first_path(
 ) -> tuple[float, float]:
     """The first path's delay and its variance, as the inverse-variance mean of two estimates.
 
-    One is the mean delay less the spread, by which the mean is late. The other is the edge, which has no
-    such bias, but which a weak or soft station does not resolve. `diffuse` is 1 where there is no direct ray.
+    One is the mean delay, less what the echoes add to it: the whole spread where there is no direct ray. The
+    other is the edge, which a weak or soft station does not resolve. `diffuse` is 1 where there is no direct ray.
     """
     spread_m = math.hypot(spread_m, HIDDEN_SPREADS * edge.least_spread_m)
-    by_mean_m = mean_m - spread_m
+    by_mean_m = mean_m - math.sqrt(diffuse) * spread_m
     by_mean_m2 = spread_m**2 * snapshots**-0.6
 
     # Echoes that come later than the edge is wide add to the spread, but do not blur the edge.
     near_spread_m = min(spread_m, edge.width_m)
+    late_m = DIFFUSE_LATENESS * diffuse * near_spread_m
     edge_m2 = (EDGE_ERROR * edge.width_m) ** 2
-    edge_m2 += near_spread_m**2 * ((FEW_SNAPSHOTS_ERROR / snapshots) ** 2 + (diffuse * DIFFUSE_ERROR) ** 2)
+    edge_m2 += (near_spread_m * FEW_SNAPSHOTS_ERROR / snapshots) ** 2 + late_m**2
 
     edge_share = by_mean_m2 / (by_mean_m2 + edge_m2)
-    return by_mean_m + edge_share * (edge.first_m - by_mean_m), edge_share * edge_m2
+    return by_mean_m + edge_share * (edge.first_m - late_m - by_mean_m), edge_share * edge_m2
 
 
 def _misfits_m(
-    pool: Pool, echoes: Mapping[float, StationEchoes], edges: Mapping[float, Edge]
+    pool: Pool, echoes: Mapping[float, StationEchoes], edges: Mapping[float, Edge], diffuse: float
 ) -> dict[float, float]:
     """The stations that stand apart from the majority of their mast, and by how much."""
     spread_m = median(echoes[station_hz].spread_m for station_hz in pool)
@@ -245,7 +246,7 @@ def _misfits_m(
     for station_hz, offset_m in pool.items():
         own = echoes[station_hz]
         first_m, variances_m2[station_hz] = blended_first_path(
-            edges[station_hz], own.mean_m, spread_m, own.sample.independent, diffuse=0.0
+            edges[station_hz], own.mean_m, spread_m, own.sample.independent, diffuse
         )
         firsts_m[station_hz] = first_m + offset_m
     middle_m = median(firsts_m.values())
@@ -320,7 +321,7 @@ def first_paths(
     checked_hz = [station_hz for pool in large_pools for station_hz in pool]
     edges = dict(zip(checked_hz, find_edges([scattered[hz].sample for hz in checked_hz], basis), strict=True))
     for pool in large_pools:
-        found.misfits_m.update(_misfits_m(pool, scattered, edges))
+        found.misfits_m.update(_misfits_m(pool, scattered, edges, diffuse))
     pools = [{hz: offset_m for hz, offset_m in pool.items() if hz not in found.misfits_m} for pool in pools]
 
     with_edges = []

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusion.events import GpsReport
-from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, GpsState, GpsVerdict, Leader, utc_of
+from fusion.fix import ELLIPSE_SIGMAS, Fix, GpsState, GpsVerdict, Leader, utc_of
 from fusion.position.raim import FASTEST_M_S, reach_m
 from fusion.position.solver import radius95_m
 from fusion.site import DEGREE_M, Site
@@ -262,7 +262,7 @@ class GpsMonitor:
     def _compare(self, fix: Fix, at_s: float, place: tuple[float, float]) -> float:
         """Returns the distance between the two."""
         assert fix.lat is not None and fix.lon is not None and fix.ellipse is not None
-        covariance_m2 = _covariance_m2(fix.ellipse) + GPS_SIGMA_M**2 * np.eye(2)
+        covariance_m2 = fix.ellipse.covariance_m2 + GPS_SIGMA_M**2 * np.eye(2)
         if (velocity_m_s := self._trail.velocity_m_s) is not None:
             covariance_m2 += TIMING_SIGMA_S**2 * np.outer(velocity_m_s, velocity_m_s)
         offset = _Offset(apart_m((fix.lat, fix.lon), place), covariance_m2)
@@ -368,10 +368,6 @@ def _carried(
     return min(90.0, max(-90.0, place[0] + north_deg)), (lon + 180) % 360 - 180
 
 
-def _covariance_m2(ellipse: Ellipse) -> np.ndarray:
-    east, north = math.sin(math.radians(ellipse.bearing_deg)), math.cos(math.radians(ellipse.bearing_deg))
-    axes_m = np.array([[east, north], [north, -east]]) * [ellipse.semi_major_m, ellipse.semi_minor_m]
-    return axes_m @ axes_m.T / ELLIPSE_SIGMAS**2
 
 
 def _speed_objection(fix: Fix, velocity_m_s: np.ndarray | None) -> str:
