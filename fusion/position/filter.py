@@ -27,12 +27,12 @@ LEAST_DIRECT = 0.2  # the earliest echoes come from the tower's side, so they sh
 SLIP_M = 1.2  # a lost cycle is 3 m, and an echo moves the phase by under 0.75 m
 LEAST_HIDDEN_STEP_M = 40.0  # one lost sample is 94 m or more
 # Tuned on simulations:
-USUAL_DIRECT_SHARE = 0.8  # until the Doppler shifts show it
-DIRECT_SHARE_SIGMA = 0.2  # of that. The fading's scale is taken to be half as unsure
+USUAL_DIRECT_SHARE = 0.85  # until the Doppler shifts show it
+DIRECT_SHARE_SIGMA = 0.3  # of that. The fading's scale is taken to be a third as unsure
 USUAL_FADING_SCALE = 0.92
-SURROUNDINGS_M = 6000.0  # over this much travel both may change by as much as that
+SURROUNDINGS_M = 15e3  # over this much travel both may change by as much as that
 BEARING_S = 10.0  # a wrong bearing of a tower errs its range for about this long
-STRAY_SHARE = 0.38  # of the speed: the error of one run's Doppler shift where there is no direct ray
+STRAY_SHARE = 0.36  # of the speed: the error of one run's Doppler shift where there is no direct ray
 PULL_SHARE = 0.13  # likewise, the error of a mast's shifts that lasts as long as its scatterers
 WILDEST_JERK = 3e4  # m²/s⁵
 JERK_ESCALATION = 10.0
@@ -150,7 +150,7 @@ class State:
         sigmas[ACCELERATION] = FIRST_ACCELERATION_SIGMA_M_S2
         sigmas[CLOCK_DRIFT] = FIRST_DRIFT_SIGMA_M_S2
         sigmas[self._by_mast] = 1
-        sigmas[self._scales] = self._scale_sigmas = DIRECT_SHARE_SIGMA * np.array([1, 0.5])
+        sigmas[self._scales] = self._scale_sigmas = DIRECT_SHARE_SIGMA * np.array([1, 1 / 3])
         self.p = np.diag(sigmas**2)
 
         # What the tracker has said of each station:
@@ -322,7 +322,7 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
     design[lengths, RATES] = (toward * dt_s)[lengths]
     design[lengths, ACCELERATIONS] = (toward * (dt_s**2 / 2 + spans_s[:, None] ** 2 / 24))[lengths]
     design[rows[ranges], state.echo[row_stations[ranges]]] = 1
-    echo_amplitude = math.sqrt(1 - state.direct_share * state.steadiness)  # of the first paths
+    echo_amplitude = math.sqrt(state.diffuse_share)  # of the first paths
     design[rows[ranges], state.lateness[row_stations[ranges]]] = [
         echo_amplitude * run.lateness_m for run in runs
     ]
@@ -475,7 +475,7 @@ def given_speed(
         return None
 
     gains = (_WEIGHTS * apart_m_s) @ factors / total_variance
-    gains[1] *= (mean[:2] @ mean[:2] / (_WEIGHTS @ factors[:, 0] ** 2)) ** 4
+    gains[1] *= (mean[:2] @ mean[:2] / (_WEIGHTS @ factors[:, 0] ** 2)) ** 8
     factors += np.outer(speed_m_s - expected_m_s, gains)
     points = np.column_stack([factors[:, :1] * headings, factors[:, 1]])
     by_noise = np.column_stack([gains[0] * headings, np.full(len(points), gains[1])])

@@ -25,7 +25,7 @@ from fusion.site import Geometry
 log = logging.getLogger(__name__)
 
 # Design:
-SIDE_SNAPSHOTS = MEMORY_SNAPSHOTS / 4  # the memory to each side. Its weights count as many as the live one's
+SIDE_SNAPSHOTS = MEMORY_SNAPSHOTS / 2  # the memory to each side; together they are as long as the live one
 REACH_MEMORIES = 3.0  # a place that is further away than this has no weight to speak of
 LAG = 24  # epochs of the fixed-lag smoother. Later runs no longer improve a range
 AHEAD = 8  # an epoch takes its lasting errors from so many epochs later, when they are better known

@@ -86,10 +86,10 @@ def stated_motion(track: Track, observables: Sequence[Observable]) -> Motion:
     bound_m_s = radius95_m(covariance + feigned_m_s**2 * np.eye(2))
     useful = bound_m_s < max(USEFUL_M_S, USEFUL_SPEED_SHARE * length_m_s)
 
-    # A doubt of the heading makes the mean velocity shorter than the speed.
+    # A doubt of the heading makes the mean velocity shorter than the speed, by an amount that is unsure.
     along_m2_s2 = velocity_m_s @ covariance @ velocity_m_s / (length_m_s**2 + TINY)
-    speed_m_s = float(np.sqrt(length_m_s**2 + np.trace(covariance) - along_m2_s2))
-    speeds = [(speed_m_s, float(np.sqrt(along_m2_s2 + 2 * (speed_m_s - length_m_s) ** 2)))]
+    shortened_m_s = float(np.sqrt(length_m_s**2 + np.trace(covariance) - along_m2_s2)) - length_m_s
+    speeds = [(length_m_s, float(np.sqrt(along_m2_s2 + (3 * shortened_m_s) ** 2)))]
     # The fading gives a speed that needs no heading. It is the better one while the heading is in doubt.
     runs = [run for observable in observables for run in observable.runs]
     if runs and (fading := max(runs, key=lambda run: run.at_s).speed):

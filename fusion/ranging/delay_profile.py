@@ -10,12 +10,13 @@ from itertools import count
 
 import numpy as np
 
-from fusion.channel import COHERENCE_M, SCATTERERS_M, Basis, SampleCovariance, SnapshotSum
+from fusion.channel import Basis, SampleCovariance, SnapshotSum
 
 # Physics:
 PLACE_SNAPSHOTS = 1.5  # after this much travel, in independent snapshots, the mobile is at another place
-MEMORY_SNAPSHOTS = SCATTERERS_M / COHERENCE_M
 RECENTRE_M = 700.0  # half of the delays that a spectrum holds
+# Tuned on simulations:
+MEMORY_SNAPSHOTS = 60.0  # more would sharpen the edge, but keep the track's old errors in it for longer
 # Design:
 MEAN_MEMORY_SNAPSHOTS = 20.0
 
