@@ -14,7 +14,7 @@ from fmfix.files.scenario import on_ground, scenario_of
 from fmfix.files.site import read_site
 from fmfix.files.station_list import Record, read_list
 from fmfix.simulator.scenes import with_band
-from fmfix.simulator.streets import drive_on, made_up_streets
+from fmfix.simulator.streets import DISTRICT_M, drive_on, made_up_streets
 from fusion.navigation.roads import RoadMap, road_map
 from fusion.site import Ground, Place, Site
 from hardware.sim.route import shifted
@@ -25,7 +25,6 @@ from testbed.scenes import random_dongle
 
 GROUNDS = ("open", "houses", "town", "street", "houses", "hills")
 SECONDS = 300
-DISTRICT_M = 600.0
 
 
 @dataclass(frozen=True)

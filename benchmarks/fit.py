@@ -1,10 +1,10 @@
 """Show how much each tuned constant matters: python -m benchmarks.fit [MODULE.NAME ...]
 
-It scales each constant that stands under "Tuned on simulations" up and down, and replays the tuning trips of
-`benchmarks.trips`. It prints the factor that scores best, and changes no file. The score is the log loss of
-the errors under the stated radii, so it falls with the error and punishes a wrong radius. With twenty trips,
-a gain under 0.02 is chance. The trips are among echoes, at the full rate and not smoothed, and only positions
-are scored. A constant that they do not reach is reported as unseen.
+It scales each constant that stands under "Tuned on simulations" up and down, and runs the tuning drives of
+`benchmarks.drives`. It prints the factor that scores best, and changes no file. The score is the log loss of
+the errors under the stated radii, so it falls with the error and punishes a wrong radius. With so few drives,
+a gain under 0.02 is chance. The drives have no samples, no map and no smoothing, and only positions are
+scored. A constant that they do not reach is reported as unseen.
 """
 
 import re
@@ -15,7 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.trips import TUNING_SEEDS, run, trip
+from benchmarks.cities import long_drive
+from benchmarks.drives import TUNING_SEEDS, by_fm, scores
 from fusion.fix import ELLIPSE_SIGMAS
 
 ROOT = Path(__file__).parent.parent
@@ -46,7 +47,8 @@ def _loss(seed, constant, factor):
                     if isinstance(value, tuple)
                     else type(value)(factor * value),
                 )
-    errors_m, radii_m = np.nan_to_num(run(trip(seed).scene)[:, :2], nan=NO_FIX_M).T
+    found = scores(drive := long_drive(seed), by_fm(drive.scene))
+    errors_m, radii_m = np.nan_to_num([found.error_m, found.radius_m], nan=NO_FIX_M)
     sigmas_m = radii_m / ELLIPSE_SIGMAS
     return np.mean(2 * np.log(sigmas_m) + (errors_m / sigmas_m) ** 2 / 2)
 
@@ -61,5 +63,5 @@ if __name__ == "__main__":
     for constant in (c for c in tuned() if not sys.argv[1:] or c.endswith(tuple(sys.argv[1:]))):
         gains = {1.0: 0.0} | {factor: now - loss(constant, factor) for factor in FACTORS}
         best = max(gains, key=gains.get)
-        result = f"times {best} gains {gains[best]:.3f}" if any(gains.values()) else "unseen by these trips"
+        result = f"times {best} gains {gains[best]:.3f}" if any(gains.values()) else "unseen by these drives"
         print(f"{constant}: {result}", flush=True)

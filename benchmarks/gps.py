@@ -10,8 +10,8 @@ from benchmarks.kept import digest, kept
 from benchmarks.tables import publish
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of, preceded
-from fmfix.simulator.gps import simulated_reports, sound
 from fmfix.simulator.pair import capture_of
+from fmfix.simulator.sensors import simulated_reports, sound
 from fusion.engine import Engine, Settings
 from receiver import frontend
 from receiver.bandpass import Bandpass

@@ -1,36 +1,29 @@
-"""Seeded trips on whole bands, from `plan` to scored fixes. Writes their tables in docs/accuracy.md.
+"""Seeded trips of 16 s on whole bands, from `plan` through the samples to scored fixes.
 
 Simulating is slow, so each trip's blocks are kept in the temporary folder, some 60 MB a trip.
 """
 
-import re
-import subprocess
-import tempfile
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
+from benchmarks.cities import planned
 from benchmarks.kept import digest, kept
-from benchmarks.tables import publish
+from benchmarks.tables import show
 from fmfix.files.scenario import on_ground, scenario_of, site_of
-from fmfix.files.site import read_site
-from fmfix.files.station_list import read_list
-from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.scenes import with_band
-from fusion.engine import Engine, Settings
+from fusion.engine import Settings
 from hardware.sim.route import shifted
 from hardware.sim.scenario import Scenario
 from testbed.journeys import JOURNEY_GROUNDS, JOURNEY_PACES, in_traffic, kind_of
-from testbed.lists import CENTRE, made_up_list
+from testbed.lists import CENTRE
 from testbed.outings import way
-from testbed.processes import FMFIX
 from testbed.scenes import random_dongle
 from testbed.scoring import batches_of, live_and_smoothed, scored, speed_error_m_s, velocity_error_m_s
 
-TUNING_SEEDS, SCORED_SEEDS = range(100, 120), range(8040, 8100)
+SEEDS = range(8040, 8100)
 SECONDS = 16
 
 
@@ -46,12 +39,8 @@ def _trip(seed):
     rng = np.random.default_rng([seed, 9])
     ground, pace, traffic = kind_of(seed)
     near = shifted(*CENTRE, *rng.uniform(-4e3, 4e3, 2))
-    with tempfile.TemporaryDirectory() as name:
-        listing, site_path = Path(name, "city.csv"), Path(name, "site.toml")
-        listing.write_text(made_up_list(seed))
-        command = [*FMFIX, "plan", listing, "--near={},{}".format(*near), "--output", site_path]
-        said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-        records, scene = read_list(listing), scenario_of(read_site(site_path), seed, echoes=True)
+    city = planned(seed, near)
+    scene = scenario_of(city.site, seed, echoes=True)
     away_m = rng.uniform(1e3, 8e3) * np.exp(2j * np.pi * rng.uniform())
     lat, lon = shifted(*near, away_m.real, away_m.imag)
     mobile = random_dongle(
@@ -69,8 +58,8 @@ def _trip(seed):
     )
     if traffic:
         scene = in_traffic(scene)
-    expected_m = float(re.search(("standing" if pace == "stand" else "driving") + r" (\d+) m", said)[1])
-    return ground, pace, with_band(on_ground(scene, ground), records), expected_m
+    expected_m = city.expected_m["standing" if pace == "stand" else "driving"]
+    return ground, pace, with_band(on_ground(scene, ground), city.records), expected_m
 
 
 def trip(seed):
@@ -94,10 +83,6 @@ def scores(scene, fixes):
         for fix in fixes
     ]
     return np.array(rows, float)
-
-
-def run(scene):
-    return scores(scene, fixes_of(Engine(site_of(scene), Settings()), (batch for batch in blocks(scene))))
 
 
 def live_and_smoothed_scores(scene):
@@ -127,7 +112,7 @@ def cells(runs):
 
 
 def main():
-    trips = [trip(seed) for seed in SCORED_SEEDS]
+    trips = [trip(seed) for seed in SEEDS]
     live, smoothed = zip(*(live_and_smoothed_scores(t.scene) for t in trips), strict=True)
     rows = []
     for pace, ground in product(dict.fromkeys(JOURNEY_PACES), dict.fromkeys(JOURNEY_GROUNDS)):
@@ -150,7 +135,7 @@ def main():
     )
     header = ["Trip", "Trips", "Error, m", "Radius, m", "Fixed", "Within radius", "Worst, in radii"]
     header += ["Checked", "Worst checked", "Speed within bound", "Velocity given", "Velocity within bound"]
-    publish("accuracy.md", "trips", header, rows, note)
+    show(header, rows, note)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from fmfix.arguments import Capture, File, check_number, check_place, check_type, opened
+from fmfix.files.osm import read_roads
 from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, site_of, town, with_rds
 from fmfix.files.site import checked_site, read_site
 from fmfix.files.truth import Truth, read_truth
 from fmfix.playback.delay import NothingHeard, Tdoa, measure_delay
-from fmfix.playback.recorded import Inputs, Logged, RecordedPair, ReplayedGps, judged_truth, replayed, spliced
+from fmfix.playback.recorded import Aids, Inputs, Logged, RecordedPair, judged_truth, replayed, spliced
 from fmfix.simulator.pair import capture_of, truth_of
 from fusion.correlation.correlator import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
@@ -93,6 +94,8 @@ def replay(
     smooth: bool = False,
     gps: File | None = None,
     truth_offset_s: float = 0.0,
+    roads: File | None = None,
+    odometer: File | None = None,
 ) -> Iterator[Fix]:
     """One Fix for each epoch of two recordings, or of a log given as `reference`.
 
@@ -101,15 +104,22 @@ def replay(
     `truth` is a GPS log or a place, and gives each fix its `error_m`. With `smooth`, every fix has the
     benefit of the whole recording, so the first comes only when all has been read. `gps` is a GPS
     log to check and to learn from, and gives each fix its `gps`. `truth_offset_s` is how far the
-    clock of the `truth` is ahead of the recording's.
+    clock of the `truth` is ahead of the recording's. `roads` is an OpenStreetMap extract, and
+    `odometer` a table of the car's speeds.
     """
     inputs = _inputs(_site(site), reference, mobile)
     settings = _settings(inputs.settings, interval_s, search_s, track, start)
     check_type("gps", gps, str | PathLike | None, "the path of a GPS log")
-    beside = ReplayedGps(None if gps is None else Path(gps))
+    check_type("roads", roads, str | PathLike | None, "the path of an OpenStreetMap extract")
+    check_type("odometer", odometer, str | PathLike | None, "the path of a table of speeds")
+    aids = Aids(
+        gps=None if gps is None else Path(gps),
+        odometer=None if odometer is None else Path(odometer),
+        roads=None if roads is None else read_roads(Path(roads), inputs.site.reference),
+    )
     offset_s, known = check_number("truth_offset_s", truth_offset_s, -1e9, 1e9), _truth(truth)
     known = known and judged_truth(known.later(-offset_s), "truth", inputs, settings)
-    return replayed(inputs, settings, known, smooth=bool(smooth), gps=beside, truth_offset_s=offset_s)
+    return replayed(inputs, settings, known, smooth=bool(smooth), aids=aids, truth_offset_s=offset_s)
 
 
 def observables(

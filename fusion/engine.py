@@ -13,9 +13,10 @@ from fusion.correlation.correlator import SILENT_S, Correlator, Timing
 from fusion.correlation.stream import Stream
 from fusion.emitter.location import EmitterLocator
 from fusion.emitter.sightings import EmitterSignal
-from fusion.events import GpsReport, Lessons, Tick
+from fusion.events import GpsReport, Lessons, Tick, WheelSpeed
 from fusion.fix import Fix, ReceiverReport, iso_time
 from fusion.measurement import Epoch
+from fusion.navigation.navigation import Navigation
 from fusion.position.locator import Tracking
 from fusion.position.outcome import Outcome, located
 from fusion.position.smoother import Smoother
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 DEFAULT_MOBILE = "mobile"
 
 # What a server receives and a log keeps. A coded signal is decoded before the engine is fed it.
-Event = Signal | Tick | GpsReport | Lessons
+Event = Signal | Tick | GpsReport | WheelSpeed | Lessons
 
 
 class Timeline:
@@ -130,7 +131,7 @@ class Engine:
         smooth: bool = False,
         way: Way | None = None,
         from_peers: bool = False,
-        monitor: GpsMonitor | None = None,
+        navigation: Navigation | None = None,
         keep_lessons: Callable[[Lessons], None] | None = None,
     ) -> None:
         """`smooth` keeps what `smoothed` needs. `way` is a GPS log of the mobile, to find transmitters.
@@ -150,7 +151,8 @@ class Engine:
         # By each fix's mobile and elapsed time: its smoother, its UTC time, and the transmitters' signals.
         self._to_smooth: dict[tuple[str, float], tuple[Smoother, float | None, Sequence[EmitterSignal]]] = {}
         self._timeline = Timeline()
-        self._monitor = monitor or GpsMonitor()
+        self._navigation = navigation or Navigation(GpsMonitor())
+        self._monitor = self._navigation.monitor
         self._monitor.set_site(site)
         self._learner = Learner(self._geometry, self._monitor, keep_lessons)
 
@@ -159,19 +161,32 @@ class Engine:
         pairing = self._correlator.pairings.get(mobile)
         return float(pairing.skew_s) if pairing and (pairing.lock or pairing.skew_s) else None
 
-    def feed(self, event: Batch | Tick | GpsReport | Lessons) -> list[Fix]:
+    def feed(self, event: Batch | Tick | GpsReport | WheelSpeed | Lessons) -> list[Fix]:
         if isinstance(event, Tick):
-            return self._add_tick(event)
+            return self._navigated(self._add_tick(event)) + self._navigation.overdue(
+                event, self.settings.timing.interval_s
+            )
         if isinstance(event, GpsReport):
             self._monitor.add_report(event)
             return []
+        if isinstance(event, WheelSpeed):
+            self._monitor.add_speed(event)
+            return []
         if isinstance(event, Lessons):
+            self._navigation.wheel_scale = self._navigation.wheel_scale or event.wheel_scale
             self._learner.recall(event)
             return []
-        return self._add_batch(event)
+        return self._navigated(self._add_batch(event))
+
+    def _navigated(self, fixes: list[Fix]) -> list[Fix]:
+        """Fixes that are to be smoothed are put on the roads afterwards."""
+        return fixes if self._smooth else self._navigation.navigated(fixes)
 
     def finish(self) -> list[Fix]:
         """The fixes of whatever is still open. The locks and the tracks stay, should the reference go on."""
+        return self._navigated(self._close_epochs())
+
+    def _close_epochs(self) -> list[Fix]:
         if not self._correlator.running:
             return []
         fixes = [
@@ -183,7 +198,7 @@ class Engine:
     def _add_batch(self, batch: Batch) -> list[Fix]:
         fixes, header = [], batch[0].header
         if self._correlator.restarts(batch):
-            fixes = self.finish()
+            fixes = self._close_epochs()
             previous = self._correlator.reference
             self._timeline.begin_count(header.index / header.rate_hz, previous.end_s if previous else None)
             for stages in self._stages.values():
@@ -232,7 +247,7 @@ class Engine:
         fixes = []
         all_gone = tick.reference is None and set(tick.mobiles.values()) <= {None}
         if correlator.running and (all_gone or timeline.reference_silent_s > SILENT_S):
-            fixes = self.finish()
+            fixes = self._close_epochs()
         if timeline.report_due(self.settings.timing.interval_s):
             mobiles = list(tick.mobiles) or ([] if tick.cars else [DEFAULT_MOBILE])
             paired = correlator.pairings if correlator.running else {}
@@ -306,7 +321,7 @@ class Engine:
         fix = replace(located(blank, outcome, geometry.ground), transmitters=transmitters)
         fix = self._monitor.judged(fix)
         if beside_gps:
-            self._learner.add_epoch(fix, outcome, stages.crystals)
+            self._learner.add_epoch(fix, outcome, stages.crystals, self._navigation.wheel_scale)
         if stages.smoother and outcome.track:
             self._to_smooth[mobile, elapsed_s] = stages.smoother, utc_s, signals
         return EpochResult(fix, utc_s, known, outcome, calibration, geometry, stages)
@@ -325,5 +340,6 @@ class Engine:
             emitters.add(fix.mobile, signals, outcome, utc_s)
             again.append((located(fix, outcome, self._geometry.ground), signals, outcome.point_m))
         # The transmitters are reported last, so that every fix has the result of the whole drive.
-        for fix, heard, point_m in again:
-            yield replace(fix, transmitters=emitters.reports(heard, point_m))
+        yield from self._navigation.smoothed(
+            [replace(fix, transmitters=emitters.reports(heard, point_m)) for fix, heard, point_m in again]
+        )

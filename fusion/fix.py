@@ -1,7 +1,7 @@
 """What fmfix reports: one Fix for each epoch and mobile. These are also the JSON fields."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
@@ -170,6 +170,15 @@ def withheld(fix: Fix, reason: str) -> Fix:
         receivers=fix.receivers,
         gps=fix.gps,
     )
+
+
+def fm_alone(fix: Fix) -> Fix:
+    """The same epoch before the roads and the wheels, as far as the fix still says it."""
+    if fix.fm is None:
+        return withheld(fix, "there is no FM fix") if fix.status == "ok" and fix.hdop is None else fix
+    lat, lon, radius_m = fix.fm.lat, fix.fm.lon, fix.fm.radius95_m
+    circle = Ellipse(semi_major_m=radius_m, semi_minor_m=radius_m, bearing_deg=0.0)
+    return replace(fix, lat=lat, lon=lon, radius95_m=radius_m, ellipse=circle, road=None, fm=None)
 
 
 def utc_of(fix: Fix) -> float | None:

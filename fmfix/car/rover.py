@@ -8,7 +8,8 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from dataclasses import replace as changed
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -16,15 +17,18 @@ from msgspec.structs import replace
 from fmfix.car.notes import LastPlan, Setting, packed, unpacked
 from fmfix.files.block_log import LogWriter, Opening, logged
 from fmfix.files.lessons import LessonsFile
-from fmfix.gps.feed import GpsFeed
+from fmfix.files.osm import read_roads
 from fmfix.playback.replaying import fixes_of
 from fmfix.readout.output import Hub
+from fmfix.sensors.feeds import Sensors
 from fusion.engine import Engine, Event, Settings
-from fusion.events import TICK_S, GpsReport, Tick
-from fusion.fix import Fix, iso_time, utc_of, withheld
+from fusion.events import TICK_S, GpsReport, Tick, WheelSpeed
+from fusion.fix import Fix, fm_alone, iso_time, utc_of, withheld
+from fusion.navigation.navigation import Navigation
 from fusion.site import Site
 from fusion.spoofing.monitor import GpsMonitor
 from fusion.stages import Watcher
+from hardware.errors import InputError
 from receiver import wire
 from receiver.block import Batch, Block
 from receiver.link import Link
@@ -123,9 +127,10 @@ class RoverOptions:
     log_path: Path | None = None
     replace_log: bool = False
     watchers: Sequence[Watcher] = ()
-    gps: GpsFeed | None = None
+    sensors: Sensors = field(default_factory=Sensors)
     lessons: Callable[[Site], LessonsFile | None] = lambda site: None
     last_plan: LastPlan | None = None
+    roads_path: Path | None = None
 
 
 class Rover:
@@ -134,7 +139,8 @@ class Rover:
         self._options = options
         # Without an engine here, the GPS is still checked by the server's fixes, but it teaches nothing.
         self._monitor = GpsMonitor(options.name)
-        self._remote = Remote(lambda fix: hub.show(self._monitor.judged(fix)), options.name, self._utc_s)
+        self._navigation = Navigation(self._monitor)
+        self._remote = Remote(self._show_servers, options.name, self._utc_s)
         self._setting: Setting | None = None
         self._setting_body = b""
         self._thread: EngineThread | None = None
@@ -154,8 +160,16 @@ class Rover:
         return None if skew_s is None else round(skew_s, 3)
 
     def _utc_s(self) -> float:
-        """Now, by the clock that dates the GPS's reports."""
-        return self._options.gps.utc_s if self._options.gps else time.time()
+        return self._options.sensors.clock.utc_s
+
+    def _show_servers(self, fix: Fix) -> None:
+        """The GPS is judged by FM alone, even if the server has put the fix on its own roads."""
+        judged = self._monitor.judged(fm_alone(fix))
+        if not (self._navigation.roads or self._options.sensors.odometer):
+            self._hub.show(changed(fix, gps=judged.gps))
+            return
+        for navigated in self._navigation.navigated([judged]):
+            self._hub.show(navigated)
 
     def follow(self, link: Link, trouble: str) -> None:
         """Take what the server has sent. `trouble` is why the mobile's own dongle gives nothing."""
@@ -172,7 +186,7 @@ class Rover:
         elif link.plan is None and self._alone_from_s and time.perf_counter() > self._alone_from_s:
             self._begin_alone()
 
-        events: list[GpsReport | Tick] = list(self._options.gps.new_reports() if self._options.gps else ())
+        events: list[GpsReport | WheelSpeed | Tick] = list(self._options.sensors.new_reports())
         if time.perf_counter() - self._ticked_s >= TICK_S:
             self._ticked_s = time.perf_counter()
             events.append(self._tick(link, trouble))
@@ -186,10 +200,15 @@ class Rover:
         while self._outbox:
             link.send(wire.encode(wire.Note(kind="fix", body=self._outbox.popleft())))
 
-    def _follow_without_engine(self, link: Link, events: Sequence[GpsReport | Tick]) -> None:
+    def _follow_without_engine(self, link: Link, events: Sequence[GpsReport | WheelSpeed | Tick]) -> None:
         for event in events:
             if isinstance(event, GpsReport):
                 self._monitor.add_report(event)
+            elif isinstance(event, WheelSpeed):
+                self._monitor.add_speed(event)
+            else:
+                for fix in self._navigation.overdue(event, self._remote.interval_s):
+                    self._hub.show(fix)
             if self._log:
                 self._log.write(event)
         self._remote.report_silence(link)
@@ -203,9 +222,9 @@ class Rover:
             time_s = header.time_s + (0.0 if recorded else self.plan.clock_s)
             batch = [Block(replace(block.header, time_s=time_s), block.samples) for block in batch]
             self._newest_s = time_s + self.plan.utc_lead_s - (self.skew_s or 0.0)
-        if (gps := self._options.gps) and (recorded or self.plan.clock_s):
-            gps.note_blocks(batch)
-            gps.note_utc_lead(self.plan.utc_lead_s)
+        if recorded or self.plan.clock_s:
+            self._options.sensors.clock.note_blocks(batch)
+            self._options.sensors.clock.utc_lead_s = self.plan.utc_lead_s
         if self._thread:
             self._thread.feed(batch)
 
@@ -217,6 +236,16 @@ class Rover:
             self._remote.interval_s = setting.interval_s
             self._monitor.set_site(setting.site)
             self._hub.learn(setting.site, setting.interval_s)
+            if path := self._options.roads_path:
+                threading.Thread(target=self._read_roads, args=(path, setting.site), daemon=True).start()
+
+    def _read_roads(self, path: Path, site: Site) -> None:
+        """A country's first reading takes minutes, and neither the GPS nor the fixes may wait for it."""
+        try:
+            self._navigation.roads = read_roads(path, site.reference)
+            self._hub.learn_roads(self._navigation.roads)
+        except InputError as error:
+            log.warning("%s. Going on without roads", error)
 
     def _follow_plan(self, plan: wire.Plan) -> None:
         self.plan, self._alone_from_s = plan, None
@@ -255,14 +284,14 @@ class Rover:
             setting.engine,
             options.watchers,
             from_peers=True,
-            monitor=self._monitor,
+            navigation=self._navigation,
             keep_lessons=lessons.write if lessons else None,
         )
         self._thread = EngineThread(engine, self._show, self._log)
         if earlier:
             self._thread.feed(earlier)
-        if options.gps:  # so that even the engine's first fix has a verdict
-            self._thread.feed(options.gps.latest)
+        if options.sensors.gps:  # so that even the engine's first fix has a verdict
+            self._thread.feed(options.sensors.gps.latest)
 
     def _tick(self, link: Link, trouble: str) -> Tick:
         now_s, lead_s = self._utc_s(), 0.0

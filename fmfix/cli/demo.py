@@ -14,6 +14,7 @@ from fmfix.cli.groups.files import refuse_inputs_as_outputs
 from fmfix.cli.groups.lists import add_scene, with_listed
 from fmfix.cli.groups.processes import Child, add_seconds, stop_signal
 from fmfix.cli.groups.readouts import add_readouts, open_readouts
+from fmfix.cli.groups.sensors import add_odometer, add_roads, roads_of
 from fmfix.files.scenario import (
     driving,
     hunting,
@@ -27,32 +28,44 @@ from fmfix.files.scenario import (
 )
 from fmfix.files.site import read_site, site_text
 from fmfix.readout.output import Hub
-from fmfix.simulator.gps import simulated_reports
+from fmfix.sensors.clock import FixClock
+from fmfix.sensors.elm327 import Elm327
 from fmfix.simulator.pair import truth_of
+from fmfix.simulator.sensors import simulated_reports, simulated_speeds
+from fmfix.simulator.streets import made_up_streets, on_roads
+from fusion.engine import DEFAULT_MOBILE
 from fusion.fix import Fix, utc_of
+from fusion.navigation.navigation import Navigation
+from fusion.navigation.roads import RoadMap, road_map
+from fusion.site import Ground
 from fusion.spoofing.monitor import GpsMonitor
 from hardware.errors import InputError
-from hardware.sim.scenario import Scenario
+from hardware.sim.scenario import Scenario, Tunnel
 from receiver.block import ROLES
 
 log = logging.getLogger(__name__)
 
 START_S = 30.0  # for the processes to start, on the slowest host
 HUNT_S = 120.0
-GPS_S = 36.0
+GPS_S = 60.0
+TUNNEL_S = 10.0  # from the middle of a drive that is at least as long as GPS_S
 SPOOFED_M = 900 + 500j  # east and north
 LISTENING = "listening on "
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_seconds(parser, "how many seconds to run for (default 10, 36 with --gps, or 120 for a hunt)")
+    add_seconds(parser, "how many seconds to run for (default 10, 60 with --gps, or 120 for a hunt)")
     parser.add_argument(
         "--find", action="store_true", help="hide a transmitter, and drive round it to find it"
     )
     parser.add_argument(
-        "--gps", action="store_true", help="add a GPS that is sound, then jammed, then spoofed"
+        "--gps",
+        action="store_true",
+        help="drive on streets and through a tunnel, with a GPS that is sound, then jammed, then spoofed",
     )
     add_scene(parser, "open")
+    add_roads(parser)
+    add_odometer(parser)
     add_readouts(parser)
 
 
@@ -69,9 +82,9 @@ def _address(server: Child) -> str:
 class _TroubledGps:
     """It is sound, jammed and spoofed for a third of the drive each."""
 
-    def __init__(self, scenario: Scenario, seconds: float, hub: Hub) -> None:
+    def __init__(self, scenario: Scenario, seconds: float, hub: Hub, monitor: GpsMonitor) -> None:
         self._hub = hub
-        self._monitor = GpsMonitor()
+        self._monitor = monitor
         self._zero_s, self._third_s = scenario.start_unix_s, seconds / 3
         self._began_s = math.inf  # when the first signals were measured
         self._reports = simulated_reports(scenario, seconds + 2 * START_S, self._trouble)
@@ -93,6 +106,21 @@ class _TroubledGps:
         return self._monitor.judged(fix)
 
 
+def _with_roads(args: Namespace, scenario: Scenario) -> tuple[Scenario, RoadMap | None]:
+    """A scenario and a hunt keep their own way."""
+    roads, mobile = roads_of(args, site_of(scenario)), scenario.mobile
+    if args.scenario or args.find or not (roads or args.gps):
+        return scenario, roads
+    roads = roads or road_map(
+        made_up_streets(mobile.lat, mobile.lon, 0), Ground(site_of(scenario).reference, 0.0)
+    )
+    scenario = on_roads(scenario, roads, args.seconds + START_S, str(args.roads))
+    if args.gps and args.seconds >= GPS_S:
+        tunnel = Tunnel(from_s=args.seconds / 2, to_s=args.seconds / 2 + TUNNEL_S)
+        scenario = msgspec.structs.replace(scenario, tunnel=(tunnel,))
+    return scenario, roads
+
+
 def run(args: Namespace) -> int:
     scenario = read_scenario(args.scenario) if args.scenario else town(moving=True)
     if args.gps and not args.scenario:
@@ -103,8 +131,9 @@ def run(args: Namespace) -> int:
     args.seconds = args.seconds or (HUNT_S if args.find else GPS_S if args.gps else 10.0)
     if args.ground or not args.scenario:
         scenario = on_ground(scenario, args.ground or "open")
+    scenario, roads = _with_roads(args, scenario)
     scenario = msgspec.structs.replace(with_listed(args, scenario), start_unix_s=time.time())
-    refuse_inputs_as_outputs([args.scenario, args.site, args.list], [args.output])
+    refuse_inputs_as_outputs([args.scenario, args.site, args.list, args.roads], [args.output])
     site, truth = site_of(scenario), truth_of(scenario, args.seconds + START_S)
     log.info(
         "simulated air: %d stations, two dongles with their own crystals, and a server", len(site.stations)
@@ -112,7 +141,8 @@ def run(args: Namespace) -> int:
     with ExitStack() as stack:
         stop = stack.enter_context(stop_signal())
         hub = stack.enter_context(open_readouts(args, site, "fmfix demo (simulated)", 1.0, truth=True))
-        hub.mark(simulated=True)
+        hub.mark(simulated=True, made_up_roads=not args.roads)
+        hub.learn_roads(roads)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fmfix-demo-")))
         (folder / "site.toml").write_text(site_text(site, "simulated"), "utf-8")
         (folder / "air.toml").write_text(scenario_text(scenario), "utf-8")
@@ -138,12 +168,21 @@ def run(args: Namespace) -> int:
         for child in children:
             child.drain()
         until_s, begun = time.monotonic() + START_S, False
-        gps = _TroubledGps(scenario, args.seconds, hub) if args.gps else None
+        navigation = Navigation(monitor := GpsMonitor(), roads)
+        gps = _TroubledGps(scenario, args.seconds, hub, monitor) if args.gps else None
+        adapter = args.odometer and stack.enter_context(
+            closing(Elm327(args.odometer, DEFAULT_MOBILE, FixClock()))
+        )
+        for speed in simulated_speeds(scenario, args.seconds + 2 * START_S) if roads and not adapter else ():
+            monitor.add_speed(speed)
         for line in server.output:
             fix = msgspec.json.decode(line, type=Fix)
             if not begun and fix.stations:
                 until_s, begun = time.monotonic() + args.seconds - 1.5, True
-            hub.show(truth.scored(gps.judged(fix) if gps else fix))
+            for speed in adapter.new_reports() if adapter else ():
+                monitor.add_speed(speed)
+            for navigated in navigation.navigated([gps.judged(fix) if gps else fix]):
+                hub.show(truth.scored(navigated))
             late = time.monotonic() > until_s + (3 if hub.exit_code else 0)
             if stop.is_set() or late or any(child.process.poll() is not None for child in children):
                 break

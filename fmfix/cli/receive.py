@@ -13,7 +13,6 @@ from fmfix.car.notes import LastPlan
 from fmfix.car.rover import Rover, RoverOptions
 from fmfix.cli import values
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
-from fmfix.cli.groups.gps import add_gps, lessons_file, open_gps
 from fmfix.cli.groups.processes import stop_signal
 from fmfix.cli.groups.readouts import (
     add_observables,
@@ -22,9 +21,11 @@ from fmfix.cli.groups.readouts import (
     open_observables,
     open_readouts,
 )
+from fmfix.cli.groups.sensors import add_sensors, lessons_file, open_sensors
 from fmfix.cli.groups.source import add_source, guard_s, open_stream
 from fmfix.cli.values import DEFAULT_PORT, between, endpoint
 from fmfix.files.keys import read_invitation, read_key
+from fmfix.files.osm import check_extract
 from fmfix.readout.output import Hub
 from fusion.correlation.reception import measure_figures
 from hardware.captures.recording import Recording
@@ -77,7 +78,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_force(parser)
     add_observables(parser)
     add_source(parser, piped=True)
-    add_gps(parser)
+    add_sensors(parser)
     add_readouts(parser)
 
 
@@ -120,8 +121,10 @@ def run(args: Namespace) -> int:
         raise InputError(
             "the reference has no fixes of its own; give the readout's flags to serve, or to a mobile"
         )
-    if args.role == "reference" and (args.gps or args.lessons):
-        raise InputError("--gps and --lessons belong to a mobile; the reference's place is in the site file")
+    if args.role == "reference" and (args.gps or args.odometer or args.roads or args.lessons):
+        raise InputError(
+            "--gps, --odometer, --roads and --lessons belong to a mobile; give them to receive mobile"
+        )
     computes = args.role == "mobile" and bool(args.invitation or args.uplink_kbps)
     if not computes and (args.private or args.log or args.observables):
         raise InputError(
@@ -134,10 +137,12 @@ def run(args: Namespace) -> int:
             f"{source.path}: is of the {source.role}, so its fixes would be mirrored; name the other"
         )
     refuse_inputs_as_outputs(
-        [args.invitation, args.key, Path(args.source)],
+        [args.invitation, args.roads, args.key, Path(args.source)],
         [args.output, args.log, args.observables, args.lessons],
         live=True,
     )
+    if args.roads:
+        check_extract(args.roads)
     private = bool(args.invitation) if args.private is None else args.private
     options = Options(args.role, name, args.uplink_kbps, args.gain, guard_s(args), computes)
     with ExitStack() as stack:
@@ -145,7 +150,14 @@ def run(args: Namespace) -> int:
         stack.callback(context.destroy)
         links = [Link(context, address, key) for address, key in zip(servers, keys, strict=True)]
         # Unasked, it writes nothing into a pipe, which nobody may be reading.
-        shows = args.invitation or args.gps or asks_for_readouts(args) or sys.stdout.isatty()
+        shows = (
+            args.invitation
+            or args.gps
+            or args.roads
+            or args.odometer
+            or asks_for_readouts(args)
+            or sys.stdout.isatty()
+        )
         if args.role == "mobile" and (shows or computes):
             hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0)) if shows else Hub()
             recorded = isinstance(source, Recording)
@@ -154,11 +166,11 @@ def run(args: Namespace) -> int:
                 simulated=args.source.startswith("sim:") or getattr(source, "simulated", False),
             )
             watchers = stack.enter_context(open_observables(args, repeatable=False))
-            gps = stack.enter_context(open_gps(args, name, hub))
+            sensors = stack.enter_context(open_sensors(args, name, hub))
             memory = LastPlan(keys[0].public) if computes and keys[0] else None
             lessons = partial(lessons_file, args, args.source)
             wishes = RoverOptions(
-                name, computes, private, args.log, args.force, watchers, gps, lessons, memory
+                name, computes, private, args.log, args.force, watchers, sensors, lessons, memory, args.roads
             )
             rover = stack.enter_context(closing(Rover(hub, wishes)))
         measure = measure_figures if args.role == "reference" else None

@@ -15,17 +15,19 @@ from fmfix.cli.groups.files import refuse_inputs_as_outputs
 from fmfix.cli.groups.pair import add_pair, add_truth_offset, add_window, open_inputs, truth_of, window_of
 from fmfix.cli.groups.processes import stop_signal
 from fmfix.cli.groups.readouts import add_observables, add_readouts, is_live, open_observables, open_readouts
+from fmfix.cli.groups.sensors import add_roads, roads_of
 from fmfix.cli.values import between
 from fmfix.files.lessons import LessonsFile
 from fmfix.files.site import read_site
 from fmfix.files.truth import Truth
-from fmfix.playback.recorded import Inputs, ReplayedGps, replayed
+from fmfix.playback.recorded import Aids, Inputs, replayed
 from fmfix.readout.formats import Profiles
 from fmfix.readout.progress import progress_bar
 from fmfix.readout.summary import Tally, figures_of
 from fusion.engine import Settings
 from fusion.events import GpsReport
 from fusion.fix import Fix, utc_of
+from fusion.navigation.roads import RoadMap
 from fusion.stages import EpochResult, Watcher
 from hardware.errors import InputError
 
@@ -64,6 +66,13 @@ def add_flags(parser: ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="start from what a GPS has taught, and keep what it teaches",
+    )
+    add_roads(parser)
+    parser.add_argument(
+        "--odometer",
+        type=Path,
+        metavar="TABLE",
+        help="the car's speeds, with the headings time and speed_km_h",
     )
     add_observables(parser)
     parser.add_argument("--profiles", type=Path, metavar="FILE.npz", help="save the stations' delay profiles")
@@ -109,11 +118,29 @@ class _Score:
                 log.info("  %-20s %s", title, text)
 
 
-def _report(args: Namespace, inputs: Inputs, title: str, settings: Settings, truth: Truth | None) -> "Report":
+def _report(
+    args: Namespace,
+    inputs: Inputs,
+    title: str,
+    settings: Settings,
+    truth: Truth | None,
+    roads: RoadMap | None,
+) -> "Report":
     from fmfix.readout.report import Report, provenance
 
-    files = [args.site, *inputs.paths, *([Path(args.truth)] if truth else [])]
-    return Report(inputs.site, title, truth, provenance(files, settings, args.smooth), inputs.simulated)
+    files = [
+        args.site,
+        *inputs.paths,
+        *filter(None, [args.truth if truth else None, args.gps, args.roads, args.odometer]),
+    ]
+    return Report(
+        inputs.site,
+        title,
+        truth,
+        provenance(list(map(Path, files)), settings, args.smooth),
+        inputs.simulated,
+        roads,
+    )
 
 
 def _paced(fixes: Iterable[Fix], speed: float | None, stop: threading.Event) -> Iterator[Fix]:
@@ -138,13 +165,16 @@ def run(args: Namespace) -> int:
         *inputs.paths,
         Path(args.truth) if truth else None,
         args.gps,
+        args.roads,
+        args.odometer,
     ]
     refuse_inputs_as_outputs(read, [args.output, args.report, args.observables, args.profiles, args.lessons])
     title, speed = (
         f"replay of {(args.mobile or args.reference).name}",
         args.speed or (1.0 if is_live(args) else None),
     )
-    report = _report(args, inputs, title, settings, truth) if args.report else None
+    roads = roads_of(args, site)
+    report = _report(args, inputs, title, settings, truth, roads) if args.report else None
     details, score = _Details(report, Profiles(site) if args.profiles else None), _Score()
     reports, remarks = deque[GpsReport](), list[str]()
 
@@ -154,7 +184,8 @@ def run(args: Namespace) -> int:
 
     # What is refused is refused here, before any output is opened.
     watchers: list[Watcher] = [details.watch]
-    gps = ReplayedGps(args.gps, LessonsFile(args.lessons, site) if args.lessons else None, reports.append)
+    lessons = LessonsFile(args.lessons, site) if args.lessons else None
+    aids = Aids(args.gps, lessons, reports.append, args.odometer, roads)
     fixes = replayed(
         inputs,
         settings,
@@ -162,7 +193,7 @@ def run(args: Namespace) -> int:
         smooth=args.smooth,
         watchers=watchers,
         go_on=go_on,
-        gps=gps,
+        aids=aids,
         window=window,
         truth_offset_s=args.truth_offset,
         remark=remarks.append,
@@ -173,6 +204,7 @@ def run(args: Namespace) -> int:
             open_readouts(args, site, title, settings.timing.interval_s / (speed or 1), bool(truth))
         )
         hub.mark(replay=True, simulated=inputs.simulated)
+        hub.learn_roads(roads)
         watchers += stack.enter_context(open_observables(args, repeatable=True))
         show_progress = hub.panel.advance if hub.panel else stack.enter_context(progress_bar("replaying"))
         shown = 0

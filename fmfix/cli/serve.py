@@ -15,9 +15,9 @@ from fmfix.car.notes import Setting, is_whole, packed, unpacked
 from fmfix.cli.groups.access import add_access, open_door
 from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
 from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
-from fmfix.cli.groups.gps import add_gps, lessons_file, open_gps
 from fmfix.cli.groups.processes import add_seconds, kept_running, stop_signal
 from fmfix.cli.groups.readouts import add_observables, add_readouts, open_observables, open_readouts
+from fmfix.cli.groups.sensors import add_sensors, lessons_file, open_sensors, roads_of
 from fmfix.cli.groups.source import is_simulated
 from fmfix.cli.values import between, hertz
 from fmfix.files.archive import ArchiveWriter, Retention
@@ -27,6 +27,7 @@ from fmfix.playback.replaying import fixes_of, preceded
 from fmfix.readout.output import Hub
 from fusion.engine import DEFAULT_MOBILE, Engine, Settings
 from fusion.fix import Fix, utc_of
+from fusion.navigation.navigation import Navigation
 from fusion.server.router import Server, Service
 from fusion.server.steering import Offer
 from fusion.site import Geometry, Site
@@ -69,7 +70,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_access(parser)
     add_engine(parser)
     add_observables(parser)
-    add_gps(parser)
+    add_sensors(parser)
     add_readouts(parser)
 
 
@@ -94,7 +95,7 @@ def run(args: Namespace) -> int:
     settings = engine_settings(args, site, Settings())
     schedule = schedule_of(args.site, site, tuning_rate_hz(args.rate or DEFAULT_RATE_HZ))
     refuse_inputs_as_outputs(
-        [args.site, args.key, *(args.allow or ())],
+        [args.site, args.roads, args.key, *(args.allow or ())],
         [args.output, args.log, args.observables, args.lessons],
         live=True,
     )
@@ -114,22 +115,23 @@ def run(args: Namespace) -> int:
         hops_by_utc=bool(args.archive or args.log),
         logs=bool(args.log),
     )
-    if (args.gps or args.lessons) and not args.mobile:
+    if (args.gps or args.odometer or args.lessons) and not args.mobile:
         raise InputError(
-            "--gps and --lessons belong to a mobile on this computer; add --mobile SOURCE,"
+            "--gps, --odometer and --lessons belong to a mobile on this computer; add --mobile SOURCE,"
             " or give them to receive mobile"
         )
     lessons = lessons_file(args, args.mobile, site) if args.mobile else None
     earlier = lessons.read() if lessons else None
-    interval_s = settings.timing.interval_s
+    interval_s, roads = settings.timing.interval_s, roads_of(args, site)
     with ExitStack() as stack:
         stop, door = stack.enter_context(stop_signal()), stack.enter_context(open_door(args))
         hub = stack.enter_context(open_readouts(args, site, "fmfix", interval_s))
         hub.mark(simulated=simulated)
+        hub.learn_roads(roads)
         watchers = stack.enter_context(open_observables(args, repeatable=False))
-        gps = stack.enter_context(open_gps(args, DEFAULT_MOBILE, hub))
-        monitor, keep = GpsMonitor(DEFAULT_MOBILE), lessons.write if lessons else None
-        engine = Engine(site, settings, watchers, from_peers=True, monitor=monitor, keep_lessons=keep)
+        sensors = stack.enter_context(open_sensors(args, DEFAULT_MOBILE, hub))
+        navigation, keep = Navigation(GpsMonitor(DEFAULT_MOBILE), roads), lessons.write if lessons else None
+        engine = Engine(site, settings, watchers, from_peers=True, navigation=navigation, keep_lessons=keep)
         archive = args.archive and stack.enter_context(closing(ArchiveWriter(args.archive, retention)))
         writer = args.log and stack.enter_context(
             closing(LogWriter(args.log, Opening(site.channels_hz, settings, simulated), args.force))
@@ -154,7 +156,7 @@ def run(args: Namespace) -> int:
         )
         server = Server(door.socket, service)
         events = server.events(lambda: stop.is_set() or time.monotonic() > until_s)
-        events = preceded([earlier] if earlier else [], gps.among(events) if gps else events)
+        events = preceded([earlier] if earlier else [], sensors.among(events, DEFAULT_MOBILE))
         for fix in fixes_of(engine, logged(events, writer)):
             utc_s = utc_of(fix) if fix.status == "ok" else None
             server.send_fix(fix.mobile, partial(packed, fix), utc_s)

@@ -2,7 +2,7 @@
 
 After the line MAGIC come records, each a 32-bit little-endian length and MessagePack. The first is
 the Opening. Each of the rest is a Tick, or the frames of one wire message, or a byte string that holds the
-MessagePack of a GPS's report or of its lessons.
+MessagePack of a GPS's report, of the car's speed or of the lessons.
 """
 
 import logging
@@ -18,7 +18,7 @@ import msgspec
 
 from fmfix.files.writing import set_aside
 from fusion.engine import Event, Settings
-from fusion.events import GpsReport, Lessons, Tick
+from fusion.events import GpsReport, Lessons, Tick, WheelSpeed
 from hardware.captures.sigmf_writer import write_all
 from hardware.errors import InputError
 from receiver import wire
@@ -29,11 +29,12 @@ log = logging.getLogger(__name__)
 
 NAME = b"fmfix-log "
 MAGIC = NAME + b"3\n"
-# Version 1 is the same, but holds no coded reference and no GPS. The visits of version 2 have codec 1.
+# Version 1 is the same, but holds no coded reference and no GPS. The visits of version 2 have codec 1,
+# and it holds no speeds.
 MAGICS = (NAME + b"1\n", NAME + b"2\n", MAGIC)
 LONGEST_RECORD = (MAX_STATIONS + 1) * wire.MAX_FRAME_BYTES
 _RECORDS = msgspec.msgpack.Decoder(Tick | list[bytes] | bytes)
-_GPS_EVENTS = msgspec.msgpack.Decoder(GpsReport | Lessons)
+_TAGGED = msgspec.msgpack.Decoder(GpsReport | WheelSpeed | Lessons)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +55,7 @@ def write_opening(file: FileIO, opening: Opening) -> None:
 
 
 def write_event(file: FileIO, event: Event) -> None:
-    if isinstance(event, GpsReport | Lessons):
+    if isinstance(event, GpsReport | WheelSpeed | Lessons):
         _write_record(file, msgspec.msgpack.encode(event))
     else:
         _write_record(file, event if isinstance(event, Tick) else wire.encode(event))
@@ -117,7 +118,7 @@ def _record(file: BinaryIO) -> bytes:
 def _decoded(data: bytes) -> Event | wire.Message:
     record = _RECORDS.decode(data)
     if isinstance(record, bytes):
-        return _GPS_EVENTS.decode(record)
+        return _TAGGED.decode(record)
     return record if isinstance(record, Tick) else wire.decode(record)
 
 
@@ -157,5 +158,5 @@ def read_events(file: BinaryIO, path: Path) -> Generator[Event, None, None]:
         except (ValueError, msgspec.DecodeError):
             log.warning("%s: cut off or damaged at byte %d; using what comes before", path, at)
             return
-        if isinstance(event, Tick | CodedVisit | GpsReport | Lessons | list):
+        if isinstance(event, Tick | CodedVisit | GpsReport | WheelSpeed | Lessons | list):
             yield event

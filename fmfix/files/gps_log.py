@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 
+from dateutil import parser as date_parser
+
 from fmfix.files.nmea_log import SENTENCE, Point, is_undated, nmea_points
 from fmfix.files.table import TITLE_ROWS, Row, Table, by_names, cells_of, read_table, squashed
 from fmfix.files.text import degrees, number, read_bytes, text_of
@@ -167,6 +169,8 @@ def _moment_s(text: str, decimal_comma: bool | None = None) -> float:
     try:
         value = number(text, decimal_comma)
     except ValueError:
+        if re.match(r"\d\d?-[^\W\d]{3,4}\.?-\d{4} ", text):  # Torque's, such as 17-Mar-2024 14:22:33.123
+            return parse_time_s(date_parser.parse(text).isoformat())
         return parse_time_s(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text))
     if re.fullmatch(r"\d[.,]\d{0,8}e\+?\d+", text, re.I):
         raise ValueError("a spreadsheet has rounded it")
@@ -176,17 +180,19 @@ def _moment_s(text: str, decimal_comma: bool | None = None) -> float:
     raise ValueError("it has no date")
 
 
-def _row_point(table: Table, row: Row) -> Point:
+def row_time_s(table: Table, row: Row) -> float:
     text = row[1].get("time", "")
     text = f"{row[1]['date']} {text}" if "date" in row[1] and re.match(r"\d\d?:", text) else text
     try:
-        return _moment_s(text, table.decimal_comma), table.degrees(row, "lat"), table.degrees(row, "lon")
-    except InputError:
-        raise
+        return _moment_s(text, table.decimal_comma)
     except (ValueError, OverflowError) as error:
         table.fail(
             row, f"the time {text[:40]!r} cannot be read ({error}); write 2026-06-01T12:00:00Z or Unix time"
         )
+
+
+def _row_point(table: Table, row: Row) -> Point:
+    return row_time_s(table, row), table.degrees(row, "lat"), table.degrees(row, "lon")
 
 
 def table_points(path: Path, text: str) -> list[Point]:

@@ -34,7 +34,7 @@ PATTERNS = {
         f"(?:lat|latitude|latitud|latitudine|(?:geo(?:gr|grafische)?)?breite(?:ngrad)?|szgeogr|szerokosc(?:geogr(?:aficzna)?)?|zemepisnasirka){_DEGREES}",
     ),
     "lon": (
-        f"(?:lon|long|lng|longitude|longitud|longitudine|(?:geo(?:gr|grafische)?)?lae?nge(?:ngrad)?|dlgeogr|dlugosc(?:geogr(?:aficzna)?)?|zemepisnadelka){_DEGREES}",
+        f"(?:lon|long|lng|longitude|longitud|longitudine|(?:geo(?:gr|grafische)?)?lae?nge(?:ngrad)?|d[l3]geogr|dlugosc(?:geogr(?:aficzna)?)?|zemepisnadelka){_DEGREES}",
     ),
     **{
         f"{axis}_{part}": (f"{axis}(?:{words})",) for axis in ("lat", "lon") for part, words in _PARTS.items()
@@ -76,6 +76,7 @@ POWER_PATTERNS = (
 
 
 def _plain(heading: str) -> str:
+    """Without accents and signs. A short Polish list may pass for Western text, in which ł turns into 3."""
     heading = re.sub(r"^\s*(\d+)[.,]0+\s*$", r"\1", heading)  # a spreadsheet may save a bearing as 10.0
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", heading.lower().replace("ł", "l")))
 

@@ -1,6 +1,7 @@
 """The roads of an OpenStreetMap extract, and the cache that makes the second start quick."""
 
 import logging
+import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from itertools import groupby
 from math import hypot, remainder
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 from platformdirs import user_cache_path
@@ -27,7 +29,16 @@ REACH_M = 120e3  # from the reference. Further away there are no FM fixes to put
 CACHE_VERSION = 1
 HIGHWAYS = {
     RoadClass.MOTORWAY: ("motorway", "trunk"),
-    RoadClass.MAIN: ("primary", "secondary", "tertiary", "motorway_link", "trunk_link", "primary_link", "secondary_link", "tertiary_link"),
+    RoadClass.MAIN: (
+        "primary",
+        "secondary",
+        "tertiary",
+        "motorway_link",
+        "trunk_link",
+        "primary_link",
+        "secondary_link",
+        "tertiary_link",
+    ),
     RoadClass.STREET: ("residential", "unclassified", "living_street", "road"),
     RoadClass.SERVICE: ("service", "track"),
 }
@@ -54,20 +65,26 @@ def read_ways(path: Path, centre: Place) -> Ways:
     placing.ignore_errors()
     osmium.apply(osmium.io.Reader(path, osmium.osm.NODE), wanted.id_filter(), placing)
 
-    nodes, lats, lons, counts, ids = array("q"), array("d"), array("d"), array("q"), array("q")
+    columns: list[array] = [array("q"), array("d"), array("d")]  # node, lat and lon
+    counts, ids = array("q"), array("q")
     names, classes, directions, nearest_m = [], array("B"), array("b"), np.inf
     east_m_deg = DEGREE_M * float(np.cos(np.radians(centre.lat)))
     for way in osmium.FileProcessor(path, osmium.osm.WAY).with_filter(is_road).with_filter(placing):
+        assert isinstance(way, osmium.osm.Way)
         # A way at the extract's edge may name nodes that the file lacks. Each stretch between is kept.
         for is_placed, stretch in groupby(way.nodes, lambda node: node.location.valid()):
-            if not is_placed or way.tags.get("area") == "yes" or len(points := [(n.ref, n.lat, n.lon) for n in stretch]) < 2:
+            if (
+                not is_placed
+                or way.tags.get("area") == "yes"
+                or len(points := [(n.ref, n.lat, n.lon) for n in stretch]) < 2
+            ):
                 continue
             _, lat, lon = points[0]
             apart_m = hypot(DEGREE_M * (lat - centre.lat), east_m_deg * remainder(lon - centre.lon, 360))
             nearest_m = min(nearest_m, apart_m)
             if apart_m > REACH_M:
                 continue
-            for column, values in zip((nodes, lats, lons), zip(*points, strict=True), strict=True):
+            for column, values in zip(columns, zip(*points, strict=True), strict=True):
                 column.extend(values)
             counts.append(len(points))
             ids.append(way.id)
@@ -75,12 +92,24 @@ def read_ways(path: Path, centre: Place) -> Ways:
             classes.append(CLASSES[way.tags["highway"]])
             directions.append(_direction(way.tags))
     if nearest_m == np.inf:
-        raise InputError(f"{path}: holds no roads; give an OpenStreetMap extract with its ways and their nodes")
+        raise InputError(
+            f"{path}: holds no roads; give an OpenStreetMap extract with its ways and their nodes"
+        )
     if not counts:
         raise InputError(
-            f"{path}: its nearest road is {nearest_m / 1e3:.0f} km from the reference; give an extract of this region"
+            f"{path}: its nearest road is {nearest_m / 1e3:.0f} km from the reference; give a map of this region"
         )
-    return Ways(*map(np.asarray, (nodes, lats, lons, counts, ids)), names, np.asarray(classes), np.asarray(directions))
+    nodes, lats, lons = map(np.asarray, columns)
+    return Ways(
+        nodes,
+        lats,
+        lons,
+        np.asarray(counts),
+        np.asarray(ids),
+        names,
+        np.asarray(classes),
+        np.asarray(directions),
+    )
 
 
 def _build(path: Path, centre: Place, folder: Path) -> None:
@@ -89,18 +118,27 @@ def _build(path: Path, centre: Place, folder: Path) -> None:
     try:
         roads = road_map(read_ways(path, centre), Ground(centre, 0.0))
     except (RuntimeError, ValueError, IndexError, OverflowError, osmium.InvalidLocationError) as error:
-        raise InputError(f"{path}: cannot be read as an OpenStreetMap extract ({error}); give a .osm.pbf or .osm file") from None
+        raise InputError(
+            f"{path}: cannot be read as an OpenStreetMap extract ({error}); download it again"
+        ) from None
     for name in ARRAYS:
         np.save(folder / f"{name}.npy", getattr(roads, name))
 
 
-def read_roads(path: Path, reference: Place) -> RoadMap:
-    """The roads within reach of a reference. Their arrays stay in the cache's files, and are read as needed."""
+def check_extract(path: Path) -> None:
+    """Refuses at once what plainly is none."""
     try:
-        with path.open("rb"):
-            stat = path.stat()
+        path.open("rb").close()
     except OSError as error:
         raise InputError.of_file(error, path) from None
+    if not re.search(r"\.(pbf|osm|o5m)(\.gz|\.bz2)?$", path.name, re.IGNORECASE):
+        raise InputError(f"{path}: is no OpenStreetMap extract by its name; give a .osm.pbf or .osm file")
+
+
+def read_roads(path: Path, reference: Place) -> RoadMap:
+    """The roads within reach of a reference. Their arrays stay in the cache's files, and are read as needed."""
+    check_extract(path)
+    stat = path.stat()
     # A correction of the reference's place must not cost a new reading of a whole country.
     centre = Place(round(reference.lat, 1), round(reference.lon, 1))
     maps = user_cache_path("fmfix", appauthor=False) / "roads" / digest(str(path.resolve()), centre)
@@ -108,7 +146,9 @@ def read_roads(path: Path, reference: Place) -> RoadMap:
     with suppress(OSError, ValueError, EOFError):
         return _cached(folder, centre)
     log.info("%s: reading its roads, which is done only once", path)
-    shutil.rmtree(maps, ignore_errors=True)  # of an earlier edition of the file, or cut off by a power failure
+    shutil.rmtree(
+        maps, ignore_errors=True
+    )  # of an earlier edition of the file, or cut off by a power failure
     try:
         folder.mkdir(parents=True)
     except OSError as error:
@@ -118,7 +158,9 @@ def read_roads(path: Path, reference: Place) -> RoadMap:
     child = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", check=False)
     if child.returncode:
         shutil.rmtree(maps, ignore_errors=True)
-        raise InputError(child.stdout.strip() or f"{path}: needs more memory than there is; give a smaller extract")
+        raise InputError(
+            child.stdout.strip() or f"{path}: needs more memory than there is; give a smaller extract"
+        )
     return _cached(folder, centre)
 
 
@@ -127,17 +169,23 @@ def _cached(folder: Path, centre: Place) -> RoadMap:
     return RoadMap(ground=Ground(centre, 0.0), **arrays)
 
 
-def write_ways(path: Path, ways: Ways) -> None:
-    import osmium
-
-    points = np.split(ways.nodes, np.cumsum(ways.counts)[:-1])
-    with osmium.SimpleWriter(path, overwrite=True) as writer:
-        for k in np.unique(ways.nodes, return_index=True)[1].tolist():
-            writer.add_node(osmium.osm.mutable.Node(id=int(ways.nodes[k]), location=(ways.lons[k], ways.lats[k])))
-        for k, nodes in enumerate(points):
-            tags = {"highway": HIGHWAYS[RoadClass(ways.classes[k])][0], "name": ways.names[k]}
-            tags["oneway"] = {0: "no", 1: "yes", -1: "-1"}[int(ways.directions[k])]
-            writer.add_way(osmium.osm.mutable.Way(id=int(ways.ids[k]), nodes=nodes.tolist(), tags=tags))
+def osm_text(ways: Ways, generator: str) -> str:
+    root = Element("osm", version="0.6", generator=generator)
+    for k in np.unique(ways.nodes, return_index=True)[1].tolist():
+        SubElement(root, "node", id=str(ways.nodes[k]), lat=f"{ways.lats[k]:.7f}", lon=f"{ways.lons[k]:.7f}")
+    for k, nodes in enumerate(np.split(ways.nodes, np.cumsum(ways.counts)[:-1])):
+        way = SubElement(root, "way", id=str(ways.ids[k]))
+        for node in nodes.tolist():
+            SubElement(way, "nd", ref=str(node))
+        oneway = {0: "no", 1: "yes", -1: "-1"}[int(ways.directions[k])]
+        for key, value in (
+            ("highway", HIGHWAYS[RoadClass(ways.classes[k])][0]),
+            ("name", ways.names[k]),
+            ("oneway", oneway),
+        ):
+            SubElement(way, "tag", k=key, v=value)
+    indent(root)
+    return tostring(root, "unicode") + "\n"
 
 
 if __name__ == "__main__":
@@ -145,5 +193,7 @@ if __name__ == "__main__":
     try:
         _build(Path(extract), Place(float(lat_text), float(lon_text)), Path(cache))
     except (InputError, OSError) as fault:
-        sys.stdout.buffer.write(str(InputError.of_file(fault) if isinstance(fault, OSError) else fault).encode())
+        sys.stdout.buffer.write(
+            str(InputError.of_file(fault) if isinstance(fault, OSError) else fault).encode()
+        )
         sys.exit(2)

@@ -39,7 +39,9 @@ def read_text(path: Path, limit_mb: int) -> str:
 
 def text_of(path: Path, raw: bytes) -> str:
     """With plain line ends."""
-    if (found := from_bytes(raw, cp_isolation=ENCODINGS).best()) is None:
+    # The likeliest reading comes first. But in a short file that is a guess, and valid UTF-8 is no accident.
+    readings = from_bytes(raw, cp_isolation=ENCODINGS, threshold=1.0)
+    if (found := min(readings, key=lambda reading: reading.encoding != "utf_8", default=None)) is None:
         raise InputError(f"{path}: is not a text file; check the order of the files, or save it as UTF-8")
     text = re.sub(r"\r+\n?", "\n", str(found)).replace("\ufeff", "").rstrip("\0\x1a")
     if not text.strip():

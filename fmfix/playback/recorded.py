@@ -13,17 +13,20 @@ import numpy as np
 from fmfix.files.archive import is_archive
 from fmfix.files.block_log import LogReader, is_log
 from fmfix.files.lessons import LessonsFile
+from fmfix.files.speeds import read_speeds
 from fmfix.files.truth import Truth, stretches_of, true_points
-from fmfix.gps.reports import logged_reports
 from fmfix.playback import replaying
 from fmfix.playback.delay import why_no_match
 from fmfix.playback.replaying import Window, comparable_times, within
 from fmfix.playback.spliced import Spliced
+from fmfix.sensors.gps_reports import logged_reports
 from fusion.calibration import log_clock
 from fusion.correlation.correlator import Timing
 from fusion.engine import Engine, Event, Settings
-from fusion.events import GpsReport, Lessons, Tick
+from fusion.events import GpsReport, Lessons, Tick, WheelSpeed
 from fusion.fix import Fix, iso_time, utc_of
+from fusion.navigation.navigation import Navigation
+from fusion.navigation.roads import RoadMap
 from fusion.site import Geometry, Site, Way
 from fusion.spoofing.monitor import GpsMonitor
 from fusion.stages import EpochResult, Watcher
@@ -181,29 +184,36 @@ def spliced(
 
 
 @dataclass(frozen=True, slots=True)
-class ReplayedGps:
-    log_path: Path | None = None  # it takes the place of a GPS that fmfix's own log holds
+class Aids:
+    """What a replay has beside the signals."""
+
+    gps: Path | None = None  # it takes the place of a GPS that fmfix's own log holds
     lessons: LessonsFile | None = None  # likewise
     heard: Callable[[GpsReport], None] | None = None  # gets each report before the fix that follows it
+    odometer: Path | None = None  # a table of speeds, in place of those that a log holds
+    roads: RoadMap | None = None
 
 
-def _gps_events(inputs: Inputs, gps: ReplayedGps) -> list[Event]:
-    earlier = gps.lessons.read() if gps.lessons else None
+def _aiding_events(inputs: Inputs, aids: Aids) -> list[Event]:
+    earlier = aids.lessons.read() if aids.lessons else None
     events: list[Event] = [earlier] if earlier else []
-    if gps.log_path is None:
+    if (dated := aids.gps or aids.odometer) is None:
         return events
     if (start_s := inputs.start_s) is None:
         raise InputError(
-            f"{gps.log_path}: cannot be matched to recordings that have no date; give {option('start-time')}"
+            f"{dated}: cannot be matched to recordings that have no date; give {option('start-time')}"
         )
-    reports = logged_reports(gps.log_path, start_s)
-    if not reports[-1].utc_s - start_s >= 0 or reports[0].utc_s - start_s > 3600:
-        log.warning(
-            "%s: runs from %s to %s, but the signals begin at %s",
-            gps.log_path,
-            *map(iso_time, (reports[0].utc_s, reports[-1].utc_s, start_s)),
-        )
-    return events + list(reports)
+    if aids.odometer:
+        events += read_speeds(aids.odometer, start_s)
+    if aids.gps:
+        events += (reports := logged_reports(aids.gps, start_s))
+        if not reports[-1].utc_s - start_s >= 0 or reports[0].utc_s - start_s > 3600:
+            log.warning(
+                "%s: runs from %s to %s, but the signals begin at %s",
+                aids.gps,
+                *map(iso_time, (reports[0].utc_s, reports[-1].utc_s, start_s)),
+            )
+    return events
 
 
 def replayed(
@@ -214,7 +224,7 @@ def replayed(
     smooth: bool = False,
     watchers: Sequence[Watcher] = (),
     go_on: Callable[[], bool] = lambda: True,
-    gps: ReplayedGps | None = None,
+    aids: Aids | None = None,
     window: Window | None = None,
     truth_offset_s: float = 0.0,
     remark: Callable[[str], None] = log.warning,
@@ -231,9 +241,10 @@ def replayed(
     way = truth.way(geometry.ground) if truth else None
     truth_clock = TruthClock(geometry, way) if way else None
     stretch = window or Window()
-    gps = gps or ReplayedGps()
-    first = _gps_events(inputs, gps)
-    replaced = tuple(kind for kind, given in ((GpsReport, gps.log_path), (Lessons, gps.lessons)) if given)
+    aids = aids or Aids()
+    first = _aiding_events(inputs, aids)
+    kinds = (GpsReport, aids.gps), (WheelSpeed, aids.odometer), (Lessons, aids.lessons)
+    replaced = tuple(kind for kind, given in kinds if given)
 
     def fixes() -> Generator[Fix, None, None]:
         everyone = [*watchers, truth_clock.watch] if truth_clock else watchers
@@ -244,8 +255,8 @@ def replayed(
             smooth=smooth,
             way=way,
             from_peers=inputs.from_peers,
-            monitor=GpsMonitor(heard=gps.heard),
-            keep_lessons=gps.lessons.write if gps.lessons else None,
+            navigation=Navigation(GpsMonitor(heard=aids.heard), aids.roads),
+            keep_lessons=aids.lessons.write if aids.lessons else None,
         )
         with closing(within(stretch, inputs.events(settings.timing, stretch.from_s))) as recorded:
             events = (event for event in recorded if not isinstance(event, replaced))

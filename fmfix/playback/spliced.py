@@ -14,7 +14,7 @@ from fmfix.files.truth import Truth
 from fmfix.playback import replaying
 from fusion.correlation.correlator import Timing
 from fusion.engine import Event, Settings
-from fusion.events import GpsReport, Lessons, Tick
+from fusion.events import GpsReport, Lessons, Tick, WheelSpeed
 from fusion.fix import iso_time
 from fusion.site import Site
 from hardware.captures.recording import Recording
@@ -130,7 +130,7 @@ class Spliced:
         search_s, ended_s = timing.search_s, math.inf
 
         if isinstance(self._mobile, LogReader):
-            yield from (e for e in self._mobile.events() if isinstance(e, GpsReport | Lessons))
+            yield from (e for e in self._mobile.events() if isinstance(e, GpsReport | WheelSpeed | Lessons))
 
         def mobiles() -> Iterator[Signal]:
             nonlocal ended_s

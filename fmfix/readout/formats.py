@@ -27,9 +27,14 @@ from fusion.site import Site
 COLUMNS = (
     "status", "mobile", "time", "elapsed_s", "lat", "lon", "height_m", "radius95_m",
     "velocity_east_m_s", "velocity_north_m_s", "hdop", "error_m", "reason", "version",
-    "checked", "speed_m_s", "speed95_m_s",
+    "checked", "speed_m_s", "speed95_m_s", "true_lat", "true_lon",
 )  # fmt: skip
-GPS_COLUMNS = ("state", "reason", "lat", "lon", "apart_m", "leader")
+PARTS = {
+    "gps": ("state", "reason", "lat", "lon", "apart_m", "leader"),
+    "road": ("name", "way"),
+    "fm": ("lat", "lon", "radius95_m"),
+}
+PARTS_COLUMNS = [(part, name) for part, names in PARTS.items() for name in names]
 
 OBSERVED_COLUMNS = tuple(field.name for field in fields(Observation))
 
@@ -83,6 +88,8 @@ class TextTable(Format):
             line += "     -" if fix.error_m is None else f" {_metres(fix.error_m):>5}"
         if not fix.checked:
             line += " unchecked"
+        if where := road_text(fix):
+            line += f"  {printable(where)}"
         return line + "\n" + self._gps_news(fix) + self._news(fix)
 
     def _gps_news(self, fix: Fix) -> str:
@@ -124,10 +131,19 @@ def transmitter_text(found: Transmitter) -> str:
     )
 
 
+def road_text(fix: Fix) -> str:
+    parts = [fix.road.name or "a road with no name"] if fix.road else []
+    if fix.coasting_s:
+        parts.append(f"coasting for {fix.coasting_s:.0f} s")
+    return ", ".join(parts)
+
+
 def leader_text(fix: Fix) -> str:
     leader = fix.gps.leader if fix.gps else "fm"
     if leader == "gps":
         return "GPS leads"
+    if leader == "fm" and fix.coasting_s:
+        return "wheels lead"
     return "FM leads" if leader == "fm" and fix.status == "ok" else "no position"
 
 
@@ -140,11 +156,12 @@ def course_text(fix: Fix) -> tuple[str, str]:
 
 
 class Csv(Format):
-    opening = csv_line([*COLUMNS, "true_lat", "true_lon", *(f"gps_{column}" for column in GPS_COLUMNS)])
+    opening = csv_line([*COLUMNS, *(f"{part}_{name}" for part, name in PARTS_COLUMNS), "coasting_s"])
 
     def entry(self, fix: Fix) -> str:
-        own = [getattr(fix, column) for column in (*COLUMNS, "true_lat", "true_lon")]
-        return csv_line(own + [getattr(fix.gps, column, None) for column in GPS_COLUMNS])
+        own = [getattr(fix, column) for column in COLUMNS]
+        parts = [getattr(getattr(fix, part), name, None) for part, name in PARTS_COLUMNS]
+        return csv_line([*own, *parts, fix.coasting_s])
 
 
 class Nmea(Format):

@@ -30,6 +30,7 @@ class _Position:
     sources: int  # stations or satellites
     rms_m: float
     checked: bool
+    estimated: bool = False  # by dead reckoning
 
 
 def _of_fix(fix: Fix, m_per_hdop: float) -> _Position | None:
@@ -48,6 +49,7 @@ def _of_fix(fix: Fix, m_per_hdop: float) -> _Position | None:
         sources=len(used),
         rms_m=math.sqrt(sum((s.residual_m or 0.0) ** 2 for s in used) / max(1, len(used))),
         checked=fix.checked,
+        estimated=bool(fix.coasting_s),
     )
 
 
@@ -83,9 +85,10 @@ def _bodies(clock: str, day: str, p: _Position) -> list[str]:
     cos, sin = (f(math.radians(p.ellipse.bearing_deg)) for f in (math.cos, math.sin))
     north_m, east_m = math.hypot(major_m * cos, minor_m * sin), math.hypot(major_m * sin, minor_m * cos)
     axes = f"{major_m:.2f},{minor_m:.2f},{p.ellipse.bearing_deg:.1f}"
+    quality, mode = (6, "E") if p.estimated else (1, "A")
     return [
-        f"GPGGA,{clock},{place},1,{p.sources:02d},{max(0.01, p.hdop):.2f},{p.height_m:.1f},M,0.0,M,,",
-        f"GPRMC,{clock},A,{place},{knots},{course},{day},,,A{status}",
+        f"GPGGA,{clock},{place},{quality},{p.sources:02d},{max(0.01, p.hdop):.2f},{p.height_m:.1f},M,0.0,M,,",
+        f"GPRMC,{clock},A,{place},{knots},{course},{day},,,{mode}{status}",
         f"GPGST,{clock},{p.rms_m:.2f},{axes},{north_m:.2f},{east_m:.2f},",
         f"GPGBS,{clock},{AXIS_SIGMAS * north_m:.2f},{AXIS_SIGMAS * east_m:.2f},,,,,",
     ]

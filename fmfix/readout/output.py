@@ -13,6 +13,7 @@ from fmfix.files.writing import draft_of, set_aside, write_whole
 from fmfix.readout.formats import Format
 from fusion.events import GpsReport
 from fusion.fix import Fix
+from fusion.navigation.roads import RoadMap
 from fusion.site import Site
 from hardware.captures.sigmf_writer import write_all, write_before_closing
 from hardware.errors import InputError
@@ -43,6 +44,10 @@ class Hub:
     def learn(self, site: Site, interval_s: float) -> None:
         for web in self.maps:
             web.learn(site, interval_s)
+
+    def learn_roads(self, roads: RoadMap | None) -> None:
+        for web in self.maps:
+            web.roads = roads
 
     def mark(self, **facts: bool) -> None:
         for web in self.maps:

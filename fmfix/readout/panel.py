@@ -10,7 +10,14 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from fmfix.readout.formats import course_text, leader_text, length_text, place_text, transmitter_text
+from fmfix.readout.formats import (
+    course_text,
+    leader_text,
+    length_text,
+    place_text,
+    road_text,
+    transmitter_text,
+)
 from fmfix.readout.safe import mast_label, printable
 from fusion.fix import Fix, StationReport
 
@@ -42,6 +49,8 @@ def _headline(fix: Fix, age_s: float | None) -> Text:
     speed, heading = course_text(fix)
     line = Text(place_text(fix.lat or 0.0, fix.lon or 0.0, fix.radius95_m or 0.0), "bold green")
     line.append(f"  {speed} m/s  heading {heading}  age {age_s:.0f} s", "not bold default")
+    if where := road_text(fix):
+        line.append(f"  {printable(where)}", "not bold default")
     if fix.error_m is not None:
         line.append(f"  error {length_text(fix.error_m)} m", "not bold default")
     return line if fix.checked else line.append("  unchecked", "yellow")
@@ -123,6 +132,8 @@ def _details(fix: Fix, most: int) -> list[RenderableType]:
             f"crystal {_number(r.crystal_ppm, '+.1f')} ppm",
             f"{r.lost_samples} samples lost",
         )
+    if fix.odometer and fix.odometer.reason:
+        receivers.add_row("odometer", _text(f"left out: {fix.odometer.reason}", "yellow"))
     return [_stations(fix, most), receivers] if fix.stations else [receivers]
 
 

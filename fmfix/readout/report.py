@@ -21,6 +21,7 @@ from fmfix.readout.summary import figures_of, summarize
 from fusion.engine import Settings
 from fusion.fix import Fix
 from fusion.measurement import ChannelMeasurement, Epoch, MeanSpectrum
+from fusion.navigation.roads import RoadMap
 from fusion.ranging.ranger import DelaySpectrum
 from fusion.site import Geometry, Site
 
@@ -74,10 +75,16 @@ def provenance(files: list[Path], settings: Settings, smooth: bool) -> dict[str,
 
 class Report:
     def __init__(
-        self, site: Site, title: str, truth: Truth | None, about: dict[str, str], simulated: bool
+        self,
+        site: Site,
+        title: str,
+        truth: Truth | None,
+        about: dict[str, str],
+        simulated: bool,
+        roads: RoadMap | None = None,
     ) -> None:
         plots.require("--report")
-        self._about, self._simulated = about, simulated
+        self._about, self._simulated, self._roads = about, simulated, roads
         self._site, self._title, self._truth = site, title, truth
         self._fixes: dict[str, list[Fix]] = {}
         self._spectra: dict[
@@ -163,7 +170,7 @@ class Report:
                     height=3.6,
                 )
             )
-            panels.append(_panel(draw.track, good, self._truth, about="The track", height=3.6))
+            panels.append(_panel(draw.track, good, self._truth, self._roads, about="The track", height=3.6))
             panels.append(_panel(draw.radii, fixes, about="The radius over time", height=3.6))
         if scored:
             panels.append(_panel(draw.errors, errors_m, about="The distribution of the errors"))

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from fmfix.files.osm import CREDIT
 from fmfix.files.truth import Truth
 from fmfix.readout import plots
 from fmfix.readout.plots import BLUE, GREY, ORANGE
-from fmfix.readout.safe import mast_label
+from fmfix.readout.safe import mast_label, printable
+from fmfix.readout.streets import streets_about
 from fusion.fix import Fix
 from fusion.measurement import MeanSpectrum
+from fusion.navigation.roads import RoadMap
 from fusion.site import Geometry, Ground, Place, Site
 
 PURPLE = "#a626a4"
@@ -79,11 +82,47 @@ def surroundings(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
     _map(axes, site, fixes, near, "Near the reference")
 
 
-def track(axes: Any, fixes: Sequence[Fix], truth: Truth | None) -> None:
+def _streets(axes: Any, roads: RoadMap, ground: Ground, way_m: np.ndarray) -> None:
+    """They lie under the track, and do not widen its view."""
+    from matplotlib.collections import LineCollection
+
+    middle_m, size_m = (way_m.max(axis=1) + way_m.min(axis=1)) / 2, float(np.ptp(way_m, axis=1).max()) + 100
+    streets = streets_about(roads, *ground.lat_lon(middle_m), 1.2 * size_m)
+    for pieces, width in zip(streets.lines, (2.4, 1.8, 1.0, 0.5), strict=True):
+        if pieces:
+            ends_m = ground.point_m(*np.reshape(pieces, (-1, 2)).T).T.reshape(-1, 2, 2)
+            axes.add_collection(
+                LineCollection(list(ends_m), colors="#c5ccd6", linewidths=width, zorder=0), autolim=False
+            )
+    labelled_m: dict[str, np.ndarray] = {}
+    for label in streets.labels:
+        point_m = ground.point_m(label.lat, label.lon)
+        if (
+            label.name not in labelled_m
+            and all(np.hypot(*(point_m - other_m)) > size_m / 6 for other_m in labelled_m.values())
+            and np.abs(point_m - middle_m).max() < size_m / 2
+        ):
+            labelled_m[label.name] = point_m
+            style = {
+                "fontsize": 6,
+                "color": GREY,
+                "ha": "center",
+                "va": "center",
+                "clip_on": True,
+                "parse_math": False,
+            }
+            axes.text(*point_m, printable(label.name), rotation=90 - label.bearing_deg, **style)
+    axes.text(0.99, 0.01, CREDIT, transform=axes.transAxes, fontsize=6, color=GREY, ha="right")
+    axes.grid(False)
+
+
+def track(axes: Any, fixes: Sequence[Fix], truth: Truth | None, roads: RoadMap | None) -> None:
     ground = Ground(Place(fixes[0].lat or 0.0, fixes[0].lon or 0.0), 0.0)
     if places := [place for fix in fixes if truth and (place := truth.place(fix))]:
         axes.plot(*ground.point_m(*np.array(places).T), "+-", color=ORANGE, linewidth=1, label="truth")
     way_m = ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
+    if roads:
+        _streets(axes, roads, ground, way_m)
     axes.plot(*way_m, ".-", color=BLUE, linewidth=1, label="fixes")
     axes.plot(*way_m[:, 0], "o", color="#14794a", markersize=8, label="start")
     axes.plot(*way_m[:, -1], "s", color=plots.RED, markersize=6, label="end")

@@ -21,7 +21,9 @@ import segno
 
 from fmfix.readout.formats import json_text
 from fmfix.readout.sockets import listen
+from fmfix.readout.streets import Streets, streets_about
 from fusion.fix import Fix
+from fusion.navigation.roads import RoadMap
 from fusion.site import Geometry, Site
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,8 @@ log = logging.getLogger(__name__)
 TRAIL = 3600  # points of each mobile
 MOST_MOBILES = 128
 FILES = {"index.html": "text/html", "map.css": "text/css"} | dict.fromkeys(
-    ("app.js", "map.js", "geo.js", "finds.js", "gps.js", "tables.js", "text.js"), "text/javascript"
+    ("app.js", "map.js", "geo.js", "streets.js", "finds.js", "gps.js", "tables.js", "text.js"),
+    "text/javascript",
 )
 POLICY = "default-src 'self'; img-src 'self' data: https://tile.openstreetmap.org; frame-ancestors 'none'"
 WAITING = Fix(
@@ -55,6 +58,7 @@ class Web:
 
     def __init__(self, address: tuple[str, int], title: str, token: str = "") -> None:
         self.token = token
+        self.roads: RoadMap | None = None
         self._about: dict[str, object] = {
             "title": title,
             "site": None,
@@ -102,6 +106,8 @@ class Web:
                 del self._mobiles[next(iter(self._mobiles))]
 
     def answer(self, route: str, query: dict[str, list[str]]) -> object | None:
+        if route == "/page/streets":
+            return self._streets(query)
         with self._lock:
             if route == "/api/fix":
                 if "mobile" not in query:
@@ -122,7 +128,14 @@ class Web:
                 }
                 for _, m in sorted(self._mobiles.items())
             ]
-            return self._about | {"serial": self._serial, "mobiles": mobiles}
+            return self._about | {"serial": self._serial, "mobiles": mobiles, "roads": bool(self.roads)}
+
+    def _streets(self, query: dict[str, list[str]]) -> Streets | None:
+        with suppress(KeyError, ValueError):
+            lat, lon, reach_m = (float(query[name][0]) for name in ("lat", "lon", "reach_m"))
+            if self.roads and abs(lat) <= 90 and abs(lon) <= 720 and reach_m >= 1:
+                return streets_about(self.roads, lat, lon, reach_m)
+        return None
 
     def close(self) -> None:
         self._server.shutdown()

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pymap3d
+from msgspec.structs import replace
 
 from fusion.navigation.roads import RoadClass, RoadMap, Ways, lat_lon, place_m
-from hardware.sim.scenario import Waypoint
+from hardware.errors import InputError
+from hardware.sim.scenario import Scenario, Waypoint
 
 LINES = 41  # of the made-up grid, each way
 MAIN_EVERY = 4
@@ -22,6 +24,8 @@ SIDEWAYS_M_S2, BRAKING_M_S2, ACCELERATION_M_S2 = 2.5, 2.0, 1.5
 STOPS = 0.12  # the share of junctions at which the car waits
 WAITS_S = (3.0, 25.0)
 STEP_S = 0.5
+LONGEST_S = 3600.0  # after this the car goes straight on, since a scenario's file must hold the route
+DISTRICT_M = 600.0
 
 
 def made_up_streets(lat: float, lon: float, seed: int, block_m: float = 140.0) -> Ways:
@@ -70,7 +74,7 @@ def _appeal(roads: RoadMap, edges: np.ndarray) -> np.ndarray:
 
 def _wander(roads: RoadMap, first: int, length_m: float, rng: np.random.Generator) -> np.ndarray:
     """The edges of a way that seldom comes back, and that backs out of a dead end before it is driven."""
-    edges, seen, dead_ends, so_far_m = [first], {first}, set(), 0.0
+    edges, seen, dead_ends, so_far_m = [first], {first}, set[int](), 0.0
     while so_far_m < length_m:
         last = np.array(edges[-1:])
         choices = roads.onward(last)[0][0]
@@ -148,3 +152,16 @@ def drive_on(
     rows = np.column_stack([times_s, *columns]).round(2).tolist()
     route = tuple(Waypoint(at_s=at_s, speed_m_s=speed, heading_deg=heading) for at_s, speed, heading in rows)
     return lat_lon(roads.ground, complex(way_m[0])), route
+
+
+def on_roads(scenario: Scenario, roads: RoadMap, seconds: float, name: str) -> Scenario:
+    """The mobile drives on these roads, from the one nearest to its own place. `name` is the map's."""
+    mobile, rng = scenario.mobile, np.random.default_rng([scenario.seed, 43])
+    near_m = place_m(roads.ground, mobile.lat, mobile.lon)
+    lat, lon = lat_lon(roads.ground, complex(roads.places_m[np.abs(roads.places_m - near_m).argmin()]))
+    if (drive := drive_on(roads, lat, lon, min(seconds, LONGEST_S), rng)) is None:
+        raise InputError(
+            f"{name}: has no way for so long a drive from {lat:.4f}, {lon:.4f}; give a larger extract"
+        )
+    (lat, lon), route = drive
+    return replace(scenario, mobile=replace(mobile, lat=lat, lon=lon, route=route, district_m=DISTRICT_M))

@@ -33,6 +33,7 @@ SAME_CRYSTALS_PPM = 4.0  # heat moves two crystals apart by less. Another dongle
 # Design:
 SETTLED_PPM = 1.0  # the crystals' difference is judged once it is known this well, which takes two seconds
 USUAL_AGREEMENT_M = 150.0  # assumed for stored lessons that do not say how well the GPS agreed
+SCALE_STEP = 0.003
 PROBATION_S = 12.0
 TAKEN_BACK_S = 600.0  # a drag that took longer to show moved less than half a metre a second
 MOST_LEGS = 100  # more would not help, and the reference's echoes change with the seasons
@@ -61,10 +62,12 @@ class Learner:
         self._place: Belief | None = None  # of the reference, once it has been surveyed
         self._said_place: Belief | None = None
         self._kept: tuple[object, ...] = ((), None)
+        self._kept_scale: float | None = None
         self.calibration = Calibration.of(geometry.site)
 
     def recall(self, lessons: Lessons) -> None:
         """What earlier drives taught. The reference's place holds whatever the dongles are."""
+        self._kept_scale = lessons.wheel_scale
         if place := lessons.reference:
             covariance_m2 = (place.radius95_m / ELLIPSE_SIGMAS) ** 2 * np.eye(2)
             self._earlier_place = Belief(self._geometry.ground.point_m(place.lat, place.lon), covariance_m2)
@@ -74,8 +77,10 @@ class Learner:
             self._unconfirmed = lessons
             self._monitor.recall_agreement(lessons.agreed_m or (USUAL_AGREEMENT_M if lessons.legs else None))
 
-    def add_epoch(self, fix: Fix, outcome: Outcome, crystals: Crystals | None) -> None:
-        """Of a fix that has just been judged."""
+    def add_epoch(
+        self, fix: Fix, outcome: Outcome, crystals: Crystals | None, wheel_scale: float | None = None
+    ) -> None:
+        """Of a fix that has just been judged. `wheel_scale` is only kept with the lessons."""
         state, utc_s = fix.gps and fix.gps.state, utc_of(fix) or 0.0
         if state == "suspect":
             self._collector.take_back(utc_s)
@@ -90,8 +95,11 @@ class Learner:
         legs = (*self._earlier_legs, *self._collector.lessons)[-MOST_LEGS:]
         if legs != self._applied:
             self._calibrate(legs)
-        if crystals and settled and self._monitor.reported and (legs, self._monitor.agreed_m) != self._kept:
-            self._kept = legs, self._monitor.agreed_m
+        # A memory card must not be written every second, so the scale counts only when it has plainly moved.
+        rescaled = abs((wheel_scale or 0.0) - (self._kept_scale or 0.0)) > SCALE_STEP
+        taught = self._monitor.reported and (legs, self._monitor.agreed_m) != self._kept
+        if crystals and settled and (taught or rescaled):
+            self._kept, self._kept_scale = (legs, self._monitor.agreed_m), wheel_scale
             if self._keep:
                 self._keep(self._lessons(crystals))
 
@@ -148,6 +156,7 @@ class Learner:
             legs=self._applied,
             agreed_m=self._monitor.agreed_m,
             reference=self._surveyed(self._place) if self._place else None,
+            wheel_scale=self._kept_scale,
         )
 
 

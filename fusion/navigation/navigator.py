@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, FmPlace, OdometerReport, Road, utc_of
-from fusion.navigation.estimate import Estimate, Hindsight, estimate
+from fusion.navigation.estimate import CloudEstimate, Hindsight, estimate
 from fusion.navigation.particles import OFF_ROAD
 from fusion.navigation.road_filter import FmFix, GpsPlace, RoadFilter, Scale
 from fusion.navigation.roads import RoadMap, lat_lon, place_m
-from fusion.navigation.wheels import STEP_M_S, Wheels
 from fusion.position.track import LINE_SIGMAS
 from fusion.site import Ground, Place
+from fusion.spoofing.wheels import STEP_M_S, Wheels
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +25,8 @@ LEAST_GPS_SIGMA_M = 6.0  # a GPS's error lasts, and the car is beside the map's 
 LEAST_FM_SIGMA_M = 4.0  # likewise
 LEAST_SIGMA_M_S = 0.7  # of a speed, since a particle's is its mean over the last second
 LEARNT_SIGMA = 0.01  # the wheel's scale changes by about this between two drives
+# Tuned on simulations:
+HEAVY_TAILS = 1.15  # widens an FM fix, so that the true road lives through the fix's worst moments
 # Design:
 WIDEST_COASTING_M = 400.0  # of the radius
 LONGEST_BLIND_S = 20.0  # without a place and without the wheels for longer, the car may be anywhere
@@ -32,10 +34,10 @@ LATEST_S = 5.0  # a fix that is older than the last by more shows that the clock
 
 
 class Navigator:
-    """While a GPS leads, one filter follows it, and a second does not. A suspicion puts the second in charge."""
+    """While a GPS leads, one filter follows it and a second does not. A suspicion brings in the second."""
 
     def __init__(self, roads: RoadMap | None, wheels: Wheels, wheel_scale: float | None = None) -> None:
-        self._roads = roads
+        self.roads = roads
         self._wheels = wheels
         self._ground = roads.ground if roads else None
         self._filter = RoadFilter(roads, Scale(wheel_scale, LEARNT_SIGMA) if wheel_scale else Scale())
@@ -55,7 +57,11 @@ class Navigator:
 
     @property
     def can_coast(self) -> bool:
-        return self._filter.particles is not None and self._at_s is not None and self._wheel_m_s(self._at_s) is not None
+        return (
+            self._filter.particles is not None
+            and self._at_s is not None
+            and self._wheel_m_s(self._at_s) is not None
+        )
 
     def is_late(self, fix: Fix) -> bool:
         """Whether it has already given a place for this instant, or a later one, by coasting."""
@@ -95,7 +101,7 @@ class Navigator:
             self._filter, self._without_gps = self._without_gps, None
         fm, gps = self._fm_fix(fix), self._gps_place(fix)
         if gps and self._without_gps is None:
-            self._without_gps = copy.deepcopy(self._filter, {id(self._roads): self._roads})
+            self._without_gps = copy.deepcopy(self._filter, {id(self.roads): self.roads})
         self._predict(at_s)
         self._filter.correct(fm, gps)
         if self._without_gps:
@@ -150,7 +156,7 @@ class Navigator:
         variances_m2, axes = np.linalg.eigh(fix.ellipse.covariance_m2)
         return FmFix(
             place_m=place,
-            root_m=axes * np.sqrt(variances_m2 + LEAST_FM_SIGMA_M**2) @ axes.T,
+            root_m=axes * np.sqrt(HEAVY_TAILS**2 * variances_m2 + LEAST_FM_SIGMA_M**2) @ axes.T,
             speed_m_s=fix.speed_m_s,
             speed_sigma_m_s=math.hypot((fix.speed95_m_s or 0.0) / LINE_SIGMAS, LEAST_SIGMA_M_S),
             velocity_m_s=velocity_m_s,
@@ -181,7 +187,7 @@ class Navigator:
         self._odometer_trouble = reason
         return OdometerReport(reason=reason, scale=scale)
 
-    def _stated(self, fix: Fix, found: Estimate) -> Fix:
+    def _stated(self, fix: Fix, found: CloudEstimate) -> Fix:
         """`fix` is one that `_follow` gave."""
         if fix.fm is None and (fix.coasting_s is None or found.radius95_m > WIDEST_COASTING_M):
             return replace(fix, coasting_s=None)
@@ -192,14 +198,16 @@ class Navigator:
             return fix
         return self._at_speed(fix, speed_m_s)
 
-    def _at(self, fix: Fix, found: Estimate) -> Fix:
+    def _at(self, fix: Fix, found: CloudEstimate) -> Fix:
         assert self._ground is not None
         (lat, lon), radius_m, road = lat_lon(self._ground, found.place_m), found.radius95_m, None
         if fix.fm:
-            radius_m = min(radius_m, fix.fm.radius95_m + abs(found.place_m - self._place_m(fix.fm.lat, fix.fm.lon)))
-        if self._roads and found.edge != OFF_ROAD:
-            way = int(self._roads.ways[found.edge])
-            road = Road(name=self._roads.name(way) or None, way=int(self._roads.ids[way]))
+            radius_m = min(
+                radius_m, fix.fm.radius95_m + abs(found.place_m - self._place_m(fix.fm.lat, fix.fm.lon))
+            )
+        if self.roads and found.edge != OFF_ROAD:
+            way = int(self.roads.ways[found.edge])
+            road = Road(name=self.roads.name(way) or None, way=int(self.roads.ids[way]))
         fix = replace(
             fix,
             status="ok",
@@ -208,7 +216,9 @@ class Navigator:
             lon=round(lon, 9),
             height_m=self._height_m,
             radius95_m=round(radius_m, 3),
-            ellipse=Ellipse(semi_major_m=round(radius_m, 3), semi_minor_m=round(radius_m, 3), bearing_deg=0.0),
+            ellipse=Ellipse(
+                semi_major_m=round(radius_m, 3), semi_minor_m=round(radius_m, 3), bearing_deg=0.0
+            ),
             speed_m_s=round(found.speed_m_s, 3),
             speed95_m_s=round(found.speed95_m_s, 3),
             road=road,

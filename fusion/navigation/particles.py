@@ -16,8 +16,9 @@ OFF_ROAD = -1
 ACCELERATION_M_S2 = 1.3  # one sigma of a car's change of speed in a second
 SIDEWAYS_M_S2 = 6.0  # few drivers take a corner harder
 CORNER_M, CORNER_S = 15.0, 1.2  # a car rounds a corner over this length, and what it covers in this time
-CUT_M_RAD = 1.8  # one sigma of what a lane or a cut corner adds to the way, for each radian of a turn
-SLIP_M2_M = 0.01  # the variance of the way that a map and a wheel measure differently, for each metre
+ROUNDING_M = 7.0  # the radius of a car's way round a corner
+LANE_M = 1.8  # its lane lies about this far to one side, which lengthens or shortens a turn
+SLIP_M2_M = 0.02  # the variance of the way that a map and a wheel measure differently, for each metre
 SCALE_WALK_2_M = 2e-8  # tyres warm up, so the variance of the wheel's scale grows by this for each metre
 TURNING_M_S = 3.0  # below this speed a car may turn round
 # Design: how likely a driver is to do something, against going straight on.
@@ -38,6 +39,7 @@ class Particles:
     headings: np.ndarray  # of length one
     speeds_m_s: np.ndarray
     scales: np.ndarray  # the wheel's speed over the true one
+    pulls: np.ndarray  # the FM fix's speed over the true one, less one
     errors: np.ndarray  # particle, part: the parts of the FM fix's error, in sigmas
     parents: np.ndarray  # the number that each had after the last epoch, or -1 for a new one
 
@@ -74,7 +76,11 @@ def appeal(roads: RoadMap, edges: np.ndarray) -> np.ndarray:
 
 
 def move(
-    particles: Particles, roads: RoadMap | None, seconds: float, wheel_m: float | None, rng: np.random.Generator
+    particles: Particles,
+    roads: RoadMap | None,
+    seconds: float,
+    wheel_m: float | None,
+    rng: np.random.Generator,
 ) -> None:
     """For about a second. `wheel_m` is how far the wheels say that the car went, if they say it."""
     count = len(particles)
@@ -115,7 +121,9 @@ def _turn_round(particles: Particles, roads: RoadMap, chosen: np.ndarray) -> Non
     if len(chosen):
         edges = particles.edges[chosen]
         choices = roads.onward(edges)[0]
-        backs = choices[np.arange(len(edges)), (roads.heads[choices] == roads.tails[edges, None]).argmax(axis=1)]
+        backs = choices[
+            np.arange(len(edges)), (roads.heads[choices] == roads.tails[edges, None]).argmax(axis=1)
+        ]
         particles.edges[chosen] = backs
         particles.along_m[chosen] = np.abs(roads.lines_m(edges)[1]) - particles.along_m[chosen]
         particles.weights[chosen] *= np.where(roads.forbidden[backs], FORBIDDEN, 1.0)
@@ -144,7 +152,9 @@ def _choose_edges(particles: Particles, roads: RoadMap, chosen: np.ndarray, rng:
 
     # Once a car is on a service road or against a one-way road, it may well go on so.
     habits = exists * np.minimum(1.0, appeal(roads, choices) / appeal(roads, edges)[:, None])
-    habits *= np.where(roads.ways[choices] == roads.ways[edges, None], 1.0, np.maximum(TURNING_OFF, np.cos(turns_rad)))
+    habits *= np.where(
+        roads.ways[choices] == roads.ways[edges, None], 1.0, np.maximum(TURNING_OFF, np.cos(turns_rad))
+    )
     habits *= np.where(roads.heads[choices] == roads.tails[edges, None], FORBIDDEN, 1.0)
     sideways_m_s2 = speeds_m_s**2 * turns_rad / (CORNER_M + CORNER_S * speeds_m_s)
     chances = np.cumsum(habits * (np.exp(-((sideways_m_s2 / SIDEWAYS_M_S2) ** 4)) + RECKLESS), axis=1)
@@ -153,7 +163,10 @@ def _choose_edges(particles: Particles, roads: RoadMap, chosen: np.ndarray, rng:
     particles.edges[chosen] = choices[rows, picks]
     # A particle that comes too fast to take any of the roads was probably never here.
     particles.weights[chosen] *= np.minimum(1.0, chances[:, -1] / habits.max(axis=1))
-    particles.along_m[chosen] += CUT_M_RAD * turns_rad[rows, picks] * rng.standard_normal(len(chosen))
+    # A car rounds a corner, which is shorter than the map's two straight lines.
+    turned_rad = np.minimum(turns_rad[rows, picks], 2.0)
+    cut_m = ROUNDING_M * (2 * np.tan(turned_rad / 2) - turned_rad)
+    particles.along_m[chosen] += cut_m + LANE_M * turned_rad * rng.standard_normal(len(chosen))
 
 
 def scattered(
@@ -164,12 +177,28 @@ def scattered(
     The weights of the first add up to one. Those of the second add up to less, where roads are far away.
     """
 
-    def particles(total: float, edges: np.ndarray, along_m: np.ndarray, places_m: np.ndarray, headings: np.ndarray) -> Particles:
+    def particles(
+        total: float, edges: np.ndarray, along_m: np.ndarray, places_m: np.ndarray, headings: np.ndarray
+    ) -> Particles:
         weights, parents = np.full(count, total / count), np.full(count, -1)
         errors = np.zeros((count, 2), complex)
-        return Particles(weights, edges, along_m, places_m, headings, np.zeros(count), np.ones(count), errors, parents)
+        return Particles(
+            weights,
+            edges,
+            along_m,
+            places_m,
+            headings,
+            np.zeros(count),
+            np.ones(count),
+            np.zeros(count),
+            errors,
+            parents,
+        )
 
-    places_m, headings = centre_m + sigma_m * complex_normal(rng, count), np.exp(2j * np.pi * rng.uniform(size=count))
+    places_m, headings = (
+        centre_m + sigma_m * complex_normal(rng, count),
+        np.exp(2j * np.pi * rng.uniform(size=count)),
+    )
     beside = particles(1.0, np.full(count, OFF_ROAD), np.zeros(count), places_m, headings)
     if roads is None or not len(edges := roads.edges_near(centre_m, 4 * sigma_m)):
         return beside, beside.only(np.arange(0))

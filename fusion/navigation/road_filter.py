@@ -1,8 +1,8 @@
 """A particle filter of the car's place on the roads, or beside them.
 
-An FM fix's error lasts, so the nearest road is often the wrong one. Each particle therefore carries that error
-in a small Kalman filter, and is judged by how well the fixes follow the shape of its own way. All particles
-share that filter's covariance.
+An FM fix's error lasts, so the nearest road is often the wrong one. Each particle therefore carries that
+error in a small Kalman filter, and is judged by how well the fixes follow the shape of its own way. All
+particles share that filter's covariance.
 
 A few particles leave the roads in every second, and a few new ones are scattered about the fix. So the filter
 finds a road that the map lacks, and finds its way back after a mistake.
@@ -13,21 +13,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.fix import ELLIPSE_SIGMAS
 from fusion.navigation.particles import OFF_ROAD, Particles, draw, move, scattered
 from fusion.navigation.roads import RoadMap
 
 # Physics:
 FASTEST_M_S = 45.0
 USUAL_SCALE_SIGMA = 0.03  # of a car's speed, with worn or other tyres
-# Fitted to drives: an FM fix's error has a part that stays for kilometres, and one that stays for a district.
-ERROR_SHARES = np.array([0.3, 0.6])  # of its variance. The rest is new in every fix
-ERROR_LENGTHS_M = np.array([4000.0, 300.0])
+# Tuned on simulations:
+# An FM fix's error has a part that stays for kilometres, and one that stays for a district.
+ERROR_SHARES = np.array([0.15, 0.78])  # of its variance. The rest is new in every fix
+ERROR_LENGTHS_M = np.array([4000.0, 220.0])
+PULL_SIGMA, PULL_M = 0.08, 600.0  # its speed is off by this share, over this much travel
+FEIGNED = 2.0  # how well any heading fits a velocity that is all doubt, against the best fit
+LAG = 0.45  # in sigmas: a fix whose track knows no heading lags behind the car
 RESTLESS_M_S = 1.0  # the error changes as with this much travel even while the car stands
 LASTING_MOTION = 1.5  # widens the errors of speed and velocity, which last for some fixes
 # Design:
-PARTICLES = 3000
+PARTICLES = 5000
 NEW_PARTICLES = 100  # of each kind, in each epoch
-LEAVING_PER_S = 0.002
+LEAVING_PER_S = 0.0005
 RETURNING_PER_S = 0.05
 LOST_PER_S = 1e-4  # the chance that the filter has lost the car
 FREEDOM = 6.0  # of Student's distribution, which forgives a fix that leaps
@@ -48,6 +53,15 @@ class FmFix:
     def sigma_m(self) -> float:
         """Along the major axis."""
         return float(np.linalg.norm(self.root_m, 2))
+
+    @property
+    def heading_doubt(self) -> float:
+        """From 0 where the heading is exact, to 1 where it is unknown."""
+        return (
+            min(1.0, ELLIPSE_SIGMAS * self.velocity_sigma_m_s / abs(self.velocity_m_s))
+            if self.velocity_m_s
+            else 1.0
+        )
 
     def sigmas_from(self, places_m: np.ndarray) -> np.ndarray:
         """The fix's error if the car is at each of these places, in sigmas."""
@@ -81,6 +95,7 @@ class RoadFilter:
         self._rng = np.random.default_rng(0)
         self._errors_p = np.diag(ERROR_SHARES)
         self._sigma_m = math.inf  # of the last FM fix
+        self._lag = 0.0  # of the FM fixes, in sigmas
         self._seconds = 1.0  # since the epoch before
         self._by_wheels = False
         self.scale = scale
@@ -97,6 +112,10 @@ class RoadFilter:
         particles.weights /= particles.weights.sum()
         travel_m = (float(particles.weights @ particles.speeds_m_s) + RESTLESS_M_S) * seconds
         self._forget_errors(np.exp(-travel_m / ERROR_LENGTHS_M))
+        kept = math.exp(-travel_m / PULL_M)
+        particles.pulls = kept * particles.pulls + PULL_SIGMA * math.sqrt(
+            1 - kept**2
+        ) * self._rng.standard_normal(len(particles))
 
     def _with_leavers(self, particles: Particles) -> Particles:
         weights = particles.weights * particles.on_road
@@ -132,32 +151,43 @@ class RoadFilter:
             self.particles = self._resampled(particles)
 
     def _weigh_by_fm(self, particles: Particles, fm: FmFix) -> None:
+        if (fm.speed_m_s or 0.0) > 2 * fm.speed_sigma_m_s:
+            self._lag += 0.1 * (LAG * fm.heading_doubt**2 - self._lag)
         # A fix whose radius has changed rests on other measurements, so only that share of its error stays.
         self._forget_errors(np.full(2, min(fm.sigma_m / self._sigma_m, self._sigma_m / fm.sigma_m)))
-        innovations = fm.sigmas_from(particles.places_m) - particles.errors.sum(axis=1)
+        innovations = fm.sigmas_from(
+            particles.places_m - self._lag * fm.sigma_m * particles.headings
+        ) - particles.errors.sum(axis=1)
         variance = self._errors_p.sum() + 1 - ERROR_SHARES.sum()
         gains = self._errors_p.sum(axis=1) / variance
         particles.weights *= _student(innovations / math.sqrt(variance))
         particles.errors += np.outer(innovations, gains)
         self._errors_p -= variance * np.outer(gains, gains)
 
+        shown_m_s = particles.speeds_m_s * (1 + particles.pulls)
         if fm.velocity_m_s is not None:
-            misses_m_s = fm.velocity_m_s - particles.speeds_m_s * particles.headings
-            particles.weights *= _student(misses_m_s / (LASTING_MOTION * fm.velocity_sigma_m_s))
-        if fm.speed_m_s is not None and not self._by_wheels:
-            misses_m_s = fm.speed_m_s - particles.speeds_m_s
-            particles.weights *= _student(misses_m_s / (LASTING_MOTION * fm.speed_sigma_m_s))
+            misses_m_s = fm.velocity_m_s - shown_m_s * particles.headings
+            # Echoes can feign a heading for a long time, so one that is in doubt rules no road out.
+            likelihoods = _student(misses_m_s / (LASTING_MOTION * fm.velocity_sigma_m_s))
+            particles.weights *= likelihoods + FEIGNED * fm.heading_doubt**4
+        # The speed is news only where it comes from the fading, and not from that same velocity.
+        is_news = fm.velocity_m_s is None or abs(abs(fm.velocity_m_s) - (fm.speed_m_s or 0.0)) > 0.01
+        if fm.speed_m_s is not None and is_news and not self._by_wheels:
+            particles.weights *= _student((fm.speed_m_s - shown_m_s) / (LASTING_MOTION * fm.speed_sigma_m_s))
 
     def _new_particles(self, centre: FmFix | GpsPlace, fm: FmFix | None) -> Particles:
         rng, old = self._rng, self.particles
         roads = self._roads if centre.sigma_m < WIDEST_SIGMA_M else None
-        beside, on_roads = scattered(roads, centre.place_m, centre.sigma_m, NEW_PARTICLES if old else PARTICLES, rng)
+        beside, on_roads = scattered(
+            roads, centre.place_m, centre.sigma_m, NEW_PARTICLES if old else PARTICLES, rng
+        )
         if old:
             beside.weights *= LOST_PER_S * self._seconds
             on_roads.weights *= (LOST_PER_S + RETURNING_PER_S * (old.weights @ ~old.on_road)) * self._seconds
         else:
             beside.weights *= LEAVING_PER_S / RETURNING_PER_S
         new = beside + on_roads
+        new.pulls = PULL_SIGMA * rng.standard_normal(len(new))
         new.scales = self.scale.mean + self.scale.sigma * rng.standard_normal(len(new))
         if old:
             new.speeds_m_s = old.speeds_m_s[rng.permutation(draw(old.weights, len(new), rng))]

@@ -9,9 +9,12 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
+import pymap3d
 
 from fusion.site import Ground
 
+# Physics:
+EARTH_M = 6_371_000.0
 # Design:
 LONGEST_EDGE_M = 100.0
 CELL_M = 250.0
@@ -90,6 +93,13 @@ def _cells(places_m: np.ndarray) -> np.ndarray:
 
 def place_m(ground: Ground, lat: float, lon: float) -> complex:
     return complex(*ground.point_m(lat, lon))
+
+
+def lats_lons(ground: Ground, places_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    origin, down_m = ground.origin, np.abs(places_m) ** 2 / (2 * EARTH_M)
+    return pymap3d.enu2geodetic(
+        places_m.real, places_m.imag, -down_m, origin.lat, origin.lon, origin.height_m
+    )[:2]
 
 
 def lat_lon(ground: Ground, place_m: complex) -> tuple[float, float]:

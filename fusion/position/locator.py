@@ -236,7 +236,10 @@ class Locator:
         """Helped by the way travelled from a known start, if one was given."""
         if (anchor := self._anchor) is None:
             return measured
-        reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + track.moved_m2)
+        # Echoes can feign a heading, and an error of the heading lasts, so it grows with the way.
+        feigned_m = track.diffuse * float(np.hypot(*track.moved_m)) if track.propagation.scattered else 0.0
+        moved_m2 = track.moved_m2 + feigned_m**2 * np.eye(2)
+        reckoned = Belief(anchor.point_m + track.moved_m, anchor.covariance_m2 + moved_m2)
         if not _agree(solution, measured, reckoned):
             self._anchor = self._start = None
             raise _Withheld("the signals do not agree with --start; going on without it")

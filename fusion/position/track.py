@@ -12,7 +12,7 @@ from fusion.position.solver import radius95_m
 # Physics:
 LINE_SIGMAS = 1.96  # hold 95 % in one dimension
 # Tuned on simulations:
-FEIGNED_SHARE = 0.35  # of the speed: without a direct ray, near scatterers feign a heading that is this wrong
+FEIGNED_SHARE = 0.45  # of the speed: without a direct ray, near scatterers feign a heading that is this wrong
 # Design:
 # A velocity is stated if its bound is under this share of its speed, or under this many metres a second.
 USEFUL_SPEED_SHARE = 0.85

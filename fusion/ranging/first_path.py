@@ -27,7 +27,7 @@ EDGE_WIDTHS = 0.85  # the path lies this many widths behind the steepest point o
 HIDDEN_SPREADS = 1.85  # noise may hide a delay spread of this many times the least that can be measured
 EDGE_ERROR = 0.2  # an edge errs by this share of its width
 FEW_SNAPSHOTS_ERROR = 3.1  # an edge also errs by this many delay spreads, over the number of snapshots
-DIFFUSE_LATENESS = 0.4  # without a direct ray, an edge is late by this share of its width, give or take as much
+DIFFUSE_LATENESS = 0.4  # without a direct ray, an edge is late by this share of its width, ± as much
 OWN_OFFSET_M = 50.0  # the reference's echoes and the filters set the stations of a mast this far apart
 
 _STEPS_M = np.gradient(DELAYS_M)

@@ -15,12 +15,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusion.events import GpsReport
+from fusion.events import GpsReport, WheelSpeed
 from fusion.fix import ELLIPSE_SIGMAS, Fix, GpsState, GpsVerdict, Leader, utc_of
 from fusion.position.raim import FASTEST_M_S, reach_m
 from fusion.position.solver import radius95_m
 from fusion.site import DEGREE_M, Site
 from fusion.spoofing.trail import GpsTrail, apart_m, distance_text
+from fusion.spoofing.wheels import Wheels, WheelWitness
 
 # Physics:
 GPS_SIGMA_M = 8.0  # of a sound receiver in a town, on each axis
@@ -76,15 +77,18 @@ class GpsMonitor:
         self._heard = heard
         self._site: Site | None = None
         self.reported = False
+        self.wheels = Wheels()
+        self._witness = WheelWitness(self.wheels)
         self.judged_reports: list[GpsReport] = []  # those with a place that the last verdict took in
 
         self._waiting: deque[GpsReport] = deque()  # those that are later than the last fix
         self._latest: GpsReport | None = None
         self._trail = GpsTrail()
         self._periods_s: deque[float] = deque(maxlen=3)
-        self._own_places: deque[tuple[float, float]] = deque(maxlen=30)
+        self._own_places: deque[tuple[float, float]] = deque(maxlen=60)
 
         self._conviction = ""  # evidence against the GPS. It stands until the GPS has earned its way back
+        self._by_wheels = ""  # the last such evidence that the wheels gave
         self._dispute = ""  # likewise, a disagreement that shows neither to be wrong
         self._drifted = False  # the two had agreed before that disagreement, but the FM fix was unchecked
         self._agreement: _Offset | None = None  # the sharpest of this drive
@@ -144,6 +148,15 @@ class GpsMonitor:
         if self._heard:
             self._heard(report)
 
+    def add_speed(self, speed: WheelSpeed) -> None:
+        self._mobile = self._mobile or speed.mobile
+        self.wheels.add(speed)
+
+    def note_own_place(self, fix: Fix) -> None:
+        """A GPS that gives this very place is fmfix's own output, fed back."""
+        if fix.lat is not None and fix.lon is not None:
+            self._own_places.append((fix.lat, fix.lon))
+
     def judged(self, fix: Fix) -> Fix:
         """With its verdict, if it is of the mobile beside the GPS."""
         if fix.stations:
@@ -157,8 +170,7 @@ class GpsMonitor:
         if (at_s := utc_of(fix)) is None:
             self._waiting.clear()
             return GpsVerdict(state="lost", reason="the signals have no date to compare it by", leader="fm")
-        if fix.lat is not None and fix.lon is not None:
-            self._own_places.append((fix.lat, fix.lon))
+        self.note_own_place(fix)
         self._catch_up(fix, at_s)
         if self._began_s is None:
             self._began_s = at_s
@@ -184,6 +196,7 @@ class GpsMonitor:
             self._check_reach(report.utc_s, (report.lat, report.lon))
         if distance_m is not None and (self._conviction or not self.straying):
             self._note_checked(fix)
+        self._hear_witness(by_fm=distance_m is not None)
 
         state, reason = self._state(distance_m)
         return GpsVerdict(
@@ -195,6 +208,15 @@ class GpsMonitor:
             radius95_m=report.radius95_m,
             leader=self._leader(fix, at_s, state, overdue=periods > OVERDUE_PERIODS),
         )
+
+    def _hear_witness(self, by_fm: bool) -> None:
+        """The wheels convict only while FM cannot judge, and acquit only of what they have charged."""
+        objection = self._witness.objection
+        if objection and not by_fm and self._conviction in ("", self._by_wheels):
+            self._by_wheels = objection
+            self._convict(objection)
+        elif not objection and not by_fm and self._conviction and self._conviction == self._by_wheels:
+            self._acquit()
 
     def _leader(self, fix: Fix, at_s: float, state: GpsState, overdue: bool) -> Leader | None:
         if self._conviction:
@@ -229,6 +251,7 @@ class GpsMonitor:
                     # Some receivers give a fix only every few seconds, and that is no silence.
                     self._periods_s.append(min(max(report.utc_s - latest.utc_s, 1.0), 5.0))
                 self._check_trail(report, fix, at_s)
+                self._witness.add(report)
                 self.judged_reports.append(report)
             self._latest = report
 
@@ -366,8 +389,6 @@ def _carried(
     east_deg, north_deg = (velocity_m_s * seconds / DEGREE_M).tolist()
     lon = place[1] + east_deg / max(1e-3, math.cos(math.radians(place[0])))
     return min(90.0, max(-90.0, place[0] + north_deg)), (lon + 180) % 360 - 180
-
-
 
 
 def _speed_objection(fix: Fix, velocity_m_s: np.ndarray | None) -> str:

@@ -1,6 +1,6 @@
 import pytest
 
-from fmfix.gps.feed import ClockOffset
+from fmfix.sensors.clock import ClockOffset
 
 
 def waits_s(stamps_s, arrivals_s):

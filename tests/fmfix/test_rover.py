@@ -11,6 +11,7 @@ from fmfix.car.rover import Rover, RoverOptions
 from fmfix.files.block_log import LogReader
 from fmfix.files.site import read_site
 from fmfix.readout.output import Hub
+from fmfix.sensors.feeds import Sensors
 from fusion.events import GpsReport
 from receiver import wire
 from testbed.processes import wait_for
@@ -59,11 +60,9 @@ def test_a_log_begins_without_a_link_and_with_the_last_drives_stations_if_there_
 def test_a_suspicion_outlasts_a_restart_of_the_engine(link, pair):
     now_s, shown, reports = time.perf_counter() + link.plan.clock_s, [], []
     leaping = [GpsReport(utc_s=now_s + k - 4, lat=52.0 + 0.02 * (k > 2), lon=-2.0) for k in range(5)]
-    gps = SimpleNamespace(
-        latest=leaping[0], new_reports=lambda: [reports.pop(0) for _ in reports[:]], utc_s=now_s
-    )
+    gps = SimpleNamespace(latest=leaping[0], new_reports=lambda: [reports.pop(0) for _ in reports[:]])
     hub = SimpleNamespace(show=shown.append, learn=lambda *site: None)
-    with closing(Rover(hub, RoverOptions("car", gps=gps))) as rover:
+    with closing(Rover(hub, RoverOptions("car", sensors=Sensors(gps=gps)))) as rover:
         reports += leaping
         wait_for(lambda: rover.follow(link, "") or shown)
         gps.latest = replace(leaping[-1], utc_s=now_s + 1)

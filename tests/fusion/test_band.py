@@ -11,7 +11,7 @@ from fmfix.playback.replaying import fixes_of
 from fmfix.simulator.pair import capture_of
 from fusion.engine import Engine, Settings
 from fusion.position.locator import Tracking
-from fusion.site import Geometry
+from fusion.site import Calibration, Geometry
 from fusion.stages import Stages
 from receiver.bandpass import Bandpass
 from receiver.frontend import merged_batches
@@ -83,12 +83,12 @@ def test_a_track_begins_anew_when_most_of_its_stations_are_void():
             )
             for m in epoch.measurements
         ]
-        stages.locate(epoch)
+        stages.locate(epoch, Calibration.of(geometry.site))
     third.doubted = set(geometry.rows)
     third.measurements = [
         m for m in third.measurements if geometry.rows[m.station_hz] // 2 == int(3 * (m.at_s % 1))
     ]
     third.measurements = [changed(m, carrier=None) for m in third.measurements]
-    outcome = stages.locate(third)
+    outcome = stages.locate(third, Calibration.of(geometry.site))
     assert outcome.track.clock_rate == pytest.approx(third.measurements[-1].rate, abs=1e-7)
     assert np.hypot(*(outcome.point_m - geometry.ground.point_m(scene.mobile.lat, scene.mobile.lon))) < 30

@@ -62,10 +62,10 @@ def test_an_exception_resets_its_mobile_alone_and_is_logged_with_its_traceback(b
                     replace(block, header=structs.replace(block.header, receiver="bike")) for block in batch
                 ]
 
-    def locate(stages, epoch, sound=Stages.locate):
+    def locate(stages, epoch, calibration, sound=Stages.locate):
         if (epoch.mobile, epoch.from_s) == ("bike", 0):
             raise ZeroDivisionError
-        return sound(stages, epoch)
+        return sound(stages, epoch, calibration)
 
     alone = list(fixes_of(Engine(SITE, Settings()), (batch for batch in batches)))
     monkeypatch.setattr(Stages, "locate", locate)

@@ -10,9 +10,10 @@ import numpy as np
 import pynmea2
 import pytest
 
-from fmfix.cli.groups.gps import gps_source
+from fmfix.cli.groups.sensors import gps_source
 from fmfix.files.truth import distance_m
-from fmfix.gps.feed import GpsFeed
+from fmfix.sensors.clock import FixClock
+from fmfix.sensors.gps_feed import GpsFeed
 from testbed.gps import LiveGps, SerialLine, TcpLine, nmea_text
 from testbed.processes import free_port, wait_for
 
@@ -143,7 +144,7 @@ def test_a_car_passes_a_serial_gps_on_at_once_and_takes_it_up_again(field, stack
 
 def fed(stack, text):
     reports = []
-    stack.enter_context(closing(GpsFeed(gps_source(text), "car", reports.append)))
+    stack.enter_context(closing(GpsFeed(gps_source(text), "car", FixClock(), reports.append)))
     return reports
 
 

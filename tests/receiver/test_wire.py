@@ -42,12 +42,11 @@ def test_a_fuzzed_message_raises_only_the_wires_own_error():
     rng, refused = np.random.default_rng(7), 0
     messages = [
         batch()[1],
-        batch(8)[1],
         wire.Hello(role="reference", receiver="home", host_s=1.0),
         wire.Goodbye(),
     ]
     for turn in range(6000):
-        frames = [bytearray(frame) for frame in wire.encode(messages[turn % 4])]
+        frames = [bytearray(frame) for frame in wire.encode(messages[turn % len(messages)])]
         frame = frames[rng.integers(len(frames)) // 2 * 2]
         at = rng.integers(len(frame))
         frame[at : at + rng.integers(4)] = rng.bytes(rng.integers(4)) * rng.choice([1, 1, 1, 600])

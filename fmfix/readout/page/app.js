@@ -3,6 +3,7 @@ import { findLines, findPlaces } from "./finds.js";
 import { headingDeg } from "./geo.js";
 import { showGps } from "./gps.js";
 import { MapView } from "./map.js";
+import { StreetLayer } from "./streets.js";
 import { showReceivers, showStations } from "./tables.js";
 import { $, element, fixed, placeText, rough, setText } from "./text.js";
 
@@ -16,6 +17,7 @@ let mode = "everything"; // or "follow", "hunt" or "free"
 let trails = new Map();
 
 const map = new MapView($("map"), $("tiles"), (panned) => setMode(panned || mode !== "follow" ? "free" : mode));
+const streets = new StreetLayer($("roads"), () => render());
 
 // `lead` is the place to go by: the GPS's, or the last FM fix, or none where neither is trusted.
 function mobilesNow() {
@@ -40,6 +42,8 @@ function showFigures({ good, lead, ageS, stale }) {
     ? "This fix is unchecked: one faulty mast could have moved it far beyond the blue ellipse."
     : "You are where they cross, within the blue ellipse 19 times in 20.";
   const now = stale ? null : good;
+  const coasting = now?.coasting_s ? `coasting for ${now.coasting_s.toFixed(0)} s` : null;
+  setText($("road"), [now?.road?.name, coasting].filter(Boolean).join(", "));
   const speed = now?.speed_m_s;
   const speedDigits = now?.speed95_m_s > 2 ? 0 : 1;
   const figures = {
@@ -68,10 +72,11 @@ function showPanel(chosen) {
   $("state").className = `badge ${word.split(" ")[0]}`;
   $("simulated").hidden = !state.simulated;
   $("unchecked").hidden = chosen?.good?.checked ?? true;
-  const reason = chosen ? chosen.latest.reason ?? "" : "waiting for the first samples";
+  const odometer = chosen?.latest.odometer?.reason && `the car's speed is left out: ${chosen.latest.odometer.reason}`;
+  const reason = chosen ? chosen.latest.reason ?? odometer ?? "" : "waiting for the first samples";
   setText($("reason"), connected ? reason : "fmfix has stopped, or cannot be reached; trying again");
   showFigures(chosen ?? {});
-  showGps(chosen?.gps, !chosen?.stale);
+  showGps(chosen?.gps, !chosen?.stale && (chosen?.good?.coasting_s ? "wheels lead" : "FM leads"));
   const { stations = [], receivers = [] } = chosen?.silent ? {} : chosen?.latest ?? {};
   $("finds").replaceChildren(...findLines(chosen?.latest.transmitters ?? [], chosen?.good));
   showStations(state, stations, render);
@@ -89,11 +94,14 @@ function render() {
   if (chosen?.lead && !framed) {
     framed = true;
     if (site.finds?.length) return setMode("hunt");
-    if (state.phone || chosen.gps) return follow();
+    if (state.phone || state.roads || chosen.gps) return follow();
   }
   if (mode === "follow" && chosen?.lead) map.centreOn(chosen.lead);
   if (mode === "hunt" && chosen?.lead) map.fit([chosen.lead, ...findPlaces(chosen.latest.transmitters ?? [])], 1000);
   if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.lead ?? [])]);
+  map.roads = state.roads;
+  $("credit").hidden = !map.streets && !(state.roads && !state.made_up_roads);
+  streets.draw(map, state.roads && !map.streets);
   map.draw({ ...site, masts: state.masts }, mobiles, chosen);
 }
 
@@ -107,6 +115,7 @@ function take(news) {
   if (state && news.run !== state.run) {
     // Another run, perhaps of another site: ask again from the start, and look at it afresh.
     [state, trails, framed] = [null, new Map(), false];
+    streets.forget();
     return setMode("everything");
   }
   [state, heardMs] = [news, performance.now()];
@@ -152,7 +161,6 @@ for (const [id, factor] of [["closer", 2], ["further", 0.5]]) {
 }
 $("streets").onchange = () => {
   map.streets = $("streets").checked;
-  $("credit").hidden = !map.streets;
   render();
 };
 const night = matchMedia("(prefers-color-scheme: dark)");

@@ -7,6 +7,10 @@ export function project({ lat, lon }) {
   return { x: lon / 360 + 0.5, y: 0.5 - Math.asinh(Math.tan(lat * RAD)) / (2 * Math.PI) };
 }
 
+export function unproject({ x, y }) {
+  return { lat: Math.atan(Math.sinh(2 * Math.PI * (0.5 - y))) / RAD, lon: 360 * (x - 0.5) };
+}
+
 export function worldWidthM(y) {
   return (2 * Math.PI * EARTH_M) / Math.cosh(2 * Math.PI * (0.5 - y));
 }

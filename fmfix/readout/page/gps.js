@@ -15,12 +15,13 @@ function beep(count) {
   }
 }
 
-export function showGps(gps, hasFix) {
+// `standIn` names what gives fmfix's own place, if it has one.
+export function showGps(gps, standIn) {
   $("gps").hidden = $("sound").parentNode.hidden = !gps;
   $("gps").className = gps?.state ?? "";
   if (gps) {
     const troubled = gps.state === "lost" || gps.state === "suspect";
-    const leader = gps.leader === "gps" ? "GPS leads" : gps.leader === "fm" && hasFix ? "FM leads" : "no position";
+    const leader = gps.leader === "gps" ? "GPS leads" : gps.leader === "fm" && standIn ? standIn : "no position";
     setText($("gps-state"), troubled ? `GPS ${gps.state}: ${leader}` : `${leader}, ${gps.state}`);
     setText($("gps-reason"), `${gps.reason[0]?.toUpperCase() ?? ""}${gps.reason.slice(1)}.`);
     if (troubled && lastState && gps.state !== lastState) beep(gps.state === "suspect" ? 4 : 1);

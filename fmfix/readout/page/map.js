@@ -17,7 +17,8 @@ function shape(tag, attributes, text = "") {
 export class MapView {
   centre = { x: 0.5, y: 0.5 };
   worldPx = TILE_PX;
-  streets = false;
+  streets = false; // from a tile server
+  roads = false; // from fmfix's own extract, which another layer draws
   #taken = []; // the boxes of the markers and the labels drawn so far
   #tiles = new Map();
   #pointers = new Map();
@@ -128,7 +129,7 @@ export class MapView {
     for (let y = y0 % step; y < height; y += step) d += `M0 ${y}H${width}`;
     const label = stepM < 1000 ? `${+stepM.toPrecision(1)} m` : `${stepM / 1000} km`;
     return [
-      shape("path", { class: "grid", d: this.streets ? "" : d }),
+      shape("path", { class: "grid", d: this.streets || this.roads ? "" : d }),
       shape("path", { class: "scale", d: `M14 ${height - 20}v6h${step}v-6` }),
       shape("text", { id: "scale", x: 20, y: height - 20 }, label),
       shape("path", { class: "scale", d: `M${width - 22} ${height - 44}v-26m-6 8l6-8l6 8` }),
@@ -167,7 +168,7 @@ export class MapView {
     const heading = stale ? null : headingDeg(good);
     const arrow = { class: "marker heading", d: "M0-13L9 9L0 4L-9 9Z", transform: `rotate(${heading})` };
     const marker = heading == null ? ["circle", { class: "marker", r: 8 }] : ["path", arrow];
-    const name = gps ? `${good.mobile}, by FM` : good.mobile;
+    const name = gps ? `${good.mobile}, by ${good.coasting_s ? "its wheels" : "FM"}` : good.mobile;
     group.classList.toggle("second", lead !== good);
     group.append(
       this.#line(trail, "trail"),
@@ -212,7 +213,7 @@ export class MapView {
     });
     this.svg.replaceChildren(
       grid,
-      ...(chosen?.good && !chosen.stale ? this.#hyperbolae(site, chosen.good) : []),
+      ...(chosen?.good && !chosen.stale && !this.roads && !chosen.good.coasting_s ? this.#hyperbolae(site, chosen.good) : []),
       ...(chosen?.latest.transmitters ?? []).flatMap((found) => this.#transmitter(found)),
       ...towers,
       reference,

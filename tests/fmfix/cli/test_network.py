@@ -86,9 +86,9 @@ def test_the_demo_needs_no_files_and_its_seed_fixes_the_result(cli):
     assert first.out.count(",ok") > 30 and "rounds" in first.err
 
 
-def test_the_output_is_csv_under_any_name_unless_a_format_is_asked_for(cli, tmp_path):
+def test_the_ending_of_the_output_chooses_the_format_unless_one_is_asked_for(cli, tmp_path):
     path = tmp_path / "nodes.jsonl"
-    assert "will hold CSV" in cli("network", "--demo", "--output", path).err
-    assert path.read_text().startswith("name,x,y,radius95_m,status")
-    assert "CSV" not in cli("network", "--demo", "--output", path, "--format", "jsonl").err
+    cli("network", "--demo", "--output", path)
     assert path.read_text().startswith('{"')
+    cli("network", "--demo", "--output", path, "--format", "csv")
+    assert path.read_text().startswith("name,x,y,radius95_m,status")

@@ -45,7 +45,7 @@ WAYS = {
         r"name|lat|lon|frequency\w*|station|reference", lambda m: m[0].upper(), text
     ).encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n  \n")).encode(),
-    "a stray byte": lambda text: "# Grüße, Käthe ".encode() + b"\xeb\n" + text.encode(),
+    "a remark in a code page": lambda text: b"# K\xe4the\n" + text.encode("cp1252"),
     "a title": lambda text: ("My towers, May 2026\n\n" + text).encode(),
     "a word processor's signs": lambda text: re.sub(r'"(.*)"', r"“\1”", text).replace("-", "−").encode(),
     "degrees and minutes": lambda text: (
@@ -54,7 +54,22 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
+NO_TOML = {
+    "semicolons and decimal commas": "at line 2",
+    "capitals": "did you mean reference",
+    "a title": "at line 1",
+    "a word processor's signs": "at line 3",
+}
+
+
+@pytest.mark.parametrize("way", NO_TOML)
+def test_a_site_file_that_is_no_toml_is_refused_with_the_place_of_its_fault(tmp_path, way):
+    (tmp_path / "site.toml").write_bytes(WAYS[way](SITE))
+    with pytest.raises(InputError, match=NO_TOML[way]):
+        read_site(tmp_path / "site.toml")
+
+
+@pytest.mark.parametrize("way", [way for way in WAYS if way not in NO_TOML])
 def test_a_site_file_reads_like_the_clean_one(tmp_path, way):
     (tmp_path / "site.toml").write_bytes(WAYS[way](SITE))
     site = read_site(tmp_path / "site.toml")

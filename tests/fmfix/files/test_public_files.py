@@ -11,7 +11,7 @@ import fmfix
 from fmfix.files.gps_log import read_track
 from fmfix.files.station_list import read_list
 from fmfix.files.truth import distance_m, read_truth
-from fmfix.gps.reports import logged_reports
+from fmfix.sensors.gps_reports import logged_reports
 from fusion.fix import Fix, iso_time
 from hardware.errors import InputError
 from testbed.gps import nmea_text

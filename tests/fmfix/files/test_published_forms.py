@@ -200,7 +200,7 @@ def test_an_archive_that_swells_is_refused_by_its_header(refused, pair, tmp_path
 
 def test_refusals_name_their_cause(refused, pair, tmp_path):
     np.full(200_000, np.nan, np.complex64).tofile(nans := tmp_path / "a_101MHz_2400ksps.cf32")
-    assert "not numbers" in refused("replay", pair[0], nans, pair[2])
+    assert "are NaN" in refused("replay", pair[0], nans, pair[2])
     assert "MOBILE is missing" in refused("replay", pair[0], pair[1].with_suffix(""))
     assert "does not write .xlsx" in refused("replay", *pair, "--output", tmp_path / "track.xlsx")
 

@@ -12,7 +12,7 @@ from fmfix.files.lessons import LessonsFile
 from fmfix.files.scenario import on_ground, site_of
 from fmfix.files.truth import distance_m
 from fmfix.playback.replaying import fixes_of, preceded
-from fmfix.simulator.gps import simulated_reports, sound
+from fmfix.simulator.sensors import simulated_reports, sound
 from fusion.engine import Engine, Settings
 from fusion.site import Place
 from hardware.sim.route import shifted

@@ -26,6 +26,7 @@ def runs(at_s, faults_m=(0, 0, 0, 0), clock=1):
             range_m=5000 + rate_m_s * at_s + fault_m,
             noise_m2=1.0,
             echo_m2=0.0,
+            lateness_m=0.0,
             range_rate=RangeRate(at_s, rate_m_s, 0.01, echo_strength=0.0),
             shift_hz=0.0,
             stir_m_s=None,

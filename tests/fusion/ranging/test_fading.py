@@ -35,7 +35,7 @@ def after(measurement, runs=40, speed_m_s=10.0):
 def test_rayleigh_fading_gives_its_depth_its_spread_and_the_speed():
     fading = after(measurement := run(RAYLEIGH_DEPTH))
     assert (fading.depth, fading.spread_m2**0.5) == pytest.approx((RAYLEIGH_DEPTH, 200), rel=0.01)
-    assert fading.speed_m_s(measurement.snapshots, None) == pytest.approx(10, rel=0.1)
+    assert fading.speed_m_s(measurement.snapshots) == pytest.approx(10, rel=0.1)
     assert fading.reference_echo_m2**0.5 == pytest.approx(30, rel=0.01)
     assert not fading.dominated
 

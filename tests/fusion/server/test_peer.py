@@ -16,10 +16,10 @@ def peer():
     return Peer(Hello(role="mobile", receiver="car", host_s=0.0), 0.0)
 
 
-def test_the_quickest_round_trip_gives_the_offset_and_a_slower_one_shows_a_queue(peer):
+def test_the_quickest_round_trip_gives_the_offset(peer):
     for sent_s, back_s in enumerate((0.3, 0.01, 0.5)):
         round_trip(peer, sent_s, 0.01, back_s, host_ahead_s=3600)
-    assert (peer.offset_s, peer.queued_s) == pytest.approx((-3600, 0.49), abs=1e-6)
+    assert peer.offset_s == pytest.approx(-3600, abs=1e-6)
 
 
 def test_a_step_of_the_hosts_clock_is_followed_at_once_and_a_small_change_is_left_alone(peer):

@@ -1,18 +1,18 @@
-"""The ways in which a GPS's bytes arrive: gpsd, NMEA over TCP or UDP, and a serial port."""
+"""The ways in which a sensor's bytes arrive: gpsd, TCP, UDP and a serial port."""
 
 import os
 import socket
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 GPSD_PORT, NMEA_PORT = 2947, 10110
-USUAL_BAUDS = (9600, 4800, 38400, 115200, 57600, 19200)
 WAIT_S = 0.2
 CONNECT_S = 2.0
 
 
 @dataclass(frozen=True, slots=True)
-class GpsSource:
+class PortName:
     kind: Literal["gpsd", "tcp", "udp", "serial"]
     name: str  # the host, or the device
     number: int | None  # the port, or the baud rate if it is known
@@ -23,7 +23,9 @@ class GpsSource:
 
 class Port(Protocol):
     def read(self) -> bytes:
-        """What has come within a moment, which may be nothing. Raises OSError once the GPS is gone."""
+        """What has come within a moment, which may be nothing. Raises OSError once the sensor is gone."""
+
+    def write(self, data: bytes) -> None: ...
 
     def close(self) -> None: ...
 
@@ -44,6 +46,9 @@ class _Socket:
             raise ConnectionError(0, "the connection was closed")
         return data
 
+    def write(self, data: bytes) -> None:
+        self._socket.sendall(data)
+
     def close(self) -> None:
         self._socket.close()
 
@@ -53,7 +58,7 @@ class _Serial:
         import serial
 
         try:
-            self._serial = serial.Serial(device, baud, timeout=WAIT_S)
+            self._serial = serial.Serial(device, baud, timeout=WAIT_S, write_timeout=CONNECT_S)
         except (serial.SerialException, ValueError) as error:
             number = getattr(error, "errno", None)
             raise OSError(
@@ -63,14 +68,17 @@ class _Serial:
     def read(self) -> bytes:
         return bytes(self._serial.read(max(1, self._serial.in_waiting)))
 
+    def write(self, data: bytes) -> None:
+        self._serial.write(data)
+
     def close(self) -> None:
         self._serial.close()
 
 
-def open_port(source: GpsSource, attempt: int) -> Port:
+def open_port(source: PortName, attempt: int, bauds: Sequence[int]) -> Port:
     """A serial port whose rate is unknown is opened at another one on each attempt."""
     if source.kind == "serial":
-        return _Serial(source.name, source.number or USUAL_BAUDS[attempt % len(USUAL_BAUDS)])
+        return _Serial(source.name, source.number or bauds[attempt % len(bauds)])
     address = source.name.strip("[]"), source.number or NMEA_PORT
     if source.kind == "udp":
         sock = socket.socket(socket.AF_INET6 if ":" in source.name else socket.AF_INET, socket.SOCK_DGRAM)

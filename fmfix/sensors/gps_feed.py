@@ -5,24 +5,19 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Generator
+from collections.abc import Callable, Collection
 from contextlib import closing
 
 from msgspec.structs import replace
 
-from fmfix.gps.ports import GpsSource, Port, open_port
-from fmfix.gps.reports import LineReader
-from fusion.engine import Event
-from fusion.events import GpsReport, Tick
-from receiver.block import Batch
-from receiver.coding.frame import end_time_s
+from fmfix.sensors.clock import ClockOffset, FixClock
+from fmfix.sensors.gps_reports import LineReader
+from fmfix.sensors.ports import Port, PortName, open_port
+from fusion.events import GpsReport
 
 log = logging.getLogger(__name__)
 
-DRIFT = 1e-3  # the two clocks' rates differ by less
-LATE_S = 0.5  # more than a port or a busy host usually adds
-PACED_S = 2.0
-
+USUAL_BAUDS = (9600, 4800, 38400, 115200, 57600, 19200)
 RETRY_S = 0.5
 SENSELESS_S = 2.5  # after this long without a sound line, the port is opened anew
 LONGEST_LINE = 1 << 14
@@ -30,43 +25,12 @@ STALE_S = 1.5  # a report that has waited for longer is judged, but is not where
 STEP_S = 1.0  # a clock that moves by more against the steady one has been set
 
 
-class ClockOffset:
-    """Of another clock against this host's steady one, by time stamps that can only arrive late.
-
-    The least late stamp is believed. Stamps that waited, as during a stall, come in a rush and catch up.
-    Only if they stay equally late has the other clock been set back.
-    """
-
-    def __init__(self) -> None:
-        self.offset_s: float | None = None  # of the other clock over the steady one
-        self._stamp_s = -math.inf
-        self._arrived_s = 0.0
-        self._late: tuple[float, float] | None = None  # an offset that has stayed too low, and since when
-
-    def add(self, stamp_s: float, arrived_s: float) -> float:
-        """Returns how long this stamp has waited."""
-        offset_s = stamp_s - arrived_s
-        if self.offset_s is None or stamp_s < self._stamp_s or self._stays_late(offset_s, arrived_s):
-            self.offset_s = offset_s
-        self.offset_s = max(offset_s, self.offset_s - DRIFT * (arrived_s - self._arrived_s))
-        self._stamp_s, self._arrived_s = stamp_s, arrived_s
-        return self.offset_s - offset_s
-
-    def _stays_late(self, offset_s: float, arrived_s: float) -> bool:
-        assert self.offset_s is not None
-        if offset_s > self.offset_s - LATE_S:
-            self._late = None
-            return False
-        if self._late is None or abs(offset_s - self._late[0]) > LATE_S:
-            self._late = offset_s, arrived_s
-        return arrived_s - self._late[1] >= PACED_S
-
-
 class GpsFeed:
     def __init__(
         self,
-        source: GpsSource,
+        source: PortName,
         mobile: str,
+        clock: FixClock,
         at_once: Callable[[GpsReport], None],
         own_ports: Collection[int] = (),
     ) -> None:
@@ -76,9 +40,8 @@ class GpsFeed:
         self._at_once = at_once
         self._own_ports = own_ports
         self._reports: deque[GpsReport] = deque(maxlen=1000)
-        self._blocks_clock, self._gps_clock = ClockOffset(), ClockOffset()
-        self._utc_lead_s = 0.0  # of UTC over the blocks' clock
-        self._leads_s = self._leads_now_s()
+        self._fix_clock, self._gps_clock = clock, ClockOffset()
+        self._leads_s = clock.leads_s
         self._clock = 0  # how often one of those has stepped
         self._trouble = ""
         self._failure: BaseException | None = None
@@ -87,47 +50,15 @@ class GpsFeed:
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
-    def _leads_now_s(self) -> tuple[float, float]:
-        """Over the steady clock: of the clock that dates the fixes, and of this host's wall clock.
-
-        The second steps when a laptop has slept, since the steady clock stood still meanwhile.
-        """
-        wall_s, blocks_s = time.time() - time.perf_counter(), self._blocks_clock.offset_s
-        return wall_s if blocks_s is None else blocks_s + self._utc_lead_s, wall_s
-
-    @property
-    def utc_s(self) -> float:
-        """Now, by the clock that dates the fixes."""
-        return time.perf_counter() + self._leads_now_s()[0]
-
-    def note_blocks(self, batch: Batch) -> None:
-        """The mobile's own, which have just been made."""
-        if batch[0].header.time_s is not None:
-            self._blocks_clock.add(end_time_s(batch), time.perf_counter())
-
-    def note_utc_lead(self, utc_lead_s: float) -> None:
-        self._utc_lead_s = utc_lead_s
-
     def new_reports(self) -> list[GpsReport]:
         """The reports since the last call. Raises what `at_once` has raised, such as a full disk's error."""
         if self._failure:
             raise self._failure
         return [self._reports.popleft() for _ in range(len(self._reports))]
 
-    def among(self, events: Generator[Event, None, None]) -> Generator[Event, None, None]:
-        """A server's events, with the reports put in as they arrive."""
-        with closing(events):
-            for event in events:
-                if isinstance(event, Tick):
-                    self.note_utc_lead(event.utc_lead_s)
-                elif isinstance(event, list) and event[0].header.receiver == self._mobile:
-                    self.note_blocks(event)
-                yield from self.new_reports()
-                yield event
-
     def _report(self, report: GpsReport) -> None:
         """Date it by the fixes' clock, and hand it on."""
-        now_s, leads_s = time.perf_counter(), self._leads_now_s()
+        now_s, leads_s = time.perf_counter(), self._fix_clock.leads_s
         if math.dist(leads_s, self._leads_s) > STEP_S:
             self._clock += 1
         self._leads_s = leads_s
@@ -149,7 +80,7 @@ class GpsFeed:
         try:
             while not self._stop.is_set():
                 try:
-                    with closing(open_port(self._source, attempt)) as port:
+                    with closing(open_port(self._source, attempt, USUAL_BAUDS)) as port:
                         attempt += not self._listen(port)
                 except OSError as error:
                     self._lose(f"{self._source} cannot be read ({error.strerror or 'it is gone'})")
