@@ -1,7 +1,7 @@
 """Seeded drives of five minutes, by FM alone and on the roads. Writes their tables in docs/accuracy.md.
 
-The channel measurements come straight from the simulator's rays (`testbed.channels`), since samples would take
-some hours. `samples` runs two of the drives both ways, to show what that leaves out.
+The channel measurements come straight from the simulator's rays (`testbed.channels`), since samples would
+take hours. `samples` runs two of the drives both ways, to show what that leaves out.
 """
 
 from multiprocessing import Pool

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.tables import publish
-from benchmarks.trips import SCORED_SEEDS, blocks, scores, trip
+from benchmarks.trips import SEEDS, blocks, scores, trip
 from fmfix.files.scenario import site_of
 from fmfix.playback.replaying import fixes_of
 from fusion.engine import Engine, Settings
@@ -25,7 +25,7 @@ def run(scene, kbps):
 
 
 def main():
-    scenes, rows = [t.scene for t in map(trip, SCORED_SEEDS) if t.pace == "drive"][:TRIPS], []
+    scenes, rows = [t.scene for t in map(trip, SEEDS) if t.pace == "drive"][:TRIPS], []
     for kbps in RATES_KBPS:
         runs, sent_kbps = zip(*(run(scene, kbps) for scene in scenes), strict=True)
         medians_m = [np.nanmedian(r[len(r) // 2 :, :2], axis=0) for r in runs]

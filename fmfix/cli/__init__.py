@@ -3,6 +3,7 @@
 Each command is a module here, with `add_flags(parser)` and a `run(args)` that returns the exit status.
 """
 
+import gc
 import io
 import logging
 import os
@@ -44,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", newline="")  # or Windows would double NMEA's line ends
+    gc.freeze()  # the libraries' objects live to the end, so no collection need go through them
     handler = _Stderr()
     for package in ("fmfix", "fusion", "receiver", "hardware"):
         logging.getLogger(package).handlers = [handler]

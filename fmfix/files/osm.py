@@ -97,7 +97,8 @@ def read_ways(path: Path, centre: Place) -> Ways:
         )
     if not counts:
         raise InputError(
-            f"{path}: its nearest road is {nearest_m / 1e3:.0f} km from the reference; give a map of this region"
+            f"{path}: its nearest road is {nearest_m / 1e3:.0f} km from the reference;"
+            " give a map of this region"
         )
     nodes, lats, lons = map(np.asarray, columns)
     return Ways(
@@ -158,9 +159,7 @@ def read_roads(path: Path, reference: Place) -> RoadMap:
     child = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", check=False)
     if child.returncode:
         shutil.rmtree(maps, ignore_errors=True)
-        raise InputError(
-            child.stdout.strip() or f"{path}: needs more memory than there is; give a smaller extract"
-        )
+        raise InputError(child.stdout.strip() or f"{path}: needs too much memory; give a smaller extract")
     return _cached(folder, centre)
 
 

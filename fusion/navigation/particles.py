@@ -6,7 +6,6 @@ Places and headings are complex: east and north.
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from fusion.navigation.roads import RoadClass, RoadMap
 
@@ -27,6 +26,7 @@ SERVICE_ROAD = 0.15
 FORBIDDEN = 0.005  # against a one-way road. Maps have mistakes, and cyclists ignore the signs
 RECKLESS = 0.002  # a corner that is far too sharp for the speed
 TURNING_ROUND_PER_S = 0.005
+TRIES = 16  # places on each edge, from which new particles are drawn
 SWERVING_PER_S = 0.08  # a sharp turn off the roads
 
 
@@ -207,10 +207,12 @@ def scattered(
     starts_m, steps_m = roads.lines_m(edges)
     headings, lengths_m = np.exp(1j * np.angle(steps_m)), np.abs(steps_m)
     feet_m = (centre_m - starts_m) * headings.conj()
-    firsts, lasts = ndtr(-feet_m.real / sigma_m), ndtr((lengths_m - feet_m.real) / sigma_m)
-    masses = appeal(roads, edges) * np.exp(-0.5 * (feet_m.imag / sigma_m) ** 2) * (lasts - firsts) + 1e-12
-    picks = draw(masses, count, rng)
-    along_m = feet_m.real[picks] + sigma_m * ndtri(rng.uniform(firsts[picks], lasts[picks]))
-    along_m = np.clip(along_m, 0, lengths_m[picks])
+    tries_m = feet_m.real[:, None] + sigma_m * rng.standard_normal((len(edges), TRIES))
+    nearness = appeal(roads, edges) * np.exp(-0.5 * (feet_m.imag / sigma_m) ** 2)
+    masses = nearness[:, None] / TRIES * ((tries_m >= 0) & (tries_m <= lengths_m[:, None]))
+    if not masses.any():
+        return beside, beside.only(np.arange(0))
+    picks, tries = np.divmod(draw(masses.ravel(), count, rng), TRIES)
+    along_m = tries_m[picks, tries]
     places_m = starts_m[picks] + headings[picks] * along_m
     return beside, particles(min(1.0, float(masses.sum())), edges[picks], along_m, places_m, headings[picks])

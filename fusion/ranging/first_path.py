@@ -220,8 +220,8 @@ def blended_first_path(
 ) -> tuple[float, float]:
     """The first path's delay and its variance, as the inverse-variance mean of two estimates.
 
-    One is the mean delay, less what the echoes add to it: the whole spread where there is no direct ray. The
-    other is the edge, which a weak or soft station does not resolve. `diffuse` is 1 where there is no direct ray.
+    `diffuse` is 1 where there is no direct ray. One estimate is the mean delay, less what the echoes add to
+    it, which is then the whole spread. The other is the edge, which a weak or soft station does not resolve.
     """
     spread_m = math.hypot(spread_m, HIDDEN_SPREADS * edge.least_spread_m)
     by_mean_m = mean_m - math.sqrt(diffuse) * spread_m

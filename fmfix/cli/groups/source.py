@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fmfix.cli import values
 from fmfix.cli.values import between, hertz
-from fmfix.planner.scan import Scanner
 from fmfix.playback.rates import open_checked
 from fmfix.readout.progress import progress_bar
 from hardware.captures.description import FORMS, MOST_CHANNELS, Description
@@ -20,6 +19,9 @@ from hardware.pipe import Pipe
 from hardware.source import DEFAULT_RATE_HZ, Tuner
 from hardware.tuners.dongle import Dongle
 from hardware.tuners.rtl_tcp import RtlTcp
+
+if TYPE_CHECKING:
+    from fmfix.planner.scan import Scanner
 
 FLAGS: dict[str, dict] = {
     "iq-format": {
@@ -159,7 +161,9 @@ def guard_s(args: Namespace) -> float | None:
 
 
 @contextmanager
-def open_scanner(args: Namespace, source: str) -> Iterator[Scanner]:
+def open_scanner(args: Namespace, source: str) -> Iterator["Scanner"]:
+    from fmfix.planner.scan import Scanner  # it loads SciPy, which costs a short replay a tenth of its time
+
     opened = open_source(args, source)
     if isinstance(opened, Recording):
         yield Scanner(opened)
