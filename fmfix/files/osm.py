@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 CREDIT = "© OpenStreetMap contributors"
 REACH_M = 120e3  # from the reference. Further away there are no FM fixes to put on a road
+SLOW_BYTES = 10 << 20
 CACHE_VERSION = 1
 HIGHWAYS = {
     RoadClass.MOTORWAY: ("motorway", "trunk"),
@@ -137,7 +138,7 @@ def check_extract(path: Path) -> None:
 
 
 def read_roads(path: Path, reference: Place) -> RoadMap:
-    """The roads within reach of a reference. Their arrays stay in the cache's files, and are read as needed."""
+    """The roads within reach of a reference. They stay in the cache's files, and are read as needed."""
     check_extract(path)
     stat = path.stat()
     # A correction of the reference's place must not cost a new reading of a whole country.
@@ -146,7 +147,8 @@ def read_roads(path: Path, reference: Place) -> RoadMap:
     folder = maps / digest(CACHE_VERSION, stat.st_size, stat.st_mtime_ns)
     with suppress(OSError, ValueError, EOFError):
         return _cached(folder, centre)
-    log.info("%s: reading its roads, which is done only once", path)
+    if stat.st_size > SLOW_BYTES:
+        log.info("%s: reading its roads, which takes a while, but only the first time", path)
     shutil.rmtree(
         maps, ignore_errors=True
     )  # of an earlier edition of the file, or cut off by a power failure

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 LEAST_GPS_SIGMA_M = 6.0  # a GPS's error lasts, and the car is beside the map's line
 LEAST_FM_SIGMA_M = 4.0  # likewise
 LEAST_SIGMA_M_S = 0.7  # of a speed, since a particle's is its mean over the last second
-LEARNT_SIGMA = 0.01  # the wheel's scale changes by about this between two drives
+LEARNT_SIGMA = 0.015  # the wheel's scale changes by about this between two drives
 # Tuned on simulations:
 HEAVY_TAILS = 1.15  # widens an FM fix, so that the true road lives through the fix's worst moments
 # Design:

@@ -256,6 +256,7 @@ class State:
         self.p[self.lateness, self.lateness] += 1 - scatterers_kept**2
         self.p[self._scales, self._scales] += self._scale_sigmas**2 * travel_m / SURROUNDINGS_M
         self.x[self.direct] = self.direct_share
+        self.x[self.fading_scale] = min(self.x[self.fading_scale], 1.0)  # echoes from all sides fade fastest
         same_tuning = self.slots[:, None] == self.slots
         self.p[self.phase[:, None], self.phase] += TUNING_NOISE_M2_S * abs(dt_s) * same_tuning
 

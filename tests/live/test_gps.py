@@ -4,7 +4,7 @@ import json
 import socket
 import threading
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 
 import numpy as np
 import pynmea2
@@ -16,13 +16,6 @@ from fmfix.sensors.clock import FixClock
 from fmfix.sensors.gps_feed import GpsFeed
 from testbed.gps import LiveGps, SerialLine, TcpLine, nmea_text
 from testbed.processes import free_port, wait_for
-
-
-@pytest.fixture
-def stack(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    with ExitStack() as made:
-        yield made
 
 
 def true_place(field, utc_s, north_deg=0.0):
