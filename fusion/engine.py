@@ -156,6 +156,11 @@ class Engine:
         self._monitor.set_site(site)
         self._learner = Learner(self._geometry, self._monitor, keep_lessons)
 
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether the reference's place is known, from the site or from a drive."""
+        return not self._geometry.site.reference_rounding_deg or self._learner.is_surveyed
+
     def skew_s(self, mobile: str) -> float | None:
         """How much later this mobile stamps a moment than the reference does, once known."""
         pairing = self._correlator.pairings.get(mobile)
@@ -309,6 +314,8 @@ class Engine:
         receivers = self._receivers(mobile, reference_heard=True, mobile_heard=epoch.mobile_heard)
         if timeline.tick and not epoch.mobile_heard:
             outcome.reason = waiting_for(receivers)
+        elif not epoch.measurements and self._correlator.misses_reference(epoch):
+            outcome.reason = "none of the reference's signal came for this epoch"
         utc_s = timeline.utc_s(None if epoch.zero_time_s is None else epoch.zero_time_s + outcome.at_s)
         elapsed_s = timeline.elapsed_s(outcome.at_s)
         blank = Fix(

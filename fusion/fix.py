@@ -117,6 +117,20 @@ class OdometerReport:
     scale: float = 1.0  # the speed that the car reports, over the true one
 
 
+Rate = Literal["full", "thin", "parked", "fixed", "none"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LinkReport:
+    """Of a car that computes its own fixes."""
+
+    server: str  # the address of the one whose reference it uses
+    rate: Rate
+    kbps: float  # both ways, over the last half minute
+    used_mb: float  # since the start
+    warning: str | None = None  # that the car is near the edge of the reference's area, or beyond it
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Fix:
     version: int = 1
@@ -148,6 +162,7 @@ class Fix:
     fm: FmPlace | None = None
     coasting_s: float | None = None  # since the last FM fix or trusted GPS place
     odometer: OdometerReport | None = None
+    link: LinkReport | None = None
 
     @property
     def course(self) -> tuple[float, float] | None:
@@ -179,6 +194,13 @@ def fm_alone(fix: Fix) -> Fix:
     lat, lon, radius_m = fix.fm.lat, fix.fm.lon, fix.fm.radius95_m
     circle = Ellipse(semi_major_m=radius_m, semi_minor_m=radius_m, bearing_deg=0.0)
     return replace(fix, lat=lat, lon=lon, radius95_m=radius_m, ellipse=circle, road=None, fm=None)
+
+
+def leading_place(fix: Fix) -> tuple[float, float] | None:
+    source = fix if fix.gps is None or fix.gps.leader == "fm" else fix.gps if fix.gps.leader else None
+    if source is None or source.lat is None or source.lon is None:
+        return None
+    return source.lat, source.lon
 
 
 def utc_of(fix: Fix) -> float | None:

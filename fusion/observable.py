@@ -177,6 +177,7 @@ class Placement:
 
     range_m: float
     independent: float  # how many independent snapshots the travel since the station's last run is worth
+    unheard_m: float = 0.0  # how far the mobile went while the station's turn was overdue
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -109,6 +109,12 @@ class FixFollower(Protocol):
     @property
     def skew_s(self) -> float | None: ...
 
+    @property
+    def downlink_kbps(self) -> float | None: ...
+
+    def chosen(self, link: Link) -> Link:
+        """The link to use from now on."""
+
     def follow(self, link: Link, trouble: str) -> None: ...
 
     def add_batch(self, batch: Batch, recorded: bool) -> None: ...
@@ -141,7 +147,13 @@ class Daemon:
         if self._options.role == "reference":
             self._hello = replace(self._hello, shift_s=plan.shift_s if plan else 0.0)
         if follower := self._follower:
-            self._hello = replace(self._hello, setting_id=follower.setting_id, skew_s=follower.skew_s)
+            self._hello = replace(
+                self._hello,
+                setting_id=follower.setting_id,
+                skew_s=follower.skew_s,
+                downlink_kbps=follower.downlink_kbps,
+            )
+            self._links = [follower.chosen(self._links[0])]
         for link in self._links:
             other = link.plan and self._plan and _work(link.plan) != _work(self._plan)
             link.exchange(
@@ -184,9 +196,9 @@ class Daemon:
             self._options.role, self._options.name, plan.stations_hz, band, secrets.randbits(47)
         )
 
-    def listen(self, open_tuner: Callable[[], Tuner]) -> None:
-        """Until stopped. A tuner that fails at the start is bad input; later, it is waited for."""
-        tuner: Tuner | None = open_tuner()
+    def listen(self, open_tuner: Callable[[], Tuner], patient: bool = False) -> None:
+        """Until stopped. A tuner that fails is waited for, but at the start only by a `patient` receiver."""
+        tuner = None if patient else open_tuner()
         while tuner or not self._stop.is_set():
             try:
                 with closing(tuner or open_tuner()) as tuner:
@@ -237,6 +249,9 @@ class Daemon:
             self._wait(began_s + (chunk.index + len(chunk.iq)) / recording.rate_hz - time.perf_counter())
             if self._stop.is_set():
                 return
+            if _work(self._plan) != _work(plan):
+                plan = self._plan
+                front = FrontEnd(recording, self._assignment(plan))
             self._send(front.push(chunk))
         self._send(front.flush())
         self._outlet.flush(self._served)

@@ -36,6 +36,11 @@ NO_ANSWER = "no answer; check that fmfix serve runs there, and the keys at both 
 NO_NAME = "no answer, since that name is not known; check its spelling and this host's network. Still trying"
 
 
+def _packet_bytes(frames: list[bytes]) -> int:
+    """About what a modem counts: with the encryption, and the headers of TCP/IP and of its answers."""
+    return sum(len(frame) + 42 + 80 * (1 + len(frame) // 1400) for frame in frames)
+
+
 class Resolver:
     """ZeroMQ would look a name up in its one I/O thread, where a slow name server stalls every link."""
 
@@ -119,8 +124,10 @@ class Connection:
 
 
 class Link:
-    def __init__(self, context: zmq.Context, address: str, keys: Keys | None = None) -> None:
+    def __init__(self, context: zmq.Context, address: str, keys: Keys | None = None, name: str = "") -> None:
+        """`name` is the one that this server knows the receiver by, if that is not its own."""
         self._context = context
+        self._name = name
         self._keys = keys
         self.address = address
         self._resolver = Resolver(address)
@@ -130,6 +137,7 @@ class Link:
         self._tries: deque[Connection] = deque()
         self._is_refused = False
         self.remark = ""
+        self.used_bytes = 0  # both ways
         self.plan: wire.Plan | None = None
         self.notes: deque[wire.Note] = deque(maxlen=QUEUE)
         self.visits: deque[CodedVisit] = deque(maxlen=QUEUE)
@@ -148,7 +156,12 @@ class Link:
         return self._connection.socket
 
     def send(self, frames: list[bytes]) -> bool:
-        return self._connection.send(frames)
+        return self._send(frames, self._connection)
+
+    def _send(self, frames: list[bytes], connection: Connection) -> bool:
+        if is_sent := connection.send(frames):
+            self.used_bytes += _packet_bytes(frames)
+        return is_sent
 
     def exchange(self, hello: wire.Hello) -> None:
         """Answer what the server has sent, or greet it."""
@@ -192,14 +205,15 @@ class Link:
             log.info("%s: %s", self.address, remark)
 
     def _greet(self, hello: wire.Hello, connection: Connection, echo_s: float | None = None) -> bool:
-        hello = replace(hello, host_s=time.perf_counter(), echo_s=echo_s, session=self._session)
-        return connection.send(wire.encode(hello))
+        hello = replace(hello, receiver=self._name or hello.receiver, echo_s=echo_s, session=self._session)
+        return self._send(wire.encode(replace(hello, host_s=time.perf_counter())), connection)
 
     def _read_message(self, hello: wire.Hello) -> None:
         self._heard_s = time.perf_counter()
         self._retry_s, self._is_refused = self._heard_s + RETRY_S, False
+        self.used_bytes += _packet_bytes(frames := self.socket.recv_multipart())
         try:
-            message = wire.decode(self.socket.recv_multipart())
+            message = wire.decode(frames)
         except wire.WireError as error:
             if self._heard_s - self._warned_s > 10:
                 self._warned_s = self._heard_s

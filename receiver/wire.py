@@ -37,9 +37,8 @@ class Hello(Struct, frozen=True, kw_only=True, tag="hello"):
     driver: Remark = ""  # its dongle's library and chip
     session: int = 0  # the same on each connection that one process makes
     setting_id: int | None = None  # a mobile that wants its fixes gives the CRC of the setting that it has
-    computes: bool = (
-        False  # a mobile that computes its own fixes from the coded reference, and sends no samples
-    )
+    computes: bool = False  # a mobile that computes its fixes from the coded reference, and sends no samples
+    downlink_kbps: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # the most that such a mobile wants now
     skew_s: Time | None = None  # how much later such a mobile stamps a moment than the reference does
     visiting: bool = False  # a mobile that only asks for the setting and the clock
     uplink_kbps: Annotated[float, Meta(gt=0)] | None = None  # the most that a reference may send

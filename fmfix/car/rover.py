@@ -1,29 +1,33 @@
 """A mobile that wants its fixes. It computes them from the coded reference, or else shows the server's."""
 
 import logging
-import queue
+import math
 import threading
 import time
 import zlib
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from dataclasses import replace as changed
+from functools import partial
 from pathlib import Path
 
 from msgspec.structs import replace
 
+from fmfix.car.data_plan import DataPlan
+from fmfix.car.engine_thread import EngineThread
 from fmfix.car.notes import LastPlan, Setting, packed, unpacked
-from fmfix.files.block_log import LogWriter, Opening, logged
+from fmfix.car.references import ANSWER_S, References
+from fmfix.car.remote import Remote, link_trouble
+from fmfix.files.block_log import LogWriter, Opening
 from fmfix.files.lessons import LessonsFile
 from fmfix.files.osm import read_roads
-from fmfix.playback.replaying import fixes_of
+from fmfix.files.writing import Retention
 from fmfix.readout.output import Hub
 from fmfix.sensors.feeds import Sensors
-from fusion.engine import Engine, Event, Settings
+from fusion.engine import Engine, Settings
 from fusion.events import TICK_S, GpsReport, Tick, WheelSpeed
-from fusion.fix import Fix, fm_alone, iso_time, utc_of, withheld
+from fusion.fix import Fix, LinkReport, fm_alone, leading_place, utc_of, withheld
 from fusion.navigation.navigation import Navigation
 from fusion.site import Site
 from fusion.spoofing.monitor import GpsMonitor
@@ -32,91 +36,12 @@ from hardware.errors import InputError
 from receiver import wire
 from receiver.block import Batch, Block
 from receiver.link import Link
-from receiver.wire import Note
 
 log = logging.getLogger(__name__)
 
-QUEUE = 300  # events, or about eight seconds; a computer that falls further behind drops them
 
-LATE_S = 2.0  # a fix that took longer to come is no longer where the mobile is
-
+RESTART_S = 3.0  # after a crash of the engine
 OLD_S = 3.0  # a fix that lies this far behind the mobile's newest samples is not where it is now
-ANSWER_S = 2.5  # at the start, the server has this long to answer before the car begins without it
-
-
-class EngineThread:
-    """Runs the engine beside the receiver. A search takes a tenth of a second, and a hop cannot wait."""
-
-    def __init__(self, engine: Engine, show: Callable[[Fix], None], log: LogWriter | None) -> None:
-        self.engine = engine
-        self._events: queue.Queue[Event | None] = queue.Queue(QUEUE)
-        self._failure: BaseException | None = None
-        self._thread = threading.Thread(target=self._run, args=(show, log), daemon=True)
-        self._thread.start()
-
-    def _queued(self) -> Generator[Event, None, None]:
-        while (event := self._events.get()) is not None:
-            yield event
-
-    def _run(self, show: Callable[[Fix], None], log: LogWriter | None) -> None:
-        try:
-            for fix in fixes_of(self.engine, logged(self._queued(), log)):
-                show(fix)
-        except Exception as failure:
-            self._failure = failure
-
-    def feed(self, event: Event) -> None:
-        """Raises what the thread has raised, such as the error of an output whose disk is full."""
-        self._raise_failure()
-        with suppress(queue.Full):
-            self._events.put_nowait(event)
-
-    def close(self) -> None:
-        """Waits for the last fixes."""
-        while self._thread.is_alive():
-            with suppress(queue.Full):
-                self._events.put(None, timeout=0.1)
-                self._thread.join()
-        self._raise_failure()
-
-    def _raise_failure(self) -> None:
-        failure, self._failure = self._failure, None
-        if failure:
-            raise failure
-
-
-def link_trouble(link: Link) -> str:
-    down = "the link to the server is down"
-    return f"{down} ({link.remark})" if link.remark.startswith("refused") else down
-
-
-class Remote:
-    """Shows the fixes that come back from the server, or says why none do."""
-
-    def __init__(self, show: Callable[[Fix], None], name: str, utc_s: Callable[[], float]) -> None:
-        self._utc_s = utc_s
-        self._show = show
-        self._name = name
-        self._elapsed_s = 0.0
-        self._due_s = time.perf_counter() + LATE_S
-        self.interval_s = 1.0
-
-    def add_fix(self, note: Note) -> None:
-        now_s = time.perf_counter()
-        if now_s - note.host_s < LATE_S and (fix := unpacked(note.body, Fix)):
-            self._due_s, self._elapsed_s = now_s + self.interval_s + LATE_S / 2, fix.elapsed_s
-            self._show(fix)
-
-    def report_silence(self, link: Link) -> None:
-        """Where no fix has come, say why, as often as fixes would come."""
-        now_s = time.perf_counter()
-        if now_s < self._due_s:
-            return
-        self._due_s = now_s + self.interval_s
-        self._elapsed_s += self.interval_s
-        reason = "the link to the server has stalled" if link.plan else link_trouble(link)
-        when, elapsed_s = iso_time(self._utc_s()), round(self._elapsed_s, 3)
-        self._show(Fix(status="no_fix", reason=reason, mobile=self._name, time=when, elapsed_s=elapsed_s))
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,10 +51,12 @@ class RoverOptions:
     private: bool = True  # it sends no fix to the server
     log_path: Path | None = None
     replace_log: bool = False
+    log_retention: Retention = field(default_factory=Retention)
     watchers: Sequence[Watcher] = ()
     sensors: Sensors = field(default_factory=Sensors)
     lessons: Callable[[Site], LessonsFile | None] = lambda site: None
-    last_plan: LastPlan | None = None
+    references: References | None = None  # of an invited car
+    downlink_kbps: float | None = None
     roads_path: Path | None = None
 
 
@@ -149,6 +76,12 @@ class Rover:
         self._alone_from_s: float | None = time.perf_counter() + ANSWER_S  # None once it has begun
         self._told_plan = False  # the server has given one since the setting last changed
         self._ticked_s = 0.0
+        self._crashed_s = -math.inf
+        wants_all = bool(options.log_path or options.watchers) or not options.sensors.gps
+        self._data_plan = DataPlan(time.perf_counter(), options.downlink_kbps, wants_all)
+        self._link: Link | None = None
+        self._trouble = ""  # of the mobile's own dongle
+        self._warning: str | None = None
         self._newest_s: float | None = None  # the UTC time of the mobile's newest sample
         self.plan: wire.Plan | None = None  # the last, which stands while the link is down
         self.setting_id = 0
@@ -159,6 +92,22 @@ class Rover:
         skew_s = self._thread.engine.skew_s(self._options.name) if self._thread else None
         return None if skew_s is None else round(skew_s, 3)
 
+    @property
+    def downlink_kbps(self) -> float | None:
+        return self._data_plan.wanted(time.perf_counter(), not self._trouble)[1]
+
+    @property
+    def _used_bytes(self) -> int:
+        references = self._options.references
+        return (self._link.used_bytes if self._link else 0) + (references.other_bytes if references else 0)
+
+    def chosen(self, link: Link) -> Link:
+        if (references := self._options.references) is None or (better := references.chosen(link)) is link:
+            return link
+        self._link, self.plan, self.setting_id = better, None, 0
+        self._stop_engine()
+        return better
+
     def _utc_s(self) -> float:
         return self._options.sensors.clock.utc_s
 
@@ -166,13 +115,16 @@ class Rover:
         """The GPS is judged by FM alone, even if the server has put the fix on its own roads."""
         judged = self._monitor.judged(fm_alone(fix))
         if not (self._navigation.roads or self._options.sensors.odometer):
-            self._hub.show(changed(fix, gps=judged.gps))
+            self._show_with_link(changed(fix, gps=judged.gps))
             return
         for navigated in self._navigation.navigated([judged]):
-            self._hub.show(navigated)
+            self._show_with_link(navigated)
 
     def follow(self, link: Link, trouble: str) -> None:
         """Take what the server has sent. `trouble` is why the mobile's own dongle gives nothing."""
+        self._link, self._trouble = link, trouble
+        if self._thread and self._thread.failure:
+            self._outlive(self._thread.failure)
         while link.notes:
             note = link.notes.popleft()
             if note.kind == "fix":
@@ -183,10 +135,15 @@ class Rover:
         if link.plan and (link.plan.clock_s or not self._options.computes):
             self._follow_plan(link.plan)
             self._remember(link.plan)
+        elif self.plan and self._thread is None:
+            self._follow_plan(self.plan)
         elif link.plan is None and self._alone_from_s and time.perf_counter() > self._alone_from_s:
             self._begin_alone()
 
-        events: list[GpsReport | WheelSpeed | Tick] = list(self._options.sensors.new_reports())
+        events: list[GpsReport | WheelSpeed | Tick] = []
+        for report in self._options.sensors.new_reports():
+            self._data_plan.add_report(report, time.perf_counter())
+            events.append(report)
         if time.perf_counter() - self._ticked_s >= TICK_S:
             self._ticked_s = time.perf_counter()
             events.append(self._tick(link, trouble))
@@ -200,6 +157,14 @@ class Rover:
         while self._outbox:
             link.send(wire.encode(wire.Note(kind="fix", body=self._outbox.popleft())))
 
+    def _outlive(self, failure: Exception) -> None:
+        """A crash costs the fixes of some seconds, and never the GPS. Only a closed output ends the car."""
+        if isinstance(failure, BrokenPipeError):
+            raise failure
+        log.error("the engine has crashed; starting it again", exc_info=failure)
+        self._thread, self._crashed_s = None, time.perf_counter()
+        self._navigation.restart()
+
     def _follow_without_engine(self, link: Link, events: Sequence[GpsReport | WheelSpeed | Tick]) -> None:
         for event in events:
             if isinstance(event, GpsReport):
@@ -208,10 +173,14 @@ class Rover:
                 self._monitor.add_speed(event)
             else:
                 for fix in self._navigation.overdue(event, self._remote.interval_s):
-                    self._hub.show(fix)
+                    self._show_with_link(fix)
             if self._log:
                 self._log.write(event)
-        self._remote.report_silence(link)
+        if time.perf_counter() - self._crashed_s < RESTART_S:
+            self._remote.report_silence("the engine has crashed, and is starting again")
+        else:
+            reason = "the link to the server has stalled" if link.plan else link_trouble(link)
+            self._remote.report_silence(f"{reason}, and {self._trouble}" if self._trouble else reason)
 
     def add_batch(self, batch: Batch, recorded: bool) -> None:
         """The mobile's own blocks. They are put on the server's clock, as the reference's are."""
@@ -236,6 +205,8 @@ class Rover:
             self._remote.interval_s = setting.interval_s
             self._monitor.set_site(setting.site)
             self._hub.learn(setting.site, setting.interval_s)
+            if references := self._options.references:
+                references.present.learn(body)
             if path := self._options.roads_path:
                 threading.Thread(target=self._read_roads, args=(path, setting.site), daemon=True).start()
 
@@ -249,19 +220,24 @@ class Rover:
 
     def _follow_plan(self, plan: wire.Plan) -> None:
         self.plan, self._alone_from_s = plan, None
-        if self._options.computes and self._thread is None and (setting := self._setting):
+        may_start = self._thread is None and time.perf_counter() - self._crashed_s > RESTART_S
+        if self._options.computes and may_start and (setting := self._setting):
             log.info("computing the fixes here, from the server's coded reference")
             self._start_engine(setting)
 
     def _remember(self, plan: wire.Plan) -> None:
-        if self._options.last_plan and self._setting and not self._told_plan:
+        if self._last_plan and self._setting and not self._told_plan:
             self._told_plan = True
-            self._options.last_plan.write(plan, self._setting_body)
+            self._last_plan.write(plan, self._setting_body)
+
+    @property
+    def _last_plan(self) -> LastPlan | None:
+        return self._options.references.present.last_plan if self._options.references else None
 
     def _begin_alone(self) -> None:
         """With the last drive's stations, the log gets the car's samples. An archive can fill in the rest."""
         self._alone_from_s = None
-        if self._options.last_plan and (told := self._options.last_plan.read()):
+        if self._last_plan and (told := self._last_plan.read()):
             self._follow_setting(told[1])
             self._follow_plan(told[0])
         else:
@@ -273,7 +249,9 @@ class Rover:
         if options.log_path and (earlier is None or earlier.opening != opening):
             if earlier:
                 earlier.close()
-            self._log = LogWriter(options.log_path, opening, options.replace_log and earlier is None)
+            self._log = LogWriter(
+                options.log_path, opening, options.replace_log and earlier is None, options.log_retention
+            )
 
     def _start_engine(self, setting: Setting) -> None:
         options, lessons = self._options, self._options.lessons(setting.site)
@@ -287,7 +265,8 @@ class Rover:
             navigation=self._navigation,
             keep_lessons=lessons.write if lessons else None,
         )
-        self._thread = EngineThread(engine, self._show, self._log)
+        self._thread = EngineThread(engine, partial(self._show, engine), self._log)
+        self._data_plan.begin_again(time.perf_counter())
         if earlier:
             self._thread.feed(earlier)
         if options.sensors.gps:  # so that even the engine's first fix has a verdict
@@ -298,9 +277,11 @@ class Rover:
         if self.plan and self.plan.clock_s:
             now_s, lead_s = time.perf_counter() + self.plan.clock_s, self.plan.utc_lead_s
         reference = link.plan.reference if link.plan else link_trouble(link)
+        if reference == "" and self.downlink_kbps is not None:
+            reference = "paused, to save data"
         return Tick(now_s, now_s + lead_s, reference, {self._options.name: trouble})
 
-    def _show(self, fix: Fix) -> None:
+    def _show(self, engine: Engine, fix: Fix) -> None:
         """This runs in the engine's thread."""
         utc_s = utc_of(fix)
         age_s = self._newest_s - utc_s if utc_s is not None and self._newest_s else 0.0
@@ -308,9 +289,31 @@ class Rover:
             fix = withheld(
                 fix, f"the latest fix is {age_s:.0f} s old, because the reference's stream comes late"
             )
+        # A hunt needs its transmitter, which a thin stream would leave out.
+        is_settled = engine.is_surveyed and not (self._monitor.straying or fix.transmitters)
+        self._data_plan.add_fix(fix, is_settled, time.perf_counter())
+        fix = self._show_with_link(fix)
         if not self._options.private:
             self._outbox.append(packed(fix))
+
+    def _show_with_link(self, fix: Fix) -> Fix:
+        references, now_s = self._options.references, time.perf_counter()
+        if references and (place := leading_place(fix)):
+            references.note_place(place)
+            if references.warning and references.warning != self._warning:
+                log.warning("%s", references.warning)
+            self._warning = references.warning
+        if self._options.computes and self._link:
+            report = LinkReport(
+                server=self._link.address.removeprefix("tcp://"),
+                rate=self._data_plan.wanted(now_s, not self._trouble)[0],
+                kbps=round(self._data_plan.recent_kbps(self._used_bytes, now_s)),
+                used_mb=round(self._used_bytes / 1e6, 1),
+                warning=self._warning,
+            )
+            fix = changed(fix, link=report)
         self._hub.show(fix)
+        return fix
 
     def _stop_engine(self) -> None:
         thread, self._thread = self._thread, None
@@ -323,3 +326,5 @@ class Rover:
         finally:
             if self._log:
                 self._log.close()
+            if self._options.computes:
+                log.info("the link has carried %.1f MB", self._used_bytes / 1e6)

@@ -30,6 +30,7 @@ from fmfix.files.site import read_site, site_text
 from fmfix.readout.output import Hub
 from fmfix.sensors.clock import FixClock
 from fmfix.sensors.elm327 import Elm327
+from fmfix.sensors.gps_lines import GpsLine
 from fmfix.simulator.pair import truth_of
 from fmfix.simulator.sensors import simulated_reports, simulated_speeds
 from fmfix.simulator.streets import made_up_streets, on_roads
@@ -102,7 +103,7 @@ class _TroubledGps:
         while self._reported_s + 1 <= utc_s and (report := next(self._reports, None)):
             self._reported_s = report.utc_s
             self._monitor.add_report(report)
-            self._hub.show_gps(report)
+            self._hub.show_gps(GpsLine(report=report))
         return self._monitor.judged(fix)
 
 

@@ -19,6 +19,8 @@ COMMANDS = {
     "doctor": "check the dongle and the stations, and say whether the site will give a fix",
     "pack": "cut a short piece of a run, and pack it for a bug report or a colleague",
     "invite": "invite or revoke a member of a server, also while it runs",
+    "service": "print or install the systemd unit that keeps a receive or serve command running",
+    "phone": "show the address of the map for a phone, or renew it",
     "keygen": "make keys for a server or a receiver",
     "network": "locate a sensor network from ranges between its nodes",
 }

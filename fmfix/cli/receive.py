@@ -1,18 +1,21 @@
 """fmfix receive"""
 
-import logging
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import zmq
 
 from fmfix.car.notes import LastPlan
+from fmfix.car.references import Membership, References
 from fmfix.car.rover import Rover, RoverOptions
 from fmfix.cli import values
-from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
+from fmfix.cli.groups.files import add_force, add_retention, refuse_inputs_as_outputs, retention_of
 from fmfix.cli.groups.processes import stop_signal
 from fmfix.cli.groups.readouts import (
     add_observables,
@@ -35,7 +38,7 @@ from receiver.block import ROLES
 from receiver.daemon import Daemon, Options
 from receiver.link import Keys, Link
 
-log = logging.getLogger(__name__)
+LEAST_KBPS = 100.0
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -44,8 +47,9 @@ def add_flags(parser: ArgumentParser) -> None:
     add(
         "--invitation",
         type=Path,
+        action="append",
         metavar="FILE",
-        help="join the server that wrote this file, as the mobile that it names",
+        help="join the server that wrote this file; of several, the one that serves the car best is used",
     )
     add(
         "--server",
@@ -61,6 +65,17 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="KBPS",
         help="send at most so many kilobits a second: a mobile computes its own fixes, a reference codes",
     )
+    add(
+        "--downlink-kbps",
+        type=between(LEAST_KBPS, 1e7),
+        metavar="KBPS",
+        help="always take this much of the reference (default: little while the GPS agrees, and else all)",
+    )
+    add(
+        "--wait",
+        action="store_true",
+        help="wait for a dongle that is missing at the start (default with --invitation or --gps)",
+    )
     add("--key", type=Path, metavar="FILE", help="this receiver's .key_secret")
     add(
         "--server-key",
@@ -75,6 +90,7 @@ def add_flags(parser: ArgumentParser) -> None:
         help="tell the server nothing of where you are (default with --invitation), or share that",
     )
     add("--log", type=Path, metavar="FILE", help="keep both signals, to replay them")
+    add_retention(parser, "log")
     add_force(parser)
     add_observables(parser)
     add_source(parser, piped=True)
@@ -96,27 +112,42 @@ def _keys(args: Namespace, servers: int) -> list[Keys | None]:
     ]
 
 
-def _joining(args: Namespace) -> tuple[str, list[str], list[Keys | None]]:
-    """This receiver's name, its servers, and the keys for each."""
-    if not args.invitation:
-        servers = args.server or [endpoint(str(DEFAULT_PORT))]
-        return args.name or args.role, servers, _keys(args, len(servers))
-    invitation = read_invitation(args.invitation)
+@dataclass(frozen=True, slots=True)
+class _Joining:
+    name: str  # that the server knows this receiver by
+    address: str
+    keys: Keys | None
+
+
+def _invited(args: Namespace, path: Path, address: str | None) -> _Joining:
+    invitation = read_invitation(path)
     if args.role != "mobile" or args.name not in (None, invitation.name) or args.key or args.server_key:
         raise InputError(
-            f'{args.invitation}: admits only the mobile "{invitation.name}"; run fmfix receive'
+            f'{path}: admits only the mobile "{invitation.name}"; run fmfix receive'
             " mobile with it, and with no --name or keys"
         )
     try:
-        return invitation.name, args.server or [endpoint(invitation.server)], [invitation.keys]
+        return _Joining(invitation.name, address or endpoint(invitation.server), invitation.keys)
     except ArgumentTypeError as error:
-        raise InputError(f"{args.invitation}: its server {error}") from None
+        raise InputError(f"{path}: its server {error}") from None
 
 
-def run(args: Namespace) -> int:
-    name, servers, keys = _joining(args)
-    if args.role == "mobile" and len(servers) > 1:
-        raise InputError("--server: a mobile follows one server's clock; name one")
+def _joinings(args: Namespace) -> list[_Joining]:
+    invitations, servers = args.invitation or [], args.server or []
+    if args.role == "mobile" and len(servers) not in (0, len(invitations) or 1):
+        raise InputError(
+            "--server: a mobile follows one server's clock; name one, or one for each invitation"
+        )
+    if invitations:
+        return list(dict.fromkeys(_invited(args, *pair) for pair in zip_longest(invitations, servers)))
+    servers = servers or [endpoint(str(DEFAULT_PORT))]
+    return [
+        _Joining(args.name or args.role, address, keys)
+        for address, keys in zip(servers, _keys(args, len(servers)), strict=True)
+    ]
+
+
+def _check_flags(args: Namespace, computes: bool) -> None:
     if args.role == "reference" and asks_for_readouts(args):
         raise InputError(
             "the reference has no fixes of its own; give the readout's flags to serve, or to a mobile"
@@ -125,54 +156,76 @@ def run(args: Namespace) -> int:
         raise InputError(
             "--gps, --odometer, --roads and --lessons belong to a mobile; give them to receive mobile"
         )
-    computes = args.role == "mobile" and bool(args.invitation or args.uplink_kbps)
-    if not computes and (args.private or args.log or args.observables):
+    if not computes and (args.private or args.log or args.observables or args.downlink_kbps):
         raise InputError(
-            "--private, --log and --observables are for a mobile that computes its own fixes; give it"
-            " --invitation or --uplink-kbps"
-        )
-    source = open_stream(args, args.role)
-    if isinstance(source, Recording) and source.role not in ("", args.role):
-        raise InputError(
-            f"{source.path}: is of the {source.role}, so its fixes would be mirrored; name the other"
+            "--private, --log, --observables and --downlink-kbps are for a mobile that computes its fixes;"
+            " give it --invitation or --uplink-kbps"
         )
     refuse_inputs_as_outputs(
-        [args.invitation, args.roads, args.key, Path(args.source)],
+        [*(args.invitation or ()), args.roads, args.key, Path(args.source)],
         [args.output, args.log, args.observables, args.lessons],
         live=True,
     )
     if args.roads:
         check_extract(args.roads)
-    private = bool(args.invitation) if args.private is None else args.private
-    options = Options(args.role, name, args.uplink_kbps, args.gain, guard_s(args), computes)
+
+
+@contextmanager
+def _open_rover(
+    args: Namespace, options: Options, memberships: list[Membership], source: object
+) -> Iterator[Rover | None]:
+    # Unasked, it writes nothing into a pipe, which nobody may be reading.
+    shows = args.invitation or args.gps or args.roads or args.odometer or asks_for_readouts(args)
+    shows = shows or sys.stdout.isatty()
+    if args.role == "reference" or not (shows or options.computes):
+        yield None
+        return
+    retention = retention_of(args, "log")
     with ExitStack() as stack:
-        stop, context, rover = stack.enter_context(stop_signal()), zmq.Context(), None
-        stack.callback(context.destroy)
-        links = [Link(context, address, key) for address, key in zip(servers, keys, strict=True)]
-        # Unasked, it writes nothing into a pipe, which nobody may be reading.
-        shows = (
-            args.invitation
-            or args.gps
-            or args.roads
-            or args.odometer
-            or asks_for_readouts(args)
-            or sys.stdout.isatty()
+        hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0)) if shows else Hub()
+        hub.mark(
+            replay=isinstance(source, Recording),
+            simulated=args.source.startswith("sim:") or getattr(source, "simulated", False),
         )
-        if args.role == "mobile" and (shows or computes):
-            hub = stack.enter_context(open_readouts(args, None, "fmfix", 1.0)) if shows else Hub()
-            recorded = isinstance(source, Recording)
-            hub.mark(
-                replay=recorded,
-                simulated=args.source.startswith("sim:") or getattr(source, "simulated", False),
+        wishes = RoverOptions(
+            name=options.name,
+            computes=options.computes,
+            private=bool(args.invitation) if args.private is None else args.private,
+            log_path=args.log,
+            replace_log=args.force,
+            log_retention=retention,
+            watchers=stack.enter_context(open_observables(args, repeatable=False)),
+            sensors=stack.enter_context(open_sensors(args, options.name, hub)),
+            lessons=partial(lessons_file, args, args.source, one_of_several=len(memberships) > 1),
+            references=stack.enter_context(closing(References(memberships))) if options.computes else None,
+            downlink_kbps=args.downlink_kbps,
+            roads_path=args.roads,
+        )
+        yield stack.enter_context(closing(Rover(hub, wishes)))
+
+
+def run(args: Namespace) -> int:
+    joinings = _joinings(args)
+    computes = args.role == "mobile" and bool(args.invitation or args.uplink_kbps)
+    _check_flags(args, computes)
+    source = open_stream(args, args.role)
+    if isinstance(source, Recording) and source.role not in ("", args.role):
+        raise InputError(
+            f"{source.path}: is of the {source.role}, so its fixes would be mirrored; name the other"
+        )
+    options = Options(args.role, joinings[0].name, args.uplink_kbps, args.gain, guard_s(args), computes)
+    with ExitStack() as stack:
+        stop, context = stack.enter_context(stop_signal()), zmq.Context()
+        stack.callback(context.destroy)
+        memberships = [
+            Membership(
+                partial(Link, context, each.address, each.keys, each.name),
+                LastPlan(each.keys.public) if each.keys else None,
             )
-            watchers = stack.enter_context(open_observables(args, repeatable=False))
-            sensors = stack.enter_context(open_sensors(args, name, hub))
-            memory = LastPlan(keys[0].public) if computes and keys[0] else None
-            lessons = partial(lessons_file, args, args.source)
-            wishes = RoverOptions(
-                name, computes, private, args.log, args.force, watchers, sensors, lessons, memory, args.roads
-            )
-            rover = stack.enter_context(closing(Rover(hub, wishes)))
+            for each in joinings
+        ]
+        links = [each.call() for each in (memberships[:1] if args.role == "mobile" else memberships)]
+        rover = stack.enter_context(_open_rover(args, options, memberships, source))
         measure = measure_figures if args.role == "reference" else None
         daemon = stack.enter_context(closing(Daemon(options, links, stop, rover, measure)))
         if isinstance(source, Pipe) and source.live:
@@ -180,5 +233,5 @@ def run(args: Namespace) -> int:
         elif isinstance(source, Recording | Pipe):
             daemon.play(source)
         else:
-            daemon.listen(source)
+            daemon.listen(source, patient=bool(args.wait or args.invitation or args.gps))
     return 0

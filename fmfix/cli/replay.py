@@ -24,6 +24,7 @@ from fmfix.playback.recorded import Aids, Inputs, replayed
 from fmfix.readout.formats import Profiles
 from fmfix.readout.progress import progress_bar
 from fmfix.readout.summary import Tally, figures_of
+from fmfix.sensors.gps_lines import GpsLine
 from fusion.engine import Settings
 from fusion.events import GpsReport
 from fusion.fix import Fix, utc_of
@@ -210,7 +211,7 @@ def run(args: Namespace) -> int:
         shown = 0
         for fix in _paced(stack.enter_context(closing(fixes)), speed, stop):
             while reports and reports[0].utc_s <= (utc_of(fix) or 0.0) + 1e-3:
-                hub.show_gps(reports.popleft())
+                hub.show_gps(GpsLine(report=reports.popleft()))
             hub.show(fix)
             score.add(fix)
             shown += 1

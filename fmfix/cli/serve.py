@@ -14,13 +14,13 @@ import zmq
 from fmfix.car.notes import Setting, is_whole, packed, unpacked
 from fmfix.cli.groups.access import add_access, open_door
 from fmfix.cli.groups.engine import add_engine, bandpass, engine_settings
-from fmfix.cli.groups.files import add_force, refuse_inputs_as_outputs
+from fmfix.cli.groups.files import add_force, add_retention, refuse_inputs_as_outputs, retention_of
 from fmfix.cli.groups.processes import add_seconds, kept_running, stop_signal
 from fmfix.cli.groups.readouts import add_observables, add_readouts, open_observables, open_readouts
 from fmfix.cli.groups.sensors import add_sensors, lessons_file, open_sensors, roads_of
 from fmfix.cli.groups.source import is_simulated
 from fmfix.cli.values import between, hertz
-from fmfix.files.archive import ArchiveWriter, Retention
+from fmfix.files.archive import ArchiveWriter
 from fmfix.files.block_log import LogWriter, Opening, logged
 from fmfix.files.site import read_site, schedule_of
 from fmfix.playback.replaying import fixes_of, preceded
@@ -51,13 +51,8 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--rate", type=hertz, help="the slowest dongle's sample rate (default 2.4M)")
     add("--log", type=Path, metavar="FILE", help="keep what the receivers send, so that it can be replayed")
     add("--archive", type=Path, metavar="DIR", help="keep the coded reference there, in hourly files")
-    add(
-        "--archive-gb",
-        type=between(0.001, 1e6),
-        metavar="GB",
-        help="delete the oldest hours beyond this size",
-    )
-    add("--archive-days", type=between(0.01, 1e5), metavar="DAYS", help="delete the hours that are older")
+    add_retention(parser, "log")
+    add_retention(parser, "archive")
     add(
         "--reference-kbps",
         type=between(100, MOST_CODED_KBPS),
@@ -72,12 +67,6 @@ def add_flags(parser: ArgumentParser) -> None:
     add_observables(parser)
     add_sensors(parser)
     add_readouts(parser)
-
-
-def _retention(args: Namespace) -> Retention:
-    if (args.archive_gb or args.archive_days) and not args.archive:
-        raise InputError("--archive-gb and --archive-days limit an archive; name its folder with --archive")
-    return Retention(1e9 * (args.archive_gb or math.inf), 86_400 * (args.archive_days or math.inf))
 
 
 def _show_cars_fix(hub: Hub, site: Site, mobile: str, body: bytes) -> None:
@@ -108,7 +97,7 @@ def run(args: Namespace) -> int:
         sent_s=0.0,
         masts=tuple(Geometry(site).masts.tolist()),
     )
-    retention = _retention(args)
+    retention, log_retention = retention_of(args, "archive"), retention_of(args, "log")
     offer = Offer(
         args.reference_kbps,
         always_coded=bool(args.archive or args.public_address),
@@ -134,12 +123,16 @@ def run(args: Namespace) -> int:
         engine = Engine(site, settings, watchers, from_peers=True, navigation=navigation, keep_lessons=keep)
         archive = args.archive and stack.enter_context(closing(ArchiveWriter(args.archive, retention)))
         writer = args.log and stack.enter_context(
-            closing(LogWriter(args.log, Opening(site.channels_hz, settings, simulated), args.force))
+            closing(
+                LogWriter(args.log, Opening(site.channels_hz, settings, simulated), args.force, log_retention)
+            )
         )
         log.info("listening on %s", door.socket.getsockopt_string(zmq.LAST_ENDPOINT))
         tuning = [
             f"--{flag}={value}" for flag in ("rate", "gain") if (value := getattr(args, flag)) is not None
         ]
+        if args.gps:
+            tuning.append("--wait")
         for role in ROLES:
             if source := getattr(args, role):
                 command = ["receive", role, f"--source={source}", *door.own_flags, *tuning]

@@ -11,7 +11,6 @@ import struct
 import time
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from io import FileIO
 from pathlib import Path
@@ -19,6 +18,7 @@ from typing import BinaryIO
 
 import msgspec
 
+from fmfix.files.writing import Retention
 from hardware.captures.sigmf_writer import write_all
 from hardware.errors import InputError
 from receiver import wire
@@ -52,12 +52,6 @@ def _hours(folder: Path) -> list[tuple[float, Path]]:
             continue
         found.append((began.replace(tzinfo=UTC).timestamp(), path))
     return sorted(found)
-
-
-@dataclass(frozen=True, slots=True)
-class Retention:
-    most_bytes: float = math.inf
-    longest_s: float = math.inf
 
 
 class ArchiveWriter:

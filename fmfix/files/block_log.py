@@ -7,6 +7,7 @@ MessagePack of a GPS's report, of the car's speed or of the lessons.
 
 import logging
 import os
+import time
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from typing import BinaryIO
 
 import msgspec
 
-from fmfix.files.writing import set_aside
+from fmfix.files.writing import Retention, set_aside, set_aside_files
 from fusion.engine import Event, Settings
 from fusion.events import GpsReport, Lessons, Tick, WheelSpeed
 from hardware.captures.sigmf_writer import write_all
@@ -44,44 +45,67 @@ class Opening:
     simulated: bool = False
 
 
-def _write_record(file: FileIO, content: object) -> None:
+def _record_of(content: object) -> bytes:
     data = msgspec.msgpack.encode(content)
-    write_all(file, len(data).to_bytes(4, "little") + data)
+    return len(data).to_bytes(4, "little") + data
 
 
 def write_opening(file: FileIO, opening: Opening) -> None:
-    write_all(file, MAGIC)
-    _write_record(file, opening)
+    write_all(file, MAGIC + _record_of(opening))
 
 
 def write_event(file: FileIO, event: Event) -> None:
     if isinstance(event, GpsReport | WheelSpeed | Lessons):
-        _write_record(file, msgspec.msgpack.encode(event))
+        write_all(file, _record_of(msgspec.msgpack.encode(event)))
     else:
-        _write_record(file, event if isinstance(event, Tick) else wire.encode(event))
+        write_all(file, _record_of(event if isinstance(event, Tick) else wire.encode(event)))
 
 
 class LogWriter:
     """The log of a live run. An earlier one is kept under a dated name, and a full disk ends only the log."""
 
-    def __init__(self, path: Path, opening: Opening, replace: bool = False) -> None:
+    def __init__(
+        self, path: Path, opening: Opening, replace: bool = False, retention: Retention | None = None
+    ) -> None:
         self.opening = opening
         self._path = path
+        self._retention = retention or Retention()
+        self._lessons: Lessons | None = None  # that the run began with
         self._file: FileIO | None = None
         try:
-            if not replace and (aside := set_aside(path)):
-                log.info("%s: the earlier log is kept as %s", path, aside)
-            self._file = FileIO(path, "w")
-            write_opening(self._file, opening)
+            self._begin_file(replace)
         except OSError as error:
             self._give_up(error)
 
+    def _begin_file(self, replace: bool = False) -> None:
+        self.close()
+        if not replace and (aside := set_aside(self._path)):
+            log.info("%s: the earlier log is kept as %s", self._path, aside)
+        self._prune()
+        self._file = FileIO(self._path, "w")
+        write_opening(self._file, self.opening)
+        if self._lessons:
+            write_event(self._file, self._lessons)
+
+    def _prune(self) -> None:
+        """Only whole files are deleted, and the next one may take a quarter of the limit."""
+        total_bytes = self._retention.most_bytes / 4
+        for path in reversed([path for path in set_aside_files(self._path) if is_log(path)]):
+            total_bytes += path.stat().st_size
+            is_old = time.time() - path.stat().st_mtime > self._retention.longest_s
+            if is_old or total_bytes > self._retention.most_bytes:
+                path.unlink()
+
     def write(self, event: Event) -> None:
         try:
+            if self._file and self._file.seekable() and self._file.tell() > self._retention.most_bytes / 4:
+                self._begin_file()
             if self._file:
                 write_event(self._file, event)
         except OSError as error:
             self._give_up(error)
+        if isinstance(event, Lessons):
+            self._lessons = event
 
     def _give_up(self, error: OSError) -> None:
         log.warning("%s. Going on without a log", InputError.of_file(error, self._path))

@@ -302,7 +302,7 @@ def _points(path: Path, raw: bytes) -> list[Point]:
     return nmea_points(text)
 
 
-def _unzipped(raw: bytes) -> bytes:
+def unzipped(raw: bytes) -> bytes:
     """The track in a KMZ, or in any zip that holds one."""
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -324,7 +324,7 @@ def read_points(path: Path) -> list[Point]:
     """As the log has them, with its leaps and in its order."""
     raw = read_bytes(path, LIMIT_MB)
     try:
-        points = _points(path, _unzipped(raw) if raw.startswith(b"PK\3\4") else raw)
+        points = _points(path, unzipped(raw) if raw.startswith(b"PK\3\4") else raw)
     except InputError:
         raise
     except ValueError as error:

@@ -17,13 +17,13 @@ SENTENCE = re.compile(
     r"\$((?:[A-Z][A-Z0-9](GGA|RMC|GLL|GNS|ZDA)|P(UBX,0[04])),[ -#%-)+-~]*)(?:\*([0-9A-F]{2}))?", re.I
 )
 # For each sentence the fields of its time and its latitude, and the field and values that mean no fix.
-# A place that was reckoned, typed in or simulated is no fix either.
+# A place that was reckoned, typed in or simulated is no fix either. The most telling sentence comes first.
 POSITIONS = {
     "GGA": (1, 2, 6, r"[0678]?"),
-    "RMC": (1, 3, 2, r"V?"),
-    "GLL": (5, 1, 6, r"V"),
+    "RMC": (1, 3, 2, r"[^AD]?"),
     "GNS": (1, 2, 6, r"[NEMS]*"),
     "UBX,00": (2, 3, 8, r"NF|TT|DR"),
+    "GLL": (5, 1, 6, r"[^AD]"),
 }
 INTERLEAVED = 3  # the sentences of this many instants may be mixed
 MODES = {"RMC": 12, "GLL": 7}  # the field in which later versions say the same
@@ -95,6 +95,16 @@ class Sentence:
             if not re.fullmatch(none, f[state]) and any(place):
                 return place
         return None
+
+    @property
+    def is_reckoned(self) -> bool:
+        """The receiver has no fix, and goes on by its own sensors."""
+        field = MODES.get(self.kind) or POSITIONS[self.kind][2]
+        return re.fullmatch(r"6|E+|DR", "".join(self.fields[field:][:1])) is not None
+
+    @property
+    def talker(self) -> str:
+        return self.fields[0][:2]
 
     @property
     def digits(self) -> int:

@@ -154,7 +154,7 @@ def schedule_of(path: Path, site: Site, rate_hz: float) -> Schedule:
 
 
 def read_site(path: Path) -> Site:
-    return _site(path, read_toml(path))
+    return site_from(path, read_toml(path))
 
 
 def checked_site(site: Site) -> Site:
@@ -180,10 +180,10 @@ def checked_site(site: Site) -> Site:
 
 def as_written(site: Site) -> Site:
     """With the digits that its file would have."""
-    return _site(Path("site"), tomllib.loads(site_text(site, "")))
+    return site_from(Path("site"), tomllib.loads(site_text(site, "")))
 
 
-def _site(path: Path, content: dict[str, Any]) -> Site:
+def site_from(path: Path, content: dict[str, Any]) -> Site:
     if str(content.get("version", VERSION)) not in ("1", "1.0"):
         raise InputError(f"{path}: is a site file of version {content['version']}; upgrade fmfix")
     top = _Table(
@@ -208,21 +208,36 @@ def _site(path: Path, content: dict[str, Any]) -> Site:
     return site
 
 
-def _comment(text: str) -> list[str]:
+def comment_lines(text: str) -> list[str]:
     return ["# " + re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in text.splitlines()]
+
+
+def _place_lines(place: Place) -> list[str]:
+    return [f"lat = {place.lat:.8f}", f"lon = {place.lon:.8f}", f"height_m = {place.height_m:g}"]
+
+
+def station_lines(station: Station) -> list[str]:
+    from tomlkit import string
+
+    lines = ["[[station]]", f"name = {string(station.name).as_string()}"]
+    lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *_place_lines(station.place)]
+    if station.pi:
+        lines.append(f"pi = {string(station.pi).as_string()}")
+    if station.bias_m:
+        lines.append(f"bias_m = {station.bias_m}")
+    if station.bias_sigma_m is not None:
+        lines.append(f"bias_sigma_m = {station.bias_sigma_m}")
+    return lines
 
 
 def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
     """`notes` holds a comment for each station."""
     from tomlkit import string
 
-    def place(p: Place) -> list[str]:
-        return [f"lat = {p.lat:.8f}", f"lon = {p.lon:.8f}", f"height_m = {p.height_m:g}"]
-
-    lines = [*_comment(heading), f"version = {VERSION}"]
+    lines = [*comment_lines(heading), f"version = {VERSION}"]
     if site.range_floor_m is not None:
         lines += [f"range_floor_m = {site.range_floor_m:g}  # 1 sigma per station of what no signal shows"]
-    lines += ["", "[reference]", *place(site.reference)]
+    lines += ["", "[reference]", *_place_lines(site.reference)]
     if site.reference_rounding_deg:
         lines += [
             "# The place counts as rough until you correct lat or lon above. A drive with a GPS surveys it.",
@@ -233,16 +248,7 @@ def site_text(site: Site, heading: str, notes: Sequence[str] = ()) -> str:
     if not math.isclose(site.mobile_height_m, site.reference.height_m):
         lines += ["", "[mobile]", f"height_m = {site.mobile_height_m:g}"]
     for k, station in enumerate(site.stations):
-        lines += [
-            "",
-            *_comment(notes[k] if notes else ""),
-            "[[station]]",
-            f"name = {string(station.name).as_string()}",
-        ]
-        lines += [f"frequency_mhz = {round(station.frequency_hz / 1e6, 6)}", *place(station.place)]
-        lines += [f"pi = {string(station.pi).as_string()}"] if station.pi else []
-        lines += [f"bias_m = {station.bias_m}"] if station.bias_m else []
-        lines += [] if station.bias_sigma_m is None else [f"bias_sigma_m = {station.bias_sigma_m}"]
+        lines += ["", *comment_lines(notes[k] if notes else ""), *station_lines(station)]
     for find in site.finds:
         lines += ["", "[[find]]", f"name = {string(find.name).as_string()}"]
         lines += [f"frequency_mhz = {round(find.frequency_hz / 1e6, 6)}"]
@@ -267,6 +273,11 @@ def write_calibration(
             document["station"][k].pop("bias_sigma_m", None)
         else:
             document["station"][k]["bias_sigma_m"] = round(sigma_m, 2)
+    return replace_site(path, tomlkit.dumps(document))
+
+
+def replace_site(path: Path, text: str) -> Path:
+    """Returns the name under which the former file is kept."""
     former = dated_name(path)
-    write_whole({path: tomlkit.dumps(document), former: read_bytes(path, TOML_LIMIT_MB)})
+    write_whole({path: text, former: read_bytes(path, TOML_LIMIT_MB)})
     return former

@@ -1,11 +1,14 @@
 """Write a file whole or not at all, and keep the one that was there."""
 
 import errno
+import glob
+import math
 import os
 import stat
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
@@ -13,6 +16,12 @@ from pathlib import Path
 from hardware.errors import InputError
 
 DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)  # no mistake of the user's
+
+
+@dataclass(frozen=True, slots=True)
+class Retention:
+    most_bytes: float = math.inf
+    longest_s: float = math.inf
 
 
 def _is_device(path: Path) -> bool:
@@ -68,6 +77,13 @@ def set_aside(path: Path) -> Path | None:
     if not path.is_file() or not path.stat().st_size:
         return None
     return path.resolve().rename(dated_name(path.resolve()))
+
+
+def set_aside_files(path: Path) -> list[Path]:
+    """Those that have had this name, with the oldest first."""
+    path = path.resolve()
+    pattern = f"{glob.escape(path.stem)}.????-??-??T??????Z*{glob.escape(path.suffix)}"
+    return sorted(path.parent.glob(pattern), key=lambda each: (each.stat().st_mtime, each.name))
 
 
 def check_writable(path: Path, live: bool = False) -> None:

@@ -18,6 +18,7 @@ TUNING_COST = 1.02  # each lengthens the round, and so the wait for a first good
 HOPPING_COST = 1.1  # to a drive: only a single tuning follows a turn closely
 STATION_COST = 1.003  # each takes processor time and bandwidth
 MASTS_COST = {1: 27.0, 2: 9.0, 3: 3.0, 4: 1.15}  # three give a fix, four check it, and five name a fault
+CHANGE_COST = 1.15  # of an update, since what was learnt of the former stations is lost
 STARTS = 4
 
 Choice = frozenset[int]
@@ -91,7 +92,12 @@ class _Search:
 
 
 def choose(
-    found: Sequence[Candidate], count: int | None, band: Band, rate_hz: float, use: str
+    found: Sequence[Candidate],
+    count: int | None,
+    band: Band,
+    rate_hz: float,
+    use: str,
+    former_hz: Sequence[float] = (),
 ) -> list[Candidate]:
     """`count` stations, or as many as help. Found by small changes from several starts."""
     search = _Search(found, band, rate_hz, use)
@@ -102,6 +108,12 @@ def choose(
     if count:
         chosen = search.best(
             search.swapped(search.resized(start, min(count, len(found)))) for start in (chosen, *starts)
+        )
+    former = frozenset(k for k, c in enumerate(found) if c.record.frequency_hz in former_hz)
+    if former and count in (None, len(former)):
+        kept = [former] if count else [former, search.improved(former)]
+        chosen = next(
+            (each for each in kept if search.cost(each) < CHANGE_COST * search.cost(chosen)), chosen
         )
     masts = search.budget.masts
     return [

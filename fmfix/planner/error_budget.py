@@ -122,13 +122,13 @@ def _errors_m(covariances_m2: np.ndarray) -> np.ndarray:
     return MEDIAN_OF_RMS * np.sqrt(np.abs(covariances_m2[..., 0, 0] + covariances_m2[..., 1, 1]))
 
 
-def refusals(site: Site, radius_m: float) -> list[str]:
-    """What the solver itself says to exact delays at points over the area. Empty text is a fix."""
+def refusals(site: Site, points_m: np.ndarray) -> list[str]:
+    """What the solver itself says to exact delays at these places. Empty text is a fix."""
     geometry, stations = Geometry(site), np.arange(len(site.stations))
     covariance_m2 = geometry.floor_covariance(DEFAULT_FLOOR_M)
     problems = (
         RangeProblem(geometry, stations, geometry.differences_m(point_m)[0], covariance_m2)
-        for point_m in area_points_m(radius_m, 32)
+        for point_m in points_m
     )
     return [FaultExclusion(problem).verdict().reason for problem in problems]
 
@@ -144,7 +144,7 @@ def site_verdict(site: Site, levels_db: Mapping[float, float]) -> tuple[bool, st
             False,
             f"no fix: {heard}, and {LEAST_MASTS} masts are needed; raise the antenna, or run plan --scan",
         )
-    reasons = refusals(Site(site.reference, usable), RADIUS_M)
+    reasons = refusals(Site(site.reference, usable), area_points_m(RADIUS_M, 32))
     if reasons.count("") < len(reasons) / 2:
         return False, f"no fix: {heard}, but {max(filter(None, reasons), key=reasons.count)}"
 

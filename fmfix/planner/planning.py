@@ -45,7 +45,7 @@ def site_of(chosen: Sequence[Candidate], reference: Place) -> Site:
     return Site(reference, tuple(stations), reference.height_m)
 
 
-def expectation(chosen: Sequence[Candidate], band: Band, centres_hz: Sequence[float], radius_m: float) -> str:
+def expectation(chosen: Sequence[Candidate], band: Band, centres_hz: Sequence[float], where: str) -> str:
     budget = ErrorBudget(chosen, band)
     everyone, tunings = range(len(budget.masts)), len(centres_hz)
     typical_m = budget.typical_m(everyone, centres_hz)
@@ -55,7 +55,7 @@ def expectation(chosen: Sequence[Candidate], band: Band, centres_hz: Sequence[fl
     ]
     text = (
         f"{len(everyone)} stations on {budget.masts.max() + 1} masts in {counted(tunings, 'tuning')}."
-        f" Expected error among houses within {radius_m / 1e3:g} km: {'; '.join(figures)}."
+        f" Expected error among houses {where}: {'; '.join(figures)}."
     )
     best_m, worst_m = np.quantile(errors_at_m(chosen, band, centres_hz, band.points_m)[DRIVING], (0.1, 0.9))
     if worst_m > UNEVEN * best_m:
@@ -88,11 +88,11 @@ class NoPlan(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Wishes:
-    radius_m: float
     stations: int | None
     use: str
     rate_hz: float
     height_m: float | None
+    former: Site | None = None  # that is being updated
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,16 +131,21 @@ def _plan(band: Band, scan: Comparison | None, by_ear: bool, wishes: Wishes, sum
     )
     reference = Place(*band.near, ground_height_m(found) if wishes.height_m is None else wishes.height_m)
     where, fault = f"{band.near[0]:g},{band.near[1]:g}", nothing_in_range(band.near, summary)
+    former_hz = wishes.former.stations_hz if wishes.former else ()
+    for find in wishes.former.finds if wishes.former else ():
+        found = [c for c in found if abs(c.record.frequency_hz - find.frequency_hz) >= 99e3]
     # Translators and low-power stations are listed less surely, so they only fill in.
-    for pool in filter(None, ([c for c in found if c.record.service == "FM"], found)):
-        chosen = choice.choose(pool, wishes.stations, band, wishes.rate_hz, wishes.use)
+    for pool in filter(
+        None, ([c for c in found if c.record.service == "FM" or c.record.frequency_hz in former_hz], found)
+    ):
+        chosen = choice.choose(pool, wishes.stations, band, wishes.rate_hz, wishes.use, former_hz)
         site = site_of(chosen, reference)
         if lack := _lack(site, wishes.stations):
             fault = (
                 f"only {lack} needed are in range of {where}: {summary}; try a smaller --radius-km, or --scan"
             )
             continue
-        refused = refusals(site, wishes.radius_m)
+        refused = refusals(site, band.points_m[::2])
         if (covered := refused.count("") / len(refused)) >= 0.5:
             centres_hz = plan_schedule(site.stations_hz, wishes.rate_hz).centres_hz
             return SitePlan(site, chosen, band, centres_hz, covered, summary)

@@ -18,9 +18,9 @@ import numpy as np
 from fmfix.files.writing import draft_of
 from fmfix.readout.nmea import Talker
 from fmfix.readout.safe import cell, printable
+from fmfix.sensors.gps_lines import GpsLine
 from fusion.channel import DELAYS_M
-from fusion.events import GpsReport
-from fusion.fix import Fix, Observation, Transmitter
+from fusion.fix import Fix, LinkReport, Observation, Transmitter
 from fusion.ranging.ranger import DelaySpectrum
 from fusion.site import Site
 
@@ -138,6 +138,10 @@ def road_text(fix: Fix) -> str:
     return ", ".join(parts)
 
 
+def link_text(link: LinkReport) -> str:
+    return f"{link.server}, {link.rate} rate, {link.kbps:.0f} kbit/s, {link.used_mb:.1f} MB so far"
+
+
 def leader_text(fix: Fix) -> str:
     leader = fix.gps.leader if fix.gps else "fm"
     if leader == "gps":
@@ -168,8 +172,8 @@ class Nmea(Format):
     def __init__(self, talker: Talker) -> None:
         self._talker = talker
 
-    def entry(self, fix: Fix | GpsReport) -> str:
-        return self._talker.of_fix(fix) if isinstance(fix, Fix) else self._talker.of_report(fix)
+    def entry(self, fix: Fix | GpsLine) -> str:
+        return self._talker.of_fix(fix) if isinstance(fix, Fix) else self._talker.of_line(fix)
 
 
 def _feature(properties: Fix | Transmitter) -> str:

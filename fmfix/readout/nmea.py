@@ -1,10 +1,11 @@
-"""NMEA 0183 sentences. They hold no text of a user's."""
+"""NMEA 0183: the GPS's own sentences while it leads, and else fmfix's, which hold no text of a user's."""
 
 import math
 from dataclasses import dataclass
 from datetime import datetime
 
 from fmfix.files.nmea_log import KNOT_M_S, M_PER_HDOP, checksum
+from fmfix.sensors.gps_lines import GpsLine
 from fusion.events import GpsReport
 from fusion.fix import ELLIPSE_SIGMAS, Ellipse, Fix, iso_time, utc_of
 from fusion.spoofing.selection import SourceSelector
@@ -13,12 +14,11 @@ from fusion.spoofing.selection import SourceSelector
 # least of these, no program shows too small a radius.
 LEAST_M_PER_HDOP = 5.0
 AXIS_SIGMAS = 1.96  # gpsd passes GBS on as it is, and promises 95 %
-USUAL_SATELLITES = 8  # where the GPS does not say. Some programs ignore a fix from fewer than four
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class _Position:
-    """What the sentences say, whether it comes from FM or from a GPS."""
+    """What the sentences say, whether it comes from FM or from a GPS whose own are not at hand."""
 
     lat: float
     lon: float
@@ -27,7 +27,7 @@ class _Position:
     ellipse: Ellipse
     speed_m_s: float | None
     course_deg: float | None
-    sources: int  # stations or satellites
+    sources: int | None  # stations or satellites
     rms_m: float
     checked: bool
     estimated: bool = False  # by dead reckoning
@@ -63,7 +63,7 @@ def _of_report(report: GpsReport, height_m: float, checked: bool) -> _Position:
         ellipse=Ellipse(semi_major_m=report.radius95_m, semi_minor_m=report.radius95_m, bearing_deg=0.0),
         speed_m_s=report.speed_m_s,
         course_deg=report.course_deg,
-        sources=report.satellites or USUAL_SATELLITES,
+        sources=report.satellites,
         rms_m=0.0,
         checked=checked,
     )
@@ -85,9 +85,10 @@ def _bodies(clock: str, day: str, p: _Position) -> list[str]:
     cos, sin = (f(math.radians(p.ellipse.bearing_deg)) for f in (math.cos, math.sin))
     north_m, east_m = math.hypot(major_m * cos, minor_m * sin), math.hypot(major_m * sin, minor_m * cos)
     axes = f"{major_m:.2f},{minor_m:.2f},{p.ellipse.bearing_deg:.1f}"
+    sources = "" if p.sources is None else f"{p.sources:02d}"
     quality, mode = (6, "E") if p.estimated else (1, "A")
     return [
-        f"GPGGA,{clock},{place},{quality},{p.sources:02d},{max(0.01, p.hdop):.2f},{p.height_m:.1f},M,0.0,M,,",
+        f"GPGGA,{clock},{place},{quality},{sources},{max(0.01, p.hdop):.2f},{p.height_m:.1f},M,,M,,",
         f"GPRMC,{clock},A,{place},{knots},{course},{day},,,{mode}{status}",
         f"GPGST,{clock},{p.rms_m:.2f},{axes},{north_m:.2f},{east_m:.2f},",
         f"GPGBS,{clock},{AXIS_SIGMAS * north_m:.2f},{AXIS_SIGMAS * east_m:.2f},,,,,",
@@ -118,6 +119,8 @@ class Talker:
         self._m_per_hdop = m_per_hdop
         self._selector = SourceSelector()
         self._height_m = 0.0
+        self._passing = False  # the sentences of the GPS's present fix go out
+        self._reckoning = False  # since the last epoch, a place has gone out that the GPS had reckoned
 
     def of_fix(self, fix: Fix) -> str:
         if not self._named and (fix.gps or (self._mobile is None and fix.status == "ok")):
@@ -125,13 +128,19 @@ class Talker:
         if self._mobile not in (None, fix.mobile):
             return ""
         self._height_m = fix.height_m or self._height_m
-        if (stated := self._selector.to_state(fix)) is None:
+        stated, reckoning, self._reckoning = self._selector.to_state(fix), self._reckoning, False
+        if stated is None or (reckoning and stated.status != "ok"):
             return ""
+        self._passing = False
         position, utc_s = _of_fix(stated, self._m_per_hdop), utc_of(stated)
         return _sentences(None if utc_s is None else utc_s + self._selector.clock_error_s, position)
 
-    def of_report(self, report: GpsReport) -> str:
-        if not self._selector.passes_report(report):
-            return ""
-        position = _of_report(report, self._height_m, self._selector.checked)
-        return _sentences(report.utc_s + self._selector.clock_error_s, position)
+    def of_line(self, line: GpsLine) -> str:
+        if report := line.report:
+            self._passing = self._selector.passes_report(report)
+            if self._passing and not line.text:
+                position = _of_report(report, self._height_m, self._selector.checked)
+                return _sentences(report.utc_s + self._selector.clock_error_s, position)
+        if line.reckoned:
+            self._passing = self._reckoning = self._selector.has_nothing_better
+        return f"{line.text}\r\n" if line.text and (self._passing or line.aside) else ""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from fmfix.files.writing import draft_of, set_aside, write_whole
 from fmfix.readout.formats import Format
-from fusion.events import GpsReport
+from fmfix.sensors.gps_lines import GpsLine
 from fusion.fix import Fix
 from fusion.navigation.roads import RoadMap
 from fusion.site import Site
@@ -37,7 +37,7 @@ class Hub:
         self.panel: LivePanel | None = None
         self.maps: list[Web] = []
         self.exit_code = 1  # until there is a fix
-        self.guides: list[Callable[[GpsReport], None]] = []  # those that pass a sound GPS's places on
+        self.guides: list[Callable[[GpsLine], None]] = []  # those that pass a sound GPS's places on
         self.nmea_ports: list[int] = []
         self._lock = threading.Lock()  # a GPS's reports come from another thread
 
@@ -60,10 +60,10 @@ class Hub:
             for readout in self.readouts:
                 readout.show(fix)
 
-    def show_gps(self, report: GpsReport) -> None:
+    def show_gps(self, line: GpsLine) -> None:
         with self._lock:
             for guide in self.guides:
-                guide(report)
+                guide(line)
 
 
 def is_rewritable(path: Path | None) -> bool:

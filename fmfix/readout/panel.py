@@ -14,6 +14,7 @@ from fmfix.readout.formats import (
     course_text,
     leader_text,
     length_text,
+    link_text,
     place_text,
     road_text,
     transmitter_text,
@@ -132,9 +133,14 @@ def _details(fix: Fix, most: int) -> list[RenderableType]:
             f"crystal {_number(r.crystal_ppm, '+.1f')} ppm",
             f"{r.lost_samples} samples lost",
         )
+    parts: list[RenderableType] = [receivers]
     if fix.odometer and fix.odometer.reason:
-        receivers.add_row("odometer", _text(f"left out: {fix.odometer.reason}", "yellow"))
-    return [_stations(fix, most), receivers] if fix.stations else [receivers]
+        parts.append(_text(f"the car's speed is left out: {fix.odometer.reason}", "yellow"))
+    if fix.link:
+        parts.append(_text(f"data: {link_text(fix.link)}"))
+    if fix.link and fix.link.warning:
+        parts.append(_text(fix.link.warning, "yellow"))
+    return [_stations(fix, max(2, most - len(parts) + 1)), *parts] if fix.stations else parts
 
 
 def _is_unmet(fix: Fix, fixed_s: float | None) -> bool:

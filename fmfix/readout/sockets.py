@@ -1,6 +1,7 @@
 """Fixes for other programs: NMEA over TCP and UDP, and JSON on a ZeroMQ PUB socket."""
 
 import errno
+import logging
 import socket
 from contextlib import suppress
 
@@ -8,9 +9,11 @@ import zmq
 
 from fmfix.readout.formats import json_text
 from fmfix.readout.nmea import Talker
-from fusion.events import GpsReport
+from fmfix.sensors.gps_lines import GpsLine
 from fusion.fix import Fix
 from hardware.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MOST_CLIENTS = 32
 WINDOWS_IN_USE, WINDOWS_FORBIDDEN = (
@@ -53,20 +56,34 @@ class NmeaTcp:
         self._listener = listen("--nmea-tcp", *address)
         self._listener.setblocking(False)
         self._clients: list[socket.socket] = []
+        self._turned_away = ""  # the last one's address
         self._talker = talker
 
     def show(self, fix: Fix) -> None:
         self._send(self._talker.of_fix(fix).encode())
 
-    def show_gps(self, report: GpsReport) -> None:
-        self._send(self._talker.of_report(report).encode())
+    def show_gps(self, line: GpsLine) -> None:
+        self._send(self._talker.of_line(line).encode())
+
+    def _admit(self, client: socket.socket, address: tuple[str, int]) -> None:
+        if len(self._clients) < MOST_CLIENTS:
+            self._clients.append(client)
+            client.setblocking(False)
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            return
+        client.close()
+        if address[0] != self._turned_away:
+            self._turned_away = address[0]
+            log.warning(
+                "--nmea-tcp: turned %s away, since %d clients are the limit; use --nmea-udp for more",
+                address[0],
+                MOST_CLIENTS,
+            )
 
     def _send(self, data: bytes) -> None:
         with suppress(OSError):  # until nobody is waiting
-            while len(self._clients) < MOST_CLIENTS:
-                self._clients.append(self._listener.accept()[0])
-                self._clients[-1].setblocking(False)
-                self._clients[-1].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            while True:
+                self._admit(*self._listener.accept())
         for client in list(self._clients):
             with suppress(OSError):
                 client.recv(1 << 16)  # gpsd sends probes
@@ -101,8 +118,8 @@ class NmeaUdp:
     def show(self, fix: Fix) -> None:
         self._send(self._talker.of_fix(fix))
 
-    def show_gps(self, report: GpsReport) -> None:
-        self._send(self._talker.of_report(report))
+    def show_gps(self, line: GpsLine) -> None:
+        self._send(self._talker.of_line(line))
 
     def _send(self, text: str) -> None:
         with suppress(OSError):  # the network may be down for a while

@@ -1,23 +1,18 @@
 """Serve the map and the latest fixes, on this host or to phones nearby."""
 
-import io
 import ipaddress
 import logging
 import secrets
-import socket
-import sys
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
 from urllib.parse import parse_qs, urlsplit
-
-import ifaddr
-import segno
 
 from fmfix.readout.formats import json_text
 from fmfix.readout.sockets import listen
@@ -39,10 +34,6 @@ WAITING = Fix(
     status="no_fix", reason="waiting for the first samples", mobile="mobile", time=None, elapsed_s=0.0
 )
 
-MOST_CODES = 3
-# Interfaces that a phone is seldom on: tunnels, modems and containers.
-REMOTE = ("tun", "utun", "tap", "wg", "ppp", "wwan", "docker", "br-", "veth", "virbr", "tailscale", "zt")
-
 
 @dataclass(slots=True)
 class _Mobile:
@@ -56,7 +47,7 @@ class _Mobile:
 class Web:
     """With a `token`, everything lies under /TOKEN/, and nothing else is served."""
 
-    def __init__(self, address: tuple[str, int], title: str, token: str = "") -> None:
+    def __init__(self, address: tuple[str, int], title: str, token: Callable[[], str] | None = None) -> None:
         self.token = token
         self.roads: RoadMap | None = None
         self._about: dict[str, object] = {
@@ -153,7 +144,7 @@ def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
         def do_GET(self) -> None:
             url = urlsplit(self.path)
             host = urlsplit("//" + self.headers.get("Host", "localhost")).hostname or ""
-            prefix = f"/{web.token}" if web.token else ""
+            prefix = f"/{web.token()}" if web.token else ""
             given, route = url.path[: len(prefix) + 1], url.path[len(prefix) :]
             name = route[1:] or "index.html"
             if web.token and not secrets.compare_digest(given.encode(), f"{prefix}/".encode()):
@@ -183,36 +174,3 @@ def _handler(web: Web) -> type[BaseHTTPRequestHandler]:
             log.debug(format, *args)
 
     return Handler
-
-
-def local_addresses() -> list[str]:
-    """The likeliest first. The default route will not do, since it leads into a VPN or a modem."""
-    found = []
-    for adapter in ifaddr.get_adapters():
-        for address in (ipaddress.ip_address(ip.ip) for ip in adapter.ips if isinstance(ip.ip, str)):
-            if not address.is_loopback:
-                unlikely = (
-                    adapter.nice_name.lower().startswith(REMOTE),
-                    address.is_link_local,
-                    not address.is_private,
-                )
-                found.append((unlikely, str(address)))
-    return [address for _, address in sorted(found)] or [socket.gethostname()]
-
-
-def qr_text(url: str, encoding: str) -> str:
-    """In block characters where the console has them, and else in colours, which take more room."""
-    text = io.StringIO()
-    blocks = "▀▄█".encode(encoding, "ignore").decode(encoding) == "▀▄█"
-    segno.make(url, error="L", micro=False).terminal(text, border=2, compact=blocks)
-    return text.getvalue()
-
-
-def for_phones(port: int, title: str) -> Web:
-    web = Web(("0.0.0.0", port), title, secrets.token_urlsafe(16))
-    for count, address in enumerate(local_addresses()):
-        url = f"http://{address}:{web.port}/{web.token}/"
-        log.info("for a phone on this network: %s", url)
-        if count < MOST_CODES:
-            sys.stderr.write(qr_text(url, sys.stderr.encoding or "ascii"))
-    return web

@@ -7,11 +7,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import closing
+from dataclasses import replace as changed
 
 from msgspec.structs import replace
 
 from fmfix.sensors.clock import ClockOffset, FixClock
-from fmfix.sensors.gps_reports import LineReader
+from fmfix.sensors.gps_lines import SILENT_S, GpsLine, LineReader
 from fmfix.sensors.ports import Port, PortName, open_port
 from fusion.events import GpsReport
 
@@ -19,9 +20,10 @@ log = logging.getLogger(__name__)
 
 USUAL_BAUDS = (9600, 4800, 38400, 115200, 57600, 19200)
 RETRY_S = 0.5
-SENSELESS_S = 2.5  # after this long without a sound line, the port is opened anew
+SENSELESS_S = 2.5  # of nothing but garble, after which another baud rate is tried
 LONGEST_LINE = 1 << 14
 STALE_S = 1.5  # a report that has waited for longer is judged, but is not where the mobile is now
+UBX_MESSAGE = b"\xb5\x62\x01"  # how u-blox's binary reports begin
 STEP_S = 1.0  # a clock that moves by more against the steady one has been set
 
 
@@ -31,10 +33,10 @@ class GpsFeed:
         source: PortName,
         mobile: str,
         clock: FixClock,
-        at_once: Callable[[GpsReport], None],
+        at_once: Callable[[GpsLine], None],
         own_ports: Collection[int] = (),
     ) -> None:
-        """`at_once` gets each report as it arrives, in the feed's thread."""
+        """`at_once` gets each line as it arrives, in the feed's thread."""
         self._source = source
         self._mobile = mobile
         self._at_once = at_once
@@ -43,10 +45,11 @@ class GpsFeed:
         self._fix_clock, self._gps_clock = clock, ClockOffset()
         self._leads_s = clock.leads_s
         self._clock = 0  # how often one of those has stepped
+        self._is_stale = False  # the last report had waited, and so have the sentences that follow it
         self._trouble = ""
         self._failure: BaseException | None = None
         self._stop = threading.Event()
-        self._report(GpsReport(utc_s=0.0, trouble=f"{source} has not spoken yet"))
+        self._hand_on(GpsLine(report=GpsReport(utc_s=0.0, trouble=f"{source} has not spoken yet")))
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -56,8 +59,14 @@ class GpsFeed:
             raise self._failure
         return [self._reports.popleft() for _ in range(len(self._reports))]
 
-    def _report(self, report: GpsReport) -> None:
-        """Date it by the fixes' clock, and hand it on."""
+    def _hand_on(self, line: GpsLine) -> None:
+        if line.report:
+            line = changed(line, report=self._dated(line.report))
+        if not self._is_stale:
+            self._at_once(line)
+
+    def _dated(self, report: GpsReport) -> GpsReport:
+        """By the fixes' clock."""
         now_s, leads_s = time.perf_counter(), self._fix_clock.leads_s
         if math.dist(leads_s, self._leads_s) > STEP_S:
             self._clock += 1
@@ -66,14 +75,14 @@ class GpsFeed:
         utc_s = round(now_s - waited_s + leads_s[0], 3)
         self.latest = replace(report, mobile=self._mobile, utc_s=utc_s, clock=self._clock)
         self._reports.append(self.latest)
-        if waited_s < STALE_S:
-            self._at_once(self.latest)
+        self._is_stale = waited_s >= STALE_S
+        return self.latest
 
     def _lose(self, trouble: str) -> None:
         if trouble != self._trouble:
             log.warning("--gps: %s. Waiting for it", trouble)
             self._trouble = trouble
-        self._report(GpsReport(utc_s=0.0, trouble=trouble))
+        self._hand_on(GpsLine(report=GpsReport(utc_s=0.0, trouble=trouble)))
 
     def _run(self) -> None:
         attempt = 0
@@ -81,7 +90,7 @@ class GpsFeed:
             while not self._stop.is_set():
                 try:
                     with closing(open_port(self._source, attempt, USUAL_BAUDS)) as port:
-                        attempt += not self._listen(port)
+                        attempt += self._listen(port)
                 except OSError as error:
                     self._lose(f"{self._source} cannot be read ({error.strerror or 'it is gone'})")
                     self._stop.wait(RETRY_S)
@@ -89,28 +98,36 @@ class GpsFeed:
             self._failure = failure
 
     def _listen(self, port: Port) -> bool:
-        """Until it has made no sense for a while. Returns whether it ever did."""
-        reader, pending, heard = LineReader(self._own_ports), b"", False
-        sensible_s, ever = time.perf_counter(), False
+        """Until it has made no sense for a while. Returns whether its baud rate seems to be wrong."""
+        reader, pending, garble = LineReader(self._own_ports), b"", b""
+        sensible_s = time.perf_counter()
         zero_s = time.time() - sensible_s  # the reader needs a clock that never steps, and is near UTC
         while not self._stop.is_set():
-            if time.perf_counter() - sensible_s > SENSELESS_S:
-                garbled = "sends no sound NMEA; check its baud rate and its checksums"
-                self._lose(f"{self._source} {garbled if heard else 'is silent'}")
-                break
+            is_wrong_rate = bool(garble) and reader.understood_s == -math.inf
+            if time.perf_counter() - sensible_s > (SENSELESS_S if is_wrong_rate else SILENT_S):
+                self._lose(f"{self._source} {_why_senseless(garble)}")
+                return is_wrong_rate and UBX_MESSAGE not in garble
             data = port.read()
-            *lines, pending = (pending[-LONGEST_LINE:] + data).replace(b"\r", b"\n").split(b"\n")
-            heard |= bool(data)
-            for line in lines:
-                utc_s = time.perf_counter() + zero_s
-                report = reader.report(line.decode("latin-1").strip(), utc_s)
+            *texts, pending = (pending[-LONGEST_LINE:] + data).replace(b"\r", b"\n").split(b"\n")
+            garble = garble[-LONGEST_LINE:] + data
+            for text in texts:
+                utc_s, handovers = time.perf_counter() + zero_s, reader.handovers
+                lines = reader.lines(text.decode("latin-1").strip(), utc_s)
                 if reader.understood_s == utc_s:
-                    sensible_s, heard, ever = time.perf_counter(), False, True
-                if report:
-                    self._trouble = ""
-                    self._report(report)
-        return ever
+                    sensible_s, garble, self._trouble = time.perf_counter(), b"", ""
+                self._clock += reader.handovers - handovers
+                for line in lines:
+                    self._hand_on(line)
+        return False
 
     def close(self) -> None:
         self._stop.set()
         self._thread.join(1)  # a name that is slow to resolve must not hold up the exit
+
+
+def _why_senseless(garble: bytes) -> str:
+    if UBX_MESSAGE in garble:
+        return (
+            "speaks only u-blox's binary protocol; switch it to NMEA with gpsctl -n, or read it through gpsd"
+        )
+    return "sends no sound NMEA; check its baud rate and its checksums" if garble else "is silent"

@@ -1,8 +1,10 @@
 """The ways in which a sensor's bytes arrive: gpsd, TCP, UDP and a serial port."""
 
+import errno
 import os
 import socket
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -53,26 +55,40 @@ class _Socket:
         self._socket.close()
 
 
+@contextmanager
+def _explained() -> Iterator[None]:
+    """pyserial lets errors of many types through, such as termios's when a port is unplugged."""
+    try:
+        yield
+    except Exception as error:
+        number = getattr(error, "errno", None)
+        if number == errno.EBUSY or "PermissionError" in str(error):  # as Windows calls a busy port
+            cause = "another program holds it; close that one"
+        elif number == errno.EACCES:
+            cause = "permission denied; join the group dialout"
+        else:
+            cause = os.strerror(number) if number else "it is gone, is no serial port, or is not at that rate"
+        raise OSError(number, cause) from None
+
+
 class _Serial:
     def __init__(self, device: str, baud: int) -> None:
         import serial
 
-        try:
+        with _explained():
             self._serial = serial.Serial(device, baud, timeout=WAIT_S, write_timeout=CONNECT_S)
-        except (serial.SerialException, ValueError) as error:
-            number = getattr(error, "errno", None)
-            raise OSError(
-                number, os.strerror(number) if number else "it is no serial port, or not at that rate"
-            ) from None
 
     def read(self) -> bytes:
-        return bytes(self._serial.read(max(1, self._serial.in_waiting)))
+        with _explained():
+            return bytes(self._serial.read(max(1, self._serial.in_waiting)))
 
     def write(self, data: bytes) -> None:
-        self._serial.write(data)
+        with _explained():
+            self._serial.write(data)
 
     def close(self) -> None:
-        self._serial.close()
+        with _explained():
+            self._serial.close()
 
 
 def open_port(source: PortName, attempt: int, bauds: Sequence[int]) -> Port:
@@ -88,7 +104,7 @@ def open_port(source: PortName, attempt: int, bauds: Sequence[int]) -> Port:
         if source.kind == "udp":
             sock.bind(address)
         elif source.kind == "gpsd":
-            sock.sendall(b'?WATCH={"enable":true,"json":true}\n')
+            sock.sendall(b'?WATCH={"enable":true,"json":true,"nmea":true}\n')
     except OSError:
         sock.close()
         raise

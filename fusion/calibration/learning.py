@@ -33,6 +33,7 @@ SAME_CRYSTALS_PPM = 4.0  # heat moves two crystals apart by less. Another dongle
 # Design:
 SETTLED_PPM = 1.0  # the crystals' difference is judged once it is known this well, which takes two seconds
 USUAL_AGREEMENT_M = 150.0  # assumed for stored lessons that do not say how well the GPS agreed
+SURVEYED_M = 100.0  # with a wider radius than this, a survey has only begun
 SCALE_STEP = 0.003
 PROBATION_S = 12.0
 TAKEN_BACK_S = 600.0  # a drag that took longer to show moved less than half a metre a second
@@ -64,6 +65,10 @@ class Learner:
         self._kept: tuple[object, ...] = ((), None)
         self._kept_scale: float | None = None
         self.calibration = Calibration.of(geometry.site)
+
+    @property
+    def is_surveyed(self) -> bool:
+        return self._place is not None and radius95_m(self._place.covariance_m2) < SURVEYED_M
 
     def recall(self, lessons: Lessons) -> None:
         """What earlier drives taught. The reference's place holds whatever the dongles are."""

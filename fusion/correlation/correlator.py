@@ -254,6 +254,11 @@ class Correlator:
         if name in self.pairings:
             self.pairings[name].hear(self.mobiles[name])
 
+    def misses_reference(self, epoch: Epoch) -> bool:
+        """Whether a thin or stalled stream has left this recent epoch out, but for a sliver."""
+        from_s, to_s = epoch.from_s + 4 * WINDOW_S, epoch.to_s - 4 * WINDOW_S
+        return self.reference is not None and not self.reference.stretches(from_s, to_s)
+
     def forget(self, name: str) -> None:
         self.mobiles.pop(name, None)
         self.pairings.pop(name, None)

@@ -31,6 +31,9 @@ class Navigation:
         self._mobiles: dict[str, _Followed] = {}
         self._now_s = 0.0
 
+    def restart(self) -> None:
+        self._mobiles = {}
+
     def _navigator(self, fix: Fix) -> Navigator | None:
         """A new one, unless this mobile has neither roads nor wheels to go by."""
         is_own = self.monitor.follows(fix.mobile)

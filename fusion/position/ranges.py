@@ -132,7 +132,7 @@ def first_path_ranges(view: Viewpoint, track: Track, observables: Sequence[Obser
         shares[pool, rows] = [paths[row].share for row in rows]
         beyond_m[rows] = [paths[row].beyond_m for row in rows]
 
-    differences_m = geometry.differences_m(view.point_m)[0]
+    differences_m, gradients = geometry.differences_m(view.point_m)
     ranges_m = shares @ (view.unexplained_m(track) + beyond_m) + differences_m[firsts]
     common_m = float(ranges_m.mean())
     ranges_m -= common_m
@@ -146,6 +146,7 @@ def first_path_ranges(view: Viewpoint, track: Track, observables: Sequence[Obser
     measured_m2 += np.diag(echo_m2)
 
     covariance_m2 = measured_m2 + shares @ lasting_m2(view, observables) @ shares.T
+    covariance_m2 += track.lag_m**2 * gradients[firsts] @ gradients[firsts].T
     covariance_m2 += SCALE_SIGMA**2 * np.outer(ranges_m, ranges_m)
     members = tuple(tuple(rows) for rows in pools.values())
     return Ranges(members, ranges_m, measured_m2.diagonal(), echo_m2, covariance_m2, common_m)

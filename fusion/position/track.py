@@ -34,6 +34,7 @@ class Track:
     clock_rate: float  # of the mobile's clock against the reference's
     steady_since_s: float  # the clocks' offset has had no step after this time
     stalled_s: float  # when a host last stalled, so that time may have passed uncounted
+    lag_m: float = 0.0  # one sigma, on each axis, of how far it trails the mobile because turns are rare
     # The range of every station of the site, with an unknown offset common to all. Then the way moved since
     # the track began, and the velocity, each to the east and the north.
     mean: np.ndarray

@@ -6,6 +6,7 @@ mislead it, and leaving a station out of the fix restarts nothing.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from statistics import fmean, median
 
@@ -37,7 +38,11 @@ SIMULTANEOUS_S = 0.25  # the runs of one visit to a tuning are taken in at once
 CALM_JERK = 0.003  # where three masts' carriers would show any manoeuvre
 UNWATCHED_JERK = 2.0  # where fewer carriers are locked, or none, as among echoes; it suits a car
 RELAXATION_S = 0.25  # a jerk that was raised for a manoeuvre falls back over this time
+LAG_TURNS = 3.3  # the track takes about this many of a mast's turns to learn of a corner from the ranges
 # Design:
+USUAL_TURN_S = 2.0  # from one run of a station to its next. The filter's own errors allow for this much
+LONGEST_TURN_S = 6.0
+LAG_MEMORY_S = 12.0  # the delay profiles keep the track's lag for about this long
 MOST_OUTLIERS = 4  # after so many outliers in a row, a station's range begins anew
 LONGEST_GAP_S = 30.0
 
@@ -59,6 +64,7 @@ class Tracker:
         self._slots: dict[tuple[float, float], int] = {}  # each tuning's place among the state's offsets
         self._arcs: dict[int, int] = {}  # by row
         self._outliers: dict[float, int] = {}  # how many outliers each station has given in a row
+        self._lag_m = 0.0
         self._odometer_m = 0.0  # the travel that the echoes have seen
         self._odometer_at_run_m: dict[float, float] = {}  # its reading at each station's last run
         self.propagation = LINE_OF_SIGHT  # of the latest runs
@@ -96,6 +102,7 @@ class Tracker:
             clock_rate=float(state.x[CLOCK_RATE]) / RADIO_SPEED_M_S,
             steady_since_s=self._stepped_s,
             stalled_s=self._stalled_s,
+            lag_m=self._lag_m,
             mean=design @ state.x,
             covariance=design @ (state.p + jerk * state.jerk_noise(at_s - state.at_s)) @ design.T,
         )
@@ -137,7 +144,7 @@ class Tracker:
         # The later runs improve the places of the earlier ones, but not across a loss of samples.
         for run, placement in placements.items():
             if run.at_s > self._stepped_s:
-                placements[run] = Placement(self._range_m(run), placement.independent)
+                placements[run] = replace(placement, range_m=self._range_m(run))
         return placements
 
     def _range_m(self, run: Run) -> float:
@@ -152,13 +159,17 @@ class Tracker:
         self._odometer_m += speed_m_s * abs(dt_s)
         self._state.predict(dt_s, stir_m_s * abs(dt_s))
         self._begin_ranges(group)
+        self._note_lag(group, abs(dt_s))
         self._note_steadiness(group)
         outliers = self._correct(group, dt_s)
         self._add_speed(group)
 
-        placements = {}
+        placements, unheard_m = {}, speed_m_s * self._overdue_s(group)
         for run in group:
-            independent = self._independent_snapshots(run, speed_m_s)
+            since_m = self._odometer_m - self._odometer_at_run_m.get(run.station_hz, -math.inf)
+            self._odometer_at_run_m[run.station_hz] = self._odometer_m
+            # Each half wave of travel brings a new snapshot, but the way between two runs brings at most one.
+            independent = min(since_m / COHERENCE_M, speed_m_s * run.span_s / COHERENCE_M + 1)
             if run in outliers:
                 self._outliers[run.station_hz] += 1
                 if self._outliers[run.station_hz] >= MOST_OUTLIERS:
@@ -166,7 +177,7 @@ class Tracker:
             else:
                 self._outliers[run.station_hz] = 0
                 self.heard_s[run.station_hz] = run.at_s
-                placements[run] = Placement(self._range_m(run), independent)
+                placements[run] = Placement(self._range_m(run), independent, unheard_m)
         return placements
 
     def _stir_and_travel_m_s(self, run: Run) -> tuple[float, float]:
@@ -184,11 +195,20 @@ class Tracker:
         for rate in (run.range_rate for run in group if run.range_rate and run.propagation.scattered):
             self._state.steadiness += 0.01 * rate.steadiness * (rate.steadiness - self._state.steadiness)
 
-    def _independent_snapshots(self, run: Run, speed_m_s: float) -> float:
-        """One for each half wave of travel, but the travel between two runs brings at most one."""
-        since_m = self._odometer_m - self._odometer_at_run_m.get(run.station_hz, -math.inf)
-        self._odometer_at_run_m[run.station_hz] = self._odometer_m
-        return min(since_m / COHERENCE_M, speed_m_s * run.span_s / COHERENCE_M + 1)
+    def _overdue_s(self, group: list[Run]) -> float:
+        """How much later than usual this visit comes. One station that has missed a turn does not count."""
+        turn_s = min(run.at_s - self.heard_s[run.station_hz] for run in group)
+        return max(0.0, min(turn_s, LONGEST_TURN_S) - USUAL_TURN_S)
+
+    def _note_lag(self, group: list[Run], dt_s: float) -> None:
+        """Without a direct ray only the ranges show a corner, so a thin stream's track falls behind."""
+        state, stir_m_s = self._state, group[0].stir_m_s
+        # While the mobile stands, the profiles stay as they are. A single long gap is the filter's to bridge.
+        if not (stir_m_s and group[0].propagation.scattered) or dt_s > LONGEST_TURN_S:
+            return
+        unknown_m_s = min(math.sqrt(np.trace(state.p[VELOCITY, VELOCITY])), stir_m_s) * state.diffuse_share
+        lag_m = LAG_TURNS * self._overdue_s(group) * unknown_m_s
+        self._lag_m += (lag_m - self._lag_m) * (1 - math.exp(-dt_s / LAG_MEMORY_S))
 
     def _rough_innovation_m(self, run: Run) -> float:
         state = self._state

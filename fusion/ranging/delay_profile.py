@@ -17,6 +17,7 @@ PLACE_SNAPSHOTS = 1.5  # after this much travel, in independent snapshots, the m
 RECENTRE_M = 700.0  # half of the delays that a spectrum holds
 # Tuned on simulations:
 MEMORY_SNAPSHOTS = 60.0  # more would sharpen the edge, but keep the track's old errors in it for longer
+AGEING_M = 6.0  # so much travel without a run ages the profile as one snapshot does
 # Design:
 MEAN_MEMORY_SNAPSHOTS = 20.0
 
@@ -32,7 +33,7 @@ class PlaceAverage:
         self._travelled_here = 0.0
         self._runs_here = 0
 
-    def add(self, run: SampleCovariance, independent: float) -> float:
+    def add(self, run: SampleCovariance, independent: float, unheard_m: float = 0.0) -> float:
         """Take in one run and the travel since the last. Returns the run's share of the present place."""
         self.travelled += independent
         self._travelled_here += independent
@@ -44,15 +45,15 @@ class PlaceAverage:
         count = self._travelled_here if self._past else max(1.0, self._travelled_here)
         here = self._here.counted(count, self._here.weight / self._runs_here)
         if self._travelled_here > PLACE_SNAPSHOTS:
-            self._leave(here)
+            self._leave(here, self._travelled_here + unheard_m / AGEING_M)
         else:
             self.sample = self._past + here if self._past else here
         return share
 
-    def _leave(self, here: SampleCovariance) -> None:
+    def _leave(self, here: SampleCovariance, age: float) -> None:
         # The first runs were aligned by a track that had not yet settled, so the memory starts short.
         memory = min(MEMORY_SNAPSHOTS, 5 + self.travelled)
-        kept = math.exp(-self._travelled_here / memory)
+        kept = math.exp(-age / memory)
         self.sample = self._past = self._past * kept + here if self._past else here
         self._here = None
         self._travelled_here, self._runs_here = 0.0, 0
@@ -95,7 +96,9 @@ class PowerDelayProfile:
         # A usual profile is mixed in as one snapshot, so that the first few rule nothing out.
         return (self.independent * seen + usual) / (self.independent + 1)
 
-    def add(self, run: SampleCovariance, mean_m: float, independent: float) -> SnapshotSum:
+    def add(
+        self, run: SampleCovariance, mean_m: float, independent: float, unheard_m: float = 0.0
+    ) -> SnapshotSum:
         """Take in one run, its mean delay, and the travel since the last. Returns the run as weighted."""
         # A passage of narrow programme makes a noisy snapshot, which would blur the others.
         self._noise_levels.append(noise_level := run.noise_level)
@@ -103,7 +106,7 @@ class PowerDelayProfile:
         weighted = run * (1 / (noise_level + usual_level))
         self.runs += 1
 
-        share = self._places.add(weighted, independent)
+        share = self._places.add(weighted, independent, unheard_m)
         if self._places.travelled > PLACE_SNAPSHOTS:
             share = independent / min(self._places.travelled, MEAN_MEMORY_SNAPSHOTS + independent)
         self.mean_m += (mean_m - self.mean_m) * share

@@ -203,7 +203,9 @@ class Ranger:
                 station, snapshot = self._stations[run.station_hz], None
                 if station.profile:
                     mean_m = RADIO_SPEED_M_S * measurement.delay_s - placement.range_m
-                    snapshot = station.profile.add(samples[run], mean_m, placement.independent)
+                    snapshot = station.profile.add(
+                        samples[run], mean_m, placement.independent, placement.unheard_m
+                    )
                 station.place(run, placement.range_m, snapshot)
         self._unplaced = _Unplaced({}, None)
 

@@ -37,6 +37,7 @@ STILL_M_S = 2 * STANDING_M_S
 CRAWLING_M_S = 3.0  # a car that brakes spends a quarter of a second or more below this speed
 BRAKING_MOMENTS = 2  # a braking shows as so many slow moments. A single one may be the switch to the relay
 WINDOW_S = 0.4  # the runs of two visits are judged together
+THIN_WINDOW_S = 1.5  # or of more, where each brings only one station
 MEMORY_MOMENTS = 8  # the travel before the fading ended is looked for in so many, however long ago they were
 # Echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance.
 VANISHED = 8.0
@@ -144,7 +145,9 @@ class RelayWatch:
                 continue
             self._travel.add(visit)
             self._runs.extend(visit)
-            while abs(self._runs[-1].snapshots.at_s - self._runs[0].snapshots.at_s) > WINDOW_S:
+            while abs(self._runs[-1].snapshots.at_s - self._runs[0].snapshots.at_s) > (
+                WINDOW_S if len(self._runs) > LEAST_MASTS else THIN_WINDOW_S
+            ):
                 self._runs.popleft()
             if len(self._runs) >= LEAST_MASTS:
                 self._add_moment(_moment(self._runs, self._travel))

@@ -22,7 +22,7 @@ TAKEOVER_S = 1.5  # after three unanswered pings, a name is free for a process t
 REVOKED = "this invitation has been revoked; ask for a new one"
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, weakref_slot=True)
 class Peer:
     hello: Hello
     heard_s: float

@@ -13,8 +13,9 @@ from msgspec.structs import replace
 
 from fusion.engine import Event
 from fusion.events import TICK_S, Tick
+from fusion.server.broadcast import Broadcast
 from fusion.server.peers import MOST_PEERS, REVOKED, Admission, Peer, unlike_drivers
-from fusion.server.steering import Broadcast, Offer, Steering
+from fusion.server.steering import Offer, Steering
 from receiver import wire
 from receiver.coding.frame import CodedVisit, Signal
 

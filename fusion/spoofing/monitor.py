@@ -36,7 +36,8 @@ FALSE_RADII = 2.5  # suspect at once, if a street's echo cannot explain the rest
 AGREEMENT_S = 4.0  # within one radius for this long, the GPS has vouched for the installation
 SHARPER_SHARE = 0.9  # a later agreement replaces the last one if its radius is under this share of that one's
 EARN_BACK_S = 20.0
-FIRST_CHECK_S = 5.0  # at the start, the GPS waits this long for an FM fix that could convict it
+FIRST_CHECK_S = 5.0  # at the start, a GPS that strays waits this long for an FM fix that could convict it
+LONGEST_PERIOD_S = 10.0  # between two fixes of a receiver that saves power
 OVERDUE_PERIODS, SILENT_PERIODS = 1.3, 2.5  # without a report for so long, FM fills in, and the GPS is lost
 MIRROR_SHARE = 0.25  # of their distance: how near the reference the middle of two mirrored places lies
 
@@ -89,6 +90,7 @@ class GpsMonitor:
 
         self._conviction = ""  # evidence against the GPS. It stands until the GPS has earned its way back
         self._by_wheels = ""  # the last such evidence that the wheels gave
+        self._by_trail = ""  # and that its own leaps gave, if there was no other
         self._dispute = ""  # likewise, a disagreement that shows neither to be wrong
         self._drifted = False  # the two had agreed before that disagreement, but the FM fix was unchecked
         self._agreement: _Offset | None = None  # the sharpest of this drive
@@ -96,7 +98,6 @@ class GpsMonitor:
         self._last_checked: Fix | None = None
 
         self._began_s: float | None = None
-        self._has_begun = False  # the wait at the start is over
         self._straying_since_s: float | None = None
         self._close_since_s: float | None = None
         self._within_since_s: float | None = None
@@ -222,9 +223,7 @@ class GpsMonitor:
         if self._conviction:
             return "fm" if self._fm_may_lead(fix) else None
         assert self._began_s is not None
-        waited = not 0 <= at_s - self._began_s < FIRST_CHECK_S
-        self._has_begun |= self._earlier_agreement is None or state == "agrees" or waited
-        if not self._has_begun:
+        if self.straying and self._earlier_agreement and 0 <= at_s - self._began_s < FIRST_CHECK_S:
             return None
         # A missed report is filled in, if the FM fix is nearer the truth than the GPS's old place may be.
         sharp = fix.radius95_m is not None and fix.radius95_m < FASTEST_M_S * self._period_s
@@ -249,7 +248,7 @@ class GpsMonitor:
             if report.lat is not None:
                 if latest and latest.lat is not None:
                     # Some receivers give a fix only every few seconds, and that is no silence.
-                    self._periods_s.append(min(max(report.utc_s - latest.utc_s, 1.0), 5.0))
+                    self._periods_s.append(min(max(report.utc_s - latest.utc_s, 1.0), LONGEST_PERIOD_S))
                 self._check_trail(report, fix, at_s)
                 self._witness.add(report)
                 self.judged_reports.append(report)
@@ -263,8 +262,10 @@ class GpsMonitor:
             self._trail.forget_leaps()
         elif self._trail.leapt_back and (fix.lat is None or not self._fm_may_lead(fix)):
             # No FM fix can vouch for its return, and one outlier must not take the GPS away for good.
-            self._acquit()
+            if self._conviction in ("", self._by_trail):
+                self._acquit()
         else:
+            self._by_trail = fault if self._conviction in ("", self._by_trail) else ""
             self._convict(fault)
 
     def _is_own(self, report: GpsReport) -> bool:

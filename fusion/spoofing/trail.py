@@ -11,6 +11,7 @@ from fusion.site import DEGREE_M
 
 # Physics:
 LEAP_M = 70.0  # a street's echoes move a GPS by some 40 m at once, and no more than this
+WANDER_M = 250.0  # real receivers with three or four satellites leap about within this
 ACCELERATION_M_S2 = 8.0
 FASTEST_M_S = 100.0  # no GPS is taken to move faster, unless it has been doing so
 UNKNOWN_M_S = 300.0  # while there is only one place, and so no velocity
@@ -21,6 +22,7 @@ ROLLOVER_S = 1024 * 604_800  # GPS counts weeks in ten bits, and old receivers a
 CLOCK_SLACK_S = 5.0  # a slow port delays a fix, and a cold receiver lacks the latest leap seconds
 STEP_S = 0.8  # a velocity is taken over steps of at least this, or a fast receiver's noise would rule it
 STEPS = 3  # their median ignores the one step in which an echo begins or ends
+FIRST_POINTS = 3
 UNDONE_SHARE = 0.25  # leaps whose sum is under this share of the last one have undone each other
 
 
@@ -45,13 +47,14 @@ class _Point:
 class GpsTrail:
     def __init__(self) -> None:
         self._latest: _Point | None = None
+        self._points = 0
         self._step_start: _Point | None = None
         self._steps_m_s: deque[np.ndarray] = deque(maxlen=STEPS)
         self._stepped_s = -math.inf  # when the last of them ended
         self._clock: int | None = None
         self._ahead_s = 0.0  # of the GPS's time over the fixes', in its last report with a sound time
         self._leapt_m = np.zeros(2)  # the sum of its leaps
-        self.leapt_back = False  # its last report undid its earlier leaps
+        self.leapt_back = False  # its last leap left it near its own track, or took it back there
 
     @property
     def velocity_m_s(self) -> np.ndarray | None:
@@ -81,7 +84,7 @@ class GpsTrail:
         elif point.at_s - start.at_s >= STEP_S:
             self._steps_m_s.append(apart_m(start.place, point.place) / (point.at_s - start.at_s))
             self._step_start, self._stepped_s = point, point.at_s
-        self._latest = point
+        self._latest, self._points = point, self._points + 1
         return fault
 
     def _time_step(self, report: GpsReport) -> str:
@@ -111,6 +114,7 @@ class GpsTrail:
         # A receiver that has just found its satellites moves far, but it states a wide radius too.
         if beyond_m < max(LEAP_M, point.radius95_m + self._latest.radius95_m):
             return ""
-        self._leapt_m = self._leapt_m + leap_m
-        self.leapt_back = bool(np.hypot(*self._leapt_m) < UNDONE_SHARE * np.hypot(*leap_m))
+        # A receiver's very first places may be the outliers, so a leap from them goes back to the truth.
+        self._leapt_m = self._leapt_m + leap_m if self._points > FIRST_POINTS else np.zeros(2)
+        self.leapt_back = bool(np.hypot(*self._leapt_m) < max(WANDER_M, UNDONE_SHARE * np.hypot(*leap_m)))
         return f"it leapt {distance_text(np.hypot(*step_m))} in {max(1.0, seconds):.0f} s"

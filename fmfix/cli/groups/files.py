@@ -1,10 +1,12 @@
 """Flags for the files that a command writes."""
 
+import math
 import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fmfix.files.writing import check_writable
+from fmfix.cli.values import between
+from fmfix.files.writing import Retention, check_writable
 from hardware.captures.description import split_channel
 from hardware.errors import InputError
 
@@ -27,6 +29,30 @@ def chosen_format(args: Namespace, formats: tuple[str, ...]) -> str:
 
 def add_force(parser: ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace files that already exist")
+
+
+def add_retention(parser: ArgumentParser, kind: str) -> None:
+    """`kind` is "log" or "archive"."""
+    add = parser.add_argument
+    add(
+        f"--{kind}-gb",
+        type=between(0.001, 1e6),
+        metavar="GB",
+        help=f"delete the {kind}'s oldest files beyond this size",
+    )
+    add(
+        f"--{kind}-days",
+        type=between(0.01, 1e5),
+        metavar="DAYS",
+        help=f"delete the {kind}'s files that are older",
+    )
+
+
+def retention_of(args: Namespace, kind: str) -> Retention:
+    most_gb, days = getattr(args, f"{kind}_gb"), getattr(args, f"{kind}_days")
+    if (most_gb or days) and not getattr(args, kind):
+        raise InputError(f"--{kind}-gb and --{kind}-days limit what --{kind} keeps; give that too")
+    return Retention(1e9 * (most_gb or math.inf), 86_400 * (days or math.inf))
 
 
 def add_plot(parser: ArgumentParser, text: str, name: str) -> None:

@@ -15,6 +15,7 @@ from fmfix.readout.tracks import Gpx, Kml
 from fusion.site import Site
 from fusion.stages import Watcher
 
+PHONE_PORT = 8081
 FORMATS = ("table", "jsonl", "csv", "nmea", "gpx", "geojson", "kml")
 
 
@@ -34,7 +35,7 @@ def add_readouts(parser: ArgumentParser) -> None:
         "--phone",
         type=values.whole(0, 65535),
         nargs="?",
-        const=8081,
+        const=PHONE_PORT,
         metavar="PORT",
         help=(
             "offer the map to the local network behind a random token, and print its QR code"
@@ -118,14 +119,16 @@ def open_readouts(
 
         # Ports first: if one is taken, no file has been replaced yet.
         if args.web or args.phone is not None:
-            from fmfix.readout.web import Web, for_phones
+            from fmfix.files.phone_token import PhoneToken
+            from fmfix.readout.phone import tell_addresses
+            from fmfix.readout.web import Web
 
-            hub.maps += [stack.enter_context(closing(Web(args.web, title)))] if args.web else []
-            hub.maps += (
-                [stack.enter_context(closing(for_phones(args.phone, title)))]
-                if args.phone is not None
-                else []
-            )
+            if args.web:
+                hub.maps.append(stack.enter_context(closing(Web(args.web, title))))
+            if args.phone is not None:
+                token = PhoneToken()
+                hub.maps.append(stack.enter_context(closing(Web(("0.0.0.0", args.phone), title, token.read))))
+                tell_addresses(hub.maps[-1].port, token.read(), sys.stderr)
             hub.readouts += hub.maps
             if site:
                 hub.learn(site, interval_s)

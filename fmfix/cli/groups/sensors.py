@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fmfix.cli.values import host_port
-from fmfix.files.lessons import LessonsFile, usual_path
+from fmfix.files.lessons import LessonsFile, digest, usual_path
 from fmfix.files.osm import read_roads
 from fmfix.readout.output import Hub
 from fmfix.sensors.clock import FixClock
@@ -87,10 +87,13 @@ def add_sensors(parser: ArgumentParser) -> None:
     )
 
 
-def lessons_file(args: Namespace, source: str, site: Site) -> LessonsFile:
+def lessons_file(args: Namespace, source: str, site: Site, one_of_several: bool = False) -> LessonsFile:
     """What a GPS has taught also serves a drive without one."""
     is_tuner = source.startswith(("rtlsdr", "rtl_tcp://"))
-    return LessonsFile(args.lessons or usual_path(site), site, source if is_tuner else None)
+    path = args.lessons or usual_path(site)
+    if args.lessons and one_of_several:
+        path = path.with_stem(f"{path.stem}-{digest(site.reference)}")
+    return LessonsFile(path, site, source if is_tuner else None)
 
 
 @contextmanager

@@ -8,9 +8,10 @@ from msgspec.structs import replace
 
 import fmfix
 from fmfix.files import archive
-from fmfix.files.archive import ArchiveReader, ArchiveWriter, Retention
+from fmfix.files.archive import ArchiveReader, ArchiveWriter
 from fmfix.files.block_log import LogWriter, Opening
 from fmfix.files.scenario import site_of, town
+from fmfix.files.writing import Retention
 from fmfix.simulator.pair import write_pair
 from fusion.engine import Settings
 from receiver.coding.frame import CodedVisit

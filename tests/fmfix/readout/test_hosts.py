@@ -12,8 +12,8 @@ from rich.console import Console
 import fmfix
 from fmfix.readout.nmea import Talker
 from fmfix.readout.panel import LivePanel
+from fmfix.readout.phone import local_addresses, qr_text
 from fmfix.readout.sockets import cannot_listen
-from fmfix.readout.web import local_addresses, qr_text
 from fusion.fix import GpsVerdict
 
 

@@ -113,7 +113,10 @@ def test_the_map_halves_the_error_and_the_wheels_halve_it_again_and_a_replay_rep
 
 def test_smoothing_puts_the_first_fixes_on_their_road_too():
     live, smoothed = navigated(fm_fixes()), Navigation(GpsMonitor(), ROADS).smoothed(fm_fixes())
-    assert np.mean(errors_m(smoothed[:5])) < 0.6 * np.mean(errors_m(live[:5])) and np.mean(radii(smoothed) < 1) > 0.9
+    assert (
+        np.mean(errors_m(smoothed[:5])) < 0.6 * np.mean(errors_m(live[:5]))
+        and np.mean(radii(smoothed) < 1) > 0.9
+    )
 
 
 def test_off_the_map_the_fix_is_fms_own_and_it_returns_to_the_roads_by_itself():

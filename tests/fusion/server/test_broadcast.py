@@ -1,5 +1,5 @@
+from fusion.server.broadcast import Broadcast
 from fusion.server.peers import Peer
-from fusion.server.steering import Broadcast
 from receiver import wire
 from receiver.block import Figures
 from receiver.coding.frame import CodedStation, CodedVisit, VisitHeader

@@ -8,6 +8,7 @@ import pytest
 
 from fmfix.files.truth import distance_m
 from fmfix.readout.nmea import Talker
+from fmfix.sensors.gps_lines import GpsLine
 from fusion.events import GpsReport
 from fusion.fix import Ellipse, Fix, iso_time
 from fusion.site import Place, Site
@@ -59,7 +60,7 @@ def drive(off_m, seconds=60, fm=fm_fix, ahead_s=lambda t: 0.0, agreed_m=None, se
                 utc_s=utc_s, own_utc_s=ZERO_S + t + ahead_s(t), clock=int(set_s(t)), lat=lat, lon=lon
             )
             monitor.add_report(report)
-            text += talker.of_report(report)
+            text += talker.of_line(GpsLine(report=report))
         fix = monitor.judged(replace(fm(t + 0.25), time=iso_time(utc_s + 0.25)))
         verdicts.append(fix.gps)
         text += talker.of_fix(fix)
