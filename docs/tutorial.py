@@ -1,15 +1,15 @@
 # %% [markdown]
 # # fmfix in a notebook
 #
-# This script goes from a simulated drive to a plot of its errors, and then to a solver of your own. Run it
-# with `python tutorial.py`, or cell by cell in an editor that knows `# %%`. It needs pandas and matplotlib.
-# All of its signals are simulated.
+# This script goes from a simulated drive to a plot of its errors, and then to a solver of your own beside
+# fmfix's. Run it with `python tutorial.py`, or cell by cell in an editor that knows `# %%`. It needs pandas
+# and matplotlib. All of its signals are simulated.
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from pymap3d import geodetic2enu
+from pymap3d import enu2geodetic
 from scipy.optimize import least_squares
 
 import fmfix
@@ -52,16 +52,25 @@ def solve(epoch):
     return pd.Series(least_squares(misses, np.zeros(3), x_scale=1e3).x[:2], ["east_m", "north_m"])
 
 
-own = rows.groupby("elapsed_s").apply(solve, include_groups=False)
+own = rows.groupby(["time", "elapsed_s"]).apply(solve, include_groups=False).reset_index()
+home = site.reference
+own["lat"], own["lon"], _ = enu2geodetic(own.east_m, own.north_m, 0, home.lat, home.lon, home.height_m)
 
 # %% [markdown]
-# With `track=False`, fmfix too solves each epoch by itself. Your solver should land within its radius.
+# `summarize` scores any table with `time`, `lat` and `lon` as it scores fmfix's own fixes. Your solver takes
+# each epoch by itself, so fmfix's track should beat it. One short drive is one draw, so try several seeds.
 
 # %%
-alone = pd.DataFrame(fmfix.replay(site, reference, mobile, track=False)).dropna(subset="lat")
-home = site.reference
-east_m, north_m, _ = geodetic2enu(alone.lat, alone.lon, alone.height_m, home.lat, home.lon, home.height_m)
-nearest = own.reindex(np.ceil(alone.elapsed_s), method="nearest")
-alone["apart_m"] = np.hypot(nearest.east_m.to_numpy() - east_m, nearest.north_m.to_numpy() - north_m)
-alone[["elapsed_s", "apart_m", "radius95_m"]].to_csv("comparison.csv", index=False)
-print(alone[["elapsed_s", "apart_m", "radius95_m"]].round(1).to_string(index=False))
+tracks = {"your solver": own, "fmfix": live, "fmfix, smoothed": smoothed}
+summaries = pd.DataFrame([fmfix.summarize(track, truth) for track in tracks.values()], index=list(tracks))
+table = summaries[["fixes", "median_m", "rms_m", "worst_m", "within_radius"]].round(2)
+table.to_csv("comparison.csv", index_label="solver")
+print(table.to_string())
+
+plt.figure()
+for name, track in tracks.items():
+    errors_m = [fmfix.summarize([row], truth).worst_m for row in track.to_dict("records")]
+    plt.plot(track.elapsed_s, errors_m, "o-", label=name)
+plt.gca().set(xlabel="elapsed, s", ylabel="error, m", title="Your solver beside fmfix", ylim=(0, None))
+plt.legend()
+plt.savefig("comparison.png")

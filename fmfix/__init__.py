@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fmfix.api import Simulation, observables, replay, simulate, tdoa
+    from fmfix.api import Simulation, observables, replay, simulate, summarize, tdoa
     from fmfix.arguments import Capture
     from fmfix.files.truth import Truth
     from fmfix.playback.delay import Tdoa
-    from fmfix.readout.summary import Summary, summarize
+    from fmfix.readout.summary import Summary
     from fmfix.sensor_network import NetworkResult, Node, RejectedLink, locate_network
     from fusion.fix import Fix
     from fusion.position.outcome import Observation
@@ -30,7 +30,7 @@ __all__ = [
 _HOMES = {
     "fmfix.arguments": "Capture",
     "fmfix.files.truth": "Truth",
-    "fmfix.readout.summary": "Summary summarize",
+    "fmfix.readout.summary": "Summary",
     "fmfix.sensor_network": "NetworkResult Node RejectedLink locate_network",
     "fusion.fix": "Fix",
     "fusion.site": "Find Place Site Station",

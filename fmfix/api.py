@@ -4,6 +4,7 @@ Bad input raises InputError at the call.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace as replace_fields
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
@@ -11,17 +12,18 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fmfix.arguments import Capture, File, check_number, check_place, check_type, opened
+from fmfix.arguments import Capture, File, check_number, check_place, check_type, opened, track_of
 from fmfix.files.osm import read_roads
 from fmfix.files.scenario import driving, on_ground, read_scenario, scenario_of, site_of, town, with_rds
 from fmfix.files.site import checked_site, read_site
-from fmfix.files.truth import Truth, read_truth
+from fmfix.files.truth import Truth, read_truth, stretches_of, true_points
 from fmfix.playback.delay import NothingHeard, Tdoa, measure_delay
 from fmfix.playback.recorded import Aids, Inputs, Logged, RecordedPair, judged_truth, replayed, spliced
+from fmfix.readout.summary import Summary, summary_of
 from fmfix.simulator.pair import capture_of, truth_of
 from fusion.correlation.correlator import INTERVALS_S, SEARCHES_S, Timing
 from fusion.engine import Settings
-from fusion.fix import Fix, Observation
+from fusion.fix import Fix, Observation, utc_of
 from fusion.position.locator import Start, Tracking
 from fusion.site import Site
 from hardware.captures.raw import gathered
@@ -120,6 +122,25 @@ def replay(
     offset_s, known = check_number("truth_offset_s", truth_offset_s, -1e9, 1e9), _truth(truth)
     known = known and judged_truth(known.later(-offset_s), "truth", inputs, settings)
     return replayed(inputs, settings, known, smooth=bool(smooth), aids=aids, truth_offset_s=offset_s)
+
+
+def summarize(fixes: Any, truth: Truth | File | tuple[float, float] | np.ndarray | None = None) -> Summary:
+    """The errors of a track: of a replay's fixes, or of anyone's table, rows or GPS log.
+
+    A row has `time`, `lat` and `lon`, and perhaps `radius95_m`. `truth` is needed unless the replay had it.
+    """
+    known = _truth(truth)
+    if known and known.times_s is not None and len(stretches := stretches_of(known.points)) > 1:
+        fixes = list(track_of(fixes))
+        placed = [fix for fix in fixes if fix.status == "ok" and fix.time]
+        witnesses: list[Any] = [
+            ((known.in_its_time(utc_of(f)), f.lat, f.lon), f.radius95_m or 0.0) for f in placed
+        ]
+        if not (points := true_points("truth", stretches, witnesses)):
+            raise InputError("truth: leaps, and no part of it lies near the track; give a sound GPS's log")
+        known = Truth.of_points(points)
+    track = track_of(fixes, needs_truth=known is None)
+    return summary_of(known.scored(replace_fields(fix, error_m=None)) if known else fix for fix in track)
 
 
 def observables(

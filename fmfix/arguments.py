@@ -1,21 +1,27 @@
 """What a program passes to the public functions, and its checks. Their errors name the Python argument."""
 
-from dataclasses import dataclass, field
-from datetime import datetime
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from fmfix.files.gps_log import read_track
 from fmfix.playback.rates import open_checked
+from fusion.fix import Fix, iso_time
 from hardware.captures.description import FORMS, MOST_CHANNELS, Description
 from hardware.captures.raw import array_samples
 from hardware.captures.recording import Recording, Segment
 from hardware.errors import InputError
 
 File = str | PathLike[str]
+
+TRACK_COLUMNS = ("time", "lat", "lon", "radius95_m")
+SCORED_FIELDS = (*TRACK_COLUMNS[1:], "error_m", "true_lat", "true_lon")
 
 
 def check_type(name: str, value: object, kinds: Any, wanted: str) -> None:
@@ -79,3 +85,45 @@ def opened(name: str, capture: Capture | File | np.ndarray) -> Recording:
     if isinstance(c.path, np.ndarray):
         return open_checked(array_samples(Path(name), c.path, c.iq_format, c._segments), given)
     return open_checked(Path(c.path), given)
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or str(value) in ("", "nan", "NaT", "<NA>")
+
+
+def _time_text(value: Any) -> str | None:
+    """A time without a zone is UTC."""
+    if _is_blank(value):
+        return None
+    if isinstance(value, Real):
+        return iso_time(float(value))
+    moment = datetime.fromisoformat(str(value).strip())
+    return iso_time(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+
+
+def _fix_of(row: Any, number: int, needs_truth: bool) -> Fix:
+    name, cells = f"fixes: row {number}", row._asdict() if hasattr(row, "_asdict") else row
+    if isinstance(cells, tuple | list | np.ndarray):
+        cells = dict(zip(TRACK_COLUMNS, cells, strict=False))
+    if not isinstance(cells, Mapping) or not cells.keys() >= set(TRACK_COLUMNS[:3]):
+        raise InputError(f"{name} lacks time, lat or lon; give those three, and radius95_m if there is one")
+    if needs_truth and "error_m" not in cells:
+        raise InputError("truth is missing; give the GPS log or the place to score this track by")
+    try:
+        time = _time_text(cells["time"])
+        given = {key: float(cells[key]) for key in SCORED_FIELDS if not _is_blank(cells.get(key))}
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name}: {error}; give numbers, and a time in ISO 8601 or Unix seconds") from None
+    if is_placed := given.keys() >= {"lat", "lon"}:
+        check_place(f"{name}: lat and lon", (given["lat"], given["lon"]))
+    blank = Fix(status="ok" if is_placed else "no_fix", mobile="", time=time, elapsed_s=0.0)
+    return replace(blank, **cast(dict[str, Any], given))
+
+
+def track_of(fixes: Any, needs_truth: bool = False) -> Iterator[Fix]:
+    """Of fixes, a DataFrame, dicts, rows of the TRACK_COLUMNS, or the path of a GPS log."""
+    rows = read_track(Path(fixes)) if isinstance(fixes, str | PathLike) else fixes
+    rows = rows.to_dict("records") if hasattr(rows, "to_dict") else rows
+    check_type("fixes", rows, Iterable, "fixes, or a table with time, lat and lon")
+    for number, row in enumerate(rows, 1):
+        yield row if isinstance(row, Fix) else _fix_of(row, number, needs_truth)

@@ -93,6 +93,8 @@ class GpsVerdict:
     radius95_m: float | None = None  # as the GPS states it
     # Whose place NMEA, the map and a live track give. "fm" is the fix's own, if it has one. None is neither.
     leader: Leader | None = None
+    speed_m_s: float | None = None
+    course_deg: float | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -163,6 +165,7 @@ class Fix:
     coasting_s: float | None = None  # since the last FM fix or trusted GPS place
     odometer: OdometerReport | None = None
     link: LinkReport | None = None
+    protection_m: float | None = None  # the truth lies within this of the FM fix even if one mast is wrong
 
     @property
     def course(self) -> tuple[float, float] | None:
@@ -243,3 +246,4 @@ class Observation:
     tower_up_m: float
     version: int = 1
     measured_s: float | None = None  # the elapsed time at which it was measured; the same one may serve again
+    doppler_sigma_hz: float | None = None  # from the direct ray's shift, and so with the echoes' pull

@@ -14,7 +14,7 @@ from fusion.observable import Aiding, Crystals, Run
 from fusion.position.locator import Locator, Tracking
 from fusion.position.outcome import Outcome, observations
 from fusion.position.smoother import Smoother
-from fusion.position.track import Track
+from fusion.position.track import Doppler, Track
 from fusion.position.tracker import Tracker
 from fusion.ranging.channel_status import TRACKED_S, ChannelMonitor
 from fusion.ranging.ranger import DelaySpectrum, Ranger
@@ -86,8 +86,8 @@ class Stages:
         self._tracker = self._began_s = None
         self._channels.clear()
 
-    def doppler_hz(self, run: Run) -> float | None:
-        return self._tracker.doppler_hz(run) if self._tracker else None
+    def doppler(self, run: Run) -> Doppler | None:
+        return self._tracker.doppler(run) if self._tracker else None
 
     def delay_spectra(self, at_s: float) -> list[DelaySpectrum]:
         return self._ranger.delay_spectra(at_s)
@@ -192,7 +192,7 @@ class EpochResult:
     stages: Stages
 
     def observations(self) -> list[Observation]:
-        return observations(self.geometry, self.fix, self.outcome, self.calibration, self.stages.doppler_hz)
+        return observations(self.geometry, self.fix, self.outcome, self.calibration, self.stages.doppler)
 
     def delay_spectra(self) -> list[DelaySpectrum]:
         return self.stages.delay_spectra(self.outcome.at_s)

@@ -15,7 +15,7 @@ LOOK_S, LOOK_EVERY_S = 6.0, 25.0  # a parked car takes the thin stream in looks.
 CALM_S = 20.0  # the full rate goes on for this long after the start, and after any doubt of the GPS
 FIRST_FIX_S = 60.0  # at the start, it waits this long for the two to agree
 PARKED_S, PARKED_M = 30.0, 25.0  # longer than most red lights, and further than a standing GPS wanders
-STRAYING_RADII = 0.9  # well before the GPS is suspect, so that a sharper fix can decide
+STRAYING_RADII = 1.1  # well before the GPS is suspect, so that a sharper fix can decide
 AVERAGE_S = 30.0
 
 

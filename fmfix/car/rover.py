@@ -290,7 +290,7 @@ class Rover:
                 fix, f"the latest fix is {age_s:.0f} s old, because the reference's stream comes late"
             )
         # A hunt needs its transmitter, which a thin stream would leave out.
-        is_settled = engine.is_surveyed and not (self._monitor.straying or fix.transmitters)
+        is_settled = engine.is_surveyed and not (self._monitor.has_strayed(utc_s or 0.0) or fix.transmitters)
         self._data_plan.add_fix(fix, is_settled, time.perf_counter())
         fix = self._show_with_link(fix)
         if not self._options.private:

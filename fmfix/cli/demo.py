@@ -49,13 +49,18 @@ log = logging.getLogger(__name__)
 START_S = 30.0  # for the processes to start, on the slowest host
 HUNT_S = 120.0
 GPS_S = 60.0
-TUNNEL_S = 10.0  # from the middle of a drive that is at least as long as GPS_S
+MAP_S = 600.0  # long enough to find the page, and to look around on it
+TUNNEL_S = 10.0  # while the GPS is jammed
 SPOOFED_M = 900 + 500j  # east and north
+# How far off the GPS is, or None while it is jammed. After a lie it takes 20 s to earn its way back.
+THIRDS = (0j, None, SPOOFED_M, SPOOFED_M, 0j, 0j)
 LISTENING = "listening on "
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_seconds(parser, "how many seconds to run for (default 10, 60 with --gps, or 120 for a hunt)")
+    add_seconds(
+        parser, "how many seconds to run for (default 10, 60 with --gps, 120 for a hunt, 600 with a map)"
+    )
     parser.add_argument(
         "--find", action="store_true", help="hide a transmitter, and drive round it to find it"
     )
@@ -81,20 +86,19 @@ def _address(server: Child) -> str:
 
 
 class _TroubledGps:
-    """It is sound, jammed and spoofed for a third of the drive each."""
+    """It is sound, jammed and spoofed for a third each of the first minute, or of a shorter drive."""
 
     def __init__(self, scenario: Scenario, seconds: float, hub: Hub, monitor: GpsMonitor) -> None:
         self._hub = hub
         self._monitor = monitor
-        self._zero_s, self._third_s = scenario.start_unix_s, seconds / 3
+        self._zero_s, self._third_s = scenario.start_unix_s, min(seconds, GPS_S) / 3
         self._began_s = math.inf  # when the first signals were measured
         self._reports = simulated_reports(scenario, seconds + 2 * START_S, self._trouble)
         self._reported_s = -math.inf
 
     def _trouble(self, at_s: float, true_m: complex) -> complex | None:
-        if at_s - self._began_s < self._third_s:
-            return true_m
-        return None if at_s - self._began_s < 2 * self._third_s else true_m + SPOOFED_M
+        third = int(max(0.0, at_s - self._began_s) // self._third_s) % len(THIRDS)
+        return None if (off_m := THIRDS[third]) is None else true_m + off_m
 
     def judged(self, fix: Fix) -> Fix:
         utc_s = utc_of(fix) or self._zero_s
@@ -117,8 +121,9 @@ def _with_roads(args: Namespace, scenario: Scenario) -> tuple[Scenario, RoadMap 
     )
     scenario = on_roads(scenario, roads, args.seconds + START_S, str(args.roads))
     if args.gps and args.seconds >= GPS_S:
-        tunnel = Tunnel(from_s=args.seconds / 2, to_s=args.seconds / 2 + TUNNEL_S)
-        scenario = msgspec.structs.replace(scenario, tunnel=(tunnel,))
+        starts_s = range(round(GPS_S / 2), round(args.seconds), round(2 * GPS_S))
+        tunnels = tuple(Tunnel(from_s=from_s, to_s=from_s + TUNNEL_S) for from_s in starts_s)
+        scenario = msgspec.structs.replace(scenario, tunnel=tunnels)
     return scenario, roads
 
 
@@ -129,7 +134,10 @@ def run(args: Namespace) -> int:
     if args.site:
         scenario = driving(scenario_of(read_site(args.site), 0, echoes=True))
     scenario = hunting(scenario) if args.find else scenario
-    args.seconds = args.seconds or (HUNT_S if args.find else GPS_S if args.gps else 10.0)
+    has_map = args.web or args.phone is not None
+    args.seconds = args.seconds or (
+        MAP_S if has_map else HUNT_S if args.find else GPS_S if args.gps else 10.0
+    )
     if args.ground or not args.scenario:
         scenario = on_ground(scenario, args.ground or "open")
     scenario, roads = _with_roads(args, scenario)

@@ -145,7 +145,12 @@ def _station(station: Station, h: Hearing | None, crystal_ppm: float) -> Finding
     text = f"{station.frequency_hz / 1e6:g} MHz, {h.level_db:.0f} dB, {h.clipped:.2%} clipped"
     text += "" if h.gain_db is None else f" at gain {h.gain_db:g} dB"
     pi = h.identity.pi
-    if pi and station.pi and not h.fault and not same_programme(station.pi, pi):
+    if (
+        pi
+        and station.pi
+        and not h.fault
+        and not same_programme(station.pi, pi, (station.place.lat, station.place.lon))
+    ):
         return (
             "FAIL",
             station.name,

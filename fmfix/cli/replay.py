@@ -1,11 +1,12 @@
 """fmfix replay"""
 
 import logging
+import math
 import threading
 import time
 from argparse import ArgumentParser, Namespace
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,8 +21,10 @@ from fmfix.cli.values import between
 from fmfix.files.lessons import LessonsFile
 from fmfix.files.site import read_site
 from fmfix.files.truth import Truth
-from fmfix.playback.recorded import Aids, Inputs, replayed
+from fmfix.playback.recorded import Aids, Inputs, RecordedPair, replayed
+from fmfix.playback.replaying import Window
 from fmfix.readout.formats import Profiles
+from fmfix.readout.output import is_rewritable
 from fmfix.readout.progress import progress_bar
 from fmfix.readout.summary import Tally, figures_of
 from fmfix.sensors.gps_lines import GpsLine
@@ -134,14 +137,46 @@ def _report(
         *inputs.paths,
         *filter(None, [args.truth if truth else None, args.gps, args.roads, args.odometer]),
     ]
+    if args.report.suffix.lower() not in (".html", ".htm", "") and is_rewritable(args.report):
+        raise InputError(
+            f"{args.report}: --report writes a web page; end the name in .html, and print that to a PDF"
+        )
+    flags = {"--from": args.from_s, "--to": args.to_s, "--truth-offset": args.truth_offset}
     return Report(
         inputs.site,
         title,
         truth,
-        provenance(list(map(Path, files)), settings, args.smooth),
+        provenance(
+            list(map(Path, files)),
+            settings,
+            args.smooth,
+            {flag: value for flag, value in flags.items() if value},
+        ),
         inputs.simulated,
         roads,
     )
+
+
+def _stopped_text(inputs: Inputs, window: Window, shown_s: float) -> str:
+    """By the last fix, since the signals are read ahead of the fixes."""
+    share = ""
+    length_s = inputs.seconds if isinstance(inputs, RecordedPair) else None
+    if (to_s := min(window.to_s, length_s or math.inf)) < math.inf:
+        done = (shown_s - window.from_s) / max(to_s - window.from_s, 0.1)
+        share = f" after {min(1.0, done):.0%} of the signals,"
+    return f"this replay was stopped{share} at {shown_s:.0f} s, so the report is not complete"
+
+
+def _write_report(
+    report: "Report", path: Path, progress: Callable[[float], None], remarks: list[str]
+) -> None:
+    log.info("drawing %s", path)
+    try:
+        with stop_signal() as hurry:
+            report.write(path, progress, remarks, hurry.is_set)
+    except KeyboardInterrupt:
+        log.warning("%s: was not written, since its drawing was interrupted twice", path)
+        raise
 
 
 def _paced(fixes: Iterable[Fix], speed: float | None, stop: threading.Event) -> Iterator[Fix]:
@@ -208,17 +243,17 @@ def run(args: Namespace) -> int:
         hub.learn_roads(roads)
         watchers += stack.enter_context(open_observables(args, repeatable=True))
         show_progress = hub.panel.advance if hub.panel else stack.enter_context(progress_bar("replaying"))
-        shown = 0
+        shown_s = None
         for fix in _paced(stack.enter_context(closing(fixes)), speed, stop):
             while reports and reports[0].utc_s <= (utc_of(fix) or 0.0) + 1e-3:
                 hub.show_gps(GpsLine(report=reports.popleft()))
             hub.show(fix)
             score.add(fix)
-            shown += 1
+            shown_s = fix.elapsed_s
             if report:
                 report.add(fix)
         hub.mark(ended=True)
-        if window.from_s and not shown and not stop.is_set():
+        if window.from_s and shown_s is None and not stop.is_set():
             raise InputError(
                 f"{inputs.paths[0]}: ends before --from {window.from_s:g}; give seconds from its start"
             )
@@ -231,13 +266,9 @@ def run(args: Namespace) -> int:
         if details.profiles:
             details.profiles.write(args.profiles)
         if report:
-            log.info("drawing %s", args.report)
             if stop.is_set():
-                remarks.append(
-                    f"this replay was stopped after {inputs.share:.0%} of the signals,"
-                    " so the report is not complete"
-                )
-            report.write(args.report, show_progress, remarks)
+                remarks.append(_stopped_text(inputs, window, shown_s or window.from_s))
+            _write_report(report, args.report, show_progress, remarks)
         show_progress(1.0)
         if hub.maps and not stop.is_set():
             log.info("the recording has ended; the map stays up until Ctrl-C")

@@ -27,7 +27,7 @@ from fmfix.files.speeds import speeds_text
 from fmfix.files.station_list import EXAMPLE
 from fmfix.files.truth import read_truth
 from fmfix.readout.progress import progress_bar
-from fmfix.simulator.pair import LABEL, write_pair
+from fmfix.simulator.pair import LABEL, TRUE_RANGES, write_pair
 from fmfix.simulator.scenes import following
 from fmfix.simulator.sensors import simulated_speeds
 from fmfix.simulator.streets import made_up_streets, on_roads
@@ -95,6 +95,7 @@ def run(args: Namespace) -> int:
     outputs = [
         out / "site.toml",
         out / "truth.gpx",
+        out / TRUE_RANGES,
         *(path for role in ROLES for path in sigmf_paths(out / role)),
     ]
     own_scenario = args.scenario and args.scenario.resolve() == (out / "scenario.toml").resolve()

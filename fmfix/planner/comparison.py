@@ -69,7 +69,8 @@ class Comparison:
 
 
 def _is_confirmed(band: Band, number: int, identity: Identity) -> bool:
-    return any(same_programme(listed, identity.pi) for listed in band.records[number].pi_codes if identity.pi)
+    codes = band.records[number].pi_codes
+    return any(same_programme(listed, identity.pi, band.near) for listed in codes if identity.pi)
 
 
 def _owner(band: Band, frequency_hz: float, identity: Identity, levels_db: np.ndarray) -> int:

@@ -112,6 +112,10 @@ class RecordedPair:
         batches = replaying.recorded_batches(self.site.channels_hz, reference, mobile, self.band, timing)
         return self._counted(batches)
 
+    @property
+    def seconds(self) -> float:
+        return self.reference.seconds
+
     def _counted(self, batches: Generator[Batch, None, None]) -> Generator[Event, None, None]:
         try:
             for batch in batches:

@@ -95,6 +95,10 @@ class TextTable(Format):
     def _gps_news(self, fix: Fix) -> str:
         if fix.gps is None or (fix.gps.state, fix.gps.leader) == self._gps_said:
             return ""
+        # A thin stream checks the GPS only every few epochs, which is no news.
+        is_thin = fix.link and fix.link.rate in ("thin", "parked")
+        if is_thin and fix.gps.state == "unchecked" and self._gps_said == ("agrees", "gps"):
+            return ""
         self._gps_said = fix.gps.state, fix.gps.leader
         return f"{'':9} GPS {fix.gps.state}: {printable(fix.gps.reason)} ({leader_text(fix)})\n"
 

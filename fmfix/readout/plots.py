@@ -11,7 +11,6 @@ import numpy as np
 from fmfix.files.writing import draft_of
 from fmfix.readout.safe import printable
 from fusion.measurement import ChannelMeasurement, MeanSpectrum
-from fusion.ranging.ranger import DelaySpectrum
 from hardware.errors import InputError
 
 BLUE, ORANGE, GREY, RED = "#1565d8", "#d9822b", "#8793a0", "#c62828"
@@ -63,14 +62,23 @@ def save(made: Any, target: Path | io.BytesIO, dpi: int = 140) -> None:
         made.savefig(draft, dpi=dpi)
 
 
-def small_png(made: Any) -> bytes:
-    """With a palette, which makes a plot a quarter of the size. Pillow comes with matplotlib."""
-    from PIL import Image
+def svg_of(made: Any) -> str:
+    """With its text as text, which keeps it small."""
+    import matplotlib
 
-    full, small = io.BytesIO(), io.BytesIO()
-    save(made, full, dpi=110)
-    Image.open(full).convert("RGB").quantize(48, Image.Quantize.MAXCOVERAGE).save(small, "png", optimize=True)
-    return small.getvalue()
+    text = io.BytesIO()
+    with matplotlib.rc_context({"savefig.format": "svg", "svg.fonttype": "none"}):
+        save(made, text)
+    return text.getvalue().decode()
+
+
+def levels_db(power: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(power / power.max() + 1e-9)
+
+
+def coherence_of(profile: MeanSpectrum) -> np.ndarray:
+    both = profile.reference_power.astype(float) * profile.mobile_power + 1e-300
+    return np.abs(profile.cross).astype(float) ** 2 / both
 
 
 def draw_spectra(spectrum: Any, coherence: Any, profile: MeanSpectrum, names: tuple[str, str]) -> None:
@@ -78,45 +86,31 @@ def draw_spectra(spectrum: Any, coherence: Any, profile: MeanSpectrum, names: tu
     for power, name, colour in zip(
         (profile.reference_power, profile.mobile_power), names, (GREY, BLUE), strict=True
     ):
-        spectrum.plot(bands_khz, 10 * np.log10(power / power.max() + 1e-9), color=colour, label=name)
+        spectrum.plot(bands_khz, levels_db(power), color=colour, label=name)
     spectrum.set(title="Spectrum", xlabel="kHz from the carrier", ylabel="dB")
     spectrum.legend(loc="lower center")
-    both = profile.reference_power.astype(float) * profile.mobile_power + 1e-300
-    coherence.plot(bands_khz, np.abs(profile.cross).astype(float) ** 2 / both, color=BLUE)
+    coherence.plot(bands_khz, coherence_of(profile), color=BLUE)
     coherence.set(title="Coherence", xlabel="kHz from the carrier", ylim=(0, 1.05))
 
 
-def draw_profiles(axes: Any, profiles: list[DelaySpectrum], title: str) -> None:
-    """Power against delay and time, from the strongest of each epoch down to 25 dB below it."""
-    axes.set(title=title, xlabel="elapsed, s", ylabel="m beyond the track")
-    if not profiles:
-        return
-    times_s, firsts_m = np.array([(p.at_s, p.first_path_m) for p in profiles]).T
-    levels_db = np.array([10 * np.log10(p.power / p.power.max()) for p in profiles]).T
-    edges_s = np.append(times_s - 0.5, times_s[-1] + 0.5)
-    delays_m = profiles[0].delays_m
-    edges_m = np.r_[delays_m[0], (delays_m[1:] + delays_m[:-1]) / 2, delays_m[-1]]
-    mesh = axes.pcolormesh(edges_s, edges_m, levels_db, vmin=-25, vmax=0, cmap="Blues")
-    axes.figure.colorbar(mesh, ax=axes, label="dB from the strongest", pad=0.02)
-    axes.plot(times_s, firsts_m, ".-", color=ORANGE, markersize=3, label="first path")
-    axes.set_ylim(np.median(firsts_m) - 500, np.median(firsts_m) + 1200)
-    axes.grid(False)
-    axes.legend(loc="lower right")
+def phase_lines(measurement: ChannelMeasurement) -> tuple[float, np.ndarray, np.ndarray]:
+    """What remains of the delay once the two streams are aligned to the nearest sample.
+
+    Then the phase that this gives each band, and the measured one, both in degrees.
+    """
+    profile = measurement.profile
+    rest_s = (measurement.delay_s + SAMPLE_S / 2) % SAMPLE_S - SAMPLE_S / 2
+    line_deg = np.degrees(-2 * np.pi * profile.bands_hz * rest_s)
+    return (
+        rest_s,
+        line_deg,
+        np.where(profile.weights > 0, line_deg + np.angle(profile.cross, deg=True), np.nan),
+    )
 
 
 def draw_phase(axes: Any, measurement: ChannelMeasurement) -> None:
-    """With the two streams aligned to the nearest sample, so the slope is what remains of the delay."""
-    profile = measurement.profile
-    rest_s = (measurement.delay_s + SAMPLE_S / 2) % SAMPLE_S - SAMPLE_S / 2
-    line = np.degrees(-2 * np.pi * profile.bands_hz * rest_s)
-    used = profile.weights > 0
-    axes.plot(profile.bands_hz / 1e3, line, color=ORANGE, label=f"fit, {rest_s * 1e9:+.0f} ns")
-    axes.plot(
-        profile.bands_hz[used] / 1e3,
-        (line + np.angle(profile.cross, deg=True))[used],
-        ".",
-        color=BLUE,
-        markersize=4,
-    )
+    bands_khz, (rest_s, line_deg, measured_deg) = measurement.profile.bands_hz / 1e3, phase_lines(measurement)
+    axes.plot(bands_khz, line_deg, color=ORANGE, label=f"fit, {rest_s * 1e9:+.0f} ns")
+    axes.plot(bands_khz, measured_deg, ".", color=BLUE, markersize=4)
     axes.set(title="Cross-spectrum phase", xlabel="kHz from the carrier", ylabel="degrees")
     axes.legend()

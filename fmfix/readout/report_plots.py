@@ -12,17 +12,12 @@ from fmfix.readout.plots import BLUE, GREY, ORANGE
 from fmfix.readout.safe import mast_label, printable
 from fmfix.readout.streets import streets_about
 from fusion.fix import Fix
-from fusion.measurement import MeanSpectrum
 from fusion.navigation.roads import RoadMap
 from fusion.site import Geometry, Ground, Place, Site
 
+HEAP_SHARE = 0.15  # of the furthest mast's range: nearer masts are one heap on the map of all
 PURPLE = "#a626a4"
-LABEL_SHARES = np.array([0.3, 0.07])  # of a map's width: the room that a label takes, across and up
-FIELDS = {
-    "snr_db": "Signal over noise, dB",
-    "sir_db": "Signal over interference, dB",
-    "residual_m": "Residual, m",
-}
+LABEL_SHARES = np.array([0.26, 0.05])  # of a map's width: the room that a label takes, across and up
 
 
 def column(items: Sequence[Any], name: str) -> np.ndarray:
@@ -77,7 +72,8 @@ def surroundings(axes: Any, site: Site, fixes: Sequence[Fix]) -> None:
     """In a city the far masts set the scale of the first map, and all that is near becomes one blob."""
     geometry = Geometry(site)
     way_m = geometry.ground.point_m(column(fixes, "lat"), column(fixes, "lon"))
-    reach_m = 2 * np.nanmax(np.hypot(*way_m)) + 2e3
+    ranges_m = geometry.reference_ranges_m[[rows[0] for rows in geometry.by_mast]]
+    reach_m = max(2 * np.nanmax(np.hypot(*way_m)), HEAP_SHARE * ranges_m.max()) + 2e3
     near = [rows for rows in geometry.by_mast if geometry.reference_ranges_m[rows[0]] < reach_m]
     _map(axes, site, fixes, near, "Near the reference")
 
@@ -163,22 +159,3 @@ def coverage(axes: Any, ratios: np.ndarray) -> None:
     axes.plot([1], [95], "x", color=BLUE, label="what the radius promises")
     axes.set(title="Coverage of the radius", xlabel="error / radius")
     axes.legend(loc="lower right")
-
-
-def over_time(axes: Any, fixes: Sequence[Fix], names: dict[int, str], field: str) -> None:
-    times_s = column(fixes, "elapsed_s")
-    lines = [
-        axes.plot(times_s, column([fix.stations[k] for fix in fixes], field), ".-", ms=3)[0] for k in names
-    ]
-    axes.set(title=FIELDS[field], xlabel="elapsed, s")
-    if len(names) > 1 and field == "snr_db":
-        axes.legend(lines, [name[:16] for name in names.values()], fontsize=7)
-
-
-def spectra(axes: Any, total: MeanSpectrum) -> None:
-    coherence = axes.twinx()
-    plots.draw_spectra(axes, coherence, total, ("reference", "mobile"))
-    coherence.lines[0].set(color=ORANGE, linewidth=1)
-    coherence.grid(False)
-    coherence.set_title("")
-    coherence.set_ylabel("coherence", color=ORANGE)

@@ -22,7 +22,7 @@ class Summary:
     worst_m: float | None = None
     mean_east_m: float | None = None  # of the fix from the truth
     mean_north_m: float | None = None
-    within_radius: float | None = None  # a share, which should be about 0.95
+    within_radius: float | None = None  # a share, which should be about 0.95. None without radii
 
 
 class Tally:
@@ -34,12 +34,14 @@ class Tally:
 
     def add(self, fix: Fix) -> None:
         self._epochs += 1
-        if fix.lat is None or fix.lon is None or fix.radius95_m is None:
+        if fix.lat is None or fix.lon is None:
             return
         self._fixes += 1
         if fix.error_m is not None and fix.true_lat is not None and fix.true_lon is not None:
             east_m, north_m = apart_m((fix.true_lat, fix.true_lon), (fix.lat, fix.lon))
-            self._rows.append((fix.error_m, fix.radius95_m, east_m, north_m))
+            self._rows.append(
+                (fix.error_m, np.nan if fix.radius95_m is None else fix.radius95_m, east_m, north_m)
+            )
 
     def summary(self) -> Summary:
         if not self._rows:
@@ -55,12 +57,11 @@ class Tally:
             worst_m=float(errors_m.max()),
             mean_east_m=float(east_m.mean()),
             mean_north_m=float(north_m.mean()),
-            within_radius=float(np.mean(errors_m <= radii_m)),
+            within_radius=None if np.isnan(radii_m).all() else float(np.mean(errors_m <= radii_m)),
         )
 
 
-def summarize(fixes: Iterable[Fix]) -> Summary:
-    """Of the fixes of a replay that was given `truth`."""
+def summary_of(fixes: Iterable[Fix]) -> Summary:
     tally = Tally()
     for fix in fixes:
         tally.add(fix)

@@ -2,6 +2,7 @@
 
 import ipaddress
 import logging
+import math
 import secrets
 import threading
 import time
@@ -26,7 +27,18 @@ log = logging.getLogger(__name__)
 TRAIL = 3600  # points of each mobile
 MOST_MOBILES = 128
 FILES = {"index.html": "text/html", "map.css": "text/css"} | dict.fromkeys(
-    ("app.js", "map.js", "geo.js", "streets.js", "finds.js", "gps.js", "tables.js", "text.js"),
+    (
+        "app.js",
+        "map.js",
+        "geo.js",
+        "streets.js",
+        "finds.js",
+        "gps.js",
+        "settings.js",
+        "panel.js",
+        "tables.js",
+        "text.js",
+    ),
     "text/javascript",
 )
 POLICY = "default-src 'self'; img-src 'self' data: https://tile.openstreetmap.org; frame-ancestors 'none'"
@@ -41,6 +53,8 @@ class _Mobile:
     last_good: Fix | None = None
     good_s: float = 0.0
     heard_s: float = 0.0
+    agreed_s: float = -math.inf  # when an FM fix last bore its GPS out
+    alarms: int = 0  # how many its GPS has raised, so that a page knows one that it has acknowledged
     trail: deque[tuple[int, float | None, float | None]] = field(default_factory=lambda: deque(maxlen=TRAIL))
 
 
@@ -84,7 +98,12 @@ class Web:
     def show(self, fix: Fix) -> None:
         with self._lock:
             self._latest, self._serial = fix, self._serial + 1
-            self._mobiles[fix.mobile] = mobile = self._mobiles.pop(fix.mobile, _Mobile(fix))
+            self._mobiles[fix.mobile] = mobile = self._mobiles.pop(fix.mobile, _Mobile(WAITING))
+            state, before = (each.gps and each.gps.state for each in (fix, mobile.latest))
+            if state in ("lost", "suspect") and state != before:
+                mobile.alarms += 1
+            elif state == "agrees":
+                mobile.agreed_s = time.monotonic()
             mobile.latest, mobile.heard_s = fix, time.monotonic()
             if fix.status == "ok":
                 mobile.last_good, mobile.good_s = fix, time.monotonic()
@@ -115,6 +134,8 @@ class Web:
                     "good": m.last_good,
                     "age_s": time.monotonic() - m.good_s,
                     "silent_s": time.monotonic() - m.heard_s,
+                    "unchecked_s": min(time.monotonic() - m.agreed_s, 1e6),
+                    "alarms": m.alarms,
                     "trail": [point[1:] for point in m.trail if point[0] > after],
                 }
                 for _, m in sorted(self._mobiles.items())

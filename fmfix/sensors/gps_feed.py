@@ -103,11 +103,7 @@ class GpsFeed:
         sensible_s = time.perf_counter()
         zero_s = time.time() - sensible_s  # the reader needs a clock that never steps, and is near UTC
         while not self._stop.is_set():
-            is_wrong_rate = bool(garble) and reader.understood_s == -math.inf
-            if time.perf_counter() - sensible_s > (SENSELESS_S if is_wrong_rate else SILENT_S):
-                self._lose(f"{self._source} {_why_senseless(garble)}")
-                return is_wrong_rate and UBX_MESSAGE not in garble
-            data = port.read()
+            asked_s, data = time.perf_counter(), port.read()
             *texts, pending = (pending[-LONGEST_LINE:] + data).replace(b"\r", b"\n").split(b"\n")
             garble = garble[-LONGEST_LINE:] + data
             for text in texts:
@@ -118,6 +114,11 @@ class GpsFeed:
                 self._clock += reader.handovers - handovers
                 for line in lines:
                     self._hand_on(line)
+            # By the time before the reading, so that a stall of this host is not taken for a silence.
+            is_wrong_rate = bool(garble) and reader.understood_s == -math.inf
+            if asked_s - sensible_s > (SENSELESS_S if is_wrong_rate else SILENT_S):
+                self._lose(f"{self._source} {_why_senseless(garble)}")
+                return is_wrong_rate and UBX_MESSAGE not in garble
         return False
 
     def close(self) -> None:

@@ -10,16 +10,20 @@ from fmfix.files.scenario import site_of
 from fmfix.files.site import site_text
 from fmfix.files.truth import Truth
 from fmfix.files.writing import draft_of
+from fmfix.readout.formats import csv_line
 from fmfix.readout.tracks import GPX_OPENING
+from fusion.channel import RADIO_SPEED_M_S
 from fusion.fix import iso_time
 from hardware.captures.sigmf_writer import SigmfWriter, sigmf_paths
-from hardware.sim.route import Route
+from hardware.sim.route import Route, ecef_m
 from hardware.sim.scenario import Scenario
 from hardware.sim.sources import SimulatedCapture
 from receiver.block import ROLES
 from receiver.schedule import DWELL_S, plan_schedule
 
 TRUTH_STEP_S = 0.1  # a straight line over this is good to 5 mm in a hard turn
+TRUE_RANGES = "true-ranges.csv"
+TRUE_COLUMNS = ("time", "elapsed_s", "station", "frequency_hz", "range_difference_m", "doppler_hz", "version")
 LABEL = "SYNTHETIC: simulated by fmfix, not a field recording"
 
 
@@ -46,6 +50,26 @@ def _truth_gpx(truth: Truth) -> str:
     return f"{GPX_OPENING}<trk><name>{LABEL}</name><trkseg>\n{points}</trkseg></trk>\n</gpx>\n"
 
 
+def _true_ranges_text(scenario: Scenario, truth: Truth) -> str:
+    """What a perfect pair would measure: from where the towers truly stand, with no clock, bias or echo."""
+    times_s, route = np.arange(len(truth.lats)) * TRUTH_STEP_S, Route(scenario.mobile)
+    names = {channel.frequency_hz: channel.name for channel in site_of(scenario).channels}
+    stations = [s for s in scenario.station if round(s.frequency_mhz * 1e6) in names and s.listed]
+    frequencies_hz = [float(round(s.frequency_mhz * 1e6)) for s in stations]
+    towers_m = np.array([ecef_m(s.lat, s.lon, s.height_m) for s in stations])
+    ranges_m = np.array([np.linalg.norm(route.ecef_m(at_s) - towers_m, axis=1) for at_s in times_s])
+    differences_m = ranges_m - np.linalg.norm(Route(scenario.reference).ecef_m(0.0) - towers_m, axis=1)
+    shifts_hz = -np.gradient(ranges_m, TRUTH_STEP_S, axis=0) * frequencies_hz / RADIO_SPEED_M_S
+    lines = [csv_line(TRUE_COLUMNS)]
+    for at_s, utc_s, *rows in zip(times_s, np.asarray(truth.times_s), differences_m, shifts_hz, strict=True):
+        moment = iso_time(utc_s), round(at_s - scenario.reference.start_s, 4)
+        for frequency_hz, difference_m, shift_hz in zip(
+            frequencies_hz, *np.round(rows, 3).tolist(), strict=True
+        ):
+            lines.append(csv_line([*moment, names[frequency_hz], frequency_hz, difference_m, shift_hz, 1]))
+    return "".join(lines)
+
+
 def write_pair(
     scenario: Scenario,
     folder: Path,
@@ -57,6 +81,7 @@ def write_pair(
     folder.mkdir(parents=True, exist_ok=True)
     truth = truth_of(scenario, scenario.seconds, scenario.reference.clock_error_s)
     usual = {"site.toml": site_text(site_of(scenario), LABEL), "truth.gpx": _truth_gpx(truth)}
+    usual[TRUE_RANGES] = _true_ranges_text(scenario, truth)
     try:
         with ExitStack() as stack:
             for name, text in (usual | dict(texts or {})).items():

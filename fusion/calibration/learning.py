@@ -64,6 +64,7 @@ class Learner:
         self._said_place: Belief | None = None
         self._kept: tuple[object, ...] = ((), None)
         self._kept_scale: float | None = None
+        self._agreed_s = -math.inf
         self.calibration = Calibration.of(geometry.site)
 
     @property
@@ -91,7 +92,8 @@ class Learner:
             self._collector.take_back(utc_s)
         if state == "agrees" and not self._monitor.straying:
             self._collector.add(utc_s, outcome, self._monitor.judged_reports)
-        else:
+            self._agreed_s = utc_s
+        elif state != "unchecked" or abs(utc_s - self._agreed_s) > LONGEST_GAP_S:  # a thin stream has gaps
             self._collector.interrupt()
 
         settled = crystals is not None and crystals.difference_sigma_ppm < SETTLED_PPM

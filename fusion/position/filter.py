@@ -352,6 +352,16 @@ def equations_of(state: State, runs: Sequence[Run], stations: Sequence[int], slo
     return Equations(design, innovations, variances, row_stations, ranges, phases, arcs)
 
 
+def doppler_echoes_m2_s2(state: State, run: Run) -> float:
+    """What echoes add to the square of a shift's error, for whoever takes it for the direct ray's."""
+    assert run.range_rate is not None
+    speed_m_s, shown = _stir_m_s(state, run.stir_m_s), 1.0
+    if run.propagation.scattered:
+        shown = state.direct_share * run.range_rate.steadiness
+    stray = state.diffuse_share * run.range_rate.echo_strength**2 * (STRAY_SHARE**2 + PULL_SHARE**2)
+    return speed_m_s**2 * (stray + (1 - shown) ** 2 / 2)  # half of a speed's square lies along a bearing
+
+
 def _stir_m_s(state: State, stir_m_s: float | None) -> float:
     """How fast the echoes may change: as fast as the track goes, or as the fading shows."""
     if stir_m_s is None:

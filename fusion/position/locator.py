@@ -210,6 +210,7 @@ class Locator:
         outcome.point_m, outcome.covariance_m2 = belief.point_m, belief.covariance_m2
         outcome.hdop = solution.hdop
         outcome.checked = all(mast.is_checked(radius95_m(solution.covariance_m2)) for mast in masts)
+        outcome.protection_m = max(mast.level_m for mast in masts)
         outcome.clock = clock_at(self._geometry, ranges, verdict.used, belief.point_m)
 
     def _without_doubtful(

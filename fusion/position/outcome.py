@@ -13,7 +13,7 @@ from fusion.observable import Observable, Run
 from fusion.position.raim import Verdict
 from fusion.position.ranges import Clock, Ranges, Viewpoint
 from fusion.position.solver import radius95_m
-from fusion.position.track import Motion, Track
+from fusion.position.track import Doppler, Motion, Track
 from fusion.site import Calibration, Geometry, Ground
 
 
@@ -28,6 +28,7 @@ class Outcome:
     motion: Motion | None = None
     hdop: float = 0.0
     checked: bool = False
+    protection_m: float = math.inf
     track: Track | None = None
     clock: Clock | None = None
     scale: float = 1.0  # a measured delay over the true one
@@ -119,6 +120,7 @@ def located(epoch: Fix, outcome: Outcome, ground: Ground) -> Fix:
         ellipse=Ellipse.of((turn @ outcome.covariance_m2 @ turn.T).tolist()),
         hdop=round(outcome.hdop, 2),
         checked=outcome.checked,
+        protection_m=round(outcome.protection_m, 1) if outcome.protection_m < math.inf else None,
         coasting_s=0.0,
     )
     if (motion := outcome.motion) is None:
@@ -140,19 +142,23 @@ def observations(
     fix: Fix,
     outcome: Outcome,
     calibration: Calibration,
-    doppler_hz: Callable[[Run], float | None],
+    doppler: Callable[[Run], Doppler | None],
 ) -> list[Observation]:
-    """`doppler_hz` gives a run's Doppler shift with the crystals' share taken out."""
+    """`doppler` gives a run's shift with the crystals' share taken out."""
     rows = []
     for row, (observable, report) in enumerate(zip(outcome.observables, fix.stations, strict=True)):
         station = geometry.site.stations[row]
         east_m, north_m, up_m = geometry.towers_m[row].round(3).tolist()
-        range_m = sigma_m = shift_hz = measured_s = None
+        range_m = sigma_m = shift_hz = shift_sigma_hz = measured_s = None
         if (measured := observable.measured) and observable.first_path:
             range_m = measured.range_m / outcome.scale
             sigma_m = (measured.noise_m2 + observable.first_path.echo_m2) ** 0.5
-            shifts_hz = [hz for run in measured.runs if (hz := doppler_hz(run)) is not None]
-            shift_hz = fmean(shifts_hz) if shifts_hz else None
+            if shifts := [shift for run in measured.runs if (shift := doppler(run))]:
+                # Most of the error is the same in the runs of one epoch, so their mean is no better.
+                shift_hz, shift_sigma_hz = (
+                    fmean(s.shift_hz for s in shifts),
+                    fmean(s.sigma_hz for s in shifts),
+                )
             measured_s = fix.elapsed_s + fmean(run.at_s for run in measured.runs) - outcome.at_s
         rows.append(
             Observation(
@@ -177,6 +183,7 @@ def observations(
                 tower_north_m=north_m,
                 tower_up_m=up_m,
                 measured_s=_rounded(measured_s),
+                doppler_sigma_hz=_rounded(shift_sigma_hz),
             )
         )
     return rows

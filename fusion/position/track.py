@@ -24,6 +24,12 @@ def least_speed_m_s(velocity_m_s: np.ndarray, covariance: np.ndarray) -> float:
     return max(0.0, float(np.hypot(*velocity_m_s) - 3 * np.sqrt(abs(np.trace(covariance)))))
 
 
+@dataclass(frozen=True, slots=True)
+class Doppler:
+    shift_hz: float
+    sigma_hz: float
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Track:
     at_s: float

@@ -27,7 +27,7 @@ from fusion.position.filter import (
     equations_of,
     given_speed,
 )
-from fusion.position.track import Track, least_speed_m_s
+from fusion.position.track import Doppler, Track, least_speed_m_s
 from fusion.site import LEAST_MASTS
 
 # Physics:
@@ -118,14 +118,27 @@ class Tracker:
         assert self._state.lagged is not None
         return track.smoothed(*self._state.lagged.pop())
 
-    def doppler_hz(self, run: Run) -> float | None:
-        """A run's Doppler shift as measured, less what the two crystals and the tuning add."""
+    def doppler(self, run: Run) -> Doppler | None:
+        """A run's shift as measured, less what the two crystals and the tuning add."""
         state = self._state
         if run.range_rate is None or run.tuning not in self._slots:
             return None
-        offset_hz = state.x[state.offset[self._slots[run.tuning]]]
-        clock_m_s = state.x[CLOCK_RATE] + state.x[CLOCK_DRIFT] * (run.range_rate.at_s - state.at_s)
-        return float((clock_m_s - run.range_rate.rate_m_s) * run.station_hz / RADIO_SPEED_M_S + offset_hz)
+        rate, wave_m, offset = (
+            run.range_rate,
+            RADIO_SPEED_M_S / run.station_hz,
+            state.offset[self._slots[run.tuning]],
+        )
+        clock_m_s = state.x[CLOCK_RATE] + state.x[CLOCK_DRIFT] * (rate.at_s - state.at_s)
+        shares = np.array([1.0, wave_m])
+        variance_m2_s2 = (
+            rate.variance_m2_s2
+            + shares @ state.p[np.ix_([CLOCK_RATE, offset], [CLOCK_RATE, offset])] @ shares
+        )
+        variance_m2_s2 += filter.doppler_echoes_m2_s2(state, run)
+        return Doppler(
+            float((clock_m_s - rate.rate_m_s) / wave_m + state.x[offset]),
+            math.sqrt(abs(variance_m2_s2)) / wave_m,
+        )
 
     def update(
         self, runs: Sequence[Run], gradients: np.ndarray, bearing_errors: np.ndarray

@@ -12,6 +12,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,11 +30,12 @@ TIMING_SIGMA_S = 0.5  # of the time between a GPS's reports and the fixes
 ECHO_M = 50.0  # a street's echoes move a sound GPS by up to this,
 ECHO_S = 6.0  # for up to this long
 SPEED_SLACK_M_S = 4.0  # the two speeds are of different seconds, and a car brakes hard
+STANDING_M_S = 1.0  # a slower GPS's course is noise
 SAME_DEG = 1.2e-8  # NMEA's last digit
 # Design: distances are in radii of the two places' errors together.
 STRAYING_RADII = 1.6  # a GPS that stays further off than this is suspect
 FALSE_RADII = 2.5  # suspect at once, if a street's echo cannot explain the rest
-AGREEMENT_S = 4.0  # within one radius for this long, the GPS has vouched for the installation
+AGREEMENT_S = 4.0  # a GPS vouches for the installation if it stays within one radius for this long
 SHARPER_SHARE = 0.9  # a later agreement replaces the last one if its radius is under this share of that one's
 EARN_BACK_S = 20.0
 FIRST_CHECK_S = 5.0  # at the start, a GPS that strays waits this long for an FM fix that could convict it
@@ -95,7 +97,7 @@ class GpsMonitor:
         self._drifted = False  # the two had agreed before that disagreement, but the FM fix was unchecked
         self._agreement: _Offset | None = None  # the sharpest of this drive
         self._earlier_agreement: _Offset | None = None
-        self._last_checked: Fix | None = None
+        self._last_protected: Fix | None = None
 
         self._began_s: float | None = None
         self._straying_since_s: float | None = None
@@ -106,7 +108,7 @@ class GpsMonitor:
         """What the GPS has shown of one installation says nothing of another. Its own faults stand."""
         if site != self._site:
             self._site, self._dispute = site, ""
-            self._agreement = self._earlier_agreement = self._last_checked = None
+            self._agreement = self._earlier_agreement = self._last_protected = None
 
     def follows(self, mobile: str) -> bool:
         """Whether the GPS is beside this mobile, which has been heard."""
@@ -117,6 +119,10 @@ class GpsMonitor:
     def straying(self) -> bool:
         """It disagrees, though perhaps not yet for long enough to be suspect."""
         return self._straying_since_s is not None
+
+    def has_strayed(self, at_s: float) -> bool:
+        """For longer than the two speeds differ when a car brakes."""
+        return self._straying_since_s is not None and at_s - self._straying_since_s >= ECHO_S / 2
 
     @property
     def agreed_m(self) -> float | None:
@@ -180,7 +186,7 @@ class GpsMonitor:
         periods = (at_s - report.utc_s) / self._period_s if report else math.inf
         if report is None or report.lat is None or report.lon is None or periods > SILENT_PERIODS:
             self._close_since_s = self._within_since_s = self._straying_since_s = None
-            self._note_checked(fix)
+            self._note_protected(fix)
             reason = (report and report.trouble) or "it is silent"
             if self._fm_may_lead(fix):
                 return GpsVerdict(state="lost", reason=reason, leader="fm")
@@ -196,7 +202,7 @@ class GpsMonitor:
         if distance_m is None or (self.straying and not fix.checked):
             self._check_reach(report.utc_s, (report.lat, report.lon))
         if distance_m is not None and (self._conviction or not self.straying):
-            self._note_checked(fix)
+            self._note_protected(fix)
         self._hear_witness(by_fm=distance_m is not None)
 
         state, reason = self._state(distance_m)
@@ -207,8 +213,22 @@ class GpsMonitor:
             lon=round(place[1], 8),
             apart_m=distance_m,
             radius95_m=report.radius95_m,
+            **self._motion(report),
             leader=self._leader(fix, at_s, state, overdue=periods > OVERDUE_PERIODS),
         )
+
+    def _motion(self, report: GpsReport) -> dict[str, Any]:
+        """As the GPS states it, or else as its places show it."""
+        speed_m_s, course_deg = report.speed_m_s, report.course_deg
+        if speed_m_s is None and (velocity_m_s := self._trail.velocity_m_s) is not None:
+            speed_m_s, course_deg = math.hypot(*velocity_m_s), math.degrees(math.atan2(*velocity_m_s))
+        if speed_m_s is None:
+            return {}
+        is_moving = speed_m_s > STANDING_M_S and course_deg is not None
+        return {
+            "speed_m_s": round(speed_m_s, 2),
+            "course_deg": round(course_deg or 0.0, 1) % 360 if is_moving else None,
+        }
 
     def _hear_witness(self, by_fm: bool) -> None:
         """The wheels convict only while FM cannot judge, and acquit only of what they have charged."""
@@ -244,7 +264,7 @@ class GpsMonitor:
                 report = GpsReport(utc_s=report.utc_s, clock=report.clock, trouble=trouble)
             if latest and latest.clock != report.clock:
                 self._close_since_s = self._within_since_s = self._straying_since_s = None
-                self._last_checked = None
+                self._last_protected = None
             if report.lat is not None:
                 if latest and latest.lat is not None:
                     # Some receivers give a fix only every few seconds, and that is no silence.
@@ -314,11 +334,14 @@ class GpsMonitor:
         if at_s - self._close_since_s >= EARN_BACK_S:
             self._acquit()
             self._dispute = ""
-        if offset.radii > 1 or self._conviction or self._dispute:
+        if self._conviction or self._dispute:
             self._within_since_s = None
-        elif self._within_since_s is None:
+            return
+        if offset.radii > 1 or self._within_since_s is None:
             self._within_since_s = at_s
-        elif at_s - self._within_since_s >= AGREEMENT_S and (
+        # A standing mobile keeps its error, which may lie just beyond one radius.
+        vouches = at_s - self._within_since_s >= AGREEMENT_S or at_s - self._close_since_s >= 2 * AGREEMENT_S
+        if vouches and (
             self._agreement is None or offset.radius_m < SHARPER_SHARE * self._agreement.radius_m
         ):
             self._agreement = offset
@@ -348,24 +371,24 @@ class GpsMonitor:
         middle_m = apart_m((reference.lat, reference.lon), (fix.lat, fix.lon)) + offset.off_m / 2
         return bool(np.hypot(*middle_m) < MIRROR_SHARE * offset.distance_m)
 
-    def _note_checked(self, fix: Fix) -> None:
-        if fix.checked and self._fm_may_lead(fix):
-            self._last_checked = fix
+    def _note_protected(self, fix: Fix) -> None:
+        if (fix.checked or fix.protection_m) and self._fm_may_lead(fix):
+            self._last_protected = fix
 
     def _check_reach(self, at_s: float, place: tuple[float, float]) -> None:
-        """Without a checked fix now, the last one still rules out the places that lie beyond reach."""
-        fix, agreed_m = self._last_checked, self.agreed_m
+        """A fix that one wrong mast cannot have moved far still rules out the places beyond its reach."""
+        fix, agreed_m = self._last_protected, self.agreed_m
         if fix is None or agreed_m is None or not self._fm_may_lead(fix):
             return
         assert fix.lat is not None and fix.lon is not None and fix.radius95_m is not None
         seconds = abs(at_s - (utc_of(fix) or 0.0))
         fastest_m_s = FASTEST_M_S if fix.speed_m_s is None else fix.speed_m_s + (fix.speed95_m_s or 0.0)
-        slack_m = STRAYING_RADII * fix.radius95_m + agreed_m + ECHO_M
+        slack_m = max(STRAYING_RADII * fix.radius95_m, fix.protection_m or 0.0) + agreed_m + ECHO_M
         distance_m = float(np.hypot(*apart_m((fix.lat, fix.lon), place)))
         if distance_m > reach_m(fastest_m_s, seconds) + slack_m:
             self._dispute = ""
             self._convict(
-                f"it is {distance_text(distance_m)} from the checked FM fix of {seconds:.0f} s ago,"
+                f"it is {distance_text(distance_m)} from the FM fix of {seconds:.0f} s ago,"
                 " which is beyond reach"
             )
 

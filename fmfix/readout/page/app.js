@@ -1,19 +1,19 @@
 // Ask the server for news, and show it.
-import { findLines, findPlaces } from "./finds.js";
-import { headingDeg } from "./geo.js";
-import { showGps } from "./gps.js";
+import { findPlaces } from "./finds.js";
 import { MapView } from "./map.js";
+import { showPanel } from "./panel.js";
+import { keptBox, recalled, remember } from "./settings.js";
 import { StreetLayer } from "./streets.js";
-import { showReceivers, showStations } from "./tables.js";
-import { $, element, fixed, placeText, rough, setText } from "./text.js";
+import { $ } from "./text.js";
 
 const POLL_MS = 300;
+const VOUCHED_S = 8; // a thin stream checks the GPS only every few seconds
 
 let state = null;
-let framed = false; // the opening view has been chosen
+let framed = false; // the view has been given a width about the mobile
 let heardMs = 0;
 let connected = false;
-let mode = "everything"; // or "follow", "hunt" or "free"
+let mode = recalled("mode") ?? "follow"; // or "everything", "hunt" or "free"
 let trails = new Map();
 
 const map = new MapView($("map"), $("tiles"), (panned) => setMode(panned || mode !== "follow" ? "free" : mode));
@@ -23,100 +23,60 @@ const streets = new StreetLayer($("roads"), () => render());
 function mobilesNow() {
   return state.mobiles.map((mobile) => {
     const sinceS = state.ended ? 0 : (performance.now() - heardMs) / 1000;
-    const longestS = state.ended ? Infinity : 2 * state.interval_s + 1;
-    const silent = !connected || mobile.silent_s + sinceS > longestS;
-    const stale = silent || mobile.latest.status !== "ok";
-    const gps = silent ? null : mobile.latest.gps;
-    const lead = gps?.leader === "gps" ? gps : gps && !gps.leader ? null : mobile.good;
-    return { ...mobile, ageS: mobile.age_s + sinceS, silent, stale, gps, lead, trail: trails.get(mobile.latest.mobile) };
+    const silentS = mobile.silent_s + sinceS;
+    const verdict = mobile.latest.gps;
+    const byGps = verdict?.leader === "gps";
+    const silent = !connected || (!state.ended && silentS > 2 * state.interval_s + (byGps ? 2 : 1));
+    const vouched = byGps && !silent && (verdict.state === "agrees" || (verdict.state === "unchecked" && mobile.unchecked_s < VOUCHED_S));
+    const stale = silent || !(mobile.latest.status === "ok" || vouched);
+    const lead = byGps ? verdict : verdict && !verdict.leader ? null : mobile.good;
+    const trail = trails.get(mobile.latest.mobile);
+    return { ...mobile, ageS: mobile.age_s + sinceS, silentS, silent, stale: stale || !mobile.good, gps: silent ? null : verdict, byGps, vouched, lead, trail };
   });
 }
 
 const chosenOf = (mobiles) => mobiles.find((mobile) => mobile.latest.mobile === $("choice").value) ?? mobiles[0];
 const chosenNow = () => state && chosenOf(mobilesNow());
 
-function showFigures({ good, lead, ageS, stale }) {
-  $("position").textContent = lead ? placeText(lead) : "–";
-  $("position").classList.toggle("stale", stale && lead != null && lead === good);
-  $("promise").textContent = good && !good.checked
-    ? "This fix is unchecked: one faulty mast could have moved it far beyond the blue ellipse."
-    : "You are where they cross, within the blue ellipse 19 times in 20.";
-  const now = stale ? null : good;
-  const coasting = now?.coasting_s ? `coasting for ${now.coasting_s.toFixed(0)} s` : null;
-  setText($("road"), [now?.road?.name, coasting].filter(Boolean).join(", "));
-  const speed = now?.speed_m_s;
-  const speedDigits = now?.speed95_m_s > 2 ? 0 : 1;
-  const figures = {
-    "Radius, 95 %": rough(lead?.radius95_m),
-    Speed: fixed(speed, speedDigits, now?.speed95_m_s == null ? " m/s" : ` ±${now.speed95_m_s.toFixed(speedDigits)} m/s`),
-    Heading: fixed(now && headingDeg(now), 0, "°"),
-    Age: fixed(good && !state.ended ? ageS : null, 0, " s"),
-    HDOP: fixed(now?.hdop, 1),
-    ...(lead === good ? {} : { "FM radius": rough(now?.radius95_m) }),
-    ...(good?.error_m == null ? {} : { "True error": rough(good.error_m) }),
-  };
-  $("figures").replaceChildren(...Object.entries(figures).map(([name, text]) => element("div", element("dt", name), element("dd", text))));
-}
-
-function stateWord(chosen) {
-  if (!connected) return "stopped";
-  if (state.ended) return "replay ended";
-  if (!chosen?.good) return "no fix";
-  if (chosen.stale) return "stale";
-  return state.replay ? "replay" : "live";
-}
-
-function showPanel(chosen) {
-  const word = stateWord(chosen);
-  setText($("state"), word);
-  $("state").className = `badge ${word.split(" ")[0]}`;
-  $("simulated").hidden = !state.simulated;
-  $("unchecked").hidden = chosen?.good?.checked ?? true;
-  const odometer = chosen?.latest.odometer?.reason && `the car's speed is left out: ${chosen.latest.odometer.reason}`;
-  const reason = chosen ? chosen.latest.reason ?? odometer ?? "" : "waiting for the first samples";
-  setText($("reason"), connected ? reason : "fmfix has stopped, or cannot be reached; trying again");
-  showFigures(chosen ?? {});
-  showGps(chosen?.gps, !chosen?.stale && (chosen?.good?.coasting_s ? "wheels lead" : "FM leads"));
-  const { stations = [], receivers = [] } = chosen?.silent ? {} : chosen?.latest ?? {};
-  $("finds").replaceChildren(...findLines(chosen?.latest.transmitters ?? [], chosen?.good));
-  showStations(state, stations, render);
-  showReceivers(receivers);
-}
-
 function render() {
+  for (const id of ["follow", "hunt", "everything"]) $(id).setAttribute("aria-pressed", mode === id);
   if (!state) return;
   const mobiles = mobilesNow();
   const chosen = chosenOf(mobiles);
   const { site } = state;
-  showPanel(chosen);
-  if (!site) return; // a mobile that has not reached its server yet
-  $("hunt").hidden = !site.finds?.length;
-  if (chosen?.lead && !framed) {
+  showPanel(state, chosen, connected, render);
+  const lead = chosen?.lead;
+  if (!site && !lead) return; // a mobile that has not reached its server yet
+  $("hunt").hidden = !site?.finds?.length;
+  if (lead && !framed) {
     framed = true;
-    if (site.finds?.length) return setMode("hunt");
-    if (state.phone || state.roads || chosen.gps) return follow();
+    if (site?.finds?.length && mode === "follow") return setMode("hunt");
+    map.centreOn(lead, recalled("widthM") ?? Math.min(Math.max(400, 8 * (chosen.good ?? lead).radius95_m), 5000));
   }
-  if (mode === "follow" && chosen?.lead) map.centreOn(chosen.lead);
-  if (mode === "hunt" && chosen?.lead) map.fit([chosen.lead, ...findPlaces(chosen.latest.transmitters ?? [])], 1000);
-  if (mode === "everything") map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.lead ?? [])]);
+  if (mode === "follow" && lead) map.centreOn(lead);
+  if (mode === "hunt" && lead) map.fit([lead, ...findPlaces(chosen.latest.transmitters ?? [])], 1000);
+  if (site && (mode === "everything" || (mode !== "free" && !framed))) {
+    map.fit([site.reference, ...site.stations.map((s) => s.place), ...mobiles.flatMap((m) => m.lead ?? [])]);
+  }
   map.roads = state.roads;
   $("credit").hidden = !map.streets && !(state.roads && !state.made_up_roads);
-  streets.draw(map, state.roads && !map.streets);
-  map.draw({ ...site, masts: state.masts }, mobiles, chosen);
+  $("no-tiles").hidden = !map.tilesFailed;
+  streets.draw(map, state.roads && (!map.streets || map.tilesFailed));
+  map.draw({ reference: null, stations: [], ...site, masts: state.masts }, mobiles, chosen);
 }
 
 function setMode(next) {
+  if (next === "follow" && mode === "follow" && framed) remember("widthM", map.widthM);
+  if (next === "follow" || next === "everything") remember("mode", next);
   mode = next;
-  for (const id of ["follow", "hunt", "everything"]) $(id).setAttribute("aria-pressed", mode === id);
   render();
 }
 
 function take(news) {
   if (state && news.run !== state.run) {
     // Another run, perhaps of another site: ask again from the start, and look at it afresh.
-    [state, trails, framed] = [null, new Map(), false];
-    streets.forget();
-    return setMode("everything");
+    [state, trails, framed, mode] = [null, new Map(), false, recalled("mode") ?? "follow"];
+    return streets.forget();
   }
   [state, heardMs] = [news, performance.now()];
   const names = news.mobiles.map((mobile) => mobile.latest.mobile);
@@ -125,7 +85,7 @@ function take(news) {
     return [names[k], [...(trails.get(names[k]) ?? []), ...points].slice(-news.longest_trail)];
   }));
   if (JSON.stringify(names) !== JSON.stringify([...$("choice").options].map((option) => option.value))) {
-    const before = $("choice").value;
+    const before = $("choice").value || recalled("mobile");
     $("choice").replaceChildren(...names.map((name) => new Option(name, name, false, name === before)));
     $("choice").hidden = names.length < 2;
   }
@@ -144,13 +104,11 @@ async function poll() {
   render();
 }
 
-function follow() {
-  const chosen = chosenNow();
-  if (chosen?.lead) map.centreOn(chosen.lead, Math.min(Math.max(400, 8 * (chosen.good ?? chosen.lead).radius95_m), 5000));
+$("follow").onclick = () => {
+  const lead = chosenNow()?.lead;
+  if (lead && mode !== "follow") map.centreOn(lead, recalled("widthM") ?? Math.min(Math.max(400, 8 * lead.radius95_m), 5000));
   setMode("follow");
-}
-
-$("follow").onclick = follow;
+};
 $("hunt").onclick = () => setMode("hunt");
 $("everything").onclick = () => setMode("everything");
 for (const [id, factor] of [["closer", 2], ["further", 0.5]]) {
@@ -159,16 +117,23 @@ for (const [id, factor] of [["closer", 2], ["further", 0.5]]) {
     setMode(mode === "follow" ? mode : "free");
   };
 }
-$("streets").onchange = () => {
-  map.streets = $("streets").checked;
+for (const id of ["streets", "curves"]) {
+  keptBox(id, (checked) => {
+    map[id] = checked;
+    render();
+  });
+}
+const night = matchMedia("(prefers-color-scheme: dark)");
+const darken = (dark) => document.documentElement.classList.toggle("dark", ($("dark").checked = dark));
+$("dark").checked = night.matches;
+keptBox("dark", darken);
+night.onchange = () => {
+  remember("dark", undefined); // at dusk the device knows better than yesterday's choice
+  darken(night.matches);
+};
+$("choice").onchange = () => {
+  remember("mobile", $("choice").value);
   render();
 };
-const night = matchMedia("(prefers-color-scheme: dark)");
-$("dark").onchange = () => document.documentElement.classList.toggle("dark", $("dark").checked);
-night.onchange = () => {
-  $("dark").checked = night.matches;
-  $("dark").onchange();
-};
-night.onchange();
-$("choice").onchange = window.onresize = render;
+new ResizeObserver(render).observe($("map").parentNode);
 poll();

@@ -5,6 +5,7 @@ const TILE_PX = 256;
 const DEEPEST_TILES = 19;
 const MOST_CURVES = 6;
 const SLOP_PX = 12; // a finger that touches a screen in a moving car slips this far
+const [PX_PER_DOUBLING, LINE_PX, PINCH_GAIN] = [200, 33, 3];
 const wrapped = (dx) => dx - Math.round(dx);
 
 function shape(tag, attributes, text = "") {
@@ -18,6 +19,7 @@ export class MapView {
   centre = { x: 0.5, y: 0.5 };
   worldPx = TILE_PX;
   streets = false; // from a tile server
+  curves = false; // the hyperbolas
   roads = false; // from fmfix's own extract, which another layer draws
   #taken = []; // the boxes of the markers and the labels drawn so far
   #tiles = new Map();
@@ -28,7 +30,9 @@ export class MapView {
     Object.assign(this, { svg, tileLayer });
     svg.onwheel = (event) => {
       event.preventDefault();
-      this.zoom(2 ** (-Math.sign(event.deltaY) / 2), event.offsetX, event.offsetY);
+      // A wheel's notch is about 100 px. A trackpad sends many small steps, and its pinch far smaller ones.
+      const px = event.deltaY * (event.deltaMode ? LINE_PX : 1) * (event.ctrlKey ? PINCH_GAIN : 1);
+      this.zoom(2 ** Math.max(-1, Math.min(1, -px / PX_PER_DOUBLING)), ...this.#within(event));
       onMove(false);
     };
     svg.onpointerdown = (event) => {
@@ -49,7 +53,8 @@ export class MapView {
       const other = [...this.#pointers.values()].find((pointer) => pointer !== event);
       if (!other) return; // one finger has lifted before the other
       const apart = (pointer) => Math.hypot(pointer.x - other.x, pointer.y - other.y) + 1;
-      this.zoom(apart(event) / apart(before));
+      // About the other finger, so that the map stays under both.
+      this.zoom(apart(event) / apart(before), ...this.#within(other));
       return onMove(false);
     }
     this.#gesture = "pan";
@@ -58,6 +63,13 @@ export class MapView {
     onMove(true);
   }
 
+  #within(event) {
+    const { left, top } = this.svg.getBoundingClientRect();
+    return [event.clientX - left, event.clientY - top];
+  }
+
+  get tilesFailed() { return this.streets && [...this.#tiles.values()].some((image) => image.complete && !image.naturalWidth); }
+  get widthM() { return Math.min(...this.size) / this.pxPerM; }
   get size() { return [this.svg.clientWidth, this.svg.clientHeight]; }
   get pxPerM() { return this.worldPx / worldWidthM(this.centre.y); }
 
@@ -88,7 +100,7 @@ export class MapView {
     this.centre = { x: (left + right) / 2, y: (top + bottom) / 2 };
     const least = leastM / worldWidthM(this.centre.y);
     const [width, height] = [Math.max(least, right - left), Math.max(least, bottom - top)];
-    this.zoom(Math.min((this.size[0] - 120) / width, (this.size[1] - 160) / height) / this.worldPx);
+    this.zoom(Math.min((this.size[0] * 0.7) / width, Math.max(this.size[1] / 2, this.size[1] - 160) / height) / this.worldPx);
   }
 
   #px(place) {
@@ -145,7 +157,7 @@ export class MapView {
     for (let x = Math.floor(left / side); this.streets && x * side < left + width; x++) {
       for (let y = Math.max(0, Math.floor(top / side)); y < count && y * side < top + height; y++) {
         const src = `https://tile.openstreetmap.org/${level}/${((x % count) + count) % count}/${y}.png`;
-        const image = this.#tiles.get(src) ?? Object.assign(new Image(), { src, alt: "" });
+        const image = this.#tiles.get(src) ?? Object.assign(new Image(), { src, alt: "", onerror() { this.hidden = true; } });
         Object.assign(image.style, { left: `${x * side - left}px`, top: `${y * side - top}px`, width: `${side}px` });
         wanted.set(src, image);
       }
@@ -198,14 +210,15 @@ export class MapView {
 
   draw(site, mobiles, chosen) {
     this.#drawTiles();
-    const [grid, ...scale] = this.#grid(site.reference);
+    const [grid, ...scale] = this.#grid(site.reference ?? { lat: 0, lon: 0 });
     const placed = mobiles.filter((mobile) => mobile.good);
-    const places = [site.reference, ...site.masts.map(([k]) => site.stations[k].place), ...placed.map((mobile) => mobile.good)];
+    const homes = site.reference ? [site.reference] : [];
+    const places = [...homes, ...site.masts.map(([k]) => site.stations[k].place), ...placed.map((mobile) => mobile.good)];
     this.#taken = [[0, 0, 360, 60], [0, this.size[1] - 36, 150, this.size[1]]]; // the buttons and the scale
     this.#taken.push(...places.map((place) => this.#px(place)).map(([x, y]) => [x - 10, y - 11, x + 10, y + 10]));
     const gpsMarkers = mobiles.filter((mobile) => mobile.gps?.lat != null).flatMap((mobile) => this.#gps(mobile));
     const markers = [...placed.map((mobile) => this.#mobile(mobile)), ...gpsMarkers];
-    const reference = this.#labelled(site.reference, "reference", "rect", { class: "reference", x: -6, y: -6, width: 12, height: 12 });
+    const references = homes.map((home) => this.#labelled(home, "reference", "rect", { class: "reference", x: -6, y: -6, width: 12, height: 12 }));
     const towers = site.masts.map((numbers) => {
       const { place, name } = site.stations[numbers[0]];
       const kind = numbers.some((k) => !chosen?.silent && chosen?.latest.stations[k]?.used) ? "tower" : "tower unused";
@@ -213,10 +226,10 @@ export class MapView {
     });
     this.svg.replaceChildren(
       grid,
-      ...(chosen?.good && !chosen.stale && !this.roads && !chosen.good.coasting_s ? this.#hyperbolae(site, chosen.good) : []),
+      ...(this.curves && chosen?.good?.hdop && !chosen.stale ? this.#hyperbolae(site, { ...chosen.good, ...chosen.good.fm }) : []),
       ...(chosen?.latest.transmitters ?? []).flatMap((found) => this.#transmitter(found)),
       ...towers,
-      reference,
+      ...references,
       ...markers,
       ...scale,
     );
