@@ -56,6 +56,9 @@ class Budget:
         self._tunings: dict[float, list[float]] = {}  # the usable stations of each, at its last visit
         self._spare_bits = 0.0  # left over so far, or overspent
         self._saving = False  # for a visit that its share of the rate cannot pay for
+        self._queue: dict[
+            float, float
+        ] = {}  # the bits that each tuning waits for, with the longest wait first
 
     def allow(self, centre_hz: float, stations: Sequence[Analysed], seconds: float) -> Allowance:
         """For one visit of this length. The other tunings are judged by their last visits."""
@@ -81,12 +84,21 @@ class Budget:
             # The visit is sent only once its bits have been saved up.
             kept = min(len(ranked_hz), LEAST_STATIONS)
             own_hz = set(ranked_hz[:kept]) & set(self._tunings[centre_hz])
-            if visits * sum(self._bits[hz][-1] for hz in own_hz) > self._spare_bits:
+            if not self._has_saved(centre_hz, visits * sum(self._bits[hz][-1] for hz in own_hz)):
                 kept = 0
         if not kept:
             return Allowance(COARSENESSES[-1], frozenset())
         halvings = np.interp(round_bits, totals[kept - 1, ::-1], np.log2(COARSENESSES[::-1]))
         return Allowance(float(2**halvings), frozenset(ranked_hz[:kept]))
+
+    def _has_saved(self, centre_hz: float, bits: float) -> bool:
+        """The tunings queue up, or a cheap one would always spend what a dear one is saving."""
+        self._queue[centre_hz] = bits
+        place = list(self._queue).index(centre_hz)
+        if sum(list(self._queue.values())[: place + 1]) > self._spare_bits:
+            return False
+        del self._queue[centre_hz]
+        return True
 
     def spend(self, bits: int) -> None:
         # A quiet spell must not save up for a long burst above the rate.

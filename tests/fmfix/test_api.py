@@ -153,7 +153,9 @@ def test_the_tutorial_and_the_readme_run_from_a_wheel(tmp_path):
     ]
     assert str(tmp_path / "lib") in said[0] and (tmp_path / "errors.png").stat().st_size > 10_000
     rows = list(csv.DictReader((tmp_path / "comparison.csv").read_text().splitlines()))
-    assert len(rows) >= 7 and all(float(row["apart_m"]) < float(row["radius95_m"]) for row in rows)
+    assert [row["solver"] for row in rows] == ["your solver", "fmfix", "fmfix, smoothed"]
+    assert all(int(row["fixes"]) >= 7 and float(row["median_m"]) < 60 for row in rows)
+    assert (tmp_path / "comparison.png").stat().st_size > 10_000
 
 
 def test_an_observable_that_serves_again_keeps_the_time_of_its_measurement(pair):
@@ -167,3 +169,36 @@ def test_an_observable_that_serves_again_keeps_the_time_of_its_measurement(pair)
     ]
     again = [(a, b) for a, b in pairwise(rows) if b.elapsed_s - b.measured_s > 0.2]
     assert len(again) > 5 and all(b.measured_s == pytest.approx(a.measured_s, abs=0.002) for a, b in again)
+
+
+def test_anyones_track_is_scored_as_our_own_is(simulated):
+    fixes = list(fmfix.replay(*simulated[:3], truth=simulated.truth))
+    table, ours = pd.DataFrame(fixes)[["time", "lat", "lon", "radius95_m"]], fmfix.summarize(fixes)
+    for track in (
+        table,
+        table.to_dict("records"),
+        table.to_numpy(),
+        table.assign(time=pd.to_datetime(table.time)),
+    ):
+        assert fmfix.summarize(track, simulated.truth) == ours
+    shifted = fmfix.summarize(table[["time", "lat", "lon"]].assign(lat=table.lat + 0.001), simulated.truth)
+    assert (shifted.mean_north_m, shifted.within_radius) == (pytest.approx(111, abs=3), None)
+    with pytest.raises(fmfix.InputError, match="truth is missing"):
+        fmfix.summarize(table)
+
+
+@pytest.mark.parametrize(("ground", "most_m"), [("none", 3), ("houses", 200)])
+def test_the_observables_fit_the_true_ranges_and_shifts_that_simulate_writes(cli, tmp_path, ground, most_m):
+    assert cli("simulate", tmp_path, "--seconds", 4, "--drive", "--ground", ground).code == 0
+    truth = pd.read_csv(tmp_path / "true-ranges.csv")
+    rows = pd.DataFrame(
+        fmfix.observables(*(tmp_path / name for name in ("site.toml", "reference", "mobile")))
+    )
+    rows = pd.merge_asof(
+        rows.dropna(), truth, "elapsed_s", by="station", direction="nearest", suffixes=("", "_true")
+    )
+    assert len(rows) >= 8
+    assert (
+        rows.range_difference_m - rows.clock_offset_m - rows.range_difference_m_true
+    ).abs().median() < most_m
+    assert ((rows.doppler_hz - rows.doppler_hz_true).abs() < 2.5 * rows.doppler_sigma_hz).mean() > 0.85

@@ -7,6 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from fmfix.car.notes import LastPlan, Setting, packed
+from fmfix.car.references import Membership, References
 from fmfix.car.rover import Rover, RoverOptions
 from fmfix.files.block_log import LogReader
 from fmfix.files.site import read_site
@@ -15,6 +16,10 @@ from fmfix.sensors.feeds import Sensors
 from fusion.events import GpsReport
 from receiver import wire
 from testbed.processes import wait_for
+
+
+def link_with(plan, *notes):
+    return SimpleNamespace(notes=deque(notes), visits=deque(), plan=plan, remark="", address="", used_bytes=0)
 
 
 @pytest.fixture
@@ -29,7 +34,7 @@ def link(pair):
         "rate_hz": 4e5,
     }
     plan = wire.Plan(**work, sent_s=0.0, clock_s=1.7e9)
-    return SimpleNamespace(notes=deque([note]), visits=deque(), plan=plan, remark="")
+    return link_with(plan, note)
 
 
 def test_the_engine_waits_until_the_server_has_timed_the_cars_clock(link, tmp_path):
@@ -47,8 +52,9 @@ def test_a_log_begins_without_a_link_and_with_the_last_drives_stations_if_there_
     link, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("fmfix.car.rover.ANSWER_S", -1.0)
-    options = RoverOptions("car", log_path=tmp_path / "log", last_plan=LastPlan(b"key"))
-    down, stations = SimpleNamespace(notes=deque(), visits=deque(), plan=None, remark=""), []
+    references = References([Membership(lambda: link, LastPlan(b"key"))])
+    options = RoverOptions("car", log_path=tmp_path / "log", references=references)
+    down, stations = link_with(None), []
     for drive in (down, link, down):
         with closing(Rover(Hub(), options)) as rover:
             rover.follow(drive, "")
@@ -69,3 +75,18 @@ def test_a_suspicion_outlasts_a_restart_of_the_engine(link, pair):
         link.notes.append(wire.Note(kind="setting", body=packed(Setting(read_site(pair[0]), 1.001))))
         wait_for(lambda: rover.follow(link, "") or len(shown) > 1)
     assert [(fix.gps.state, fix.gps.leader) for fix in shown] == [("suspect", "fm")] * 2
+
+
+def test_the_car_outlives_a_crash_of_its_engine_and_starts_another(link, monkeypatch):
+    def crash(engine, event):
+        engines.add(engine)
+        raise ZeroDivisionError
+
+    engines, shown = set(), []
+    monkeypatch.setattr("fusion.engine.Engine.feed", crash)
+    hub = SimpleNamespace(show=shown.append, learn=lambda *site: None)
+    with closing(Rover(hub, RoverOptions("car"))) as rover:
+        wait_for(lambda: rover.follow(link, "") or len(engines) == 2, 10)
+        monkeypatch.undo()
+        wait_for(lambda: rover.follow(link, "") or not rover._thread or not rover._thread.failure)
+    assert any("the engine has crashed" in fix.reason for fix in shown)

@@ -5,6 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from fmfix.files.scenario import site_of
+from fmfix.simulator.sensors import simulated_reports
 from fusion.engine import Engine, Settings
 from hardware.sim.route import Route
 from testbed.channels import Channels
@@ -12,6 +13,7 @@ from testbed.drives import drive
 from testbed.outings import outing
 from testbed.scenes import with_mobile
 from testbed.scoring import epochs_of, scored
+from testbed.watching import watched
 
 
 def fixes_of(scene):
@@ -45,3 +47,13 @@ def test_the_radius_holds_for_a_mobile_that_stands_in_town():
     scenes = (replace(outing(seed, "town", "stand", per_mast=2, masts=7), seconds=3) for seed in range(20))
     lasts = [fixes_of(scene)[-1] for scene in scenes]
     assert sum(fix.status == "ok" and fix.error_m < fix.radius95_m for fix in lasts) >= 17
+
+
+@pytest.mark.parametrize("ground", ["houses", "town"])
+def test_the_radius_holds_on_a_thin_stream_and_a_sound_gps_is_never_suspect(ground):
+    scene = with_mobile(drive(2, 0, ground, 150), district_m=600.0)
+    fixes = list(watched(scene, Channels(scene).epochs(), simulated_reports(scene, 150)))[30:]
+    radii = np.array([fix.error_m / fix.radius95_m for fix in fixes if fix.status == "ok"])
+    assert {fix.gps.state for fix in fixes} <= {"agrees", "unchecked"}
+    assert np.mean([fix.link.rate == "thin" for fix in fixes]) > 0.7
+    assert len(radii) > 25 and np.mean(radii < 1) > 0.88

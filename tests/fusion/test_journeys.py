@@ -49,7 +49,7 @@ def test_a_lorry_at_the_reference_is_no_swap(per_mast):
 
 def test_a_swap_is_withdrawn_when_its_evidence_has_ended():
     scene = journey(1, "houses", 0, 10)
-    scene = with_mobile(scene, route=route((0, 6, 40), (0.9, 6, 40), (1.5, 0, 40)))
+    scene = with_mobile(scene, route=route((0, 6, 40), (0.9, 6, 40), (1.7, 0, 40)))
     sources, site = [capture_of(scene, role) for role in ("mobile", "reference")], site_of(scene)
     fixes = list(fixes_of(Engine(site, Settings()), merged_batches(site.stations_hz, *sources, Bandpass())))
     assert "swapped" in fixes[2].reason and all(station.tdoa_ns for station in fixes[-1].stations)
@@ -88,16 +88,19 @@ def test_shallow_fading_beside_a_strong_direct_ray_is_not_taken_for_a_stop():
 def test_a_misplaced_mast_leaves_no_checked_fix_beyond_two_radii(per_mast, masts):
     scene = journey(per_mast, "open", 12, 3, masts)
     first, sound_fixes = scene.station[0], sound(run(scene), 3)
-    for number, tower in enumerate(scene.station):
-        if (tower.lat, tower.lon) == (first.lat, first.lon):
-            scene = with_station(scene, number, listed_off_m=(1200.0, 1600.0))
-    fixes = run(scene)
     assert sound_fixes[-1].checked or masts < 6
-    for fix in fixes:
-        if fix.status == "ok":
-            assert fix.error_m < 2 * fix.radius95_m or not fix.checked
-        else:
-            assert "the stations disagree" in fix.reason
+    # Most of a misplacement cancels between the receivers. Only the larger one stands out from the echoes.
+    for off_m in ((1200.0, 1600.0), (12e3, 16e3)):
+        for number, tower in enumerate(scene.station):
+            if (tower.lat, tower.lon) == (first.lat, first.lon):
+                scene = with_station(scene, number, listed_off_m=off_m)
+        fixes = run(scene)
+        assert len(fixes) == 3
+        for fix in fixes:
+            if fix.status == "ok":
+                assert fix.error_m < 2 * fix.radius95_m or not fix.checked
+            else:
+                assert "the stations disagree" in fix.reason
     assert masts == 4 or (fixes[-1].status == "ok" and not fixes[-1].stations[0].used)
 
 

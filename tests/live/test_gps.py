@@ -130,14 +130,18 @@ def test_a_car_passes_a_serial_gps_on_at_once_and_takes_it_up_again(field, stack
         for at_s, gga in out
         if gga.gps_qual and distance_m(place, (gga.latitude, gga.longitude)) < 0.03 and gga.num_sats == "09"
     ]
-    print("delays", delays_s)
     # A readout that waited for the next fix would be later than this by the middle of the list.
     assert len(delays_s) >= 4 and np.median(delays_s) < 0.2
 
 
 def fed(stack, text):
     reports = []
-    stack.enter_context(closing(GpsFeed(gps_source(text), "car", FixClock(), reports.append)))
+
+    def keep_report(line):
+        if line.report:
+            reports.append(line.report)
+
+    stack.enter_context(closing(GpsFeed(gps_source(text), "car", FixClock(), keep_report)))
     return reports
 
 
@@ -159,6 +163,13 @@ def test_damaged_sentences_cost_only_themselves(stack):
     assert [round(r.lat, 4) for r in reports if r.lat] == [52.0, 52.0001, 52.0003]
     assert reports[-1].speed_m_s == pytest.approx(23.3 * 1852 / 3600)
     wait_for(lambda: line.send(b"\xfe\x80garble") or "no sound NMEA" in reports[-1].trouble)
+
+
+def test_a_u_blox_that_speaks_only_binary_is_told_from_a_wrong_baud_rate(stack):
+    line = stack.enter_context(closing(TcpLine()))
+    reports = fed(stack, f"tcp://127.0.0.1:{line.port}")
+    wait_for(lambda: line.send(b"\xb5\x62\x01\x07\x5c\0" + bytes(94)) or "u-blox" in reports[-1].trouble, 10)
+    assert "baud" not in reports[-1].trouble
 
 
 def test_a_phone_may_send_its_nmea_by_udp(stack):

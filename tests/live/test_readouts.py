@@ -1,7 +1,9 @@
 """The map in a real browser, and NMEA in the real gpsd."""
 
 import json
+import re
 import select
+import signal
 import socket
 import time
 import urllib.error
@@ -36,12 +38,14 @@ def test_the_map_follows_the_demo_and_keeps_names_as_text(field, page):
     demo = field.start(*command).says("map at")
     page.goto(url)
     expect(page.locator("#state")).to_have_text("live", timeout=30_000)
+    page.click("#everything")
     expect(page.locator("svg text", has_text=HOSTILE)).to_have_count(1)
+    page.click("#follow")
 
     def marker():
         return page.evaluate("document.querySelector('.marker').parentNode.getAttribute('transform')")
 
-    page.click("#follow")
+    page.check("#curves")
     page.mouse.move(300, 300)
     page.mouse.down()
     page.mouse.move(320, 320)  # a drag holds the view still
@@ -79,24 +83,32 @@ def test_the_map_promises_nothing_of_a_fix_that_three_masts_cannot_check(field, 
     page.goto(f"http://127.0.0.1:{port}/")
     expect(page.locator("#state")).to_have_text("live", timeout=30_000)
     expect(page.locator("#unchecked")).to_be_visible()
-    expect(page.locator("#promise")).to_contain_text("This fix is unchecked")
+    expect(page.locator("#promise")).to_contain_text("The FM fix is unchecked")
     expect(page.locator("#promise")).not_to_contain_text("19 times in 20")
     demo.stop()
 
 
 def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_path):
     site, report = tmp_path / "site.toml", tmp_path / "report.html"
+    flags = "--truth", pair[0].with_name("truth.gpx"), "--from", 0.1, "--to", 9, "--truth-offset", 0.01
     site.write_text(pair[0].read_text().replace("E1", HOSTILE).replace("E2", "$\\\\x$"))
-    assert (
-        cli("replay", site, *pair[1:], "--report", report, "--truth", pair[0].with_name("truth.gpx")).code
-        == 0
-    )
+    assert cli("replay", site, *pair[1:], "--report", report, *flags).code == 0
     page.goto(report.as_uri())
-    expect(page.locator("summary").first).to_contain_text(HOSTILE)
-    expect(page.locator("table")).to_contain_text("a fix every 1 s, tracked; clocks within 2 s")
+    expect(page.locator("summary b").first).to_have_text(HOSTILE)
+    expect(page.locator("table.about")).to_contain_text("a fix every 1 s, tracked; clocks within 2 s")
+    expect(page.locator("table.about")).to_contain_text("--from 0.1; --to 9; --truth-offset 0.01")
     expect(page.locator("mark")).to_contain_text("simulated")
-    expect(page.locator("dl")).to_contain_text("Within their radius")
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 30
+    expect(page.locator("table.figures")).to_contain_text("Within their radius")
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 31
+    page.get_by_text("The error of each fix").click()
+    assert 0 < float(page.locator(".epochs tr").nth(1).inner_text().split("\t")[4]) < 20
+    page.set_viewport_size({"width": 360, "height": 740})
+    track = page.get_by_alt_text("The track")
+    assert 300 < track.bounding_box()["width"] < 360
+    page.get_by_text("Enlarge the track").click()
+    assert (
+        track.bounding_box()["width"] > 1200 and page.evaluate("document.documentElement.scrollWidth") <= 360
+    )
     assert (page.requests, page.errors) == ([report.as_uri()], [])
 
 
@@ -173,4 +185,19 @@ def test_ctrl_c_marks_the_report(field, pair):
     report = field.folder / "report.html"
     replay = field.start(*FMFIX, "replay", *pair, "--report", report, "--speed", 0.01, "--format", "jsonl")
     replay.says('"status"').stop()
-    assert "so the report is not complete" in report.read_text()
+    assert re.search(r"stopped after [4-6]\d% of the signals, at 1 s, so the report", report.read_text())
+
+
+def test_a_second_ctrl_c_hurries_the_report_and_keeps_it(cli, pair, tmp_path, monkeypatch):
+    def interrupting(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return "<svg/>"
+
+    monkeypatch.setattr(report_module.charts, "phase", interrupting)
+    result = cli("replay", *pair, "--report", report := tmp_path / "report.html")
+    assert "the drawing was interrupted" in result.err
+    assert "The drawing was interrupted" in report.read_text() and report.read_text().count("Mast of") == 1
+
+
+def test_a_report_is_not_named_as_a_pdf(refused, pair, tmp_path):
+    assert "end the name in .html" in refused("replay", *pair, "--report", tmp_path / "trip.pdf")

@@ -1,6 +1,8 @@
 """The coder of the reference's signal."""
 
+from collections import Counter
 from dataclasses import replace as changed
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from receiver import wire
 from receiver.coding import entropy
 from receiver.coding.coder import Analysed, decode, encode_station
 from receiver.coding.frame import CodedVisit, DamagedFrame
-from receiver.coding.rate_control import by_usefulness
+from receiver.coding.rate_control import Budget, by_usefulness
 from receiver.coding.transform import Cut, analyse, synthesize
 from testbed.scenes import ring, with_station
 from testbed.scoring import batches_of, coded, scored
@@ -125,3 +127,18 @@ def test_a_damaged_frame_costs_no_fix(events):
     damaged = with_payload(visit, visit.stations[2], b"\xff" * 400)
     fixes = list(fixes_of(Engine(SITE, Settings()), (damaged if e is visit else e for e in events)))
     assert [fix.status for fix in fixes] == ["ok"] * 3
+
+
+def test_a_tuning_with_one_station_does_not_starve_one_with_three():
+    def station(station_hz):
+        header, figures = SimpleNamespace(station_hz=station_hz), SimpleNamespace(worth=1.0)
+        return SimpleNamespace(header=header, figures=figures, bits=lambda coarseness: 100e3)
+
+    budget, sent = Budget(600, {}, 0.25), Counter()
+    for centre_hz, stations_hz in [(99e6, (98e6, 99e6, 100e6)), (103e6, (103e6,))] * 40:
+        allowed_hz = budget.allow(centre_hz, list(map(station, stations_hz)), 0.25).stations_hz & set(
+            stations_hz
+        )
+        budget.spend(100_000 * len(allowed_hz))
+        sent.update(allowed_hz)
+    assert len(sent) == 4 and min(sent.values()) >= 18 and 100e3 * sent.total() < 600e3 * 20

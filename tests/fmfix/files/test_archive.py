@@ -9,11 +9,12 @@ from msgspec.structs import replace
 import fmfix
 from fmfix.files import archive
 from fmfix.files.archive import ArchiveReader, ArchiveWriter
-from fmfix.files.block_log import LogWriter, Opening
+from fmfix.files.block_log import LogReader, LogWriter, Opening
 from fmfix.files.scenario import site_of, town
 from fmfix.files.writing import Retention
 from fmfix.simulator.pair import write_pair
 from fusion.engine import Settings
+from fusion.events import GpsReport
 from receiver.coding.frame import CodedVisit
 from testbed.scoring import batches_of, coded
 
@@ -123,3 +124,16 @@ def test_a_file_of_zeros_costs_only_its_own_hour(visits, tmp_path, caplog):
     write(tmp_path, visits)
     (tmp_path / "2026-01-01T110000Z.fmfix-archive").write_bytes(bytes(100_000))
     assert len(read(tmp_path)) == len(visits) and caplog.text.count("110000Z") == 1
+
+
+def test_a_capped_log_keeps_the_newest_events_in_files_that_each_open(tmp_path):
+    (other := tmp_path / "trip.2020-01-01T000000Z.log").write_text("not one of ours")
+    with closing(
+        LogWriter(tmp_path / "trip.log", Opening((), Settings()), retention=Retention(40_000))
+    ) as writer:
+        for k in range(3000):
+            writer.write(GpsReport(utc_s=float(k), lat=52.0, lon=-2.0))
+    logs = set(tmp_path.iterdir()) - {other}
+    kept = sorted(report.utc_s for log in logs for report in LogReader(log).events())
+    assert other.exists() and 20_000 < sum(log.stat().st_size for log in logs) <= 40_200
+    assert kept == list(range(3000 - len(kept), 3000))

@@ -194,3 +194,41 @@ def test_a_giant_that_drowns_the_other_masts_is_named_and_they_are_not_called_ou
     listing.write_text("".join(record(*r) for r in small + giants))
     site, report = planned(cli, listing)
     assert len(Geometry(site).by_mast) >= 4 and "drowned by a giant" in report
+
+
+@pytest.mark.parametrize("form", ["csv", "gpx", "geojson", "kml"])
+def test_a_route_that_leaves_the_towers_is_told_from_where_on_it_has_no_backup(cli, listing, form):
+    way = [shifted(*NEAR, east_m, 0) for east_m in (0, 20e3, 144e3)]
+    texts = {
+        "csv": "Longitude;Latitude\n" + "".join(f"{lon};{lat}\n" for lat, lon in way),
+        "gpx": "<gpx><rte>"
+        + "".join(f'<rtept lat="{lat}" lon="{lon}"/>' for lat, lon in way)
+        + "</rte></gpx>",
+        "geojson": json.dumps({"type": "LineString", "coordinates": [place[::-1] for place in way]}),
+        "kml": "<kml><LineString><coordinates>"
+        + " ".join(f"{lon},{lat},0" for lat, lon in way)
+        + "</coordinates></LineString></kml>",
+    }
+    (route := listing.with_name(f"way.{form}")).write_text(texts[form])
+    _, report = planned(cli, listing, "--route", route)
+    assert 30 < int(re.search(r"144 km there is no backup from km (\d+) to km 144", report)[1]) < 80
+    assert re.search(r"\[#+\+*\.+\]", report)
+
+
+def test_an_update_keeps_the_reference_the_comments_and_the_bias_of_a_tower_that_has_not_moved(cli, listing):
+    listing.write_text("".join(record(*r) for r in GOOD))
+    planned(cli, listing, "--stations", 6)
+    path = listing.with_name("site.toml")
+    text = re.sub(r"(?m)^lat = .*", "lat = 35.00123  # roof", path.read_text(), count=1)
+    for name in ("KA", "KB"):
+        text = text.replace(
+            f'"{name}"\n', f'"{name}"\n# {name} is on the hill\nbias_m = 12.0\nbias_sigma_m = 5.0\n'
+        )
+    path.write_text(text)
+    listing.write_text("".join(record(*r) for r in (GOOD[0], ("KB", 98.5, -20, 24), *GOOD[2:])))
+    result = cli("plan", listing, "--update", path, "--stations", 6)
+    site = read_site(path)
+    assert site.reference.lat == 35.00123 and '"KB" is listed at another place' in result.err
+    assert {s.name: s.bias_m for s in site.stations if s.bias_m} == {"KA": 12.0}
+    assert all(words in path.read_text() for words in ("# roof", "KA is on the hill", "KB is on the hill"))
+    assert [former.read_text() for former in path.parent.glob("site.*Z.toml")] == [text]

@@ -180,7 +180,7 @@ def test_the_wheels_scale_is_learnt():
         )
         for s in speeds()
     ]
-    navigated(fm_fixes(), wheels=wheels, navigation=navigation)
+    navigated(fm_fixes(), wheels=wheels, gps=lambda at_s, place: place, navigation=navigation)
     assert navigation.wheel_scale == pytest.approx(1.05, abs=0.015)
 
 

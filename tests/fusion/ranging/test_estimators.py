@@ -89,13 +89,14 @@ def test_a_match_beyond_the_search_is_as_uncertain_as_the_search_is_wide(two_ray
 
 
 def test_a_sharp_edge_is_believed_and_a_blunt_one_gives_way_to_a_mean_delay_that_is_late():
+    sharp, blunt = Edge(0, 20, 1.0, np.zeros(0)), Edge(-900, 9020, 1.0, np.zeros(0))
     (sharp_m, sharp_m2), (blunt_m, blunt_m2) = (
-        blended_first_path(Edge(-900 * blunt, 20 + 9000 * blunt, 1.0, np.zeros(0)), 300, 200, 1000, 0)
-        for blunt in (0, 1)
+        blended_first_path(edge, 300, 200, 1000, diffuse) for edge, diffuse in ((sharp, 0), (blunt, 1))
     )
-    assert (sharp_m, blunt_m) == pytest.approx((0, 300 - 200), abs=3)
     # A fifth of the sharp edge's width, and what a thousand snapshots leave of the spread.
     assert (sharp_m2**0.5, blunt_m2**0.5) == pytest.approx((4, 25), rel=0.05)
+    # Each estimate counts by its inverse variance. Without a direct ray, the mean is late by the spread.
+    assert (sharp_m, blunt_m) == pytest.approx((300 * 4**2 / (4**2 + 25**2), 300 - 200), abs=1)
 
 
 def one_snapshot(rng, first_m, spread_m):

@@ -11,6 +11,7 @@ import scipy.io
 import fmfix
 from fmfix.files.scenario import town
 from hardware.captures.description import from_name
+from hardware.captures.kraken import read_kraken
 from hardware.sim.programme import phase_rad
 
 RATE_HZ, COUNT, DELAY_S = 1e6, 120_000, 7.5e-6
@@ -61,15 +62,25 @@ def columns(path, channels):
     return rows(path, np.ascontiguousarray(channels.T))
 
 
-def kraken(path, channels):
-    def frame(kind, number, part):
-        fields = (0x2BF7B95A, kind, b"test", 0, 3, 0, 99_000_000, 2_000_000, int(RATE_HZ), part.shape[1])
-        header = struct.pack("II16sIIIQQQIQIIQII", *fields, 1_767_268_800_000, number, number, 0, 3, 32)
-        return header.ljust(1024, b"\0") + part.tobytes()
+def kraken_frame(kind, number, part, end_ms=0):
+    fields = (0x2BF7B95A, kind, b"test", 0, 3, 0, 99_000_000, 2_000_000, int(RATE_HZ), part.shape[1])
+    header = struct.pack("II16sIIIQQQIQIIQII", *fields, 1_767_268_800_000 + end_ms, number, number, 0, 3, 32)
+    return header.ljust(1024, b"\0") + part.tobytes()
 
-    parts = [frame(0, 5 + k, part) for k, part in enumerate(np.split(channels, 3, axis=1))]
-    path.write_bytes(frame(3, 4, channels[::-1, :4000]) + b"".join(parts))
+
+def kraken(path, channels):
+    parts = [kraken_frame(0, 5 + k, part) for k, part in enumerate(np.split(channels, 3, axis=1))]
+    path.write_bytes(kraken_frame(3, 4, channels[::-1, :4000]) + b"".join(parts))
     return {}
+
+
+def test_a_krakens_calibration_burst_is_a_gap_and_a_late_stamp_is_none(channels, tmp_path):
+    ends_ms = (40, 400, 120, 160, 3200, 3240)  # each frame lasts for 40 ms
+    frames = (kraken_frame(0, k, channels[:, :40_000], end_ms) for k, end_ms in enumerate(ends_ms))
+    (path := tmp_path / "capture").write_bytes(b"".join(frames))
+    segments = read_kraken(path, 1).segments
+    assert [(s.start, s.index) for s in segments] == [(0, 0), (160_000, 3_160_000)]
+    assert segments[1].time_s - segments[0].time_s == pytest.approx(3.16, abs=1e-3)
 
 
 @pytest.mark.parametrize("write", [raw, wav, sigmf, rows, columns, kraken])
