@@ -246,7 +246,10 @@ def run(args: Namespace) -> int:
         shown_s = None
         for fix in _paced(stack.enter_context(closing(fixes)), speed, stop):
             while reports and reports[0].utc_s <= (utc_of(fix) or 0.0) + 1e-3:
-                hub.show_gps(GpsLine(report=reports.popleft()))
+                line = GpsLine(report=reports.popleft())
+                # A car cannot wait long for its first verdict, but a replay can.
+                if shown_s is not None:
+                    hub.show_gps(line)
             hub.show(fix)
             score.add(fix)
             shown_s = fix.elapsed_s

@@ -54,23 +54,30 @@ def _direction(tags: Any) -> int:
     return DIRECTIONS.get(oneway, 0)
 
 
+def _format(path: Path) -> str:
+    if not (ending := re.search(r"\.((pbf|osm|o5m)(\.gz|\.bz2)?)$", path.name.lower())):
+        raise InputError(f"{path}: is no OpenStreetMap extract by its name; give a .osm.pbf or .osm file")
+    return ending[1]
+
+
 def read_ways(path: Path, centre: Place) -> Ways:
     """Those within reach. The ways are read twice, so that only their own nodes need to be held."""
     import osmium
 
+    extract = osmium.io.File(path, _format(path))
     is_road = osmium.filter.TagFilter(*(("highway", highway) for highway in CLASSES))
     wanted, locations = osmium.IdTracker(), osmium.index.create_map("flex_mem")
-    for way in osmium.FileProcessor(path, osmium.osm.WAY).with_filter(is_road):
+    for way in osmium.FileProcessor(extract, osmium.osm.WAY).with_filter(is_road):
         wanted.add_references(way)
     placing = osmium.NodeLocationsForWays(locations)
     placing.ignore_errors()
-    osmium.apply(osmium.io.Reader(path, osmium.osm.NODE), wanted.id_filter(), placing)
+    osmium.apply(osmium.io.Reader(extract, osmium.osm.NODE), wanted.id_filter(), placing)
 
     columns: list[array] = [array("q"), array("d"), array("d")]  # node, lat and lon
     counts, ids = array("q"), array("q")
     names, classes, directions, nearest_m = [], array("B"), array("b"), np.inf
     east_m_deg = DEGREE_M * float(np.cos(np.radians(centre.lat)))
-    for way in osmium.FileProcessor(path, osmium.osm.WAY).with_filter(is_road).with_filter(placing):
+    for way in osmium.FileProcessor(extract, osmium.osm.WAY).with_filter(is_road).with_filter(placing):
         assert isinstance(way, osmium.osm.Way)
         # A way at the extract's edge may name nodes that the file lacks. Each stretch between is kept.
         for is_placed, stretch in groupby(way.nodes, lambda node: node.location.valid()):
@@ -133,8 +140,7 @@ def check_extract(path: Path) -> None:
         path.open("rb").close()
     except OSError as error:
         raise InputError.of_file(error, path) from None
-    if not re.search(r"\.(pbf|osm|o5m)(\.gz|\.bz2)?$", path.name, re.IGNORECASE):
-        raise InputError(f"{path}: is no OpenStreetMap extract by its name; give a .osm.pbf or .osm file")
+    _format(path)
 
 
 def read_roads(path: Path, reference: Place) -> RoadMap:

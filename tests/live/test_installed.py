@@ -86,7 +86,7 @@ def test_gpsd_gets_the_gps_from_a_car_without_a_dongle_whichever_of_the_two_star
     def start_car():
         return field.start(
             *(*FMFIX, "receive", "mobile", "--invitation", "car.invitation", *gps_flags, "--format", "jsonl"),
-            *("--source", f"rtltcp://127.0.0.1:{free_port()}", "--nmea-udp", udp_port),
+            *("--source", f"rtl_tcp://127.0.0.1:{free_port()}", "--nmea-udp", udp_port),
         )
 
     def start_gpsd():
@@ -102,7 +102,7 @@ def test_gpsd_gets_the_gps_from_a_car_without_a_dongle_whichever_of_the_two_star
     car, gpsd = start_car(), start_gpsd()
     await_places()
     reason = wait_for(lambda: field.epochs(car))[-1].reason
-    assert "link to the server" in reason and "rtltcp" in reason
+    assert "link to the server" in reason and "rtl_tcp" in reason
     car.kill()
     start_car()
     await_places()
@@ -153,6 +153,5 @@ def test_a_car_changes_over_between_two_references_with_a_short_gap(field, stack
 
     wait_for(lambda: [server for _, server in fixes()].count(addresses[1]) >= 4, 60, lambda: car.text[-3000:])
     times_s, servers = zip(*fixes(), strict=True)
-    print("the longest gap, s:", np.diff(times_s).max())
     assert servers[0] == addresses[0] and np.diff(times_s).max() < 10
     assert all(fix.error_m < 3 * fix.radius95_m + 2 for fix in field.fixes(car))

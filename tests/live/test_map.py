@@ -319,4 +319,4 @@ def test_settings_are_kept_the_place_is_copied_and_missing_tiles_are_named(serve
     expect(page.locator("html")).to_have_class("dark")
     expect(page.locator("#no-tiles")).to_be_visible()
     page.click("#copy")
-    assert page.evaluate("navigator.clipboard.readText()").startswith("52.00000")
+    assert page.evaluate("navigator.clipboard.readText()") == "52.0000, -2.0000"

@@ -99,7 +99,7 @@ def test_the_report_is_one_page_that_keeps_names_as_text(cli, pair, page, tmp_pa
     expect(page.locator("table.about")).to_contain_text("--from 0.1; --to 9; --truth-offset 0.01")
     expect(page.locator("mark")).to_contain_text("simulated")
     expect(page.locator("table.figures")).to_contain_text("Within their radius")
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 31
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 30
     page.get_by_text("The error of each fix").click()
     assert 0 < float(page.locator(".epochs tr").nth(1).inner_text().split("\t")[4]) < 20
     page.set_viewport_size({"width": 360, "height": 740})

@@ -41,7 +41,7 @@ function showPlace(chosen, ended) {
   const figures = byGps ? gpsFigures(chosen.silent ? { radius95_m: lead.radius95_m } : lead) : fmFigures(lead ? chosen : { stale: true }, ended);
   $("figures").replaceChildren(...Object.entries(figures).map(([name, text]) => element("div", element("dt", name), element("dd", text))));
   $("unchecked").hidden = !lead || (byGps ? chosen.vouched : lead.checked);
-  setText($("promise"), latest?.status === "ok" && !latest.checked
+  setText($("promise"), latest?.status === "ok" && !latest.checked && !latest.coasting_s
     ? "The FM fix is unchecked: one faulty mast could have moved it far beyond the blue ellipse."
     : "You are within the blue ellipse 19 times in 20.");
 }

@@ -54,7 +54,7 @@ def test_an_extract_gives_its_roads_with_their_names_and_directions(tmp_path, pa
     if packed:
         with osmium.SimpleWriter(tmp_path / "map.osm.pbf") as writer:
             osmium.apply(path, writer)
-        path = tmp_path / "map.osm.pbf"
+        path = (tmp_path / "map.osm.pbf").rename(tmp_path / "MAP.OSM.PBF")
     roads, both, north = read_roads(path, HOME), (True, True), (True, False)
     assert northward(roads) == {1: both, 2: (False, True), 3: north, 4: north, 5: both, 6: north}
     assert [roads.name(k) for k in range(3)] == ["Straße <b>", "A 38", ""]

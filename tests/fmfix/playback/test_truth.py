@@ -5,6 +5,7 @@ import pytest
 
 import fmfix
 from fmfix.files.truth import read_truth
+from testbed.gps import nmea_text
 
 
 def errors_m(pair, false):
@@ -31,3 +32,10 @@ def test_the_true_side_is_scored_however_short_it_is(pair, false, caplog):
 @pytest.mark.parametrize("false", [lambda t: t > -25, lambda t: t < 25, lambda t: abs(t) < 20])
 def test_the_false_side_is_not_scored_however_long_it_is(pair, false):
     assert set(errors_m(pair, false)) == {None}
+
+
+def test_a_replay_passes_no_place_of_a_gps_on_before_it_has_a_verdict(cli, pair, tmp_path):
+    log = "".join(nmea_text(1_767_268_800 + k, (30.3, -91.0)) for k in range(-9, 4))
+    (path := tmp_path / "gps.nmea").write_text(log)
+    lines = cli("replay", *pair, "--gps", path, "--format", "nmea").out.splitlines()
+    assert [line[7:13] for line in lines if "GGA" in line] == ["120002"]
