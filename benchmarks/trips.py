@@ -5,6 +5,7 @@ Simulating is slow, so each trip's blocks are kept in the temporary folder, some
 
 from dataclasses import dataclass
 from itertools import product
+from multiprocessing import Pool
 
 import numpy as np
 from msgspec.structs import replace
@@ -112,8 +113,9 @@ def cells(runs):
 
 
 def main():
-    trips = [trip(seed) for seed in SEEDS]
-    live, smoothed = zip(*(live_and_smoothed_scores(t.scene) for t in trips), strict=True)
+    with Pool() as pool:
+        trips = pool.map(trip, SEEDS, 1)
+        live, smoothed = zip(*pool.map(live_and_smoothed_scores, [t.scene for t in trips], 1), strict=True)
     rows = []
     for pace, ground in product(dict.fromkeys(JOURNEY_PACES), dict.fromkeys(JOURNEY_GROUNDS)):
         runs = [r for r, t in zip(live, trips, strict=True) if (t.pace, t.ground) == (pace, ground)]
