@@ -67,9 +67,12 @@ class Timeline:
 
     def report_due(self, interval_s: float) -> bool:
         """True once in each interval of the ticks' time."""
-        if 0 <= self._now_s - self._reported_s < interval_s:
+        waited_s = self._now_s - self._reported_s
+        if 0 <= waited_s < interval_s:
             return False
-        self._reported_s = self._now_s
+        # A tick comes a little after its time, and those delays must not add up.
+        is_on_beat = 0 <= waited_s < 1.5 * interval_s
+        self._reported_s = self._reported_s + interval_s if is_on_beat else self._now_s
         return True
 
     def elapsed_s(self, counted_s: float) -> float:
@@ -168,9 +171,8 @@ class Engine:
 
     def feed(self, event: Batch | Tick | GpsReport | WheelSpeed | Lessons) -> list[Fix]:
         if isinstance(event, Tick):
-            return self._navigated(self._add_tick(event)) + self._navigation.overdue(
-                event, self.settings.timing.interval_s
-            )
+            fixes = self._navigated(self._add_tick(event), streaming=False)
+            return fixes + self._navigation.overdue(event, self.settings.timing.interval_s)
         if isinstance(event, GpsReport):
             self._monitor.add_report(event)
             return []
@@ -183,9 +185,9 @@ class Engine:
             return []
         return self._navigated(self._add_batch(event))
 
-    def _navigated(self, fixes: list[Fix]) -> list[Fix]:
+    def _navigated(self, fixes: list[Fix], streaming: bool = True) -> list[Fix]:
         """Fixes that are to be smoothed are put on the roads afterwards."""
-        return fixes if self._smooth else self._navigation.navigated(fixes)
+        return fixes if self._smooth else self._navigation.navigated(fixes, streaming)
 
     def finish(self) -> list[Fix]:
         """The fixes of whatever is still open. The locks and the tracks stay, should the reference go on."""

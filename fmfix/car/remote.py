@@ -36,7 +36,8 @@ class Remote:
         now_s = time.perf_counter()
         if now_s < self._due_s:
             return
-        self._due_s = now_s + self.interval_s
+        # On the beat, unless this host has stalled.
+        self._due_s = max(self._due_s, now_s - self.interval_s / 2) + self.interval_s
         self._elapsed_s += self.interval_s
         when, elapsed_s = iso_time(self._utc_s()), round(self._elapsed_s, 3)
         self._show(Fix(status="no_fix", reason=reason, mobile=self._name, time=when, elapsed_s=elapsed_s))

@@ -131,8 +131,11 @@ class Talker:
         stated, reckoning, self._reckoning = self._selector.to_state(fix), self._reckoning, False
         if stated is None or (reckoning and stated.status != "ok"):
             return ""
+        return self._stating(stated)
+
+    def _stating(self, fix: Fix) -> str:
         self._passing = False
-        position, utc_s = _of_fix(stated, self._m_per_hdop), utc_of(stated)
+        position, utc_s = _of_fix(fix, self._m_per_hdop), utc_of(fix)
         return _sentences(None if utc_s is None else utc_s + self._selector.clock_error_s, position)
 
     def of_line(self, line: GpsLine) -> str:
@@ -141,6 +144,8 @@ class Talker:
             if self._passing and not line.text:
                 position = _of_report(report, self._height_m, self._selector.checked)
                 return _sentences(report.utc_s + self._selector.clock_error_s, position)
+            if fix := self._selector.stand_in():
+                return self._stating(fix)
         if line.reckoned:
             self._passing = self._reckoning = self._selector.has_nothing_better
         return f"{line.text}\r\n" if line.text and (self._passing or line.aside) else ""

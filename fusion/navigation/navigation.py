@@ -12,6 +12,7 @@ from fusion.spoofing.wheels import Wheels
 
 # Design:
 OVERDUE_INTERVALS = 1.3  # a fix that has not come by then is filled in by coasting
+LONGEST_INTERVALS = 1.5  # between two places, while fixes that come late work their way back in
 
 
 @dataclass(slots=True)
@@ -19,6 +20,7 @@ class _Followed:
     navigator: Navigator
     last: Fix  # before navigation
     came_s: float  # by the ticks' clock
+    shown_s: float  # likewise, when its last place went out
 
 
 class Navigation:
@@ -41,23 +43,29 @@ class Navigation:
             return None
         return Navigator(self.roads, self.monitor.wheels if is_own else Wheels(), self.wheel_scale)
 
-    def navigated(self, fixes: Sequence[Fix]) -> list[Fix]:
-        """Of fixes that the monitor has judged. One whose instant has been filled in already is left out."""
+    def navigated(self, fixes: Sequence[Fix], streaming: bool = True) -> list[Fix]:
+        """Of fixes that the monitor has judged. One whose instant has been filled in already is left out.
+
+        While the signals are `streaming`, even such a fix shows that the next is worth waiting for.
+        """
         found = []
         for fix in fixes:
             followed = self._mobiles.get(fix.mobile)
             is_new = followed is None or followed.navigator.roads is not self.roads
             if is_new and (fix.stations or fix.gps) and (navigator := self._navigator(fix)):
-                followed = self._mobiles[fix.mobile] = _Followed(navigator, fix, self._now_s)
+                followed = self._mobiles[fix.mobile] = _Followed(navigator, fix, self._now_s, self._now_s)
             if followed is None:
                 found.append(fix)
                 continue
-            followed.came_s = self._now_s
-            if not followed.navigator.is_late(fix):
+            is_late = followed.navigator.is_late(fix)
+            if streaming or not is_late:
+                followed.came_s = self._now_s
+            if not is_late:
                 found.append(self._step(followed, fix))
         return found
 
     def _step(self, followed: _Followed, fix: Fix) -> Fix:
+        followed.shown_s = self._now_s
         followed.last, fix = fix, followed.navigator.navigated(fix)
         self.wheel_scale = followed.navigator.wheel_scale or self.wheel_scale
         if self.monitor.follows(fix.mobile):
@@ -70,10 +78,13 @@ class Navigation:
         self._mobiles = {name: followed for name, followed in self._mobiles.items() if name in tick.mobiles}
         for followed in self._mobiles.values():
             last, waited_s = followed.last, self._now_s - followed.came_s
-            if waited_s < OVERDUE_INTERVALS * interval_s or not followed.navigator.can_coast:
+            is_awaited = waited_s < OVERDUE_INTERVALS * interval_s
+            if is_awaited and self._now_s - followed.shown_s < LONGEST_INTERVALS * interval_s:
+                continue
+            if not followed.navigator.can_coast:
                 continue
             if (utc_s := utc_of(last)) is not None and not (last.gps and last.gps.leader == "gps"):
-                followed.came_s += interval_s
+                followed.came_s = min(followed.came_s + interval_s, self._now_s)
                 blank = replace(
                     withheld(last, "the next fix is late"),
                     time=iso_time(utc_s + interval_s),

@@ -8,9 +8,10 @@ from fusion.spoofing.trail import GpsTrail
 
 # Design:
 VERDICT_S = 10.0  # the latest fix's instant lies no further back than this while an engine runs
-FIRST_WAIT_S = 2.5  # for a first verdict, so that a lie from the start may be caught before it goes out
+FIRST_WAIT_S = 2.5  # for a first FM fix, so that a lie from the start may be caught before it goes out
+PATIENCE_S = 5.0  # for a later verdict. An engine that has stopped must not take the GPS away
 TELLING_S = 600.0  # an older FM fix rules out no place that a spoofer would choose
-PATIENCE_S = 5.0  # for a later one. An engine that has stopped must not take the GPS away
+STALE_S = 2.0  # an older fix is no longer where the mobile is
 
 
 class SourceSelector:
@@ -26,6 +27,7 @@ class SourceSelector:
         self._fixed_s = -math.inf  # of fmfix's own last place
         self._last_report: GpsReport | None = None
         self._unjudged_s = 0.0  # since the last verdict
+        self._running_s = 0.0  # since the first report
         self.clock_error_s = 0.0  # what the fixes' time lacks, by the last report that was passed on
 
     @property
@@ -47,7 +49,9 @@ class SourceSelector:
         last, self._last_report = self._last_report, report
         # A gap between two reports is no silence of the engine, so it counts for little.
         if last and last.clock == report.clock:
-            self._unjudged_s += min(abs(report.utc_s - last.utc_s), PATIENCE_S)
+            passed_s = min(abs(report.utc_s - last.utc_s), PATIENCE_S)
+            self._unjudged_s += passed_s
+            self._running_s += passed_s
         self._doubted_s = min(self._doubted_s, report.utc_s)  # the clock may have been set back
         if report.lat is None:
             self._doubted_s = report.utc_s
@@ -63,11 +67,26 @@ class SourceSelector:
     def _leads(self, at_s: float) -> bool:
         fix = self._fix
         if fix is None or fix.gps is None:
-            return self._unjudged_s > FIRST_WAIT_S and not self._is_accused
+            return self._running_s > FIRST_WAIT_S and not self._is_accused
+        # Stations are heard, so the first FM fix is about to come.
+        is_first_fix_near = self._fixed_s == -math.inf and any(s.tdoa_ns is not None for s in fix.stations)
+        if is_first_fix_near and self._sent_s == -math.inf and self._running_s <= FIRST_WAIT_S:
+            return False
         # Without FM, a verdict would know no more than the trail here does.
         if self._unjudged_s > PATIENCE_S + 2 * self._interval_s or abs(at_s - self._fixed_s) > TELLING_S:
             return not self._is_accused
         return fix.gps.leader == "gps" and (utc_of(fix) or 0.0) >= self._doubted_s
+
+    def stand_in(self) -> Fix | None:
+        """The latest fix, once, when the GPS says that it has none. A verdict comes an epoch later."""
+        fix, report = self._fix, self._last_report
+        if not (fix and fix.gps and report) or report.lat is not None or (at_s := utc_of(fix)) is None:
+            return None
+        is_trusted = fix.status == "ok" and fix.gps.leader == "gps" and fix.gps.state != "suspect"
+        if not is_trusted or at_s <= max(self._sent_s, report.utc_s - STALE_S):
+            return None
+        self._sent_s = at_s
+        return fix
 
     def to_state(self, fix: Fix) -> Fix | None:
         """This epoch as it is to be stated: not while the GPS leads, and with no place if nobody does."""
@@ -83,6 +102,8 @@ class SourceSelector:
         # When the lead returns to the GPS, its report of this epoch has been held back already.
         handing_back = before and before.leader == "fm" and fix.gps.state == "agrees"
         # A program takes a time that goes back for a fault.
-        if (fix.gps.leader == "gps" and not handing_back) or 0 < self._sent_s - at_s < VERDICT_S:
+        if 0 < self._sent_s - at_s < VERDICT_S:
             return None
+        if fix.gps.leader == "gps" and not handing_back:
+            return self.stand_in()
         return fix if fix.gps.leader else withheld(fix, fix.gps.reason)

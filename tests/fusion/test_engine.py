@@ -92,3 +92,9 @@ def test_a_stall_of_the_reference_costs_its_epochs_and_neither_the_lock_nor_the_
     track = results[-1].outcome.track
     assert np.hypot(*track.moved_m) == pytest.approx(12 * track.at_s, rel=0.1)
     assert scored(scene, fixes[-1]).error_m < 1
+
+
+def test_a_missing_receiver_is_named_every_second_although_the_ticks_do_not_divide_one():
+    engine = Engine(SITE, Settings())
+    ticks = (Tick(at_s, at_s, None, {"mobile": ""}) for at_s in np.arange(0, 60.5, 0.12))
+    assert len([fix for tick in ticks for fix in engine.feed(tick)]) == 60

@@ -156,6 +156,17 @@ def test_a_fix_that_does_not_come_is_filled_in_and_left_out_when_it_comes_late()
     assert [fix.elapsed_s for fix in navigated(fm_fixes()[60:64], navigation=navigation)] == [63, 64]
 
 
+@pytest.mark.parametrize(("streaming", "due_s"), [(True, [1.3, 2.8, 4.1]), (False, [1.3, 2.3, 3.3, 4.3])])
+def test_a_late_fix_holds_up_the_next_place_only_briefly_and_while_more_may_come(streaming, due_s):
+    navigation, filled_s = Navigation(GpsMonitor(), ROADS), []
+    navigated(fm_fixes()[:60], wheels=speeds(), navigation=navigation)
+    for tenth in range(50):
+        filled_s += [tenth / 10] * len(navigation.overdue(Tick(tenth / 10, 0.0, "", {"mobile": ""}), 1.0))
+        if tenth == 21:
+            assert navigation.navigated(fm_fixes()[60:61], streaming) == []
+    assert filled_s == pytest.approx(due_s, abs=0.11)  # to within a tick
+
+
 def test_a_gps_puts_it_on_the_right_road_before_the_jamming():
     fixes = navigated(fm_fixes()[:25], gps=lambda at_s, place: place if at_s < 15 else None)
     assert (

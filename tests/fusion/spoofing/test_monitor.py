@@ -10,7 +10,7 @@ from fmfix.files.truth import distance_m
 from fmfix.readout.nmea import Talker
 from fmfix.sensors.gps_lines import GpsLine
 from fusion.events import GpsReport
-from fusion.fix import Ellipse, Fix, iso_time
+from fusion.fix import Ellipse, Fix, StationReport, iso_time
 from fusion.site import Place, Site
 from fusion.spoofing.monitor import GpsMonitor
 from hardware.sim.route import shifted
@@ -228,3 +228,33 @@ def test_a_gps_that_returns_in_a_gap_of_the_fixes_is_judged_by_how_far_the_car_c
 def test_one_outlier_costs_one_place_where_no_fm_fix_can_vouch_for_the_gps():
     _, sent = drive(lambda t: 500j * (t == 10), fm=no_fix)
     assert len(sent) == 57 and sent[:, 1].max() < 0.1
+
+
+def test_a_lie_from_the_start_waits_for_a_first_fix_that_is_near():
+    def fm(at_s, first_s):
+        if at_s < first_s:
+            return replace(no_fix(at_s), stations=(StationReport(name="heard", tdoa_ns=100.0),))
+        return fm_fix(at_s)
+
+    _, sent = drive(lambda t: 1000j, fm=lambda at_s: fm(at_s, 2), agreed_m=70.0)
+    assert sent[0, 0] == 2.25 and sent[:, 1].max() < 21
+    _, sent = drive(lambda t: 0, fm=lambda at_s: fm(at_s, np.inf), agreed_m=70.0)
+    assert sent[:, 0].tolist() == list(range(3, 60))
+
+
+@pytest.mark.parametrize("instant_s", [0.1, 0.5, 0.7, 0.9])
+def test_the_first_fix_after_the_last_of_a_jammed_gps_goes_out_without_waiting_for_a_verdict(instant_s):
+    """A live fix comes 0.4 s after its instant, so either it or the GPS's "no fix" may come first."""
+    monitor, talker, out = GpsMonitor(), Talker(), []
+    arrivals = [(t, "gps") for t in range(16)] + [(t + instant_s + 0.4, "fm") for t in range(15)]
+    for now_s, source in sorted(arrivals):
+        if source == "fm":
+            text = talker.of_fix(monitor.judged(fm_fix(round(now_s - 0.4, 1))))
+        else:
+            lat, lon = place(SPEED_M_S * now_s + 0j) if now_s <= 10 else (None, None)
+            monitor.add_report(report := GpsReport(utc_s=ZERO_S + now_s, lat=lat, lon=lon))
+            text = talker.of_line(GpsLine(report=report))
+        out += [(now_s, pynmea2.parse(line).timestamp) for line in text.splitlines() if "GGA" in line]
+    stamps_s = [stamp.second + stamp.microsecond / 1e6 for now_s, stamp in out if now_s >= 10]
+    assert stamps_s == pytest.approx([10, *(t + instant_s for t in range(10, 15))])
+    assert np.diff([now_s for now_s, _ in out]).max() <= 1.4
