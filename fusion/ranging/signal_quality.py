@@ -39,7 +39,7 @@ BRAKING_MOMENTS = 2  # a braking shows as so many slow moments. A single one may
 WINDOW_S = 0.4  # the runs of two visits are judged together
 THIN_WINDOW_S = 1.5  # or of more, where each brings only one station
 MEMORY_MOMENTS = 8  # the travel before the fading ended is looked for in so many, however long ago they were
-# Echoes have gone if their squared spread falls by this factor, which a stop seldom does by chance.
+# Echoes have gone if their squared spread and their fading fall by this factor, as they seldom do at a stop.
 VANISHED = 8.0
 FADING_AGAIN_M_S = 4.0  # fading that shows this speed means that the relay has ended
 LONGEST_S = 600.0  # few tunnels take longer
@@ -174,7 +174,10 @@ class RelayWatch:
                 m.depth > DEEP and m.speed_m_s > HARDEST_BRAKING_M_S2 * abs(now.at_s - m.at_s)
                 for m in travelling
             )
-            vanished = VANISHED * now.spread_s2 < min(m.spread_s2 for m in travelling)
+            # The spread of a walker's shallow fading jumps by chance, so the fading itself must end too.
+            vanished = all(
+                VANISHED * now.spread_s2 < m.spread_s2 and VANISHED * now.depth < m.depth for m in travelling
+            )
             # A street's echoes come and go by themselves, so their loss proves nothing after a braking.
             braked = self._crawling >= BRAKING_MOMENTS
             if sudden or (vanished and not braked):

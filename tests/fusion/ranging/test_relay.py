@@ -57,3 +57,17 @@ def test_echoes_that_vanish_show_a_relay_unless_the_car_was_seen_to_brake(crawls
         dopplers_hz = [share * hz for hz in (3, -4, 4, -3)] if in_the_street else [-2] * 4
         runs += visit(0.25 * k, max(RAYLEIGH_DEPTH * share**2, 1e-6), dopplers_hz)
     assert RelayWatch().relayed(runs) == relayed
+
+
+@pytest.mark.parametrize(("depth", "relayed"), [(1e-3, False), (1e-6, True)], ids=["walks on", "a relay"])
+def test_a_shallow_fading_whose_spread_drops_is_a_relay_only_if_it_ends_too(depth, relayed):
+    """The levels drift as the walker goes, and one moment's spread is ten times that of the next."""
+    runs = []
+    for k in range(12):
+        early = k < 8
+        for run in visit(0.25 * k, 3e-3 if early else depth, (3, -4, 4, -3) if early else [-2] * 4):
+            run.snapshots.level = 1.3**k
+            run.snapshots.spread_s2 = 8e-12 if early else 8e-13
+            run.snapshots.fading_rate_hz2 = 1e-3 if early else depth / 3
+            runs.append(run)
+    assert RelayWatch().relayed(runs) == relayed
