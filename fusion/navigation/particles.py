@@ -18,7 +18,6 @@ CORNER_M, CORNER_S = 15.0, 1.2  # a car rounds a corner over this length, and wh
 ROUNDING_M = 7.0  # the radius of a car's way round a corner
 LANE_M = 1.8  # its lane lies about this far to one side, which lengthens or shortens a turn
 SLIP_M2_M = 0.02  # the variance of the way that a map and a wheel measure differently, for each metre
-SCALE_WALK_2_M = 2e-8  # tyres warm up, so the variance of the wheel's scale grows by this for each metre
 TURNING_M_S = 3.0  # below this speed a car may turn round
 # Design: how likely a driver is to do something, against going straight on.
 TURNING_OFF = 0.4
@@ -90,7 +89,6 @@ def move(
         steps_m = (particles.speeds_m_s + speeds_m_s) / 2 * seconds
         particles.speeds_m_s = speeds_m_s
     else:
-        particles.scales += np.sqrt(SCALE_WALK_2_M * wheel_m) * rng.standard_normal(count)
         steps_m = wheel_m / particles.scales
         particles.speeds_m_s = steps_m / seconds
     steps_m = np.maximum(0.0, steps_m + np.sqrt(SLIP_M2_M * steps_m) * rng.standard_normal(count))

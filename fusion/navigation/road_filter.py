@@ -20,6 +20,7 @@ from fusion.navigation.roads import RoadMap
 # Physics:
 FASTEST_M_S = 45.0
 USUAL_SCALE_SIGMA = 0.03  # of a car's speed, with worn or other tyres
+SCALE_WALK_2_M = 2e-8  # tyres warm up, so the variance of the wheel's scale grows by this for each metre
 # Tuned on simulations:
 # An FM fix's error has a part that stays for kilometres, and one that stays for a district.
 ERROR_SHARES = np.array([0.15, 0.78])  # of its variance. The rest is new in every fix
@@ -32,6 +33,7 @@ LASTING_MOTION = 1.5  # widens the errors of speed and velocity, which last for 
 # Design:
 PARTICLES = 5000
 NEW_PARTICLES = 100  # of each kind, in each epoch
+FIRST_CORNERS_M = 500.0  # about this much travel shows which road the car is on
 LEAVING_PER_S = 0.0005
 RETURNING_PER_S = 0.05
 LOST_PER_S = 1e-4  # the chance that the filter has lost the car
@@ -98,6 +100,8 @@ class RoadFilter:
         self._lag = 0.0  # of the FM fixes, in sigmas
         self._seconds = 1.0  # since the epoch before
         self._by_wheels = False
+        self._wheel_m = 0.0  # since the start
+        self._first_scale_sigma = scale.sigma
         self.scale = scale
         self.particles: Particles | None = None
 
@@ -108,6 +112,8 @@ class RoadFilter:
             return
         if self._roads and wheel_m != 0:
             particles = self.particles = self._with_leavers(particles)
+        if wheel_m is not None:
+            self._spread_scales(particles, wheel_m)
         move(particles, self._roads, seconds, wheel_m, self._rng)
         particles.weights /= particles.weights.sum()
         travel_m = (float(particles.weights @ particles.speeds_m_s) + RESTLESS_M_S) * seconds
@@ -116,6 +122,17 @@ class RoadFilter:
         particles.pulls = kept * particles.pulls + PULL_SIGMA * math.sqrt(
             1 - kept**2
         ) * self._rng.standard_normal(len(particles))
+
+    def _spread_scales(self, particles: Particles, wheel_m: float) -> None:
+        """Few particles live through the first corners, and the true scale may die out with the others.
+
+        So the first doubt about the scale is added once more, bit by bit over the first kilometres.
+        """
+        before = FIRST_CORNERS_M / (FIRST_CORNERS_M + self._wheel_m)
+        self._wheel_m += wheel_m
+        share = before - FIRST_CORNERS_M / (FIRST_CORNERS_M + self._wheel_m)
+        variance = share * self._first_scale_sigma**2 + SCALE_WALK_2_M * wheel_m
+        particles.scales += math.sqrt(variance) * self._rng.standard_normal(len(particles))
 
     def _with_leavers(self, particles: Particles) -> Particles:
         weights = particles.weights * particles.on_road

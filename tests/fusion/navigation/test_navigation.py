@@ -195,6 +195,11 @@ def test_the_wheels_scale_is_learnt():
     assert navigation.wheel_scale == pytest.approx(1.05, abs=0.015)
 
 
+def test_without_a_gps_the_corners_teach_a_scale_that_is_far_from_the_usual_one():
+    low, high = (navigated(fm_fixes(), wheels=speeds(factor))[-1].odometer.scale for factor in (0.93, 1.07))
+    assert high / low == pytest.approx(1.07 / 0.93, rel=0.025)
+
+
 @pytest.mark.parametrize(
     ("wheels", "reason"),
     [(speeds(0.62), "while the FM fix moves at"), (speeds(until_s=60), "silent")],
