@@ -5,6 +5,7 @@ from the places on both sides. The first paths, the position and its checks come
 """
 
 import logging
+import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -29,6 +30,7 @@ SIDE_SNAPSHOTS = MEMORY_SNAPSHOTS / 2  # the memory to each side; together they 
 REACH_MEMORIES = 3.0  # a place that is further away than this has no weight to speak of
 LAG = 24  # epochs of the fixed-lag smoother. Later runs no longer improve a range
 AHEAD = 8  # an epoch takes its lasting errors from so many epochs later, when they are better known
+OPENING_S = 8.0  # a new track takes about this long to find its heading
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,14 +121,16 @@ class Smoother:
         self._settled = 0  # how many of them have their smoothed ranges
         self._tracker: Tracker | None = None
         self._track_number = 0
+        self._began_s = 0.0  # of the latest track
         self._profiles: dict[float, tuple[int, TwoSidedProfile]] = {}  # each with its origin's serial
 
     def add(self, tracker: Tracker, track: Track, observables: Sequence[Observable], view: Viewpoint) -> None:
         if tracker is not self._tracker:
             self._settle(lag=0)
-            self._tracker, self._profiles = tracker, {}
+            self._tracker, self._profiles, self._began_s = tracker, {}, track.at_s
             self._track_number += 1
         tracker.hold(track)
+        track = _carried_back(track, self._began_s + OPENING_S - track.at_s)
         self._epochs.append(_KeptEpoch(self._track_number, track, observables, view))
         self._settle(LAG)
 
@@ -194,6 +198,15 @@ class Smoother:
             except np.linalg.LinAlgError:
                 log.exception("an epoch could not be smoothed")
                 yield Outcome(epoch.track.at_s, "a fault in fmfix's own arithmetic")
+
+
+def _carried_back(track: Track, seconds: float) -> Track:
+    """A track's first places are its later ones, carried back over so many seconds by its velocity.
+
+    Smoothing may settle on a wrong heading there and be sure of it, so the live doubt of it is kept.
+    """
+    doubt_m = max(0.0, seconds) * math.sqrt(track.diffuse * np.trace(track.velocity_m2_s2) / 2)
+    return replace(track, lag_m=math.hypot(track.lag_m, doubt_m)) if track.propagation.scattered else track
 
 
 def _with_hindsight(epoch: _KeptEpoch, later: _KeptEpoch, view: Viewpoint) -> list[Observable]:

@@ -57,3 +57,12 @@ def test_the_radius_holds_on_a_thin_stream_and_a_sound_gps_is_never_suspect(grou
     assert {fix.gps.state for fix in fixes} <= {"agrees", "unchecked"}
     assert np.mean([fix.link.rate == "thin" for fix in fixes]) > 0.7
     assert len(radii) > 25 and np.mean(radii < 1) > 0.88
+
+
+@pytest.mark.parametrize("seed", [15, 22])
+def test_the_first_smoothed_fixes_in_town_hold_although_their_heading_is_wrong(seed):
+    scene = replace(outing(seed, "town", "drive", per_mast=2, masts=7), seconds=26)
+    engine = Engine(site_of(scene), Settings(), smooth=True)
+    live = [engine.locate(epoch).fix for epoch in Channels(scene).epochs()]
+    smoothed = [scored(scene, fix) for fix in engine.smoothed(live)]
+    assert max(fix.error_m / fix.radius95_m for fix in smoothed[:5]) < 1.5
