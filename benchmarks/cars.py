@@ -20,7 +20,6 @@ from fmfix.car.notes import packed
 from fmfix.files.keys import read_invitation
 from fmfix.simulator.pair import write_pair
 from receiver import wire
-from receiver.block import MAX_STATIONS
 from receiver.link import Link
 from testbed.processes import FMFIX, Field, cpu_s
 
@@ -38,9 +37,7 @@ class OtherCars:
                 f"tcp://{field.address}",
                 read_invitation(field.folder / f"{name}.invitation").keys,
             )
-            hello = wire.Hello(
-                role="mobile", receiver=name, host_s=0.0, most_stations=MAX_STATIONS, computes=True
-            )
+            hello = wire.Hello(role="mobile", receiver=name, host_s=0.0, computes=True)
             self._cars.append((link, hello))
 
     def exchange(self, fix):
