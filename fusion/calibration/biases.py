@@ -11,6 +11,7 @@ import numpy as np
 
 from fusion.calibration.legs import Leg
 from fusion.calibration.log_clock import Offset
+from fusion.position.ranges import FILTER_M, TOWER_M
 from fusion.position.solver import RangeProblem, refine
 from fusion.site import LEAST_MASTS, LOG_M, Bias, Calibration, Geometry, Way, velocities_m_s
 
@@ -133,7 +134,9 @@ def fit_biases(
     spread_m2 = _spread_m2(found_m, variances_m2, means.priors_m2)
     shares = spread_m2 / (spread_m2 + variances_m2)
     changes_m = shares * found_m
-    biases_m, sigmas_m = stated_m + changes_m, np.sqrt(shares * variances_m2)
+    # The reference's echoes mix with the mobile's, so a part of their bias is another in every place.
+    unlearnt_m2 = LASTING_SHARE**2 * np.maximum(0.0, means.priors_m2 - TOWER_M**2 - FILTER_M**2)
+    biases_m, sigmas_m = stated_m + changes_m, np.sqrt(shares * variances_m2 + unlearnt_m2)
     return {int(row): Bias(float(biases_m[k]), float(sigmas_m[k])) for k, row in enumerate(rows)}
 
 

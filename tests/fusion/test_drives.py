@@ -66,3 +66,10 @@ def test_the_first_smoothed_fixes_in_town_hold_although_their_heading_is_wrong(s
     live = [engine.locate(epoch).fix for epoch in Channels(scene).epochs()]
     smoothed = [scored(scene, fix) for fix in engine.smoothed(live)]
     assert max(fix.error_m / fix.radius95_m for fix in smoothed[:5]) < 1.5
+
+
+def test_the_radius_holds_after_a_gps_has_taught_the_biases_of_a_reference_on_a_balcony():
+    scene = with_mobile(drive(3, 0, "open", 100), district_m=600.0)
+    scene = replace(scene, reference=replace(scene.reference, ground="balcony"))
+    fixes = list(watched(scene, Channels(scene).epochs(), simulated_reports(scene, 100), wants_all=True))[50:]
+    assert np.mean([fix.error_m < fix.radius95_m for fix in fixes]) > 0.88
