@@ -55,10 +55,8 @@ class Budget:
         self._worths: dict[float, float] = {}
         self._tunings: dict[float, list[float]] = {}  # the usable stations of each, at its last visit
         self._spare_bits = 0.0  # left over so far, or overspent
-        self._saving = False  # for a visit that its share of the rate cannot pay for
-        self._queue: dict[
-            float, float
-        ] = {}  # the bits that each tuning waits for, with the longest wait first
+        # The bits of each tuning's visit that its share of the rate cannot pay for, the longest wait first.
+        self._queue: dict[float, float] = {}
 
     def allow(self, centre_hz: float, stations: Sequence[Analysed], seconds: float) -> Allowance:
         """For one visit of this length. The other tunings are judged by their last visits."""
@@ -79,8 +77,9 @@ class Budget:
         round_bits = len(self._tunings) * self._bits_per_visit + (self._spare_bits - self._bits_per_visit) / 3
         totals = np.cumsum([self._bits[hz] for hz in ranked_hz], axis=0).reshape(-1, len(COARSENESSES))
         kept = int(np.sum(totals[:, -1] <= round_bits))
-        self._saving = kept < min(len(ranked_hz), LEAST_STATIONS)
-        if self._saving:
+        if kept >= min(len(ranked_hz), LEAST_STATIONS):
+            self._queue.pop(centre_hz, None)
+        else:
             # The visit is sent only once its bits have been saved up.
             kept = min(len(ranked_hz), LEAST_STATIONS)
             own_hz = set(ranked_hz[:kept]) & set(self._tunings[centre_hz])
@@ -101,9 +100,9 @@ class Budget:
         return True
 
     def spend(self, bits: int) -> None:
-        # A quiet spell must not save up for a long burst above the rate.
-        if bits or not self._saving:
-            self._spare_bits = min(self._spare_bits - bits, len(self._tunings) * self._bits_per_visit / 4)
+        # A quiet spell must not save up for a long burst above the rate, but what the queue waits for stays.
+        most_bits = len(self._tunings) * self._bits_per_visit / 4 + sum(self._queue.values())
+        self._spare_bits = min(self._spare_bits - bits, most_bits)
 
 
 def _follows(batch: Batch, before: Batch) -> bool:

@@ -129,16 +129,17 @@ def test_a_damaged_frame_costs_no_fix(events):
     assert [fix.status for fix in fixes] == ["ok"] * 3
 
 
-def test_a_tuning_with_one_station_does_not_starve_one_with_three():
+@pytest.mark.parametrize("bits", [72_000, 78_000, 84_000, 100_000])
+def test_a_tuning_with_one_station_and_one_with_three_do_not_starve_each_other(bits):
     def station(station_hz):
         header, figures = SimpleNamespace(station_hz=station_hz), SimpleNamespace(worth=1.0)
-        return SimpleNamespace(header=header, figures=figures, bits=lambda coarseness: 100e3)
+        return SimpleNamespace(header=header, figures=figures, bits=lambda coarseness: bits)
 
     budget, sent = Budget(600, {}, 0.25), Counter()
     for centre_hz, stations_hz in [(99e6, (98e6, 99e6, 100e6)), (103e6, (103e6,))] * 40:
         allowed_hz = budget.allow(centre_hz, list(map(station, stations_hz)), 0.25).stations_hz & set(
             stations_hz
         )
-        budget.spend(100_000 * len(allowed_hz))
+        budget.spend(bits * len(allowed_hz))
         sent.update(allowed_hz)
-    assert len(sent) == 4 and min(sent.values()) >= 18 and 100e3 * sent.total() < 600e3 * 20
+    assert len(sent) == 4 and min(sent.values()) >= 18 and bits * sent.total() < 600e3 * 20
