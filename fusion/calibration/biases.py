@@ -16,7 +16,8 @@ from fusion.position.solver import RangeProblem, refine
 from fusion.site import LEAST_MASTS, LOG_M, Bias, Calibration, Geometry, Way, velocities_m_s
 
 # Design:
-LASTING_SHARE = 0.35  # of one leg's error, which stays however far the mobile drives in like surroundings
+# No length of drive in like surroundings removes this share of one leg's error, or of the reference's echoes.
+LASTING_SHARE = 0.35
 LEAST_LEGS = 2
 WILD_SIGMAS = 3.0
 HEARD_SHARE = 0.3  # of the legs. A station that is heard in fewer shows only its best moments
@@ -134,7 +135,8 @@ def fit_biases(
     spread_m2 = _spread_m2(found_m, variances_m2, means.priors_m2)
     shares = spread_m2 / (spread_m2 + variances_m2)
     changes_m = shares * found_m
-    # The reference's echoes mix with the mobile's, so a part of their bias is another in every place.
+    # The reference's echoes mix with the mobile's, so a part of their bias changes from place to place.
+    # Stored lessons keep only the whole prior, so the echoes' part of it is found by subtraction.
     unlearnt_m2 = LASTING_SHARE**2 * np.maximum(0.0, means.priors_m2 - TOWER_M**2 - FILTER_M**2)
     biases_m, sigmas_m = stated_m + changes_m, np.sqrt(shares * variances_m2 + unlearnt_m2)
     return {int(row): Bias(float(biases_m[k]), float(sigmas_m[k])) for k, row in enumerate(rows)}

@@ -205,8 +205,10 @@ def _carried_back(track: Track, seconds: float) -> Track:
 
     Smoothing may settle on a wrong heading there and be sure of it, so the live doubt of it is kept.
     """
-    doubt_m = max(0.0, seconds) * math.sqrt(track.diffuse * np.trace(track.velocity_m2_s2) / 2)
-    return replace(track, lag_m=math.hypot(track.lag_m, doubt_m)) if track.propagation.scattered else track
+    if seconds <= 0 or not track.propagation.scattered:
+        return track
+    doubt_m = seconds * math.sqrt(track.diffuse * np.trace(track.velocity_m2_s2) / 2)
+    return replace(track, lag_m=math.hypot(track.lag_m, doubt_m))
 
 
 def _with_hindsight(epoch: _KeptEpoch, later: _KeptEpoch, view: Viewpoint) -> list[Observable]:
